@@ -1,0 +1,1 @@
+"""One column-block interface over arrays, sparse matrices and stores."""

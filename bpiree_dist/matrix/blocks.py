@@ -1,0 +1,156 @@
+"""Some columns of A in memory, dense or sparse, and the arithmetic on them.
+
+Stacks of vectors hold one vector a row: residuals are (m, n), and gradients and coefficients (m, c).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bpiree_dist.arrays import Array, Floats, Indices
+
+_WIDENED_ENTRIES = 1 << 18  # compact values become float64 in slices that stay in the processor's cache
+
+
+class Block(ABC):
+    """An n×c slab of columns, in its own dtype. All results are float64."""
+
+    values: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
+
+    @abstractmethod
+    def correlate(self, vectors: Floats) -> Floats:
+        """vectors @ A, from (m, n) to (m, c)."""
+
+    @abstractmethod
+    def combine(self, coefficients: Floats) -> Floats:
+        """coefficients @ A.T, from (m, c) to (m, n)."""
+
+    @abstractmethod
+    def moments(self, weights: Floats | None) -> tuple[Floats, Floats]:
+        """Each column's weighted mean μ, and its spread Σ wᵢ(aᵢ − μ)²."""
+
+    @abstractmethod
+    def take(self, indices: Indices) -> "Block":
+        """A copy of these columns."""
+
+    @abstractmethod
+    def dense(self) -> Floats:
+        """The values as an (n, c) array, which must not be written to."""
+
+    @abstractmethod
+    def first_nonfinite(self) -> tuple[int, int, float] | None:
+        """The row, column and value of a NaN or an infinity, if there is one."""
+
+
+class DenseBlock(Block):
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
+
+    def correlate(self, vectors: Floats) -> Floats:
+        if self.values.dtype == np.float64:
+            return vectors @ self.values
+        out = np.empty((len(vectors), self.shape[1]))
+        if len(vectors) == 1 and self.values.flags.f_contiguous:
+            from bpiree_dist.kernels.dense import correlate_columns
+
+            correlate_columns(self.values.T, np.ascontiguousarray(vectors[0]), out[0])
+            return out
+        for part, values in self._widened():
+            out[:, part] = vectors @ values
+        return out
+
+    def combine(self, coefficients: Floats) -> Floats:
+        if self.values.dtype == np.float64:
+            return coefficients @ self.values.T
+        out = np.zeros((len(coefficients), self.shape[0]))
+        for part, values in self._widened():
+            out += coefficients[:, part] @ values.T
+        return out
+
+    def moments(self, weights: Floats | None) -> tuple[Floats, Floats]:
+        weights = np.ones(self.shape[0]) if weights is None else weights
+        mean, spread = np.empty((2, self.shape[1]))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for part, values in self._widened():
+                mean[part] = weights @ values / weights.sum()
+                spread[part] = weights @ (values - mean[part]) ** 2
+        return mean, spread
+
+    def take(self, indices: Indices) -> "DenseBlock":
+        return DenseBlock(np.asfortranarray(self.values.T[indices].T))
+
+    def dense(self) -> Floats:
+        return np.asarray(self.values, dtype=np.float64)
+
+    def first_nonfinite(self) -> tuple[int, int, float] | None:
+        bad = ~np.isfinite(self.values.T)
+        if not bad.any():
+            return None
+        column, row = divmod(int(bad.argmax()), self.shape[0])
+        return row, column, float(self.values[row, column])
+
+    def _widened(self) -> Iterator[tuple[slice, Floats]]:
+        width = max(1, _WIDENED_ENTRIES // self.shape[0])
+        for start in range(0, self.shape[1], width):
+            part = slice(start, start + width)
+            yield part, np.asarray(self.values[:, part], dtype=np.float64)
+
+
+class SparseBlock(Block):
+    def __init__(self, values: sp.csc_array) -> None:
+        """`values` has sorted row indices and no repeated entry."""
+        self.values = values
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.data.nbytes + self.values.indices.nbytes
+
+    def correlate(self, vectors: Floats) -> Floats:
+        return np.ascontiguousarray((self.values.T @ vectors.T).T)
+
+    def combine(self, coefficients: Floats) -> Floats:
+        return np.ascontiguousarray((self.values @ coefficients.T).T)
+
+    def moments(self, weights: Floats | None) -> tuple[Floats, Floats]:
+        weights = np.ones(self.shape[0]) if weights is None else weights
+        width = self.shape[1]
+        owner = np.repeat(np.arange(width), np.diff(self.values.indptr))
+        data, held = self.values.data, weights[self.values.indices]
+        mean = np.bincount(owner, held * data, width) / weights.sum()
+        absent = np.maximum(weights.sum() - np.bincount(owner, held, width), 0.0)
+        return mean, np.bincount(owner, held * (data - mean[owner]) ** 2, width) + absent * mean**2
+
+    def take(self, indices: Indices) -> "SparseBlock":
+        return SparseBlock(self.values[:, indices])
+
+    def dense(self) -> Floats:
+        return np.asarray(self.values.toarray(order="F"), dtype=np.float64)
+
+    def first_nonfinite(self) -> tuple[int, int, float] | None:
+        bad = np.flatnonzero(~np.isfinite(self.values.data))
+        if not len(bad):
+            return None
+        column = int(np.searchsorted(self.values.indptr, bad[0], side="right")) - 1
+        return int(self.values.indices[bad[0]]), column, float(self.values.data[bad[0]])
+
+
+def join_blocks(blocks: Sequence[Block]) -> Block:
+    """A copy of blocks of one kind, side by side."""
+    if isinstance(blocks[0], SparseBlock):
+        return SparseBlock(sp.csc_array(sp.hstack([block.values for block in blocks], format="csc")))
+    return DenseBlock(np.concatenate([block.values.T for block in blocks]).T)

@@ -1,0 +1,87 @@
+"""What the driver asks of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import scipy.sparse as sp
+
+from bpiree_dist.arrays import Array, Floats
+from bpiree_dist.model.problem import Goal, Problem
+from bpiree_dist.model.response import Response
+from bpiree_dist.model.status import Status
+from bpiree_dist.runtime.base import Runtime
+
+Snapshot = dict[str, Array]
+"""A run's whole state, as arrays of numbers or text."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """Where a run stands after a sweep. A sweep steps, or tries to step, every entry."""
+
+    stage: str
+    sweeps: int
+    lam: float
+    objective: float
+    nonzeros: int
+    finished: tuple[sp.csc_array, ...] = ()
+    """Columns of X, in order, that became final since the last report, where a method works in batches."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The answer at one λ, in the units of A."""
+
+    x: sp.csc_array
+    intercept: Floats
+    lam: float
+    objective: float
+    status: Status
+    optimality: float
+    held_out_loss: Floats | None = None
+    """In cross-validation, the (folds, t) mean losses on the rows that each fold left out."""
+
+
+class Run(ABC):
+    """One method at work on one problem. It owns the state; the driver stops, reports and saves."""
+
+    bytes_read: int = 0
+    """Of A, by all workers."""
+    sweeps: int = 0
+    lam_max: float | None = None
+    early_stop: str | None = None
+    """Why a path has fewer points than were asked for."""
+    steps: Sequence[Any] | None = None
+    """The order of the steps, where the method keeps it."""
+
+    @abstractmethod
+    def advance(self) -> Iterator[Report]:
+        """Work to the end. At each yield the state is whole: it can be saved, or the run abandoned."""
+
+    @abstractmethod
+    def current_x(self) -> sp.csc_array:
+        """The (q, t) iterate, for a callback that asks."""
+
+    @abstractmethod
+    def fits(self) -> list[Fit]:
+        """One fit for each λ reached. If `advance` did not end, the last has the status STOPPED."""
+
+    @abstractmethod
+    def snapshot(self) -> Snapshot: ...
+
+    @abstractmethod
+    def restore(self, snapshot: Snapshot) -> None:
+        """Before `advance`: go on exactly as the saved run would have, whatever the workers now are."""
+
+
+class Method(ABC):
+    """A method's options. Its `repr` gives all that affect the answer, and checkpoints compare it."""
+
+    follows_paths = False
+    """Whether it takes several λ values, folds and shares of λ_max. Others get one λ, as a number."""
+
+    @abstractmethod
+    def start(self, problem: Problem, response: Response, goal: Goal, runtime: Runtime) -> Run:
+        """Refuse, with an InputError, what this method cannot honour. Do no heavy work yet."""

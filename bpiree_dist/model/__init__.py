@@ -1,0 +1,1 @@
+"""Losses, penalties and the problem that they define."""

@@ -1,0 +1,29 @@
+"""How a run ended."""
+
+from enum import Enum
+
+
+class Status(Enum):
+    """Why a fit stopped. Only CONVERGED means that the tolerance was met."""
+
+    CONVERGED = "converged"
+    MAX_SWEEPS = "max_sweeps"
+    STOPPED = "stopped"
+    STALLED = "stalled"
+    SEPARABLE = "separable"
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The tolerance was met.",
+    Status.MAX_SWEEPS: "The limit on sweeps came before the tolerance. Raise max_sweeps, or loosen tol.",
+    Status.STOPPED: "The callback stopped the run before the tolerance was met.",
+    Status.STALLED: "Rounding error stops progress short of the tolerance. Loosen tol, or standardise A.",
+    Status.SEPARABLE: (
+        "The classes are separable along coefficients that the penalty no longer restrains, so there is no "
+        "finite minimum and their size is arbitrary. Raise lam, or use a penalty that keeps growing (L1, Lp, Log)."
+    ),
+}

@@ -1,0 +1,78 @@
+"""The answers along a path of λ values, and their cross-validation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bpiree_dist.arrays import Floats, Indices
+from bpiree_dist.results.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path:
+    """One result for each λ reached, from the largest down."""
+
+    results: list[Result]
+    passes: float
+    early_stop: str | None = None
+    """Why there are fewer points than were asked for."""
+
+    @property
+    def lams(self) -> Floats:
+        return np.array([result.lam for result in self.results])
+
+    @property
+    def converged(self) -> bool:
+        return all(result.converged for result in self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __getitem__(self, index: int) -> Result:
+        return self.results[index]
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self.results)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation:
+    """The path on all rows, the held-out losses along it, and the fit that they choose."""
+
+    path: Path
+    losses: Floats
+    """(λ, fold, task): the mean loss on the rows that the fold left out."""
+    rule: str
+    """"min" or "1se"."""
+    best_index: int | Indices
+    """A position in `lams`; one for each task where λ is chosen per task."""
+    best: Result
+    """Where λ is chosen per task, its `lam` is an array with one value a task."""
+
+    @property
+    def lams(self) -> Floats:
+        return self.path.lams
+
+    @property
+    def passes(self) -> float:
+        return self.path.passes
+
+    @property
+    def converged(self) -> bool:
+        return self.path.converged
+
+    @property
+    def mean_loss(self) -> Floats:
+        """For each λ, over folds and tasks."""
+        return self.losses.mean(axis=(1, 2))
+
+    @property
+    def standard_error(self) -> Floats:
+        return standard_error(self.losses.mean(axis=2))
+
+
+def standard_error(losses: Floats) -> Floats:
+    """Of the mean over the folds, which are axis 1. A single split gives no estimate, so zero."""
+    folds = losses.shape[1]
+    return losses.std(axis=1, ddof=min(1, folds - 1)) / np.sqrt(folds)

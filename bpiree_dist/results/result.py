@@ -1,0 +1,60 @@
+"""The answer at one λ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import scipy.sparse as sp
+
+from bpiree_dist.arrays import Array, Floats
+from bpiree_dist.model.status import Status
+
+
+class Sweep(NamedTuple):
+    """One row of a run's history."""
+
+    stage: str
+    sweeps: int
+    passes: float
+    seconds: float
+    lam: float
+    objective: float
+    nonzeros: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The coefficients at one λ, with how they were reached and how good they are."""
+
+    x_sparse: sp.csc_array
+    """Always (q, t); t is 1 where B was a vector."""
+    intercept: float | Floats
+    lam: float
+    objective: float
+    status: Status
+    optimality: float
+    sweeps: int
+    passes: float
+    history: Sequence[Sweep]
+    is_vector: bool
+    settings: dict[str, Any]
+    """What produced it, as JSON values: loss, penalty, method, options, and the memory budget in bytes."""
+    lam_max: float | None = None
+    feature_names: Sequence[str] | None = None
+    task_names: Sequence[str] | None = None
+    classes: Array | None = None
+    steps: Sequence[Any] | None = None
+    """The order of the steps, where the method kept it. Not saved."""
+
+    @property
+    def x(self) -> Floats:
+        dense = self.x_sparse.toarray()
+        return dense[:, 0] if self.is_vector else dense
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        return self.status.message

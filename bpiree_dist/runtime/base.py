@@ -1,0 +1,71 @@
+"""How a method has work done, on threads or on a cluster."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+from bpiree_dist.model.problem import Problem
+
+Shared = TypeVar("Shared")
+Job = TypeVar("Job")
+Reply = TypeVar("Reply")
+
+
+@dataclass
+class Workspace:
+    """What one worker process holds during one run. It may be lost and made anew at any time."""
+
+    problem: Problem
+    slot_memory: int
+    """The bytes that one job may use."""
+    cache_memory: int
+    """The bytes that a method may keep in `cache`."""
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    @classmethod
+    def create(cls, problem: Problem, memory: int, threads: int) -> "Workspace":
+        """Share out a process's budget: half to its jobs, an eighth each to the two caches.
+
+        The last quarter is the coordinator's, which on local threads is the same process.
+        """
+        problem = replace(problem, matrix=problem.matrix.for_run(memory // 8))
+        return cls(problem, memory // (2 * threads), memory // 8)
+
+
+class Runtime(ABC):
+    """Runs pure functions for one problem. A context manager: it works only inside its `with`."""
+
+    memory: int
+    """The budget of each process, in bytes."""
+
+    @property
+    @abstractmethod
+    def slots(self) -> int:
+        """How many jobs can run at once just now; at least 1."""
+
+    @property
+    @abstractmethod
+    def slot_memory(self) -> int:
+        """The least `Workspace.slot_memory` of any worker."""
+
+    @abstractmethod
+    def map(
+        self,
+        function: Callable[[Workspace, Shared, Job], Reply],
+        shared: Shared,
+        jobs: Sequence[Job],
+        homes: Sequence[float] | None = None,
+    ) -> list[Reply]:
+        """Call function(workspace, shared, job) for each job, and return the replies in the jobs' order.
+
+        `shared` travels once to each worker that gets a job. A job may run twice, so the function must
+        not change its arguments. Jobs with the same home, a number in [0, 1), go to the same worker
+        for as long as the workers stay the same; homes spread evenly over the slots.
+        """
+
+    @abstractmethod
+    def __enter__(self) -> "Runtime": ...
+
+    @abstractmethod
+    def __exit__(self, *error: object) -> None: ...

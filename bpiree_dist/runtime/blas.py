@@ -1,0 +1,39 @@
+"""Keep BLAS to one thread while our own threads do the parallel work."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy  # noqa: F401 (its BLAS must be loaded before the libraries are listed)
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_holders = 0
+_previous: list[tuple[Any, int]] = []
+
+
+@cache
+def _libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """The limit is process-wide, so the first holder sets it and the last one lifts it."""
+    global _holders
+    with _lock:
+        if _holders == 0:
+            _previous[:] = [(library, library.num_threads) for library in _libraries()]
+            for library, _ in _previous:
+                library.set_num_threads(1)
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if _holders == 0:
+                for library, threads in _previous:
+                    library.set_num_threads(threads)
