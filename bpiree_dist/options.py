@@ -1,0 +1,66 @@
+"""The keywords that `solve`, `solve_path` and `cross_validate` share."""
+
+import difflib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from bpiree_dist.errors import InputError
+from bpiree_dist.methods.base import Method
+from bpiree_dist.model.checks import check_count, check_number
+from bpiree_dist.model.losses import Loss
+
+
+@dataclass(frozen=True)
+class Options:
+    loss: str | Loss = "squared"
+    intercept: bool = False
+    standardize: bool = False
+    sample_weight: Any = None
+    penalty_factor: Any = None
+    positive: bool = False
+    x0: Any = None
+    match: str = "auto"
+    drop_missing: bool = False
+    method: Method | None = None
+    tol: float | None = None
+    max_sweeps: int | None = None
+    seed: int = 0
+    callback: Callable[[Any], object] | None = None
+    progress: bool | None = None
+    memory: int | str | None = None
+    threads: int | None = None
+    client: Any = None
+    cluster: str | os.PathLike[str] | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint_every: float = 60.0
+
+    def __post_init__(self) -> None:
+        for name in ("intercept", "standardize", "positive", "drop_missing"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        if self.method is not None and not isinstance(self.method, Method):
+            raise InputError(f"method must be a method object, such as WorkingSet() or BPIREe(), not {self.method!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise InputError(f"callback must be a function, not {self.callback!r}")
+        if self.tol is not None:
+            check_number("tol", self.tol, at_least=0)
+        for name in ("max_sweeps", "threads"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        check_count("seed", self.seed, at_least=0)
+        check_number("checkpoint_every", self.checkpoint_every, at_least=0)
+
+
+_NAMES = [field.name for field in fields(Options)]
+
+
+def parse_options(keywords: dict[str, Any]) -> Options:
+    for name in keywords:
+        if name not in _NAMES:
+            near = difflib.get_close_matches(name, _NAMES, n=1)
+            raise TypeError(f"unknown option {name!r}" + (f"; did you mean {near[0]!r}?" if near else ""))
+    return Options(**keywords)
