@@ -1,0 +1,110 @@
+"""The memory and cores that this process may really use: machine, container, rlimit and batch job."""
+
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
+from pathlib import Path
+
+import psutil
+
+_FRESH_SECONDS = 5  # a reading takes as long as a small solve, so it is used again for a while
+_CGROUP_FILES = (  # version 2, then version 1: the limit, the use, and the prefix of the keys in memory.stat
+    ("memory.max", "memory.current", ""),
+    ("memory.high", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+)
+
+
+def available_memory() -> int:
+    """The bytes that this process can still take without swapping or being killed."""
+    return _recent(_measure_memory, time.monotonic() // _FRESH_SECONDS)
+
+
+def usable_cores() -> int:
+    return _recent(_measure_cores, time.monotonic() // _FRESH_SECONDS)
+
+
+@lru_cache(maxsize=4)
+def _recent(measure: Callable[[], int], period: float) -> int:
+    return measure()
+
+
+def _measure_memory() -> int:
+    held = psutil.Process().memory_info()
+    rooms = [psutil.virtual_memory().available, *cgroup_memory_rooms(Path("/"))]
+    rooms += [limit - held.rss for limit in job_memory_limits(os.environ)]
+    if sys.platform == "linux":
+        import resource
+
+        uses = {resource.RLIMIT_AS: held.vms, resource.RLIMIT_DATA: held.data, resource.RLIMIT_RSS: held.rss}
+        limits = ((resource.getrlimit(kind)[0], use) for kind, use in uses.items())
+        rooms += [limit - use for limit, use in limits if limit > 0]
+    return max(0, min(rooms))
+
+
+def _measure_cores() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([allowed, *cgroup_core_quotas(Path("/")), *job_core_counts(os.environ)])
+
+
+def cgroup_memory_rooms(root: Path) -> Iterator[int]:
+    """What is left under each limit. Cached file pages are given back on demand, so they count as free."""
+    for folder in _cgroup_folders(root, "memory"):
+        for limit_file, use_file, prefix in _CGROUP_FILES:
+            limit = _whole(_text(folder / limit_file))
+            if 0 < limit < 1 << 60:
+                words = _text(folder / "memory.stat").split()
+                stat = dict(zip(words[::2], words[1::2], strict=False))
+                cached = sum(_whole(stat.get(prefix + key)) for key in ("active_file", "inactive_file"))
+                yield limit - max(0, _whole(_text(folder / use_file)) - cached)
+
+
+def cgroup_core_quotas(root: Path) -> Iterator[int]:
+    for folder in _cgroup_folders(root, "cpu"):
+        words = _text(folder / "cpu.max").split()
+        quota, period = map(_whole, words or [_text(folder / f"cpu.cfs_{x}_us") for x in ("quota", "period")])
+        if quota > 0 and period > 0:
+            yield math.ceil(quota / period)
+
+
+def job_memory_limits(environment: Mapping[str, str]) -> list[int]:
+    """For sites that kill a job by watching it rather than by a cgroup. PBS and SGE set rlimits."""
+    cpus = _whole(environment.get("SLURM_CPUS_ON_NODE")) or 1
+    limits = (
+        _whole(environment.get("SLURM_MEM_PER_NODE")) << 20,
+        _whole(environment.get("SLURM_MEM_PER_CPU")) * cpus << 20,
+        _whole(environment.get("LSB_CG_MEMLIMIT"), base=16),
+    )
+    return [limit for limit in limits if limit > 0]
+
+
+def job_core_counts(environment: Mapping[str, str]) -> list[int]:
+    names = ("SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN", "NSLOTS", "LSB_DJOB_NUMPROC")
+    return [count for name in names if (count := _whole(environment.get(name))) > 0]
+
+
+def _cgroup_folders(root: Path, controller: str) -> Iterator[Path]:
+    """This process's group and those above it, any of which may set the limit."""
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            mount, group = root / "sys/fs/cgroup" / (controllers and controller), Path(path.lstrip("/"))
+            yield from (mount / part for part in (group, *group.parents))
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _whole(text: str | None, base: int = 10) -> int:
+    """0 for anything that is not a whole number, such as "max"."""
+    try:
+        return int(text or "", base)
+    except ValueError:
+        return 0
