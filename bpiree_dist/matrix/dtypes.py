@@ -1,0 +1,30 @@
+"""Which shapes and number types a matrix may have."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bpiree_dist.errors import InputError
+
+WORKING_DTYPES = frozenset(map(np.dtype, ("i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")))
+"""The types that the kernels take as they are."""
+
+
+def working_dtype(dtype: np.dtype, name: str) -> np.dtype:
+    """The smallest working type for values of this one."""
+    if dtype.kind == "b":
+        return np.dtype(np.uint8)
+    if dtype.kind in "iu":
+        return dtype.newbyteorder("=")
+    if dtype.kind == "f":
+        return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    held = {"c": "complex values", "U": "text", "S": "text", "T": "text"}.get(dtype.kind, f"{dtype} values")
+    raise InputError(f"{name} holds {held}, but must hold real numbers")
+
+
+def check_shape(shape: Sequence[int], name: str) -> None:
+    if len(shape) != 2:
+        advice = "; for a single column, use reshape(-1, 1)" if len(shape) == 1 else ""
+        raise InputError(f"{name} must be 2-D, rows by columns, but its shape is {tuple(shape)}{advice}")
+    if not (shape[0] and shape[1]):
+        raise InputError(f"{name} is empty: its shape is {tuple(shape)}")
