@@ -2,15 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from bpiree_dist.arrays import Floats, Indices
-from bpiree_dist.results.result import Result
+from bpiree_dist.errors import InputError
+from bpiree_dist.results.outputs import Outputs
+from bpiree_dist.results.result import Result, span
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Path:
+class Path(Outputs):
     """One result for each λ reached, from the largest down."""
 
     results: list[Result]
@@ -35,9 +42,36 @@ class Path:
     def __iter__(self) -> Iterator[Result]:
         return iter(self.results)
 
+    def predict(self, A: Any, *, memory: int | str | None = None) -> Floats:
+        """Entry i is `path[i].predict(A)`. The columns that any point uses are read once."""
+        from bpiree_dist.results.prediction import linear_predictor
+
+        if not self.results:
+            raise InputError(f"the path has no points to predict from. {self.early_stop}")
+        x = sp.csc_array(sp.hstack([result.x_sparse for result in self], format="csc"))
+        intercepts = np.concatenate([np.atleast_1d(result.intercept) for result in self])
+        z = linear_predictor(A, x, intercepts, self[0].feature_names, memory)
+        stacked = z.T.reshape(len(self), -1, len(z)).transpose(0, 2, 1)
+        return stacked[:, :, 0] if self[0].is_vector else stacked
+
+    def table(self) -> "pd.DataFrame":
+        """The nonzero coefficients of every point, as (lam, feature, task, value)."""
+        from bpiree_dist.results.tables import path_table
+
+        return path_table(self.results)
+
+    def __repr__(self) -> str:
+        if not self.results:
+            return f"<Path of no points: {self.early_stop}>"
+        failed = sum(not result.converged for result in self)
+        return (
+            f"<Path of {len(self)} points{f' ({failed} not converged)' if failed else ''}: lam={span(self.lams)}, "
+            f"{self[0].nonzeros} to {self[-1].nonzeros} nonzeros, passes={self.passes:.3g}>"
+        )
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CrossValidation:
+class CrossValidation(Outputs):
     """The path on all rows, the held-out losses along it, and the fit that they choose."""
 
     path: Path
@@ -70,6 +104,20 @@ class CrossValidation:
     @property
     def standard_error(self) -> Floats:
         return standard_error(self.losses.mean(axis=2))
+
+    def predict(self, A: Any, *, memory: int | str | None = None) -> Floats:
+        """`best.predict(A)`."""
+        return self.best.predict(A, memory=memory)
+
+    def table(self) -> "pd.DataFrame":
+        """`best.table()`."""
+        return self.best.table()
+
+    def __repr__(self) -> str:
+        return (
+            f"<CrossValidation of {len(self.path)} points in {self.losses.shape[1]} folds: the {self.rule} rule "
+            f"chose lam={span(self.best.lam)} with {self.best.nonzeros} nonzeros, passes={self.passes:.3g}>"
+        )
 
 
 def standard_error(losses: Floats) -> Floats:
