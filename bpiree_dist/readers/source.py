@@ -6,17 +6,14 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from bpiree_dist.arrays import Array
+from bpiree_dist.errors import InputError
 
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """How to read a source. `convert` and `read` take these as keywords, and the command line as flags."""
-
-    key: str | None = None
-    transpose: bool = False
-    target: Sequence[str] | str | None = None
+MAX_SIDE = 10**9
+MAX_ENTRIES = 10**14
+PIECE_BYTES = 16 << 20
 
 
 class Piece(NamedTuple):
@@ -29,7 +26,10 @@ class Piece(NamedTuple):
 
 @dataclass
 class Targets:
-    """Response columns that came in the same file as A: (n, t) numbers with NaN for gaps, or text labels."""
+    """Response columns that came in the same file as A.
+
+    `values` is (n, t): numbers with NaN for a gap, or text labels with "" for a gap.
+    """
 
     values: Array
     names: Sequence[str] | None = None
@@ -38,15 +38,20 @@ class Targets:
 class Source(ABC):
     """A matrix to be read, with the options already applied."""
 
+    name: str = "the array"
+    """What messages call it."""
     shape: tuple[int, int]
     dtype: np.dtype
+    is_vector: bool = False
+    """It has one dimension, and is read as one column."""
     sparse: bool = False
+    stored_entries: int | None = None
+    """Of a sparse matrix, where known: at least the number of its nonzeros."""
     order: Literal["rows", "columns", "any"] = "any"
     """What the pieces are: bands of whole rows or of whole columns, ascending, or disjoint rectangles."""
     column_names: Sequence[str] | None = None
     row_names: Sequence[str] | None = None
     targets: Targets | None = None
-    """Like `row_names`, complete at the latest once `pieces` has run to its end."""
     notes: Sequence[str] = ()
     """What was detected (encoding, separator, header...), for the user to read."""
     identity: str | None = None
@@ -59,3 +64,57 @@ class Source(ABC):
         Dense pieces tile the matrix. Sparse pieces add up to it, and with order "any" they may overlap.
         A piece is valid only until the next is asked for.
         """
+
+    @property
+    def nbytes(self) -> int:
+        """About what the whole matrix takes in memory."""
+        n, q = self.shape
+        if self.stored_entries is None:
+            return n * q * self.dtype.itemsize
+        return self.stored_entries * (self.dtype.itemsize + 4) + 8 * q
+
+    def note(self, text: str) -> None:
+        self.notes = (*self.notes, text)
+
+    def to_array(self) -> Array:
+        """The whole matrix, dense, gaps and all."""
+        whole = np.zeros(self.shape, self.dtype)
+        for row, column, values in self.pieces(PIECE_BYTES):
+            place = whole[row : row + values.shape[0], column : column + values.shape[1]]
+            place[:] = place + values.toarray() if sp.issparse(values) else values
+        return whole
+
+
+def matrix_shape(name: str, shape: Sequence[int], entries: int | None = None) -> tuple[int, int]:
+    """A declared shape as rows and columns, checked before anything is allocated for it."""
+    if len(shape) not in (1, 2):
+        raise InputError(f"{name} has {len(shape)} dimensions, shape {tuple(shape)}; a matrix has two")
+    n, q = int(shape[0]), int(shape[1]) if len(shape) == 2 else 1
+    entries = n * q if entries is None else entries
+    if min(n, q, entries) < 0 or max(n, q) > MAX_SIDE or entries > MAX_ENTRIES:
+        raise InputError(
+            f"{name} declares an impossible size, {n:,} × {q:,} with {entries:,} values; the limits are "
+            f"{MAX_SIDE:,} rows, as many columns, and {MAX_ENTRIES:.0e} stored values"
+        )
+    return n, q
+
+
+def real_dtype(name: str, dtype: Any) -> np.dtype:
+    """The native type in which values of this type are handed on."""
+    dtype = np.dtype(dtype)
+    if dtype.kind == "b":
+        return np.dtype(np.uint8)
+    if dtype.kind == "f":
+        return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    if dtype.kind in "iu":
+        return dtype.newbyteorder("=")
+    is_complex = dtype.kind == "c" or dtype.names == ("real", "imag")
+    kinds = {"O": "text or other objects", "V": "records", "M": "dates", "m": "durations"}
+    held = "complex values" if is_complex else kinds.get(dtype.kind, "text")
+    raise InputError(f"{name} holds {held} ({dtype}), where real numbers are needed")
+
+
+def bands(count: int, item_bytes: int, max_bytes: int) -> Iterator[slice]:
+    """Cut `count` rows or columns into runs of at most `max_bytes`, and at least one item."""
+    step = max(1, max_bytes // max(1, item_bytes))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

@@ -1,0 +1,67 @@
+"""What the readers of files share: decompression, libraries' errors, optional libraries, identity."""
+
+import bz2
+import gzip
+import importlib
+import lzma
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any, BinaryIO
+
+import xxhash
+
+from bpiree_dist.errors import BpireeError, InputError
+
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open}
+_DECOMPRESSORS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
+
+
+def _decompressor(path: str) -> Callable[..., Any] | None:
+    with open(path, "rb") as file:
+        start = file.read(8)
+    return next((opener for magic, opener in _DECOMPRESSORS.items() if start.startswith(magic)), None)
+
+
+def open_bytes(path: str) -> BinaryIO:
+    """Open a file, decompressing it if its first bytes say so."""
+    return (_decompressor(path) or open)(path, "rb")
+
+
+def plain_size(path: str) -> int | None:
+    """The length of a file, unless it is compressed."""
+    return None if _decompressor(path) else os.path.getsize(path)
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Report a library's failure on a file as bad input. Libraries raise every kind of exception for it."""
+    try:
+        yield
+    except (BpireeError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"cannot read {name}: {error or type(error).__name__}") from error
+
+
+def optional_library(module: str, purpose: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0].replace("_", "-")
+        raise InputError(
+            f"reading {purpose} needs {package}: run `pip install {package}`, or `pip install '.[formats]'` "
+            "in a checkout of bpiree-dist for all the rarer formats"
+        ) from error
+
+
+def file_identity(paths: list[str], detail: str) -> str:
+    """A digest of the places, sizes and times of some files, or of all that lie in some folders."""
+    digest = xxhash.xxh3_128(detail.encode())
+    for path in paths:
+        inside = [os.path.join(folder, name) for folder, _, names in os.walk(path) for name in names]
+        for file in sorted(inside) or [path]:
+            status = os.stat(file)
+            digest.update(ascii((os.path.abspath(file), status.st_size, status.st_mtime_ns)).encode())
+    return digest.hexdigest()
