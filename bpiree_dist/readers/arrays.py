@@ -39,19 +39,22 @@ class ArraySource(Source):
     def __init__(self, values: Array, name: str) -> None:
         self.name, self.is_vector = name, values.ndim == 1
         self.shape, self.dtype = matrix_shape(name, values.shape), real_dtype(name, values.dtype)
-        self.values = values.reshape(self.shape)
+        self.values, self.mapping = values.reshape(self.shape), _shared_mapping(values)
         self.order = "rows" if abs(self.values.strides[0]) >= abs(self.values.strides[1]) else "columns"
+
+    def favour_columns(self, max_bytes: int) -> None:
+        if self.mapping is None and max_bytes // self.shape[0] >= 64:
+            self.order = "columns"
 
     def pieces(self, max_bytes: int) -> Iterator[Piece]:
         by_rows = self.order == "rows"
         lines = self.values if by_rows else self.values.T
-        mapping = _shared_mapping(self.values)
         line_bytes = max(lines.shape[1] * self.dtype.itemsize, abs(lines.strides[0]))
         for band in bands(len(lines), line_bytes, max_bytes):
             values = np.asarray(lines[band], dtype=self.dtype)
             yield Piece(band.start, 0, values) if by_rows else Piece(0, band.start, values.T)
-            if mapping is not None:
-                mapping.madvise(mmap.MADV_DONTNEED)  # mapped pages count as resident memory
+            if self.mapping is not None:
+                self.mapping.madvise(mmap.MADV_DONTNEED)  # mapped pages count as resident memory
 
 
 def _shared_mapping(values: Any) -> mmap.mmap | None:

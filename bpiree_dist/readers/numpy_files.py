@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz files, and the .npz files of SciPy's sparse matrices."""
 
 import math
+import os
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -20,11 +21,14 @@ from bpiree_dist.readers.options import ReadOptions
 from bpiree_dist.readers.source import Piece, Source, bands, matrix_shape, real_dtype
 from bpiree_dist.readers.views import arranged
 
+_SHORTEST_READ = 2048  # bytes; below this, jumping from row to row costs more than a second pass
 _READ_BYTES = 16 << 20  # a decompressor makes a copy of this size
 
 
 def open_npy(path: str, options: ReadOptions, as_response: bool) -> Source:
-    return arranged(_Stored(partial(open_bytes, path), plain_size(path), path).source(as_response), options)
+    stored = _Stored(partial(open_bytes, path), plain_size(path), path)
+    stored.plain_path = None if stored.size is None else path
+    return arranged(stored.source(as_response), options)
 
 
 def open_npz(path: str, options: ReadOptions, as_response: bool) -> Source:
@@ -51,6 +55,9 @@ def _open_member(path: str, member: str) -> Iterator[Any]:
 
 class _Stored:
     """One array in .npy form, of which only the header has been read."""
+
+    plain_path: str | None = None
+    """The file, where it holds just this array, uncompressed."""
 
     def __init__(self, opener: Callable[[], AbstractContextManager[Any]], size: int | None, name: str) -> None:
         self.opener, self.size, self.name = opener, size, name
@@ -100,10 +107,36 @@ class NpySource(Source):
         self.shape, self.dtype = matrix_shape(self.name, stored.shape), real_dtype(self.name, stored.dtype)
         self.order = "columns" if stored.by_columns and not self.is_vector else "rows"
 
+    def favour_columns(self, max_bytes: int) -> None:
+        segment = min(max_bytes // self.shape[0], self.shape[1] * self.dtype.itemsize)
+        if self.stored.plain_path is not None and segment >= _SHORTEST_READ and hasattr(os, "preadv"):
+            self.order = "columns"
+
     def pieces(self, max_bytes: int) -> Iterator[Piece]:
-        count, length = self.shape if self.order == "rows" else self.shape[::-1]
         if self.stored.dtype != self.dtype:
             max_bytes //= 3  # room for the converted copy
+        if self.order == "columns" and not self.stored.by_columns:
+            return self._across_rows(max_bytes)
+        return self._as_stored(max_bytes)
+
+    def _across_rows(self, max_bytes: int) -> Iterator[Piece]:
+        (n, q), item = self.shape, self.stored.dtype.itemsize
+        buffer = None
+        with open(str(self.stored.plain_path), "rb", buffering=0) as file:
+            for band in bands(q, n * item, max_bytes):
+                length, offset = (band.stop - band.start) * item, self.stored.offset + band.start * item
+                if buffer is None:
+                    buffer = np.empty(n * length, np.uint8)
+                room, descriptor = buffer.data, file.fileno()
+                for row in range(n):
+                    if os.preadv(descriptor, [room[row * length : (row + 1) * length]], offset) < length:
+                        raise InputError(f"{self.name} was cut short while it was being read")
+                    offset += q * item
+                values = buffer[: n * length].view(self.stored.dtype).reshape(n, -1)
+                yield Piece(0, band.start, values.astype(self.dtype, copy=False))
+
+    def _as_stored(self, max_bytes: int) -> Iterator[Piece]:
+        count, length = self.shape if self.order == "rows" else self.shape[::-1]
         buffer = None
         with self.stored.opener() as file:
             file.seek(self.stored.offset)

@@ -65,6 +65,9 @@ class Source(ABC):
         A piece is valid only until the next is asked for.
         """
 
+    def favour_columns(self, max_bytes: int) -> None:  # noqa: B027 (a hint, which most sources ignore)
+        """Change `order` to "columns" if bands of whole columns of this size are cheap to read."""
+
     @property
     def nbytes(self) -> int:
         """About what the whole matrix takes in memory."""

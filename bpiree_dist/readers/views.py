@@ -41,6 +41,10 @@ class Selected(_View):
         if inner.column_names is not None:
             self.column_names = [inner.column_names[index] for index in kept]
 
+    def favour_columns(self, max_bytes: int) -> None:
+        self.inner.favour_columns(max_bytes // 2)
+        self.order = self.inner.order
+
     def pieces(self, max_bytes: int) -> Iterator[Piece]:
         for row, column, values in self.inner.pieces(max_bytes // 2):
             start, stop = np.searchsorted(self.kept, [column, column + values.shape[1]])
