@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from bpiree_dist.arrays import Array
 from bpiree_dist.errors import InputError
 from bpiree_dist.matrix.blocks import DenseBlock, SparseBlock
-from bpiree_dist.matrix.dtypes import WORKING_DTYPES, check_shape, working_dtype
-from bpiree_dist.readers.source import Piece, Source
+from bpiree_dist.matrix.dtypes import WORKING_DTYPES, check_shape
+from bpiree_dist.readers.source import Piece, Source, real_dtype
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Cleaner:
 
     @classmethod
     def create(cls, source: Source, dtype: Any, impute: str | None) -> "Cleaner":
-        check_shape(source.shape, "the source")
-        own = working_dtype(np.dtype(source.dtype), "the source")
+        check_shape(source.shape, source.name)
+        own = real_dtype(source.name, source.dtype)
         if impute not in (None, "mean"):
             raise InputError(f'impute must be "mean" or None, not {impute!r}')
         try:
@@ -45,10 +45,10 @@ class Cleaner:
         if bad.any():
             value, place = self._first(piece, bad)
             if np.isinf(value):
-                raise InputError(f"the source has an infinite value ({value}) at {place}")
+                raise InputError(f"{self.source.name} has an infinite value ({value}) at {place}")
             raise InputError(
-                f"the source has a missing value (NaN) at {place}. "
-                'To fill each gap with its column\'s mean, convert with impute="mean" (--impute mean)'
+                f"{self.source.name} has a missing value (NaN) at {place}. "
+                'To fill each gap with the mean of its column, give impute="mean" (--impute mean)'
             )
 
     def check_fits(self, piece: Piece) -> None:
@@ -70,7 +70,7 @@ class Cleaner:
         raise InputError(f"{self.dtype} cannot hold the value {value} at {place}: choose a wider dtype")
 
     def finish(self, block: DenseBlock | SparseBlock, start: int) -> int:
-        """Check whole columns, the first being column `start`, and fill their gaps in place. Counts the gaps."""
+        """Check whole columns, from column `start` on, and fill their gaps in place. Counts the gaps."""
         values = block.values
         self.check_finite(Piece(0, start, values))
         if not self.impute or values.dtype.kind != "f":

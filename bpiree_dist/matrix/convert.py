@@ -1,7 +1,7 @@
 """Read a source into a store, or into memory."""
 
 import contextlib
-import os
+import shutil
 from collections import deque
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -24,8 +24,9 @@ from bpiree_dist.matrix.in_memory import ArrayMatrix, SparseMatrix
 from bpiree_dist.matrix.layout import COMPRESSIONS, Manifest, checksum
 from bpiree_dist.matrix.meter import Meter
 from bpiree_dist.matrix.reblock import COLUMN_OVERHEAD, SparseSpill, Spill, checked_pieces
-from bpiree_dist.matrix.store import Store, is_store, open_matrix
+from bpiree_dist.matrix.store import Store, open_matrix
 from bpiree_dist.matrix.writer import Writer, open_writer, unfinished_at
+from bpiree_dist.readers import open_source
 from bpiree_dist.readers.source import Piece, Source
 from bpiree_dist.runtime.memory import format_bytes, resolve_memory
 
@@ -76,23 +77,24 @@ def convert(
         raise InputError(f"block_columns must be a whole number, 1 or more, not {block_columns!r}")
     files = open_files(destination, storage_options)
     unfinished_at(files)  # opening a source can take a pass over it
-    cleaner = Cleaner.create(_as_source(source, read_options), dtype, impute)
+    cleaner = Cleaner.create(open_source(source, **read_options), dtype, impute)
+    cleaner.source.favour_columns(_band_bytes(budget))
     manifest = _plan(cleaner, budget, compression, None if block_columns is None else int(block_columns))
     with Meter(progress) as meter, open_writer(files, manifest) as writer:
-        for note in cleaner.source.notes:
-            meter.say(note)
         if writer.resumed:
             meter.say(f"Resuming: {len(writer.resumed)} blocks are already written")
         spill_folder = files.location if isinstance(files, LocalFiles) else None
+        if spill_folder:
+            _check_room(spill_folder, cleaner.source, writer)
         with contextlib.closing(Spill(spill_folder)) as spill:
             n_blocks = _Conversion(cleaner, writer, meter, spill, budget).write_blocks()
         writer.finish(cleaner.source, n_blocks)
     return open_matrix(destination, storage_options)
 
 
-def load(source: Source, impute: str | None = None) -> Matrix:
+def load(source: Source, impute: str | None = None, dtype: Any = None) -> Matrix:
     """Read a whole source into memory, with the checks that `convert` makes."""
-    cleaner = Cleaner.create(source, None, impute)
+    cleaner = Cleaner.create(source, dtype, impute)
     pieces = checked_pieces(source, _BLOCK_BYTES)
     matrix: Matrix
     if source.sparse:
@@ -119,29 +121,34 @@ def load(source: Source, impute: str | None = None) -> Matrix:
     return matrix
 
 
-def _as_source(source: Any, read_options: dict[str, Any]) -> Source:
-    from bpiree_dist.matrix.matrix_source import MatrixSource
+def _band_bytes(budget: int) -> int:
+    return min(_PIECE_BYTES, budget // 4)
 
-    if isinstance(source, str | os.PathLike) and is_store(source):
-        source = open_matrix(source)
-    if not isinstance(source, Source | Matrix):
-        from bpiree_dist.readers import open_source
 
-        return open_source(source, **read_options)
-    if given := [name for name, value in read_options.items() if value not in (None, False)]:
-        raise InputError(f"{given[0]} is an option for reading files and arrays; a store is copied as it is")
-    return source if isinstance(source, Source) else MatrixSource(source)
+def _check_room(folder: str, source: Source, writer: Writer) -> None:
+    manifest = writer.manifest
+    if manifest.sparse or manifest.compression:
+        return  # the size is not known yet
+    size = source.shape[0] * source.shape[1] * np.dtype(manifest.dtype).itemsize
+    written = sum(int(record.chunk_sizes.sum()) for record in writer.records.values())
+    needed = size - written + (0 if source.order == "columns" else size)
+    usage = shutil.disk_usage(folder)
+    if usage.total and usage.free < needed:
+        raise InputError(
+            f"converting {source.name} needs {format_bytes(needed)} of disk, "
+            f"and {folder} has {format_bytes(usage.free)} free"
+        )
 
 
 def _plan(cleaner: Cleaner, budget: int, compression: str | None, block_columns: int | None) -> Manifest:
     source = cleaner.source
     n, q = map(int, source.shape)
-    block_size = min(_BLOCK_BYTES, budget // (2 * _BLOCKS_IN_BUDGET))
     if source.sparse:
-        block_size = max(block_size // 2, 1) if budget < 500e6 else block_size  # sorting takes room
+        block_size = min(_BLOCK_BYTES, budget // (4 * _BLOCKS_IN_BUDGET))  # sorting takes room
         _check_budget(budget, 0, q)
     else:
-        widest = max(1, block_size // (n * cleaner.dtype.itemsize + COLUMN_OVERHEAD))
+        block_bytes = min(_BLOCK_BYTES, budget // (2 * _BLOCKS_IN_BUDGET))
+        widest = max(1, block_bytes // (n * cleaner.dtype.itemsize + COLUMN_OVERHEAD))
         # Even blocks leave the last one little padding.
         block_size = min(block_columns, q) if block_columns else -(-q // -(-q // widest))
         _check_budget(budget, block_size * n * cleaner.dtype.itemsize, q)
@@ -195,7 +202,6 @@ class _Conversion:
         """Returns how many blocks the store has."""
         edges, blocks = self._sparse_blocks() if self.writer.manifest.sparse else self._dense_blocks()
         pending: deque[Future[None]] = deque()
-        unconfirmed = set(self.writer.resumed) - self._trusted(edges)
         with ThreadPoolExecutor(_WRITERS, "bpiree-convert") as pool:
             for index, values in blocks:
                 pending.append(
@@ -203,24 +209,13 @@ class _Conversion:
                 )
                 del values
                 # Nothing new is written beside a block until that has proved to be this source's.
-                while len(pending) > (0 if index in unconfirmed else _WRITERS):
+                while len(pending) > (0 if index in self.writer.resumed else _WRITERS):
                     pending.popleft().result()
                 self.meter.update("Writing blocks", max(index - _WRITERS, 0) / (len(edges) - 1))
             for job in pending:
                 job.result()
         self.meter.update("Writing blocks", 1.0)
         return len(edges) - 1
-
-    def _trusted(self, edges: Indices) -> set[int]:
-        """The earlier blocks to keep unseen. A source without an identity must match them value for value."""
-        if self.writer.manifest.source is None:
-            return set()
-        records = self.writer.records
-        return {
-            index
-            for index in self.writer.resumed
-            if np.array_equal(records[index].edges, edges[index : index + 2])
-        }
 
     def _dense_blocks(self) -> tuple[Indices, Iterator[tuple[int, Any]]]:
         source, width = self.cleaner.source, self.writer.manifest.block_size
@@ -229,14 +224,14 @@ class _Conversion:
             self.budget, width * n * self.cleaner.dtype.itemsize, q
         )  # a resumed run keeps its blocks
         if source.order == "columns":
-            bands = checked_pieces(source, min(_PIECE_BYTES, self.budget // 4))
+            bands = checked_pieces(source, _band_bytes(self.budget))
         else:
             advance = partial(self.meter.update, "Reading")
             bands = reblock.spill_dense(
                 self.cleaner, self.spill, min(_PIECE_BYTES, self.budget // 5), advance
             )
         edges = np.append(np.arange(0, q, width), q)
-        return edges, reblock.dense_blocks(self.cleaner, bands, width, self._trusted(edges))
+        return edges, reblock.dense_blocks(self.cleaner, bands, width)
 
     def _sparse_blocks(self) -> tuple[Indices, Iterator[tuple[int, Any]]]:
         manifest, q = self.writer.manifest, self.cleaner.source.shape[1]
@@ -245,10 +240,11 @@ class _Conversion:
         self.meter.update("Reading", 1.0)
         if manifest.block_columns:
             edges = np.append(np.arange(0, q, manifest.block_columns), q)
+            indivisible = np.add.reduceat(entries.counts, edges[:-1])
         else:
-            edges = entries.edges(manifest.block_size, 12)
-        _check_budget(self.budget, 12 * int(np.add.reduceat(entries.counts, edges[:-1]).max()), q)
-        return edges, entries.blocks(edges, self._trusted(edges))
+            edges, indivisible = entries.edges(manifest.block_size, 12), entries.counts
+        _check_budget(self.budget, 12 * int(indivisible.max()), q)
+        return edges, entries.blocks(edges)
 
     def _put(self, index: int, start: int, stop: int, values: Any) -> None:
         block: DenseBlock | SparseBlock

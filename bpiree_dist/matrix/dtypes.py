@@ -10,18 +10,6 @@ WORKING_DTYPES = frozenset(map(np.dtype, ("i1", "i2", "i4", "i8", "u1", "u2", "u
 """The types that the kernels take as they are."""
 
 
-def working_dtype(dtype: np.dtype, name: str) -> np.dtype:
-    """The smallest working type for values of this one."""
-    if dtype.kind == "b":
-        return np.dtype(np.uint8)
-    if dtype.kind in "iu":
-        return dtype.newbyteorder("=")
-    if dtype.kind == "f":
-        return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
-    held = {"c": "complex values", "U": "text", "S": "text", "T": "text"}.get(dtype.kind, f"{dtype} values")
-    raise InputError(f"{name} holds {held}, but must hold real numbers")
-
-
 def check_shape(shape: Sequence[int], name: str) -> None:
     if len(shape) != 2:
         advice = "; for a single column, use reshape(-1, 1)" if len(shape) == 1 else ""

@@ -5,7 +5,7 @@ wide groups of blocks. So each value is written and read once, however many rows
 """
 
 import tempfile
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,11 +58,11 @@ def checked_pieces(source: Source, max_bytes: int) -> Iterator[Piece]:
             values = values.toarray() if sp.issparse(values) else np.asarray(values)
         covered += values.shape[0] * values.shape[1]
         if row + values.shape[0] > n or column + values.shape[1] > q:
-            raise InputError(f"the source holds values outside its shape, {n} × {q}")
+            raise InputError(f"{source.name} holds values outside its shape, {n} × {q}")
         if values.size:
             yield Piece(int(row), int(column), values)
     if not source.sparse and covered != n * q:
-        raise InputError(f"the source gave {covered:,} values, but its shape, {n} × {q}, needs {n * q:,}")
+        raise InputError(f"{source.name} gave {covered:,} values, but its shape, {n} × {q}, needs {n * q:,}")
 
 
 def copy_transposed(values: Array, out: Array) -> None:
@@ -72,16 +72,12 @@ def copy_transposed(values: Array, out: Array) -> None:
         np.copyto(out[:, row : row + step], values[row : row + step].T, casting="unsafe")
 
 
-def dense_blocks(
-    cleaner: Cleaner, pieces: Iterator[Piece], width: int, skip: Container[int]
-) -> Iterator[tuple[int, Array]]:
+def dense_blocks(cleaner: Cleaner, pieces: Iterator[Piece], width: int) -> Iterator[tuple[int, Array]]:
     """From ascending bands of columns, each block's index and its (width, n) chunk, padded with zeros."""
     n, q = cleaner.source.shape
     for _, column, values in pieces:
         stop = column + values.shape[1]
         for index in range(column // width, (stop - 1) // width + 1):
-            if index in skip:
-                continue
             first, last = max(column, index * width), min(stop, (index + 1) * width)
             if first == index * width:
                 chunk = np.empty((width, n), cleaner.dtype)
@@ -167,7 +163,7 @@ class _Run(NamedTuple):
 
 
 class SparseSpill:
-    """A sparse source, sorted on disk. Values wait as float64, so that repeated entries add without overflow."""
+    """A sparse source, sorted on disk. Values wait as float64, so that repeats add without overflow."""
 
     def __init__(self, cleaner: Cleaner, spill: Spill, max_bytes: int, advance: Advance) -> None:
         source = cleaner.source
@@ -178,7 +174,7 @@ class SparseSpill:
         self.counts = np.zeros(source.shape[1], np.int64)
         """The entries in each column, or more where pieces repeat one."""
         waiting: list[tuple[Array, Array, Array]] = []
-        entries = 0
+        entries = seen = 0
         for piece in checked_pieces(source, max_bytes):
             cleaner.check_finite(piece)
             part = piece.values
@@ -189,8 +185,8 @@ class SparseSpill:
                 if (entries := entries + len(rows)) >= self._most_entries:
                     self._flush(waiting)
                     entries = 0
-            axis = 1 if source.order == "columns" else 0
-            advance(0.0 if source.order == "any" else (piece[axis] + part.shape[axis]) / source.shape[axis])
+            seen += part.nnz
+            advance(min(seen / source.stored_entries, 0.99) if source.stored_entries else 0.0)
         self._flush(waiting)
 
     def _flush(self, waiting: list[tuple[Array, Array, Array]]) -> None:
@@ -210,12 +206,10 @@ class SparseSpill:
         cuts = np.searchsorted(cost, np.arange(block_bytes, cost[-1], block_bytes), side="right")
         return np.unique(np.concatenate([[0], cuts, [len(cost)]]))
 
-    def blocks(self, edges: Indices, skip: Container[int]) -> Iterator[tuple[int, sp.csc_array]]:
+    def blocks(self, edges: Indices) -> Iterator[tuple[int, sp.csc_array]]:
         totals = np.concatenate([[0], np.cumsum(self.counts + 1)])[edges]
         group = range(0)
         for index in range(len(edges) - 1):
-            if index in skip:
-                continue
             if index not in group:
                 fitting = int(np.searchsorted(totals, totals[index] + self._most_entries, side="right")) - 1
                 group = range(index, max(index + 1, fitting))

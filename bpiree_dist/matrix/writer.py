@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 import xxhash
@@ -21,17 +22,11 @@ from bpiree_dist.readers.source import Source
 _TO_RESUME = ("shape", "sparse", "dtype", "compression", "impute", "block_columns", "source")
 
 
-class OtherConversion(InputError):
-    """The destination holds the unfinished work of another source or other options, which must be left alone."""
-
-    def __init__(self, files: Files, difference: str) -> None:
-        super().__init__(
-            f"{files.location} already exists: it is an unfinished conversion with {difference}. "
-            "Run that conversion again to resume it, or remove it, or choose another destination"
-        )
-
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return InputError, (str(self),)
+def _refuse(files: Files, difference: str) -> NoReturn:
+    raise InputError(
+        f"{files.location} already exists: it is an unfinished conversion with {difference}. "
+        "Run that conversion again to resume it, or remove it, or choose another destination"
+    )
 
 
 def unfinished_at(files: Files) -> Manifest | None:
@@ -64,12 +59,12 @@ def open_writer(files: Files, manifest: Manifest) -> Iterator["Writer"]:
         for name in _TO_RESUME if earlier else ():
             if (theirs := getattr(earlier, name)) != (ours := getattr(manifest, name)):
                 other = "another source, or this one before it changed"
-                raise OtherConversion(files, other if name == "source" else f"{name} {theirs}, not {ours}")
+                _refuse(files, other if name == "source" else f"{name} {theirs}, not {ours}")
         writer = Writer(files, earlier or manifest)
         try:
             yield writer
-        except InputError as error:
-            if not writer.resumed and not isinstance(error, OtherConversion):
+        except InputError:
+            if not writer.resumed:
                 for name in ("A", journal.FOLDER, layout.ROOT):
                     files.remove(name)
                 if is_new_folder:
@@ -125,9 +120,9 @@ class Writer:
         n, width = block.shape
         offsets = block.values.indptr.astype(np.int64) if self.manifest.sparse else n * np.arange(width + 1)
         column_sums = np.stack([layout.column_checksums(chunk, offsets) for chunk in chunks])
-        if (earlier := self.records.get(index)) and earlier.edges.tolist() == [start, start + width]:
-            if not np.array_equal(earlier.column_checksums, column_sums):
-                raise OtherConversion(self.files, f"other values in block {index}")
+        if earlier := self.records.get(index):
+            if earlier.edges[0] != start or not np.array_equal(earlier.column_checksums, column_sums):
+                _refuse(self.files, f"other values in block {index}")
             return
         mean, spread = block.moments(None)
         sizes, sums = [], []
