@@ -1,0 +1,1 @@
+"""The parts that BPIREe and its baselines share."""

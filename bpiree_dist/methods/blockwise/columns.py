@@ -1,0 +1,118 @@
+"""A method's block of columns, read a piece at a time, and centred and scaled on the fly."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bpiree_dist.arrays import Floats, Indices
+from bpiree_dist.matrix.base import Matrix
+from bpiree_dist.matrix.blocks import Block
+
+
+class Piece(NamedTuple):
+    """Those of a block's columns that are read together. They lie in one of the matrix's own chunks."""
+
+    rows: slice
+    """Their place in the block, and so their rows of its X."""
+    chunk: int
+    columns: slice | Indices
+    """A run of neighbours counted within the chunk, or else columns of A."""
+    factor: Floats | None
+    """Their penalty factors, as a column."""
+    centre: Floats | None = None
+    stretch: Floats | None = None
+    """1/scale, and 0 for a column that stays out of the fit. None where all are 1."""
+
+    def correlate(self, values: Block, vectors: Floats) -> Floats:
+        """Aᵀ·vectors, from (tasks, n) to (columns, tasks)."""
+        out = values.correlate(vectors)
+        if self.centre is not None:
+            out -= np.outer(vectors.sum(axis=1), self.centre)
+        if self.stretch is not None:
+            out *= self.stretch
+        return np.ascontiguousarray(out.T)
+
+    def combine(self, values: Block, x: Floats) -> Floats:
+        """A·x, from (columns, tasks) to (tasks, n)."""
+        coefficients = x.T if self.stretch is None else x.T * self.stretch
+        out = values.combine(coefficients)
+        if self.centre is not None:
+            out -= (coefficients @ self.centre)[:, None]
+        return out
+
+    def dense(self, values: Block) -> Floats:
+        out = values.dense() if self.centre is None else values.dense() - self.centre
+        return out if self.stretch is None else out * self.stretch
+
+
+@dataclass(frozen=True)
+class ColumnBlock:
+    """All that a worker needs in order to read one block."""
+
+    pieces: tuple[Piece, ...]
+
+    @classmethod
+    def plan(cls, columns: Indices, edges: Indices, widest: int, factor: Floats | None) -> "ColumnBlock":
+        """Cut ascending columns at the chunks' edges, and into runs of at most `widest`."""
+        chunks = np.searchsorted(edges, columns, side="right") - 1
+        cuts = [0, *(np.flatnonzero(np.diff(chunks)) + 1).tolist(), len(columns)]
+        pieces = []
+        for low, high in zip(cuts[:-1], cuts[1:], strict=True):
+            for start in range(low, high, widest):
+                rows, chunk = slice(start, min(start + widest, high)), int(chunks[low])
+                held = columns[rows]
+                run = slice(int(held[0] - edges[chunk]), int(held[-1] - edges[chunk]) + 1)
+                chosen = run if run.stop - run.start == len(held) else held
+                pieces.append(Piece(rows, chunk, chosen, None if factor is None else factor[held, None]))
+        return cls(tuple(pieces))
+
+    @property
+    def width(self) -> int:
+        return self.pieces[-1].rows.stop
+
+    def framed(self, centre: Floats, stretch: Floats) -> "ColumnBlock":
+        """This block with its columns taken as (a − centre)·stretch."""
+        pieces = tuple(
+            piece._replace(
+                centre=centre[piece.rows] if centre[piece.rows].any() else None,
+                stretch=stretch[piece.rows] if (stretch[piece.rows] != 1).any() else None,
+            )
+            for piece in self.pieces
+        )
+        return replace(self, pieces=pieces)
+
+
+class Reader:
+    """One job's access to a block. It counts the bytes, and asks for each chunk while the one before is in use."""
+
+    def __init__(self, matrix: Matrix, block: ColumnBlock, next_chunk: int | None = None) -> None:
+        self.block, self.bytes_read = block, 0
+        self._matrix, self._next_chunk = matrix, next_chunk
+
+    def __iter__(self) -> Iterator[tuple[Piece, Block]]:
+        """One pass. Each piece's values may be used only until the next is asked for."""
+        pieces = self.block.pieces
+        for number, piece in enumerate(pieces, 1):
+            ahead = pieces[number].chunk if number < len(pieces) else self._next_chunk
+            if ahead is not None and ahead != piece.chunk:
+                self._matrix.prefetch(ahead)
+            if isinstance(piece.columns, slice):
+                with self._matrix.block(piece.chunk) as chunk:
+                    whole = piece.columns.stop - piece.columns.start == chunk.shape[1]
+                    values = chunk if whole else type(chunk)(chunk.values[:, piece.columns])
+                    self.bytes_read += values.nbytes
+                    yield piece, values
+            else:
+                values = self._matrix.columns(piece.columns)
+                self.bytes_read += values.nbytes
+                yield piece, values
+
+    def image(self, rows_of_x: Callable[[slice], Floats]) -> Floats:
+        """A_j·x, as (tasks, n)."""
+        parts = (piece.combine(values, rows_of_x(piece.rows)) for piece, values in self)
+        total = next(parts)
+        for part in parts:
+            total += part
+        return total
