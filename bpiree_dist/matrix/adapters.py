@@ -10,10 +10,9 @@ import scipy.sparse as sp
 from bpiree_dist.arrays import Array
 from bpiree_dist.errors import InputError
 from bpiree_dist.matrix.base import Matrix
-from bpiree_dist.matrix.dtypes import WORKING_DTYPES, check_shape
+from bpiree_dist.matrix.dtypes import WORKING_DTYPES, check_shape, working_dtype
 from bpiree_dist.matrix.in_memory import ArrayMatrix, SparseMatrix
 from bpiree_dist.matrix.in_place import ChunkedMatrix, MappedMatrix, open_zarr_array, shared_mapping
-from bpiree_dist.readers.source import real_dtype
 
 
 def as_matrix(x: Any, name: str = "A") -> Matrix:
@@ -59,7 +58,7 @@ def _from_array(x: Array, name: str) -> Matrix:
         return ArrayMatrix(values)
     if values.dtype.kind == "O":
         return ArrayMatrix(_from_objects(values, name))
-    dtype = real_dtype(name, values.dtype)
+    dtype = working_dtype(values.dtype, name)
     return ArrayMatrix(values.view(dtype) if values.dtype.kind == "b" else values.astype(dtype))
 
 
@@ -80,7 +79,7 @@ def _from_objects(values: Array, name: str) -> Array:
 
 def _from_sparse(x: Any, name: str) -> Matrix:
     check_shape(x.shape, name)
-    dtype = real_dtype(name, x.dtype)
+    dtype = working_dtype(x.dtype, name)
     values = sp.csc_array(x)  # a new object, which may share the input's arrays
     if not values.has_canonical_format:
         values = values.copy() if x.format == "csc" else values

@@ -59,7 +59,7 @@ class ChunkReader:
 
     def read_ranges(self, chunk: Chunk, starts: list[int], sizes: list[int], out: Array) -> bool:
         """Read byte ranges of an uncompressed chunk, end to end, into `out`. True if they need no check."""
-        target = memoryview(out.view(np.uint8))
+        target = out.view(np.uint8).data
         if isinstance(self._files, RemoteFiles):
             stops = [start + size for start, size in zip(starts, sizes, strict=True)]
             data = b"".join(self._files.read_ranges(chunk.key, starts, stops))

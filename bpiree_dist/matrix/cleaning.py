@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from bpiree_dist.arrays import Array
 from bpiree_dist.errors import InputError
 from bpiree_dist.matrix.blocks import DenseBlock, SparseBlock
-from bpiree_dist.matrix.dtypes import WORKING_DTYPES, check_shape
-from bpiree_dist.readers.source import Piece, Source, real_dtype
+from bpiree_dist.matrix.dtypes import WORKING_DTYPES, check_shape, working_dtype
+from bpiree_dist.readers.source import Piece, Source
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Cleaner:
     @classmethod
     def create(cls, source: Source, dtype: Any, impute: str | None) -> "Cleaner":
         check_shape(source.shape, source.name)
-        own = real_dtype(source.name, source.dtype)
+        own = working_dtype(source.dtype, source.name)
         if impute not in (None, "mean"):
             raise InputError(f'impute must be "mean" or None, not {impute!r}')
         try:

@@ -15,8 +15,7 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.matrix.base import Matrix
 from bpiree_dist.matrix.blocks import Block, DenseBlock
 from bpiree_dist.matrix.cache import BlockCache, by_block
-from bpiree_dist.matrix.dtypes import check_shape
-from bpiree_dist.readers.source import real_dtype
+from bpiree_dist.matrix.dtypes import check_shape, working_dtype
 
 _BLOCK_BYTES = 16 << 20
 _WINDOW_BYTES = 16 << 20  # the stretch of a mapped file that one reader keeps resident
@@ -28,7 +27,7 @@ class _InPlace(Matrix):
         check_shape(values.shape, name)
         self.values = values
         self.shape = n, q = int(values.shape[0]), int(values.shape[1])
-        self.dtype = real_dtype(name, values.dtype)
+        self.dtype = working_dtype(values.dtype, name)
         self.nbytes = n * q * self.dtype.itemsize
         width = max(1, _BLOCK_BYTES // (n * self.dtype.itemsize))
         if chunk_width <= 2 * width:  # a chunk that two blocks share is decoded twice

@@ -37,7 +37,7 @@ def checksum(data: Any) -> int:
 
 def column_checksums(items: Array, offsets: Indices) -> Array:
     """The checksum of each items[offsets[j]:offsets[j + 1]]."""
-    data, cuts = memoryview(items.view(np.uint8)), (offsets * items.itemsize).tolist()
+    data, cuts = items.view(np.uint8).data, (offsets * items.itemsize).tolist()
     columns = map(data.__getitem__, map(slice, cuts, cuts[1:]))
     return np.fromiter(map(xxhash.xxh3_64_intdigest, columns), np.uint64, len(cuts) - 1)
 

@@ -41,7 +41,7 @@ class Spill:
     def read(self, offset: int, dtype: Any, start: int, stop: int) -> Array:
         """Items start:stop of the array that was appended at `offset`."""
         out = np.empty(stop - start, dtype)
-        read_exactly(self._file.fileno(), memoryview(out.view(np.uint8)), offset + start * out.itemsize)
+        read_exactly(self._file.fileno(), out.view(np.uint8).data, offset + start * out.itemsize)
         return out
 
     def close(self) -> None:
