@@ -11,8 +11,10 @@ import scipy.sparse as sp
 from bpiree_dist.arrays import Array
 from bpiree_dist.errors import InputError
 from bpiree_dist.matrix.base import Matrix
+from bpiree_dist.matrix.dtypes import working_dtype
+from bpiree_dist.matrix.in_place import shared_mapping
 from bpiree_dist.readers.files import reading
-from bpiree_dist.readers.source import Piece, Source, Targets, bands, matrix_shape, real_dtype
+from bpiree_dist.readers.source import Piece, Source, Targets, bands, matrix_shape
 from bpiree_dist.readers.values import numbers_or_labels, plain_array
 from bpiree_dist.readers.views import OnlyTargets
 
@@ -38,9 +40,12 @@ def open_array(values: Any, name: str, as_response: bool) -> Source:
 class ArraySource(Source):
     def __init__(self, values: Array, name: str) -> None:
         self.name, self.is_vector = name, values.ndim == 1
-        self.shape, self.dtype = matrix_shape(name, values.shape), real_dtype(name, values.dtype)
-        self.values, self.mapping = values.reshape(self.shape), _shared_mapping(values)
+        self.shape, self.dtype = matrix_shape(name, values.shape), working_dtype(np.dtype(values.dtype), name)
+        self.values, self.mapping = values.reshape(self.shape), shared_mapping(values)
         self.order = "rows" if abs(self.values.strides[0]) >= abs(self.values.strides[1]) else "columns"
+
+    def in_place(self) -> Any:
+        return self.values
 
     def favour_columns(self, max_bytes: int) -> None:
         if self.mapping is None and max_bytes // self.shape[0] >= 64:
@@ -57,26 +62,21 @@ class ArraySource(Source):
                 self.mapping.madvise(mmap.MADV_DONTNEED)  # mapped pages count as resident memory
 
 
-def _shared_mapping(values: Any) -> mmap.mmap | None:
-    """The mapping behind a memmap, unless dropping its pages would lose private changes."""
-    while isinstance(values, np.ndarray):
-        if isinstance(values, np.memmap) and isinstance(values.base, mmap.mmap):
-            return values.base if values.mode != "c" and hasattr(mmap, "MADV_DONTNEED") else None
-        values = values.base
-    return None
-
-
 class ChunkedSource(Source):
     """A Zarr or HDF5 array, read in tiles of whole chunks so that each chunk is decoded once."""
 
     def __init__(self, values: Any, name: str) -> None:
         self.values, self.name, self.is_vector = values, name, len(values.shape) == 1
-        self.shape, self.dtype = matrix_shape(name, values.shape), real_dtype(name, values.dtype)
+        self.shape, self.dtype = matrix_shape(name, values.shape), working_dtype(np.dtype(values.dtype), name)
         self.row_edges, self.column_edges = self._chunk_edges()
         if len(self.column_edges) <= 2:
             self.order = "rows"
         elif len(self.row_edges) <= 2:
             self.order = "columns"
+
+    def in_place(self) -> Any:
+        is_hdf5 = hasattr(self.values, "file")
+        return None if self.is_vector or self.sparse or is_hdf5 else self.values
 
     def _chunk_edges(self) -> tuple[Sequence[int], Sequence[int]]:
         n, q = self.shape
@@ -143,7 +143,10 @@ class CompressedSource(Source):
         self, data: Any, indices: Any, pointers: Any, shape: Sequence[int], by_rows: bool, name: str
     ) -> None:
         self.data, self.indices, self.name = data, indices, name
-        self.shape, self.dtype = matrix_shape(name, shape, data.shape[0]), real_dtype(name, data.dtype)
+        self.shape, self.dtype = (
+            matrix_shape(name, shape, data.shape[0]),
+            working_dtype(np.dtype(data.dtype), name),
+        )
         self.order = "rows" if by_rows else "columns"
         lines, self.line_length = self.shape if by_rows else self.shape[::-1]
         if pointers.shape != (lines + 1,):
@@ -194,6 +197,9 @@ class MatrixSource(Source):
             self.sparse = sp.issparse(block.values)
         if self.sparse:
             self.stored_entries = matrix.nbytes // (self.dtype.itemsize + 4)
+
+    def in_place(self) -> Any:
+        return self.matrix
 
     def pieces(self, max_bytes: int) -> Iterator[Piece]:
         for index in range(self.matrix.n_blocks):

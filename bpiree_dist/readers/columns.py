@@ -77,11 +77,11 @@ def assign_roles(
     name: str,
     names: Sequence[str] | None,
     width: int,
-    sample: Callable[[int], list[Cell]],
+    sample: Callable[[int], list[Cell]] | None,
     options: ReadOptions,
     as_response: bool,
 ) -> Roles:
-    """Share out the columns. `sample` gives the first values of a column.
+    """Share out the columns. `sample` gives the first values of a column; without it, nothing is guessed.
 
     In a table that is read as B, every column that is left is a response. With `transpose`, `target`
     and `ignore` mean rows of the table, and are left to the caller.
@@ -94,16 +94,16 @@ def assign_roles(
         roles.identifiers = locate(name, "id_column", [options.id_column], names, width)
     elif options.row_names:
         roles.identifiers = [0]
-    elif options.row_names is None and width > 1:
+    elif options.row_names is None and width > 1 and sample is not None:
         roles.is_plink = _is_plink(names, width, sample, as_response) and not {0, 1} & {*targets, *unused}
         found = [0, 1] if roles.is_plink else _find_identifier(name, names, sample, {*targets, *unused})
         roles.identifiers = found
-    if names is not None and options.row_names is not False:
+    if names is not None and options.row_names is not False and sample is not None:
         spare = _spare_columns(names, sample, roles) - unused - {*targets, *roles.identifiers}
         if spare:
             roles.notes.append(f"left out as bookkeeping: {some([names[index] for index in sorted(spare)])}")
         unused |= spare
-    if roles.identifiers:
+    if roles.identifiers and sample is not None:
         last = roles.identifiers[-1]
         roles.notes.append(f"row names in {describe_column(last, names)}: {some(sample(last)[:2])}, ...")
     rest = np.setdiff1d(np.arange(width), [*targets, *unused, *roles.identifiers]).astype(np.int64)
@@ -191,7 +191,9 @@ def _is_run(cells: list[Cell]) -> bool:
 
 def _may_be_index(cells: list[Cell], unnamed_neighbour: list[Cell] | None) -> bool:
     if _is_run(cells):
-        return len(cells) >= 5 or (len(cells) >= 3 and cells in ([*range(len(cells))], [1, 2, 3], [1, 2, 3, 4]))
+        return len(cells) >= 5 or (
+            len(cells) >= 3 and cells in ([*range(len(cells))], [1, 2, 3], [1, 2, 3, 4])
+        )
     whole = [cell for cell in cells if isinstance(cell, int) and cell >= 0]
     if len(set(whole)) < max(len(cells), 8):
         return False

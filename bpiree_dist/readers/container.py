@@ -27,7 +27,9 @@ def open_entry(name: str, entries: Mapping[str, Entry], options: ReadOptions, as
         target_key = None
     if as_response and target_key is not None:
         return entries[target_key].open(True)
-    key = choose_key(name, {k: entry for k, entry in entries.items() if k != target_key}, options, as_response)
+    key = choose_key(
+        name, {k: entry for k, entry in entries.items() if k != target_key}, options, as_response
+    )
     source = entries[key].open(as_response)
     if options.key is None:
         source.note(f"took the array {key!r}")

@@ -65,3 +65,15 @@ def file_identity(paths: list[str], detail: str) -> str:
             status = os.stat(file)
             digest.update(ascii((os.path.abspath(file), status.st_size, status.st_mtime_ns)).encode())
     return digest.hexdigest()
+
+
+def companion(path: str, names: list[str]) -> str | None:
+    """The first of these files that lies beside `path`, in upper or lower case."""
+    folder = os.path.dirname(path)
+    present = {name.lower(): name for name in os.listdir(folder or ".")}
+    for name in names:
+        if os.path.exists(exact := os.path.join(folder, name)):
+            return exact
+        if name.lower() in present:
+            return os.path.join(folder, present[name.lower()])
+    return None

@@ -53,10 +53,16 @@ _UNREAD = {
     "a spreadsheet; save the sheet as CSV": ("xlsx", "xlsm", "xls", "ods"),
     "a pickle, which is never loaded because it can run code; save it as .npy or Parquet": ("pkl", "pickle"),
     "an R data file; write it as CSV, Parquet or Matrix Market": ("rds", "rda", "rdata"),
-    "not a format of genotypes that can be read; convert it with `plink2 --make-bed`": ("vcf", "pgen", "bgen"),
+    "not a format of genotypes that can be read; convert it with `plink2 --make-bed`": (
+        "vcf",
+        "pgen",
+        "bgen",
+    ),
 }
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
-_LIBSVM_LINE = re.compile(r"^[ \t]*[-+.,\w]+([ \t]+qid:\d+)?[ \t]+\d+:[-+.\deE]+([ \t]+\d+:|[ \t]*(#|\r?$))", re.M)
+_LIBSVM_LINE = re.compile(
+    r"^[ \t]*[-+.,\w]+([ \t]+qid:\d+)?[ \t]+\d+:[-+.\deE]+([ \t]+\d+:|[ \t]*(#|\r?$))", re.M
+)
 
 
 def find_format(path: str, options: ReadOptions) -> str:

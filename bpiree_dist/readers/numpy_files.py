@@ -14,11 +14,12 @@ from numpy.lib import format as npy
 
 from bpiree_dist.arrays import Array
 from bpiree_dist.errors import InputError
+from bpiree_dist.matrix.dtypes import working_dtype
 from bpiree_dist.readers.arrays import CompressedSource, open_array, sparse_source
 from bpiree_dist.readers.container import Entry, open_entry
 from bpiree_dist.readers.files import open_bytes, plain_size, reading
 from bpiree_dist.readers.options import ReadOptions
-from bpiree_dist.readers.source import Piece, Source, bands, matrix_shape, real_dtype
+from bpiree_dist.readers.source import Piece, Source, bands, matrix_shape
 from bpiree_dist.readers.views import arranged
 
 _SHORTEST_READ = 2048  # bytes; below this, jumping from row to row costs more than a second pass
@@ -43,7 +44,9 @@ def open_npz(path: str, options: ReadOptions, as_response: bool) -> Source:
         raise InputError(f"{path} is a zip archive without NumPy arrays; unpack it, and give the file inside")
     if {"format", "shape", "data"} <= members.keys() and options.key is None:
         return arranged(_open_sparse(path, members), options)
-    entries = {key: Entry(item.shape, item.dtype.kind in "biufc", item.source) for key, item in members.items()}
+    entries = {
+        key: Entry(item.shape, item.dtype.kind in "biufc", item.source) for key, item in members.items()
+    }
     return open_entry(path, entries, options, as_response)
 
 
@@ -59,7 +62,9 @@ class _Stored:
     plain_path: str | None = None
     """The file, where it holds just this array, uncompressed."""
 
-    def __init__(self, opener: Callable[[], AbstractContextManager[Any]], size: int | None, name: str) -> None:
+    def __init__(
+        self, opener: Callable[[], AbstractContextManager[Any]], size: int | None, name: str
+    ) -> None:
         self.opener, self.size, self.name = opener, size, name
         with opener() as file:
             is_first_version = npy.read_magic(file) == (1, 0)
@@ -97,15 +102,21 @@ class _Stored:
         with reading(self.name):
             while len(room):
                 if not (count := file.readinto(room[:_READ_BYTES])):
-                    raise InputError(f"{self.name} is cut short: it ends before its shape, {self.shape}, is full")
+                    raise InputError(
+                        f"{self.name} is cut short: it ends before its shape, {self.shape}, is full"
+                    )
                 room = room[count:]
 
 
 class NpySource(Source):
     def __init__(self, stored: _Stored) -> None:
         self.stored, self.name, self.is_vector = stored, stored.name, len(stored.shape) == 1
-        self.shape, self.dtype = matrix_shape(self.name, stored.shape), real_dtype(self.name, stored.dtype)
+        self.shape, self.dtype = matrix_shape(self.name, stored.shape), working_dtype(stored.dtype, self.name)
         self.order = "columns" if stored.by_columns and not self.is_vector else "rows"
+
+    def in_place(self) -> Any:
+        path = self.stored.plain_path
+        return None if path is None else np.load(path, mmap_mode="r").reshape(self.shape)
 
     def favour_columns(self, max_bytes: int) -> None:
         segment = min(max_bytes // self.shape[0], self.shape[1] * self.dtype.itemsize)

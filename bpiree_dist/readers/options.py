@@ -14,6 +14,10 @@ from bpiree_dist.errors import InputError
 _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
 
 
+class UnclearHeader(InputError):
+    """A first row may be names or data. The number of rows that are expected can still settle it."""
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """How to read a source; None means "detect it". docs/formats.md describes each field."""
@@ -42,7 +46,9 @@ class ReadOptions:
             self._require(name, str, "text")
         for name in ("skip_lines", "n_columns"):
             count = getattr(self, name)
-            if count is not None and (isinstance(count, bool) or not isinstance(count, Integral) or count < 0):
+            if count is not None and (
+                isinstance(count, bool) or not isinstance(count, Integral) or count < 0
+            ):
                 raise InputError(f"{name} must be a whole number, 0 or more, not {count!r}")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise InputError(f"delimiter must be one character, 'tab' or 'space', not {self.delimiter!r}")

@@ -68,6 +68,10 @@ class Source(ABC):
     def favour_columns(self, max_bytes: int) -> None:  # noqa: B027 (a hint, which most sources ignore)
         """Change `order` to "columns" if bands of whole columns of this size are cheap to read."""
 
+    def in_place(self) -> Any:
+        """An array or a Matrix that gives these values where they lie, if there is one."""
+        return None
+
     @property
     def nbytes(self) -> int:
         """About what the whole matrix takes in memory."""
@@ -87,6 +91,15 @@ class Source(ABC):
             place[:] = place + values.toarray() if sp.issparse(values) else values
         return whole
 
+    def to_sparse(self) -> sp.csc_array:
+        """The whole of a sparse source, gaps and all."""
+        whole = sp.csc_array(self.shape, dtype=self.dtype)
+        for row, column, values in self.pieces(8 * PIECE_BYTES):
+            part = sp.coo_array(values)
+            places = part.row.astype(np.int64) + row, part.col.astype(np.int64) + column
+            whole = whole + sp.csc_array((part.data, places), shape=self.shape)
+        return whole
+
 
 def matrix_shape(name: str, shape: Sequence[int], entries: int | None = None) -> tuple[int, int]:
     """A declared shape as rows and columns, checked before anything is allocated for it."""
@@ -100,21 +113,6 @@ def matrix_shape(name: str, shape: Sequence[int], entries: int | None = None) ->
             f"{MAX_SIDE:,} rows, as many columns, and {MAX_ENTRIES:.0e} stored values"
         )
     return n, q
-
-
-def real_dtype(name: str, dtype: Any) -> np.dtype:
-    """The native type in which values of this type are handed on."""
-    dtype = np.dtype(dtype)
-    if dtype.kind == "b":
-        return np.dtype(np.uint8)
-    if dtype.kind == "f":
-        return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
-    if dtype.kind in "iu":
-        return dtype.newbyteorder("=")
-    is_complex = dtype.kind == "c" or dtype.names == ("real", "imag")
-    kinds = {"O": "text or other objects", "V": "records", "M": "dates", "m": "durations"}
-    held = "complex values" if is_complex else kinds.get(dtype.kind, "text")
-    raise InputError(f"{name} holds {held} ({dtype}), where real numbers are needed")
 
 
 def bands(count: int, item_bytes: int, max_bytes: int) -> Iterator[slice]:

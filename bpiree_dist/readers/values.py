@@ -1,5 +1,6 @@
 """Turn loosely typed values in memory into numbers, or into text labels."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from bpiree_dist.arrays import Array
 from bpiree_dist.errors import InputError
+from bpiree_dist.readers.options import setting
 
 
 def plain_array(values: Any, name: str) -> Array:
@@ -42,4 +44,20 @@ def numbers_or_labels(values: Array, name: str) -> Array:
 
 
 def _is_gap(item: Any) -> bool:
-    return item is None or type(item).__name__ in ("NAType", "NaTType") or (isinstance(item, Real) and item != item)
+    return (
+        item is None
+        or type(item).__name__ in ("NAType", "NaTType")
+        or (isinstance(item, Real) and item != item)
+    )
+
+
+def stack_targets(name: str, columns: Sequence[Array], names: Sequence[str] | None) -> Array:
+    """Response columns side by side. They must be all numbers or all labels."""
+    is_text = [column.dtype.kind == "U" for column in columns]
+    if any(is_text) and not all(is_text):
+        text, number = (names[i] if names else i for i in (is_text.index(True), is_text.index(False)))
+        raise InputError(
+            f"the responses in {name} mix text (column {text!r}) with numbers (column {number!r}): choose "
+            f"among them with {setting('target')}, or name the rows' identifiers with {setting('id_column')}"
+        )
+    return np.column_stack(columns)

@@ -1,0 +1,78 @@
+"""Find the row of B that belongs to each row of A."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from bpiree_dist.arrays import Indices
+from bpiree_dist.errors import InputError
+
+logger = logging.getLogger("bpiree_dist")
+
+_BY_POSITION = "If the rows correspond as they stand, give match='position' (--match position)"
+
+
+def match_rows(ours: Sequence[str] | None, theirs: Sequence[str] | None, match: str) -> Indices | None:
+    """For each of A's names, its position among B's, or −1. None means that rows pair by position."""
+    if match == "position":
+        return None
+    if ours is None or theirs is None:
+        if match == "names":
+            raise InputError(
+                f"match='names' needs row identifiers, and {'A' if ours is None else 'B'} has none"
+            )
+        if ours is not None or theirs is not None:
+            logger.info("rows are paired by position: only %s has identifiers", "B" if ours is None else "A")
+        return None
+    ours, theirs = list(ours), list(theirs)
+    if ours == theirs:
+        return None
+    if match == "auto" and _has_only_row_numbers(ours, theirs):
+        logger.info("rows are paired by position: row numbers are no identifiers")
+        return None
+    from bpiree_dist.readers.options import some
+
+    wanted = set(ours)
+    for side, names in (("A", ours), ("B", [name for name in theirs if name in wanted])):
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise InputError(
+                f"rows cannot be matched by identifier, because {side} repeats {some(repeated)}. {_BY_POSITION}"
+            )
+    places = {name: index for index, name in enumerate(theirs) if name}
+    rows = np.array([places.get(name, -1) for name in ours])
+    if not (found := int((rows >= 0).sum())):
+        raise InputError(
+            f"the row identifiers of A ({some(ours, 3)}) and of B ({some(theirs, 3)}) do not match. {_BY_POSITION}"
+        )
+    logger.info("matched %d of A's %d rows to B by identifier", found, len(ours))
+    if unused := [name for name in theirs if name not in wanted]:
+        logger.warning("%d rows of B match no row of A, and are not used: %s", len(unused), some(unused))
+    return rows
+
+
+def unmatched(names: Sequence[str], rows: Indices) -> InputError:
+    from bpiree_dist.readers.options import some
+
+    absent = [names[index] for index in np.flatnonzero(rows < 0)]
+    return InputError(
+        f"the row identifiers do not all match: B lacks {len(absent):,} of A's {len(rows):,} ({some(absent)}). "
+        f"To leave those rows out, give drop_missing=True (--drop-missing). {_BY_POSITION}"
+    )
+
+
+def _has_only_row_numbers(ours: list[str], theirs: list[str]) -> bool:
+    """R writes 1, 2, 3... and pandas 0, 1, 2... for rows without names. Such numbers still identify rows
+    where the other side has some of them, shuffled or thinned out."""
+    starts = [_first_row_number(names) for names in (ours, theirs)]
+    if None not in starts:
+        return starts[0] != starts[1]
+    return starts != [None, None] and set(ours).isdisjoint(theirs) and not (ours[0] + theirs[0]).isdigit()
+
+
+def _first_row_number(names: list[str]) -> int | None:
+    for start in (0, 1):
+        if all(name == str(number) for number, name in enumerate(names, start)):
+            return start
+    return None
