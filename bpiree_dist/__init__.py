@@ -7,7 +7,14 @@ from bpiree_dist.version import __version__ as __version__
 
 # Names load on first use, so that `bpiree --help` imports neither NumPy nor Numba.
 _EXPORTS = {
-    "errors": ("BpireeError", "CheckpointError", "ClusterError", "ConvergenceWarning", "InputError", "StoreError"),
+    "errors": (
+        "BpireeError",
+        "CheckpointError",
+        "ClusterError",
+        "ConvergenceWarning",
+        "InputError",
+        "StoreError",
+    ),
     "model.losses": ("Cauchy", "Huber", "Logistic", "Loss", "Squared"),
     "model.magnitudes": ("Magnitude",),
     "model.penalties": ("ElasticNet", "L1", "Log", "Lp", "MCP", "Penalty", "Rows", "SCAD"),

@@ -70,9 +70,18 @@ def drive(
             from bpiree_dist.runtime.identity import describe_run
 
             identity = describe_run(problem, response, goal, repr(method))
-            checkpoint = exits.enter_context(Checkpoint(options.checkpoint, identity, options.checkpoint_every))
+            checkpoint = exits.enter_context(
+                Checkpoint(options.checkpoint, identity, options.checkpoint_every)
+            )
         runtime = exits.enter_context(
-            open_runtime(problem, prepared.memory, options.threads, options.client, options.cluster)
+            open_runtime(
+                problem,
+                prepared.memory,
+                options.threads,
+                options.client,
+                options.cluster,
+                memory_is_default=options.memory is None,
+            )
         )
         display = exits.enter_context(open_progress(options.progress, size))
         began = time.perf_counter()
@@ -157,5 +166,7 @@ def warn_unless_converged(path: Path) -> None:
     """Call from a public function: the warning points at that function's caller."""
     if failed := [result for result in path if not result.converged]:
         first, more = failed[0], f" and {len(failed) - 1} more" if len(failed) > 1 else ""
-        text = f"Not converged at lam={first.lam:.6g}{more} (optimality {first.optimality:.3g}). {first.message}"
+        text = (
+            f"Not converged at lam={first.lam:.6g}{more} (optimality {first.optimality:.3g}). {first.message}"
+        )
         warnings.warn(text, ConvergenceWarning, stacklevel=3)

@@ -43,7 +43,9 @@ class Options:
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if self.method is not None and not isinstance(self.method, Method):
-            raise InputError(f"method must be a method object, such as WorkingSet() or BPIREe(), not {self.method!r}")
+            raise InputError(
+                f"method must be a method object, such as WorkingSet() or BPIREe(), not {self.method!r}"
+            )
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be a function, not {self.callback!r}")
         if self.tol is not None:

@@ -31,7 +31,9 @@ class Prepared:
 
 def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
     if not isinstance(penalty, Penalty):
-        raise InputError(f"penalty must be a penalty object, such as Lp(0.5), Log(0.1) or L1(), not {penalty!r}")
+        raise InputError(
+            f"penalty must be a penalty object, such as Lp(0.5), Log(0.1) or L1(), not {penalty!r}"
+        )
     loss, memory = as_loss(options.loss), resolve_memory(options.memory)
     inputs = load_inputs(A, B, memory=memory, match=options.match, drop_missing=options.drop_missing)
     q = inputs.matrix.shape[1]
@@ -43,7 +45,7 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
         loss,
         penalty,
         row_weights=weights,
-        penalty_factor=None if factor is None else _nonnegative_vector("penalty_factor", factor, q, "column"),
+        penalty_factor=None if factor is None else nonnegative_vector("penalty_factor", factor, q, "column"),
         intercept=options.intercept,
         standardize=options.standardize,
         positive=options.positive,
@@ -62,10 +64,12 @@ def real_array(name: str, values: Any) -> Floats:
     raise InputError(f"{name} must be an array of real numbers")
 
 
-def _nonnegative_vector(name: str, values: Any, length: int, item: str) -> Floats:
+def nonnegative_vector(name: str, values: Any, length: int, item: str) -> Floats:
     vector = real_array(name, values)
     if vector.shape != (length,):
-        raise InputError(f"{name} must have one value for each {item} of A, shape ({length},), not {vector.shape}")
+        raise InputError(
+            f"{name} must have one value for each {item} of A, shape ({length},), not {vector.shape}"
+        )
     if len(bad := np.flatnonzero(~(np.isfinite(vector) & (vector >= 0)))):
         raise InputError(f"{name} must be finite and not negative, but {name}[{bad[0]}] is {vector[bad[0]]}")
     return vector
@@ -75,7 +79,9 @@ def _row_weights(sample_weight: Any, inputs: Inputs, loss: Loss) -> Floats | Non
     if sample_weight is None and inputs.kept_rows is None and not loss.averaged:
         return None
     n = inputs.matrix.shape[0]
-    weights = np.ones(n) if sample_weight is None else _nonnegative_vector("sample_weight", sample_weight, n, "row")
+    weights = (
+        np.ones(n) if sample_weight is None else nonnegative_vector("sample_weight", sample_weight, n, "row")
+    )
     if inputs.kept_rows is not None:
         weights = weights * inputs.kept_rows
     if not weights.any():
@@ -97,9 +103,13 @@ def _response(inputs: Inputs, loss: Loss, weights: Floats | None) -> Response:
         values = np.union1d(values, tasks)
         if len(values) != 2:
             found = values if inputs.labels is None else inputs.labels[values.astype(int)]
-            raise InputError(f"the logistic loss needs exactly two classes, but B has {len(values)}: {_some(found)}")
+            raise InputError(
+                f"the logistic loss needs exactly two classes, but B has {len(values)}: {_some(found)}"
+            )
         if len(flat := np.flatnonzero(np.ptp(tasks, axis=1) == 0)):
-            raise InputError(f"the logistic loss needs exactly two classes, but task {start + flat[0]} has one")
+            raise InputError(
+                f"the logistic loss needs exactly two classes, but task {start + flat[0]} has one"
+            )
     classes = values if inputs.labels is None else inputs.labels[values.astype(int)]
     return Response(inputs.responses, inputs.is_vector, classes, float(values[1]))
 

@@ -37,7 +37,9 @@ def solve(
     """
     if (lam is None) == (lam_ratio is None):
         raise InputError("give either lam or lam_ratio (a share of λ_max), and not both")
-    level = check_number("lam_ratio", lam_ratio, above=0) if lam is None else check_number("lam", lam, above=0)
+    level = (
+        check_number("lam_ratio", lam_ratio, above=0) if lam is None else check_number("lam", lam, above=0)
+    )
     prepared = prepare(A, B, penalty, parse_options(options))
     goal = make_goal(prepared, (level,), relative=lam is None)
     if out is None:

@@ -20,17 +20,25 @@ def correlate_columns(lines: Array, vector: Floats, out: Floats) -> None:
 
 
 @kernel
-def column_moments(lines: Array, weights: Floats, mean: Floats, spread: Floats) -> None:
-    """Weighted means and centred sums of squares. The second loop finds its line in the cache."""
-    total = 0.0
-    for i in range(len(weights)):
-        total += weights[i]
+def sum_columns(lines: Array, weights: Floats, origin: Floats, first: Floats, second: Floats) -> None:
+    """Σ w·(a − origin) and Σ w·(a − origin)² of each column, where the lines are columns."""
     for j in range(lines.shape[0]):
-        first = 0.0
+        s1 = s2 = 0.0
         for i in range(len(weights)):
-            first += weights[i] * lines[j, i]
-        centre = first / total
-        second = 0.0
-        for i in range(len(weights)):
-            second += weights[i] * (lines[j, i] - centre) ** 2
-        mean[j], spread[j] = centre, second
+            offset = lines[j, i] - origin[j]
+            s1 += weights[i] * offset
+            s2 += weights[i] * offset * offset
+        first[j], second[j] = s1, s2
+
+
+@kernel
+def sum_rows(
+    lines: Array, start: int, weights: Floats, origin: Floats, first: Floats, second: Floats
+) -> None:
+    """The same where the lines are rows, for the columns from `start` on. `first` and `second` begin at zero."""
+    for i in range(len(weights)):
+        line, weight = lines[i, start:], weights[i]
+        for j in range(len(origin)):
+            offset = line[j] - origin[j]
+            first[j] += weight * offset
+            second[j] += weight * offset * offset

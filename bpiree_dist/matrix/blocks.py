@@ -13,6 +13,14 @@ import scipy.sparse as sp
 from bpiree_dist.arrays import Array, Floats, Indices
 
 _WIDENED_ENTRIES = 1 << 18  # compact values become float64 in slices that stay in the processor's cache
+_NO_ROWS = np.empty(0, np.int32)
+
+
+def read_only(values: Array) -> Array:
+    """A view that cannot be written. Kernels then compile once, for arrays and for mapped files alike."""
+    view = values.view()
+    view.flags.writeable = False
+    return view
 
 
 class Block(ABC):
@@ -41,6 +49,14 @@ class Block(ABC):
         """Each column's weighted mean μ, and its spread Σ wᵢ(aᵢ − μ)²."""
 
     @abstractmethod
+    def gram(self, weights: Floats, centre: Floats) -> Floats:
+        """(A − centre)ᵀ·diag(weights)·(A − centre), where `centre` is zero or the weighted mean."""
+
+    @abstractmethod
+    def packed(self) -> tuple[Floats, Array, Array]:
+        """For compiled loops: float64 values column by column, their rows (none if dense), and each column's start."""
+
+    @abstractmethod
     def take(self, indices: Indices) -> "Block":
         """A copy of these columns."""
 
@@ -54,8 +70,12 @@ class Block(ABC):
 
 
 class DenseBlock(Block):
-    def __init__(self, values: Array) -> None:
-        self.values = values
+    def __init__(self, values: Array, start: int = 0, stop: int | None = None) -> None:
+        """A view of the columns start:stop."""
+        self.values = values[:, start:stop]
+        # Compiled loops run fast over a slab of a row-major array only if they are given the whole array.
+        self._whole_rows = values if values.flags.c_contiguous and not values.flags.f_contiguous else None
+        self._start = start
 
     @property
     def nbytes(self) -> int:
@@ -68,7 +88,7 @@ class DenseBlock(Block):
         if len(vectors) == 1 and self.values.flags.f_contiguous:
             from bpiree_dist.kernels.dense import correlate_columns
 
-            correlate_columns(self.values.T, np.ascontiguousarray(vectors[0]), out[0])
+            correlate_columns(read_only(self.values.T), np.ascontiguousarray(vectors[0]), out[0])
             return out
         for part, values in self._widened():
             out[:, part] = vectors @ values
@@ -83,13 +103,27 @@ class DenseBlock(Block):
         return out
 
     def moments(self, weights: Floats | None) -> tuple[Floats, Floats]:
+        from bpiree_dist.kernels.dense import sum_columns, sum_rows
+
         weights = np.ones(self.shape[0]) if weights is None else weights
-        mean, spread = np.empty((2, self.shape[1]))
+        # Measuring from a value of the column itself keeps the spread accurate when the mean is large.
+        origin = self.values[weights.argmax()].astype(np.float64)
+        first, second = np.zeros((2, self.shape[1]))
+        if self._whole_rows is not None:
+            sum_rows(read_only(self._whole_rows), self._start, weights, origin, first, second)
+        else:
+            sum_columns(read_only(np.ascontiguousarray(self.values.T)), weights, origin, first, second)
         with np.errstate(invalid="ignore", over="ignore"):
-            for part, values in self._widened():
-                mean[part] = weights @ values / weights.sum()
-                spread[part] = weights @ (values - mean[part]) ** 2
-        return mean, spread
+            shift = first / weights.sum()
+            return origin + shift, np.maximum(second - first * shift, 0.0)
+
+    def gram(self, weights: Floats, centre: Floats) -> Floats:
+        values = (self.values - centre) * np.sqrt(weights)[:, None]
+        return values.T @ values
+
+    def packed(self) -> tuple[Floats, Array, Array]:
+        data = np.asarray(self.values.T, dtype=np.float64, order="C").ravel()
+        return read_only(data), _NO_ROWS, np.arange(0, len(data) + 1, self.shape[0])
 
     def take(self, indices: Indices) -> "DenseBlock":
         return DenseBlock(np.asfortranarray(self.values.T[indices].T))
@@ -134,6 +168,15 @@ class SparseBlock(Block):
         mean = np.bincount(owner, held * data, width) / weights.sum()
         absent = np.maximum(weights.sum() - np.bincount(owner, held, width), 0.0)
         return mean, np.bincount(owner, held * (data - mean[owner]) ** 2, width) + absent * mean**2
+
+    def gram(self, weights: Floats, centre: Floats) -> Floats:
+        values = self.values.multiply(np.sqrt(weights)[:, None]).tocsc()
+        return (values.T @ values).toarray() - weights.sum() * np.outer(centre, centre)
+
+    def packed(self) -> tuple[Floats, Array, Array]:
+        # The spare row tells a block without any entries from a dense one.
+        rows = np.append(self.values.indices, 0).astype(np.int32)
+        return read_only(np.asarray(self.values.data, dtype=np.float64)), rows, self.values.indptr
 
     def take(self, indices: Indices) -> "SparseBlock":
         return SparseBlock(self.values[:, indices])

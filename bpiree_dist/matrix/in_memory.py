@@ -19,11 +19,14 @@ class ArrayMatrix(Matrix):
     def __init__(self, values: Array) -> None:
         self.values = values
         self.shape, self.dtype, self.nbytes = (values.shape[0], values.shape[1]), values.dtype, values.nbytes
-        width = max(1, _BLOCK_BYTES // (self.shape[0] * values.itemsize))
+        block_bytes = min(
+            max(self.nbytes // 2, 1 << 20), _BLOCK_BYTES
+        )  # two threads can share all but the smallest
+        width = -(-block_bytes // (self.shape[0] * values.itemsize))
         self.edges = np.append(np.arange(0, self.shape[1], width), self.shape[1])
 
     def block(self, index: int) -> AbstractContextManager[Block]:
-        return nullcontext(DenseBlock(self.values[:, self.edges[index] : self.edges[index + 1]]))
+        return nullcontext(DenseBlock(self.values, int(self.edges[index]), int(self.edges[index + 1])))
 
     def columns(self, indices: Indices) -> Block:
         return DenseBlock(self.values).take(indices)

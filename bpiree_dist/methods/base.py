@@ -42,6 +42,8 @@ class Fit:
     optimality: float
     held_out_loss: Floats | None = None
     """In cross-validation, the (folds, t) mean losses on the rows that each fold left out."""
+    task_objectives: Floats | None = None
+    """Each independent task's part of the objective."""
 
 
 class Run(ABC):

@@ -29,6 +29,10 @@ class Loss(ABC):
     def derivative(self, z: Floats, b: Floats) -> Floats:
         """The derivative of `value` in z."""
 
+    def _bend(self, z: Floats, b: Floats) -> Floats:
+        """The second derivative, or a bound on it. It only shapes Newton's steps."""
+        return np.full_like(z, self.curvature)
+
 
 @dataclass(frozen=True)
 class Squared(Loss):
@@ -55,6 +59,10 @@ class Logistic(Loss):
     def derivative(self, z: Floats, b: Floats) -> Floats:
         return -b * np.exp(-np.logaddexp(0.0, b * z))
 
+    def _bend(self, z: Floats, b: Floats) -> Floats:
+        odds = np.exp(-np.abs(z))
+        return odds / (1.0 + odds) ** 2
+
 
 @dataclass(frozen=True)
 class Huber(Loss):
@@ -73,6 +81,9 @@ class Huber(Loss):
     def derivative(self, z: Floats, b: Floats) -> Floats:
         return np.clip(z - b, -self.delta, self.delta)
 
+    def _bend(self, z: Floats, b: Floats) -> Floats:
+        return np.where(np.abs(z - b) <= self.delta, 1.0, 1e-6)
+
 
 @dataclass(frozen=True)
 class Cauchy(Loss):
@@ -89,6 +100,10 @@ class Cauchy(Loss):
 
     def derivative(self, z: Floats, b: Floats) -> Floats:
         return (z - b) / (1.0 + ((z - b) / self.scale) ** 2)
+
+    def _bend(self, z: Floats, b: Floats) -> Floats:
+        square = ((z - b) / self.scale) ** 2
+        return (1.0 - square) / (1.0 + square) ** 2
 
 
 NAMED_LOSSES = {"squared": Squared, "logistic": Logistic, "huber": Huber, "cauchy": Cauchy}

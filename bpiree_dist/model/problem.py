@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.arrays import Floats
+from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.model.losses import Loss
 from bpiree_dist.model.penalties import Penalty
 
@@ -35,6 +35,19 @@ class Problem:
     """For cross-validation: (folds, n) weights under which each fold is scored."""
     fold_weights: Floats | None = None
     """For cross-validation: (folds, n) weights that take the place of w in each fold."""
+
+    def weights(self, fold: int = 0) -> Floats:
+        """The row weights of all the data (fold 0), or of a fold, counted from 1."""
+        if fold and self.fold_weights is not None:
+            return self.fold_weights[fold - 1]
+        return np.ones(self.matrix.shape[0]) if self.row_weights is None else self.row_weights
+
+    @property
+    def n_folds(self) -> int:
+        return 0 if self.fold_weights is None else len(self.fold_weights)
+
+    def factors(self, columns: Indices) -> Floats:
+        return np.ones(len(columns)) if self.penalty_factor is None else self.penalty_factor[columns]
 
     def column_frame(self, mean: Floats, spread: Floats, total: float) -> tuple[Floats, Floats, Floats]:
         """From `Block.moments` and the weights' sum: the centre, scale and squared norm of each column.

@@ -1,0 +1,96 @@
+"""Arithmetic on the pool's columns, centred and scaled on the fly. Only this file knows dense from sparse."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bpiree_dist.arrays import Array, Floats
+from bpiree_dist.kernels.compiler import helper
+
+
+@helper
+def inner(x: Floats, y: Floats) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
+
+
+@helper
+def add_scaled(y: Floats, scale: float, x: Floats) -> None:
+    for i in range(len(x)):
+        y[i] += scale * x[i]
+
+
+@helper
+def column_dot(data: Floats, rows: Array, entry: Any, vector: Floats, vector_sum: float) -> float:
+    total, centre, start = 0.0, entry.centre, np.uint64(entry.start)
+    if len(rows) == 0:
+        for i in range(len(vector)):
+            total += (data[start + np.uint64(i)] - centre) * vector[i]
+        return total * entry.unit
+    for k in range(start, np.uint64(entry.stop)):
+        total += data[k] * vector[rows[k]]
+    return (total - centre * vector_sum) * entry.unit
+
+
+@helper
+def column_add(data: Floats, rows: Array, entry: Any, scale: float, weights: Floats, vector: Floats) -> float:
+    """vector += scale·weights·column. Returns the multiple of `weights` that is still to be added.
+
+    A sparse column leaves its centring to the caller in this way, so that a step stays sparse.
+    """
+    centre, start = entry.centre, np.uint64(entry.start)
+    scale *= entry.unit
+    if len(rows) == 0:
+        for i in range(len(vector)):
+            vector[i] += scale * weights[i] * (data[start + np.uint64(i)] - centre)
+        return 0.0
+    for k in range(start, np.uint64(entry.stop)):
+        vector[rows[k]] += scale * weights[rows[k]] * data[k]
+    return -scale * centre
+
+
+@helper
+def column_image(data: Floats, rows: Array, entry: Any, scale: float, weights: Floats, out: Floats) -> float:
+    """out = scale·weights·column. Returns its sum."""
+    for i in range(len(out)):
+        out[i] = 0.0
+    add_scaled(out, column_add(data, rows, entry, scale, weights, out), weights)
+    total = 0.0
+    for i in range(len(out)):
+        total += out[i]
+    return total
+
+
+@helper
+def measure_column(data: Floats, rows: Array, entry: Any, weights: Floats, run: Any) -> int:
+    """Set the entry's centre, unit and curvature, as `Problem.column_frame` does. Returns its nonzeros."""
+    entry.centre, entry.unit = 0.0, 1.0
+    mean = 0.0
+    if run.has_intercept or run.standardize:
+        mean = column_dot(data, rows, entry, weights, 0.0) / run.total_weight
+    spread, nonzeros, start = 0.0, 0, np.uint64(entry.start)
+    if len(rows) == 0:
+        for i in range(len(weights)):
+            value = data[start + np.uint64(i)]
+            spread += weights[i] * (value - mean) * (value - mean)
+            nonzeros += value != 0.0
+    else:
+        absent = run.total_weight
+        for k in range(start, np.uint64(entry.stop)):
+            spread += weights[rows[k]] * (data[k] - mean) * (data[k] - mean)
+            absent -= weights[rows[k]]
+            nonzeros += data[k] != 0.0
+        if absent > 1e-12 * run.total_weight:
+            spread += absent * mean * mean
+    level = run.total_weight * mean * mean
+    if spread <= 1e-26 * level:
+        spread = 0.0
+    if run.has_intercept:
+        entry.centre, level = mean, 0.0
+    if run.standardize and spread > 0.0:
+        entry.unit = math.sqrt(run.total_weight / spread)
+    entry.curvature = run.loss_bound * (spread + level) * entry.unit * entry.unit
+    return nonzeros

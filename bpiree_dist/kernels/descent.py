@@ -1,0 +1,106 @@
+"""Descend to a coordinate-wise minimum over the pool, at one λ."""
+
+import math
+
+from bpiree_dist.kernels.columns import column_add, column_dot
+from bpiree_dist.kernels.compiler import helper
+from bpiree_dist.kernels.newton import settle
+from bpiree_dist.kernels.penalties import best_value, resting_bound
+from bpiree_dist.kernels.ranking import LAST_INDEX, rank_key, sort_descending
+from bpiree_dist.kernels.state import QUEUE, RESIDUAL, WATCHED, WEIGHT, State
+from bpiree_dist.kernels.support import assign
+
+REFINE_MARGIN = 1e-10
+_NEAR = 0.7  # an entry whose gradient is above this share of its threshold is watched
+
+
+@helper
+def _queue_movers(
+    s: State, tolerance: float, whole_pool: bool, measure: bool, every_mover: bool
+) -> tuple[int, bool]:
+    """Try the update of each watched entry, or of all, with the residual frozen.
+
+    Queues those that would enter, leave or change sign, best first, and with `every_mover` the other
+    movers too. Returns the queue's length, and whether anything would move at all.
+    """
+    run, watched, queue = s.run[0], s.lists[WATCHED], s.lists[QUEUE]
+    per_factor, per_curvature = resting_bound(s.penalty, run.lam, run.softest, run.stiffest)
+    intercept_move = run.has_intercept * run.residual_sum / math.sqrt(run.loss_bound * run.total_weight)
+    queued, moving = 0, abs(intercept_move) > tolerance
+    count = len(s.entries) if whole_pool else run.watched
+    run.watched = 0
+    for k in range(count):
+        position = k if whole_pool else watched[k]
+        entry = s.entries[position]
+        if entry.curvature == 0.0:
+            continue
+        if measure:
+            entry.gradient = column_dot(s.data, s.rows, entry, s.by_row[RESIDUAL], run.residual_sum)
+        bound = per_factor * entry.factor + per_curvature * entry.curvature
+        if entry.x == 0.0 and entry.factor > 0.0 and abs(entry.gradient) <= _NEAR * bound:
+            continue
+        watched[run.watched] = position
+        run.watched += 1
+        if entry.x == 0.0 and entry.factor > 0.0 and abs(entry.gradient) <= bound:
+            continue
+        target = best_value(
+            s.penalty,
+            run.lam,
+            entry.x,
+            entry.gradient,
+            entry.curvature,
+            entry.factor,
+            run.positive != 0,
+            REFINE_MARGIN,
+        )
+        move = abs(target - entry.x) * math.sqrt(entry.curvature)
+        if move > tolerance or (target == 0.0 and entry.x != 0.0):
+            moving = True
+            if every_mover or target * entry.x <= 0.0:
+                queue[queued] = rank_key(0, move / run.scale, position)
+                queued += 1
+    sort_descending(queue, queued)
+    return queued, moving
+
+
+@helper
+def _step(s: State, position: int, tolerance: float) -> None:
+    """Move one entry to its exact minimiser under the loss's quadratic bound."""
+    run, entry, residual = s.run[0], s.entries[position], s.by_row[RESIDUAL]
+    gradient = column_dot(s.data, s.rows, entry, residual, run.residual_sum)
+    target = best_value(
+        s.penalty, run.lam, entry.x, gradient, entry.curvature, entry.factor, run.positive != 0, REFINE_MARGIN
+    )
+    if run.steps < len(s.trace):
+        s.trace[run.steps] = position
+    run.steps += 1
+    if entry.x != 0.0 or abs(target) * math.sqrt(entry.curvature) > 0.5 * tolerance:
+        owed = column_add(
+            s.data, s.rows, entry, run.loss_bound * (target - entry.x), s.by_row[WEIGHT], residual
+        )
+        run.residual_sum -= owed * run.total_weight  # centred columns do not see what is owed
+        assign(s, position, target)
+
+
+@helper
+def descend(s: State, tolerance: float, fresh: bool) -> bool:
+    """Alternate single-entry steps with Newton's. Returns whether the whole pool came to rest.
+
+    `fresh` says that each entry's gradient is that of the current x. On success it is.
+    """
+    run = s.run[0]
+    whole_pool, rounds = True, 0
+    while run.rounds_left > 0:
+        # Newton's steps usually settle the support alone. Where they are slow, every entry steps too.
+        every_mover = rounds > 4 or run.factored < run.size
+        queued, moving = _queue_movers(s, tolerance, whole_pool, rounds > 0 or not fresh, every_mover)
+        if not moving and whole_pool:
+            return True
+        whole_pool = not moving
+        if moving:
+            for k in range(queued):
+                _step(s, LAST_INDEX - (s.lists[QUEUE, k] & LAST_INDEX), tolerance)
+            settle(s, 0.5 * tolerance)
+            run.rounds_left -= 1
+            rounds += 1
+    return False

@@ -1,0 +1,179 @@
+"""Newton's steps on the support, where F is smooth. A step is kept only if F falls."""
+
+import math
+
+from bpiree_dist.arrays import Floats
+from bpiree_dist.kernels.cholesky import multiply_gram, solve_lower, solve_upper
+from bpiree_dist.kernels.columns import add_scaled, column_add, column_dot, inner
+from bpiree_dist.kernels.compiler import helper
+from bpiree_dist.kernels.penalties import terms
+from bpiree_dist.kernels.state import (
+    BEND,
+    CHANGE,
+    CONJUGATE,
+    DIRECTION,
+    GRADIENT,
+    ONES,
+    ORIGIN,
+    PENALTY_BEND,
+    PRODUCT,
+    REMAINDER,
+    RESIDUAL,
+    SCRATCH,
+    SOLVED,
+    SUPPORT,
+    State,
+)
+from bpiree_dist.kernels.support import penalty_total, refresh, tidy
+from bpiree_dist.model.codes import SQUARED
+
+ROUNDING = 4e-15  # the share of F within which a fall cannot be told from a rise
+
+
+@helper
+def _multiply_hessian(s: State, vector: Floats, out: Floats, by_factor: bool) -> None:
+    """out = the loss's Hessian on the support and the intercept, times the vector."""
+    run, support, size = s.run[0], s.lists[SUPPORT], s.run[0].size
+    if by_factor:
+        multiply_gram(s.cholesky, size, vector, out)
+        out[size] = run.total_weight * vector[size]
+        return
+    image = s.by_row[SCRATCH]
+    for i in range(len(image)):
+        image[i] = 0.0
+    shift, total = vector[size], 0.0
+    for slot in range(size):
+        shift += column_add(s.data, s.rows, s.entries[support[slot]], vector[slot], s.by_row[ONES], image)
+    for i in range(len(image)):
+        image[i] = (image[i] + shift) * s.by_row[BEND, i]
+        total += image[i]
+    for slot in range(size):
+        out[slot] = column_dot(s.data, s.rows, s.entries[support[slot]], image, total)
+    out[size] = total * run.has_intercept
+
+
+@helper
+def _find_direction(s: State, by_factor: bool) -> None:
+    """Conjugate gradients on Hessian·direction = remainder, preconditioned by the factor where it is whole."""
+    run, size = s.run[0], s.run[0].size
+    direction, remainder = s.by_slot[DIRECTION, : size + 1], s.by_slot[REMAINDER, : size + 1]
+    solved, conjugate, product = (
+        s.by_slot[SOLVED],
+        s.by_slot[CONJUGATE, : size + 1],
+        s.by_slot[PRODUCT, : size + 1],
+    )
+    for i in range(size + 1):
+        direction[i] = conjugate[i] = 0.0
+    first = previous = 1.0
+    for iteration in range(40):
+        for i in range(size):
+            solved[i] = remainder[i]
+            if run.factored < size:
+                solved[i] /= s.entries[s.lists[SUPPORT, i]].curvature
+        if run.factored == size:
+            solve_lower(s.cholesky, size, solved)
+            solve_upper(s.cholesky, size, solved)
+        solved[size] = remainder[size] / (run.loss_bound * run.total_weight)
+        energy = inner(remainder, solved)
+        if iteration == 0:
+            first = energy
+        for i in range(size + 1):
+            conjugate[i] = solved[i] + energy / previous * conjugate[i]
+        previous = energy
+        _multiply_hessian(s, conjugate, product, by_factor)
+        for i in range(size):
+            product[i] += s.by_slot[PENALTY_BEND, i] * conjugate[i]
+        bend = inner(conjugate, product)
+        if not bend > 0.0:  # F falls ever faster this way, so go far, and let the line search come back
+            add_scaled(direction, 8.0, conjugate)
+            return
+        add_scaled(direction, energy / bend, conjugate)
+        add_scaled(remainder, -energy / bend, product)
+        if (
+            energy <= 1e-3 * first
+            or inner(remainder, remainder) <= 1e-12 * inner(product, product) * (energy / bend) ** 2
+        ):
+            return
+
+
+@helper
+def _search_line(s: State, by_factor: bool, penalty: float) -> bool:
+    """Move along the direction, stopping each entry at zero. Returns whether F fell; if not, nothing moved."""
+    run, support, size = s.run[0], s.lists[SUPPORT], s.run[0].size
+    origin, direction, change = s.by_slot[ORIGIN], s.by_slot[DIRECTION], s.by_slot[CHANGE, : size + 1]
+    gradient, product = s.by_slot[GRADIENT, : size + 1], s.by_slot[PRODUCT, : size + 1]
+    first_zero, loss = math.inf, run.loss
+    origin[size] = run.intercept
+    for slot in range(size):
+        entry = s.entries[support[slot]]
+        origin[slot] = entry.x
+        if (entry.factor > 0.0 or run.positive) and 0.0 < -entry.x / direction[slot] < first_zero:
+            first_zero = -entry.x / direction[slot]
+    length = 1.0
+    for attempt in range(20):
+        for slot in range(size):
+            entry = s.entries[support[slot]]
+            entry.x = origin[slot] + length * direction[slot]
+            if (entry.factor > 0.0 or run.positive) and entry.x / origin[slot] < 1e-13:
+                entry.x = 0.0
+            change[slot] = entry.x - origin[slot]
+        change[size] = length * direction[size]
+        run.intercept = origin[size] + change[size]
+        if by_factor:
+            _multiply_hessian(s, change, product, by_factor)
+            rise = inner(change, gradient) + 0.5 * inner(change, product)
+            run.loss = loss + rise
+        else:
+            refresh(s)
+            rise = run.loss - loss
+        if length == 0.0:
+            break
+        if rise + (penalty_total(s) - penalty) <= ROUNDING * (abs(loss) + penalty):
+            if by_factor:
+                add_scaled(gradient, 1.0, product)
+            return True
+        if attempt == 18:
+            length = 0.0
+        elif length > first_zero and (by_factor or attempt >= 3 or length < 3.0 * first_zero):
+            length = first_zero
+        else:
+            length /= 3.0
+    return False
+
+
+@helper
+def settle(s: State, tolerance: float) -> None:
+    """Minimise F over the support, which may shrink. Leaves the residual fresh."""
+    run, support, gradient = s.run[0], s.lists[SUPPORT], s.by_slot[GRADIENT]
+    tidy(s)
+    refresh(s)
+    stale = False  # under the squared loss the factor alone carries the steps, and the rows wait
+    for _ in range(25):
+        size = run.size
+        by_factor = run.loss_kind == SQUARED and run.factored == size
+        if not stale:
+            gradient[size] = run.residual_sum * run.has_intercept
+        s.by_slot[REMAINDER, size] = -gradient[size]
+        worst, penalty = gradient[size] * gradient[size] / (run.loss_bound * run.total_weight), 0.0
+        for slot in range(size):
+            entry = s.entries[support[slot]]
+            if not stale:
+                gradient[slot] = column_dot(s.data, s.rows, entry, s.by_row[RESIDUAL], run.residual_sum)
+            value, slope, bend = terms(s.penalty, run.lam, abs(entry.x))
+            pull = gradient[slot] + math.copysign(entry.factor * slope, entry.x)
+            s.by_slot[REMAINDER, slot], s.by_slot[PENALTY_BEND, slot] = -pull, entry.factor * bend
+            penalty += entry.factor * value
+            if pull * pull > worst * entry.curvature:
+                worst = pull * pull / entry.curvature
+        if worst <= tolerance * tolerance:
+            break
+        _find_direction(s, by_factor)
+        if not _search_line(s, by_factor, penalty):
+            break
+        stale, kept = by_factor, 0
+        for slot in range(size + 1):
+            gradient[kept] = gradient[slot]
+            kept += slot < size and s.entries[support[slot]].x != 0.0
+        tidy(s)
+    if stale:
+        refresh(s)

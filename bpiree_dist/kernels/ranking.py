@@ -1,0 +1,50 @@
+"""Keep the largest of a stream of keys in a heap, with the least of them at its root."""
+
+import numpy as np
+
+from bpiree_dist.arrays import Indices
+from bpiree_dist.kernels.compiler import helper
+
+INDEX_BITS = 31
+LAST_INDEX = (1 << INDEX_BITS) - 1
+SCORE_BITS = 25
+TIERS = 127
+
+
+@helper
+def rank_key(tier: int, score: float, index: int) -> int:
+    """Orders by tier, then by score, then by lowest index. Always above zero.
+
+    The score is rounded to five digits. Duplicate columns then tie although their gradients differ in
+    the last bit, so the order does not depend on how BLAS met them.
+    """
+    bits = (np.float64(score).view(np.int64) >> 34) - ((1023 - 64) << 18)
+    bits = 1 if bits < 1 else bits if bits < 1 << SCORE_BITS else (1 << SCORE_BITS) - 1
+    return (((tier << SCORE_BITS) | bits) << INDEX_BITS) | (LAST_INDEX - index)
+
+
+@helper
+def replace_least(heap: Indices, size: int, key: int) -> None:
+    parent = 0
+    while 2 * parent + 1 < size:
+        child = 2 * parent + 1
+        child += child + 1 < size and heap[child + 1] < heap[child]
+        if heap[child] >= key:
+            break
+        heap[parent] = heap[child]
+        parent = child
+    heap[parent] = key
+
+
+@helper
+def sort_descending(keys: Indices, count: int) -> None:
+    """Shell's sort, which compiles in a fraction of the time that NumPy's does."""
+    gap = count
+    while gap > 1:
+        gap = gap // 3 + 1
+        for i in range(gap, count):
+            key, j = keys[i], i
+            while j >= gap and keys[j - gap] < key:
+                keys[j] = keys[j - gap]
+                j -= gap
+            keys[j] = key

@@ -1,0 +1,76 @@
+"""One task's problem on a pool of columns, as the compiled refinement holds it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bpiree_dist.arrays import Array, Floats, Indices
+
+ENTRY = np.dtype(
+    [
+        ("start", "i8"),  # the column is data[start:stop], less `centre`, times `unit`
+        ("stop", "i8"),
+        ("factor", "f8"),
+        ("x", "f8"),
+        ("centre", "f8"),
+        ("unit", "f8"),
+        ("curvature", "f8"),
+        ("gradient", "f8"),
+        ("saved", "f8"),  # x before a swap was tried
+        ("slot", "i8"),  # the position in `support`, or −1
+    ]
+)
+
+RUN = np.dtype(
+    [
+        ("loss_kind", "i8"),
+        ("loss_parameter", "f8"),
+        ("loss_bound", "f8"),  # on the second derivative
+        ("positive", "i8"),
+        ("has_intercept", "i8"),
+        ("standardize", "i8"),
+        ("searches", "i8"),  # whether to look for swaps
+        ("scale", "f8"),  # moves are measured against this
+        ("tolerance", "f8"),
+        ("intercept", "f8"),  # of the centred columns
+        ("rounds_left", "i8"),
+        ("largest_support", "i8"),  # beyond it the pool is stale, and the stages end
+        ("least_loss", "f8"),  # below it the fit is saturated, and the stages end
+        ("lam", "f8"),
+        ("loss", "f8"),
+        ("total_weight", "f8"),
+        ("residual_sum", "f8"),
+        ("softest", "f8"),  # the range of curvature/factor over the pool
+        ("stiffest", "f8"),
+        ("size", "i8"),  # of the support
+        ("factored", "i8"),  # how many of its entries the Cholesky factor covers
+        ("capacity", "i8"),  # the largest support that is worth factoring
+        ("watched", "i8"),
+        ("steps", "i8"),
+    ]
+)
+
+# The rows of `by_row`. The residual is the weighted derivative of the loss, and the bend its second.
+RESPONSE, WEIGHT, ONES, PREDICTION, RESIDUAL, BEND, SCRATCH = range(7)
+# The rows of `by_slot`, which has a place for each entry of the support and then one for the intercept.
+GRADIENT, PENALTY_BEND, ORIGIN, DIRECTION, REMAINDER, SOLVED, CONJUGATE, PRODUCT, CHANGE = range(9)
+# The rows of `lists`, which hold positions in the pool.
+SUPPORT, WATCHED, QUEUE = range(3)
+
+
+class State(NamedTuple):
+    """Kernels allocate nothing, so this holds their scratch space too."""
+
+    penalty: tuple[int, float, float]
+    data: Floats
+    rows: Array
+    """The row of each value in `data`; empty where the columns are dense."""
+    entries: Any
+    run: Any
+    by_row: Floats
+    by_slot: Floats
+    lists: Indices
+    cholesky: Floats
+    """Upper triangular R, with RᵀR the support's Gram matrix under the loss's bound."""
+    trace: Indices
+    """Where it is not empty, the pool position of each single-entry step, in order."""

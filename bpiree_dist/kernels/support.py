@@ -1,0 +1,104 @@
+"""Keep the support, its factor and the residual in step with x."""
+
+import math
+
+from bpiree_dist.kernels.cholesky import append_column, delete_column
+from bpiree_dist.kernels.columns import column_add, column_dot, column_image
+from bpiree_dist.kernels.compiler import helper
+from bpiree_dist.kernels.penalties import terms
+from bpiree_dist.kernels.state import (
+    BEND,
+    ONES,
+    PREDICTION,
+    RESIDUAL,
+    RESPONSE,
+    SCRATCH,
+    SOLVED,
+    SUPPORT,
+    WEIGHT,
+    State,
+)
+from bpiree_dist.model.codes import HUBER, LOGISTIC, SQUARED
+
+
+@helper
+def assign(s: State, position: int, x: float) -> None:
+    """Set one entry, and list it in the support. Entries at zero stay listed until `tidy`."""
+    run, entry = s.run[0], s.entries[position]
+    entry.x = x
+    if x != 0.0 and entry.slot < 0:
+        entry.slot = run.size
+        s.lists[SUPPORT, run.size] = position
+        run.size += 1
+
+
+@helper
+def tidy(s: State) -> None:
+    """Strike the zeros from the support, and extend the factor to all of it if it has room."""
+    run, support = s.run[0], s.lists[SUPPORT]
+    kept = 0
+    for slot in range(run.size):
+        entry = s.entries[support[slot]]
+        if entry.x != 0.0:
+            support[kept], entry.slot = support[slot], kept
+            kept += 1
+            continue
+        entry.slot = -1
+        if kept < run.factored:
+            delete_column(s.cholesky, run.factored, kept)
+            run.factored -= 1
+    run.size = kept
+    image, products = s.by_row[SCRATCH], s.by_slot[SOLVED]
+    while run.factored < kept <= run.capacity:
+        entry = s.entries[support[run.factored]]
+        total = column_image(s.data, s.rows, entry, run.loss_bound, s.by_row[WEIGHT], image)
+        for slot in range(run.factored):
+            products[slot] = column_dot(s.data, s.rows, s.entries[support[slot]], image, total)
+        append_column(s.cholesky, run.factored, products, entry.curvature)
+        run.factored += 1
+
+
+@helper
+def refresh(s: State) -> None:
+    """Compute the prediction, the residual and the loss from x itself, so that no error builds up."""
+    run, by_row = s.run[0], s.by_row
+    z, n = by_row[PREDICTION], by_row.shape[1]
+    for i in range(n):
+        z[i] = 0.0
+    shift = run.intercept
+    for slot in range(run.size):
+        entry = s.entries[s.lists[SUPPORT, slot]]
+        shift += column_add(s.data, s.rows, entry, entry.x, by_row[ONES], z)
+    kind, width = run.loss_kind, run.loss_parameter
+    loss = total = 0.0
+    for i in range(n):
+        z[i] += shift
+        r = z[i] - by_row[RESPONSE, i]
+        if kind == SQUARED or (kind == HUBER and abs(r) <= width):
+            value, slope, bend = 0.5 * r * r, r, 1.0
+        elif kind == HUBER:
+            value, slope, bend = width * (abs(r) - 0.5 * width), math.copysign(width, r), 1e-6
+        elif kind == LOGISTIC:
+            margin = by_row[RESPONSE, i] * z[i]
+            odds = math.exp(-abs(margin))
+            value = math.log1p(odds) + 0.5 * (abs(margin) - margin)
+            slope = -by_row[RESPONSE, i] * (odds if margin > 0.0 else 1.0) / (1.0 + odds)
+            bend = odds / ((1.0 + odds) * (1.0 + odds))
+        else:
+            square = r * r / (width * width)
+            value, slope = 0.5 * width * width * math.log1p(square), r / (1.0 + square)
+            bend = (1.0 - square) / ((1.0 + square) * (1.0 + square))
+        weight = by_row[WEIGHT, i]
+        by_row[RESIDUAL, i], by_row[BEND, i] = weight * slope, weight * bend
+        loss += weight * value
+        total += weight * slope
+    run.loss, run.residual_sum = loss, total
+
+
+@helper
+def penalty_total(s: State) -> float:
+    total = 0.0
+    for slot in range(s.run[0].size):
+        entry = s.entries[s.lists[SUPPORT, slot]]
+        total += entry.factor * terms(s.penalty, s.run[0].lam, abs(entry.x))[0]
+    return total

@@ -1,0 +1,134 @@
+"""Share scans and refinements among the workers, and merge their replies in an order that never varies."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bpiree_dist.arrays import Floats, Indices
+from bpiree_dist.kernels.ranking import LAST_INDEX
+from bpiree_dist.kernels.scan import PROBE
+from bpiree_dist.methods.working_set.assignment import Assignment, Refined
+from bpiree_dist.methods.working_set.lane import Lane
+from bpiree_dist.methods.working_set.plan import Plan
+from bpiree_dist.methods.working_set.refine import refine
+from bpiree_dist.methods.working_set.scan import Probes, scan
+from bpiree_dist.methods.working_set.trail import Trail, join_records
+from bpiree_dist.runtime.base import Runtime
+
+_WORTH_SHARING = (
+    1 << 21
+)  # bytes of arithmetic below which handing work to a second thread costs more than it saves
+
+
+class Step(NamedTuple):
+    """One entry of `result.steps`, for one task and fold (0 is the fit on all rows).
+
+    A "scan" tries every entry: those at zero that stay have had their step. A "refine" tries each entry
+    of `pool` at every stage, and `stepped` lists, in order, the columns that took a step on their own.
+    """
+
+    kind: str
+    task: int
+    fold: int
+    pool: Indices | None = None
+    stepped: Indices | None = None
+
+
+class Found(NamedTuple):
+    """What a scan says of one lane."""
+
+    candidates: Indices
+    movers: Indices
+    """For each point, how many entries would leave zero."""
+    lam_max: float
+
+
+class Crew:
+    def __init__(self, plan: Plan, runtime: Runtime) -> None:
+        self._plan, self._runtime = plan, runtime
+        self.bytes_read = 0
+        self.steps: list[Step] | None = [] if plan.tuning.record_steps else None
+
+    def refine(self, lanes: Sequence[Lane], jobs: Sequence[Assignment]) -> list[Refined]:
+        slots = self._runtime.slots
+        count = min(len(jobs), slots * (1 if slots == 1 or len(jobs) < 64 * slots else 4))
+        groups = [jobs[k * len(jobs) // count : (k + 1) * len(jobs) // count] for k in range(count)]
+        replies: list[Refined] = []
+        for refined, bytes_read in self._runtime.map(refine, None, groups):
+            replies += refined
+            self.bytes_read += bytes_read
+        if self.steps is not None:
+            for lane, job, reply in zip(lanes, jobs, replies, strict=True):
+                self.steps.append(Step("refine", lane.task, lane.fold, job.pool, reply.stepped))
+        return replies
+
+    def scan(
+        self,
+        lanes: Sequence[Lane],
+        trails: Sequence[Trail],
+        residuals: Sequence[Floats],
+        opening: bool = False,
+    ) -> list[Found]:
+        """One pass over A. It also fills in the optimality of every point of the trails."""
+        matrix = self._plan.problem.matrix
+        probes = self._probes(lanes, trails, residuals, opening)
+        work = matrix.nbytes * (1 + probes.residuals[:, :, 0].size // 4)
+        count = min(self._runtime.slots, matrix.n_blocks) if work > _WORTH_SHARING else 1
+        spans = [
+            range(k * matrix.n_blocks // count, (k + 1) * matrix.n_blocks // count) for k in range(count)
+        ]
+        findings = self._runtime.map(scan, probes, spans, homes=[(k + 0.5) / count for k in range(count)])
+        self.bytes_read += sum(part.bytes_read for part in findings)
+        if self.steps is not None:
+            self.steps += [Step("scan", lane.task, lane.fold) for lane in lanes]
+
+        table, heaps = findings[0].table, np.array([part.heaps for part in findings])
+        moves, movers, lam_max = table["largest_move"], table["movers"], table["lam_max"]
+        for part in findings[1:]:
+            moves, movers = np.maximum(moves, part.table["largest_move"]), movers + part.table["movers"]
+            lam_max = np.maximum(lam_max, part.table["lam_max"])
+        starts, sizes = table["heap_start"].tolist(), table["heap_size"].tolist()
+        found, first = [], 0
+        for trail in trails:
+            own = slice(first, first + len(trail.points))
+            trail.points["optimality"] = moves[own]
+            keys = np.sort(heaps[:, starts[first] : starts[first] + sizes[first]], axis=None)[
+                : -sizes[first] - 1 : -1
+            ]
+            found.append(Found(LAST_INDEX - (keys & LAST_INDEX), movers[own], float(lam_max[first])))
+            first = own.stop
+        return found
+
+    def _probes(
+        self, lanes: Sequence[Lane], trails: Sequence[Trail], residuals: Sequence[Floats], opening: bool
+    ) -> Probes:
+        plan = self._plan
+        points = join_records([trail.points for trail in trails])
+        counts = [len(trail.points) for trail in trails]
+        ends = np.cumsum(counts)
+        intakes = [
+            plan.intake(lane, size)
+            for lane, size in zip(lanes, points["size"][ends - 1].tolist(), strict=True)
+        ]
+        stacked = np.concatenate(residuals)
+        owner = np.repeat(np.arange(len(lanes)), counts)
+        table = np.zeros(len(points), PROBE)
+        table["lam"], table["tolerance"], table["lam_max"] = (
+            points["lam"],
+            plan.tolerance,
+            0.0 if opening else -1.0,
+        )
+        if plan.width == 1:
+            table["residual_sum"] = stacked[:, 0].sum(axis=1)
+        table["scale"] = np.array([lane.scale for lane in lanes])[owner]
+        table["fold"] = np.array([lane.fold for lane in lanes])[owner]
+        table["tier"] = ends[owner] - np.arange(len(points))
+        table["support_stop"] = np.cumsum(points["size"])
+        table["cursor"] = table["support_stop"] - points["size"]
+        table["heap_size"] = np.array(intakes)[owner]
+        table["heap_start"] = np.cumsum(intakes)[owner] - table["heap_size"]
+        support = np.concatenate([trail.support for trail in trails])
+        return Probes(
+            table, stacked, support, np.concatenate([trail.values for trail in trails]), sum(intakes)
+        )

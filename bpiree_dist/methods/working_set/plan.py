@@ -1,0 +1,121 @@
+"""The sizes that shape the route. They follow from the problem alone, unless the memory budget binds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bpiree_dist.arrays import Floats, Indices
+from bpiree_dist.errors import InputError
+from bpiree_dist.kernels.ranking import LAST_INDEX, TIERS
+from bpiree_dist.methods.working_set.assignment import Assignment
+from bpiree_dist.methods.working_set.lane import Lane
+from bpiree_dist.methods.working_set.pool import pool_memory
+from bpiree_dist.model import codes
+from bpiree_dist.model.losses import loss_code
+from bpiree_dist.model.penalties import Rows, penalty_code
+from bpiree_dist.model.problem import Goal, Problem
+from bpiree_dist.model.response import Response
+from bpiree_dist.runtime.base import Runtime
+from bpiree_dist.runtime.memory import format_bytes
+
+DEFAULT_TOLERANCE = 1e-8
+SATURATED = 1e-3  # the share of the null loss at which an automatic path ends
+_LEAST_INTAKE = 32
+_COPIES = 4  # of each residual while it travels from a refinement to a scan
+
+
+@dataclass(frozen=True)
+class Tuning:
+    pool_size: int | None = None
+    swaps: bool = True
+    record_steps: bool = False
+
+
+class Plan:
+    def __init__(
+        self, problem: Problem, response: Response, goal: Goal, runtime: Runtime, tuning: Tuning
+    ) -> None:
+        code = penalty_code(problem.penalty)
+        if code is None or loss_code(problem.loss) is None:
+            own = problem.penalty if code is None else problem.loss
+            raise InputError(
+                f"the default method is compiled for the shipped losses and penalties, and {type(own).__name__} "
+                "is not one of them; pass method=BPIREe()"
+            )
+        (n, q), t = problem.matrix.shape, response.n_tasks
+        if max(n, q) > LAST_INDEX:
+            raise InputError(f"A is {n} × {q}, but at most {LAST_INDEX} rows and columns are supported")
+        self.problem, self.response, self.goal, self.tuning, self._runtime = (
+            problem,
+            response,
+            goal,
+            tuning,
+            runtime,
+        )
+        self.tolerance = DEFAULT_TOLERANCE if goal.tol is None else goal.tol
+        self.width = t if isinstance(problem.penalty, Rows) else 1
+        self._convex = code[0] == codes.ELASTIC_NET
+        self.zero_level = code[2] ** code[1] if code[0] == codes.LP else 0.0
+        factor = problem.penalty_factor
+        self.free_columns = np.empty(0, np.int64) if factor is None else np.flatnonzero(factor == 0)
+        # A refinement costs a few dozen passes over its pool. A scan is cheaper for each of many tasks.
+        self._base_intake = tuning.pool_size or min(max(q // (64 * min(t // self.width, 8)), 128), 8192)
+
+        # The coordinator's quarter of the budget holds the residuals of a batch.
+        point_bytes = _COPIES * 8 * n * self.width * (problem.n_folds + 1)
+        room = runtime.memory // 4
+        if point_bytes > room:
+            raise InputError(
+                f"memory={format_bytes(runtime.memory)} cannot hold the residuals that must be worked on together "
+                f"({n} rows, {self.width * (problem.n_folds + 1)} at once); {format_bytes(4.2 * point_bytes)} would do"
+            )
+        self.lookahead = min(len(goal.lams), TIERS, room // point_bytes)
+        task_bytes = point_bytes * self.lookahead + 8 * (problem.n_folds + 1) * 8 * min(self._base_intake, q)
+        batches = -(-t // (self.width * max(1, room // task_bytes)))
+        self.batch_size = -(-t // batches)
+
+    def intake(self, lane: Lane, support_size: int) -> int:
+        """How many candidates a scan should return."""
+        wanted = max(self._base_intake, 2 * support_size, 2 * lane.admitted_movers)
+        return min(wanted, self.problem.matrix.shape[1])
+
+    def pool(self, lane: Lane) -> Indices:
+        """The support, the unpenalised columns, and as many candidates as the budget holds."""
+        matrix, room = self.problem.matrix, pool_memory(self._runtime.slot_memory)
+        kept = np.concatenate([lane.now.support, self.free_columns])
+        candidates = lane.candidates
+        if 8 * matrix.shape[0] * (len(kept) + len(candidates)) > room / 2:
+            spare = room - matrix.column_memory(kept).sum()
+            fitting = int(np.searchsorted(np.cumsum(matrix.column_memory(candidates)), spare, side="right"))
+            # A pool that must be streamed in any case gains nothing from being small.
+            if fitting >= _LEAST_INTAKE:
+                candidates = candidates[: max(fitting, lane.admitted_movers)]
+        pool = np.concatenate([kept, candidates])
+        pool.sort()
+        return pool[np.diff(pool, prepend=-1) > 0] if len(kept) else pool
+
+    def assignment(self, lane: Lane, responses: Floats, pool: Indices, targets: Floats) -> Assignment:
+        lams, wanted = lane.stages(targets, 0.3 if self._convex else 0.5)
+        size, whole = len(lane.now.support), len(pool) == self.problem.matrix.shape[1]
+        least_loss = SATURATED * lane.null_loss if self.goal.stop_saturated else 0.0
+        return Assignment(
+            responses,
+            lane.fold,
+            pool,
+            lane.now,
+            lams,
+            wanted,
+            lane.scale,
+            tolerance=max(0.1 * self.tolerance, 1e-15),
+            rounds=200 + 20 * len(lams),
+            largest_support=self._largest_support(size, len(pool), whole),
+            least_loss=least_loss if lane.now.points["loss"][0] >= least_loss else 0.0,
+            searches=self.tuning.swaps and not self._convex,
+            records_steps=self.tuning.record_steps,
+        )
+
+    def _largest_support(self, size: int, pool_size: int, whole: bool) -> int:
+        """A pool that has given this many entries no longer stands for A, so its stages end there."""
+        largest = pool_size if whole else size + (pool_size - size) // 2
+        limit = self.goal.max_nonzeros
+        return largest if limit is None or size > limit else min(largest, limit)
