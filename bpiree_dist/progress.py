@@ -19,7 +19,7 @@ _SLOW_BYTES = 100e6  # from this size on, the first sweep alone may outlast the 
 
 
 class _Log:
-    """A line at once, then one each time that the run has grown by a tenth (every 2 to 60 s), and the last."""
+    """A line at once, then one whenever the run has grown by a tenth (every 2 to 60 s), and the last."""
 
     def __init__(self, began: float) -> None:
         self._began = began
@@ -127,7 +127,7 @@ class Display:
 
 @contextmanager
 def open_progress(progress: bool | None, matrix_bytes: int) -> Iterator[Display]:
-    """True shows at once. None shows only on a terminal or in a notebook, once the run has lasted a second."""
+    """True shows at once. None shows only on a terminal or in a notebook, after a second."""
     delayed = progress is None and (_is_terminal(sys.stderr) or "ipykernel" in sys.modules)
     display = Display(0.0 if progress else _DELAY if delayed else float("inf"), matrix_bytes)
     timer = None

@@ -73,6 +73,15 @@ class ArchiveReader:
         return blocks[0] if len(blocks) == 1 else sp.csc_array(sp.hstack(blocks, format="csc"))
 
 
+def is_saved_result(path: PathLike) -> bool:
+    """Whether this is a ZIP file with our manifest, whole or not."""
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            return _MANIFEST in archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
 @contextmanager
 def open_archive(path: PathLike) -> Iterator[ArchiveReader]:
     """Whatever shows inside the block that the file is damaged becomes an InputError."""

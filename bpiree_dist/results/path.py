@@ -64,8 +64,9 @@ class Path(Outputs):
         if not self.results:
             return f"<Path of no points: {self.early_stop}>"
         failed = sum(not result.converged for result in self)
+        warning = f" ({failed} not converged)" if failed else ""
         return (
-            f"<Path of {len(self)} points{f' ({failed} not converged)' if failed else ''}: lam={span(self.lams)}, "
+            f"<Path of {len(self)} points{warning}: lam={span(self.lams)}, "
             f"{self[0].nonzeros} to {self[-1].nonzeros} nonzeros, passes={self.passes:.3g}>"
         )
 
@@ -115,8 +116,9 @@ class CrossValidation(Outputs):
 
     def __repr__(self) -> str:
         return (
-            f"<CrossValidation of {len(self.path)} points in {self.losses.shape[1]} folds: the {self.rule} rule "
-            f"chose lam={span(self.best.lam)} with {self.best.nonzeros} nonzeros, passes={self.passes:.3g}>"
+            f"<CrossValidation of {len(self.path)} points in {self.losses.shape[1]} folds: "
+            f"the {self.rule} rule chose lam={span(self.best.lam)} with {self.best.nonzeros} nonzeros, "
+            f"passes={self.passes:.3g}>"
         )
 
 

@@ -1,6 +1,7 @@
 """AX + c for new rows, reading only the columns of A that X uses."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def linear_predictor(
     edges = [*np.unique(cost // share, return_index=True)[1], len(support)]
     tasks_at_once = max(1, share // (16 * n))
     out = np.zeros((t, n))
-    for start, stop in zip(edges[:-1], edges[1:], strict=True):
+    for start, stop in pairwise(edges):
         block = matrix.columns(support[start:stop])
         if bad := block.first_nonfinite():
             column = support[start + bad[1]]
@@ -52,6 +53,7 @@ def _check_columns(matrix: Matrix, width: int, names: Sequence[str] | None) -> N
         if str(fitted) != str(given):
             same = sorted(map(str, names)) == sorted(map(str, matrix.column_names))
             raise InputError(
-                f"column {index} of A (counting from 0) is named {str(given)!r}, but the model was fitted with "
-                f"{str(fitted)!r} there" + ("; A has the same columns in another order" if same else "")
+                f"column {index} of A (counting from 0) is named {str(given)!r}, but the model was "
+                f"fitted with {str(fitted)!r} there"
+                + ("; A has the same columns in another order" if same else "")
             )

@@ -37,10 +37,32 @@ def path_table(results: Sequence["Result"]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
 
 
-def table_format(path: PathLike) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in (*_SEPARATORS, ".parquet"):
-        raise InputError(f"cannot write a table to {path}: its name must end in .csv, .tsv or .parquet")
+def prediction_table(values: Array, rows: Sequence[str] | None, tasks: Sequence[str] | None) -> pd.DataFrame:
+    """One column a task, after the rows' names where there are any."""
+    columns = values.reshape(len(values), -1)
+    unnamed = (
+        ["prediction"] if columns.shape[1] == 1 else [f"task_{task}" for task in range(columns.shape[1])]
+    )
+    table = pd.DataFrame(columns, columns=unnamed if tasks is None else list(tasks))
+    if rows is not None:
+        table.insert(0, "id", list(rows), allow_duplicates=True)
+    return table
+
+
+def write_predictions(
+    values: Array, rows: Sequence[str] | None, tasks: Sequence[str] | None, path: PathLike
+) -> None:
+    if table_format(path, also=(".npy",)) != ".npy":
+        write_table(prediction_table(values, rows, tasks), path)
+        return
+    with new_file(path) as file:
+        np.save(file, values.astype(str) if values.dtype == object else values, allow_pickle=False)
+
+
+def table_format(path: PathLike, also: tuple[str, ...] = ()) -> str:
+    known, suffix = (*_SEPARATORS, ".parquet", *also), Path(path).suffix.lower()
+    if suffix not in known:
+        raise InputError(f"cannot write a table to {path}: its name must end in one of {', '.join(known)}")
     return suffix
 
 

@@ -1,0 +1,89 @@
+"""From the flags of solve, path and cv to a call of the library, and from its outcome to files."""
+
+import os
+from contextlib import ExitStack
+from typing import Any
+
+import typer
+
+import bpiree_dist as bp
+from bpiree_dist.cli import flags, side_files
+from bpiree_dist.cli.parts import choose_parts
+from bpiree_dist.cli.summaries import print_outcome
+from bpiree_dist.cli.terminal import NOT_CONVERGED
+from bpiree_dist.errors import InputError
+from bpiree_dist.inputs import load_matrix
+from bpiree_dist.results.destination import check_destination
+from bpiree_dist.results.files import ResultWriter
+from bpiree_dist.runtime.memory import resolve_memory
+
+
+def run_job(function: Any, a: str, b: str | None, fitting: flags.Fitting, **own: Any) -> None:
+    """Call `solve`, `solve_path` or `cross_validate`; `own` are its keywords, as the flags gave them."""
+    outputs = fitting.outputs
+    _check_outputs(outputs, fitting.run.checkpoint)
+    if b is None and (unused := fitting.reading_b.given()):
+        raise InputError(f"--b-{next(iter(unused)).replace('_', '-')} says how to read B, but no B was given")
+    A = bp.read(a, **fitting.reading_a.given())
+    B = None if b is None else bp.read(b, **fitting.reading_b.given())
+    with ExitStack() as exits:
+        # `solve` writes tasks as they finish; the others are written whole, but claim the path first.
+        streams = function is bp.solve
+        writer = exits.enter_context(ResultWriter(outputs.out)) if outputs.out and not streams else None
+        outcome = function(A, B, **_keywords(A, fitting, own), **({"out": outputs.out} if streams else {}))
+        if writer:
+            writer.finish(outcome)
+    if outputs.table:
+        outcome.save_table(outputs.table)
+    if outputs.plot:
+        outcome.plot(outputs.plot)
+    print_outcome(outcome, outputs.json)
+    if not outcome.converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+def _check_outputs(outputs: flags.Outputs, checkpoint: str | None) -> None:
+    paths = [
+        check_destination(path) for path in (outputs.out, outputs.table, outputs.plot) if path is not None
+    ]
+    places = [os.path.realpath(path) for path in (*paths, checkpoint) if path]
+    if len(set(places)) < len(places):
+        raise InputError("--out, --table, --plot and --checkpoint must each name a different path")
+    if outputs.table:
+        from bpiree_dist.results.tables import table_format
+
+        table_format(outputs.table)
+    if outputs.plot:
+        from bpiree_dist.results.plots import picture_format
+
+        picture_format(outputs.plot)
+
+
+def _keywords(A: Any, fitting: flags.Fitting, own: dict[str, Any]) -> dict[str, Any]:
+    keywords = fitting.model.given() | fitting.run.given() | {"progress": fitting.run.progress}
+    keywords |= {name: value for name, value in own.items() if value is not None}
+    if "scheduler" in keywords:
+        keywords["client"] = keywords.pop("scheduler")
+    if "checkpoint_every" in keywords and "checkpoint" not in keywords:
+        raise InputError("--checkpoint-every needs --checkpoint")
+    parts = choose_parts(fitting.penalty, fitting.method)
+    memory, match = resolve_memory(fitting.run.memory), fitting.model.match or "auto"
+
+    def matrix() -> Any:
+        return load_matrix(A, memory)
+
+    readers = {
+        "sample_weight": lambda file: side_files.for_rows("--sample-weight", file, matrix(), match, memory),
+        "groups": lambda file: side_files.for_rows("--groups", file, matrix(), match, memory, text=True),
+        "penalty_factor": lambda file: side_files.for_columns("--penalty-factor", file, matrix(), memory),
+        "x0": lambda file: side_files.starting_point(file, matrix(), memory),
+        "lams": lambda text: side_files.lams(text, memory),
+    }
+    for role, (kind, arguments) in parts.items():
+        if (blocks := arguments.get("blocks")) is not None:
+            counted = blocks.removeprefix("-").isdecimal()
+            arguments["blocks"] = int(blocks) if counted else side_files.partition(blocks, matrix(), memory)
+        keywords[role] = kind(**arguments)
+    if fitting.penalty.rows:
+        keywords["penalty"] = bp.Rows(keywords["penalty"])
+    return keywords | {name: read(keywords[name]) for name, read in readers.items() if name in keywords}

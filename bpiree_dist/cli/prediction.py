@@ -1,0 +1,68 @@
+"""The command predict."""
+
+import sys
+from typing import TYPE_CHECKING, Annotated, Any
+
+import bpiree_dist as bp
+from bpiree_dist.cli.flags import Argument, Flag, Json, Memory, ReadingA
+
+if TYPE_CHECKING:
+    from bpiree_dist.results.result import Result
+
+_KINDS = {"linear": "predict", "probability": "predict_proba", "class": "predict_class"}
+
+
+def predict(
+    *,
+    result: Annotated[str, Argument("A file that --out or save() wrote.", "RESULT")],
+    a: Annotated[str, Argument("New rows with the same columns: a store, a URL or a file.", "A")],
+    kind: Annotated[
+        str, Flag("linear; under the logistic loss also probability or class.", "NAME")
+    ] = "linear",
+    point: Annotated[int | None, Flag("Which point of a path, from 0; -1 is the last.")] = None,
+    out: Annotated[
+        str | None, Flag("A new .csv, .tsv, .parquet or .npy file (CSV on stdout).", "FILE")
+    ] = None,
+    memory: Memory = None,
+    json: Json = False,
+    reading: ReadingA,
+) -> None:
+    """Apply a saved fit to new rows."""
+    from bpiree_dist.cli.summaries import print_json
+    from bpiree_dist.inputs import load_matrix
+    from bpiree_dist.results import tables
+    from bpiree_dist.results.destination import check_destination
+    from bpiree_dist.runtime.memory import resolve_memory
+
+    if kind not in _KINDS:
+        raise bp.InputError(f"--kind must be one of {', '.join(_KINDS)}, not {kind!r}")
+    if out is not None:
+        check_destination(out)
+        tables.table_format(out, also=(".npy",))
+    fit = _choose(bp.load_result(result), point)
+    if kind != "linear" and fit.classes is None:
+        raise bp.InputError(f"--kind {kind} needs a fit with --loss logistic")
+    source = bp.read(a, **reading.given())
+    matrix = load_matrix(source, resolve_memory(memory))
+    values = getattr(fit, _KINDS[kind])(matrix, memory=memory)
+    if out is not None:
+        tables.write_predictions(values, matrix.row_names, fit.task_names, out)
+    if json:
+        rows = None if matrix.row_names is None else list(matrix.row_names)
+        held = {"predictions": values, "row_names": rows} if out is None else {"out": out}
+        print_json({"kind": kind, "shape": values.shape, "lam": fit.lam, "classes": fit.classes, **held})
+    elif out is None:
+        tables.write_text_table(tables.prediction_table(values, matrix.row_names, fit.task_names), sys.stdout)
+
+
+def _choose(saved: Any, point: int | None) -> "Result":
+    if isinstance(saved, bp.Result):
+        if point is not None:
+            raise bp.InputError("--point applies to a path, but the file holds one result")
+        return saved
+    if point is None and hasattr(saved, "best"):
+        return saved.best
+    path = getattr(saved, "path", saved)
+    if point is None or not -len(path) <= point < len(path):
+        raise bp.InputError(f"the file holds a path of {len(path)} points: choose one with --point, from 0")
+    return path[point]

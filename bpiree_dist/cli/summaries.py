@@ -1,0 +1,150 @@
+"""What the commands print on stdout: JSON for programs, and a few aligned lines for people."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bpiree_dist.results.path import CrossValidation, Path
+from bpiree_dist.results.result import Result, span
+from bpiree_dist.runtime.memory import format_bytes
+
+_ROWS_SHOWN = 10
+
+
+def print_json(summary: dict[str, Any]) -> None:
+    print(json.dumps(_plain(summary), indent=2, allow_nan=False))
+
+
+def print_summary(summary: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(summary)
+        return
+    shown = {name: value for name, value in _plain(summary).items() if value not in (None, [], {})}
+    _print_columns([(name.replace("_", " "), _text(value, name)) for name, value in shown.items()])
+
+
+def print_outcome(outcome: Result | Path | CrossValidation, as_json: bool) -> None:
+    if as_json:
+        print_json(_summarise(outcome))
+    elif isinstance(outcome, Path):
+        print_summary(
+            {"points": len(outcome), "passes": outcome.passes, "early_stop": outcome.early_stop}, False
+        )
+        _print_points(outcome)
+    elif isinstance(outcome, CrossValidation):
+        summary = _summarise(outcome)
+        print_summary(
+            {name: summary[name] for name in ("folds", "rule", "held_out_loss", "early_stop")}, False
+        )
+        print("\nThe chosen fit, on all rows:")
+        _print_result(outcome.best)
+    else:
+        _print_result(outcome)
+
+
+def _summarise(outcome: Result | Path | CrossValidation) -> dict[str, Any]:
+    if isinstance(outcome, Result):
+        q, t = outcome.x_sparse.shape
+        run = ("message", "lam_max", "intercept", "classes", "sweeps", "passes", "settings")
+        seconds = outcome.history[-1].seconds if outcome.history else None
+        return {"kind": "result", "features": q, "tasks": t, **_point(outcome), "seconds": seconds} | {
+            name: getattr(outcome, name) for name in run
+        }
+    path = outcome if isinstance(outcome, Path) else outcome.path
+    summary = {
+        "kind": "path",
+        "converged": path.converged,
+        "passes": path.passes,
+        "early_stop": path.early_stop,
+        "lams": path.lams,
+        "points": [_point(result) for result in path],
+    }
+    if isinstance(outcome, Path):
+        return summary
+    by_task = outcome.losses.mean(axis=1)
+    return summary | {
+        "kind": "cross_validation",
+        "folds": outcome.losses.shape[1],
+        "rule": outcome.rule,
+        "mean_loss": outcome.mean_loss,
+        "standard_error": outcome.standard_error,
+        "best_index": outcome.best_index,
+        "held_out_loss": by_task[outcome.best_index, np.arange(by_task.shape[1])].mean(),
+        "best": _summarise(outcome.best),
+    }
+
+
+def _point(result: Result) -> dict[str, Any]:
+    names = ("converged", "lam", "objective", "nonzeros", "optimality")
+    return {"status": result.status.value} | {name: getattr(result, name) for name in names}
+
+
+def _print_result(result: Result) -> None:
+    summary = _summarise(result)
+    settings = result.settings
+    print_summary(
+        {
+            "status": result.status.value + ("" if result.converged else f": {result.message}"),
+            "model": [settings.get("loss"), settings.get("penalty")],
+            "lam": span(result.lam),
+            "lam_max": result.lam_max,
+            "objective": f"{result.objective:.10g}",
+            "nonzeros": f"{result.nonzeros:,} of {summary['features']:,} features × {summary['tasks']:,}",
+            "intercept": result.intercept if settings.get("intercept") else None,
+            **{name: summary[name] for name in ("classes", "optimality", "sweeps", "passes", "seconds")},
+        },
+        as_json=False,
+    )
+    entries = result.x_sparse.tocoo()
+    rows = [
+        (
+            entries.row[entry] if result.feature_names is None else result.feature_names[entries.row[entry]],
+            entries.col[entry] if result.task_names is None else result.task_names[entries.col[entry]],
+            entries.data[entry],
+        )
+        for entry in np.argsort(-np.abs(entries.data), kind="stable")[:_ROWS_SHOWN]
+    ]
+    if rows:
+        print("\nThe largest coefficients:" if entries.nnz > len(rows) else "")
+        _print_columns([("feature", "task", "value"), *rows])
+
+
+def _print_points(path: Path) -> None:
+    points = np.unique(np.linspace(0, len(path) - 1, min(len(path), _ROWS_SHOWN)).round().astype(int))
+    rows = [(at, path[at].lam, path[at].nonzeros, path[at].objective, path[at].status.value) for at in points]
+    print()
+    _print_columns([("point", "lam", "nonzeros", "objective", "status"), *rows])
+
+
+def _print_columns(rows: Sequence[Sequence[Any]]) -> None:
+    cells = [[_text(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def _text(value: Any, name: str = "") -> str:
+    if name.endswith("bytes"):
+        return format_bytes(value)
+    if isinstance(value, list):
+        separator = " × " if name.endswith("shape") else "; " if name == "notes" else ", "
+        more = f" and {len(value) - 8:,} more" if len(value) > 8 and name != "notes" else ""
+        return separator.join(map(_text, value[: 8 if more else None])) + more
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    text = f"{value:.6g}" if isinstance(value, float) else str(value)
+    return text if text.isprintable() else repr(text)  # a name must not steer the terminal
+
+
+def _plain(value: Any) -> Any:
+    """Python's own types, with null for the numbers that JSON lacks."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

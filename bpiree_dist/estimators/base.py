@@ -1,0 +1,203 @@
+"""What the four estimators share: their parameters, the checks of X, and the call to the solver."""
+
+import os
+from dataclasses import KW_ONLY, dataclass, fields, is_dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.model_selection import check_cv
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from bpiree_dist.arrays import Array, Floats
+from bpiree_dist.errors import InputError
+from bpiree_dist.inputs import load_matrix
+from bpiree_dist.matrix.base import Matrix
+from bpiree_dist.methods.base import Method
+from bpiree_dist.model.checks import check_number
+from bpiree_dist.model.penalties import Lp, Penalty
+from bpiree_dist.preparation import nonnegative_vector
+from bpiree_dist.results.result import Result
+from bpiree_dist.runtime.memory import resolve_memory
+from bpiree_dist.selection.cross_validation import cross_validate
+from bpiree_dist.solving import solve
+
+parameters = dataclass(repr=False, eq=False)
+"""scikit-learn reads an estimator's parameters from `__init__`, which this writes from the fields."""
+
+
+@parameters
+class SparseModel(BaseEstimator):
+    penalty: Penalty | None = None
+    _: KW_ONLY
+    fit_intercept: bool = True
+    standardize: bool = False
+    penalty_factor: Any = None
+    positive: bool = False
+    method: Method | None = None
+    tol: float | None = None
+    max_sweeps: int | None = None
+    seed: int = 0
+    progress: bool | None = None
+    memory: int | str | None = None
+    threads: int | None = None
+    client: Any = None
+    cluster: str | os.PathLike[str] | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+
+    @property
+    def coef_(self) -> Floats:
+        """Dense, with one row a task; built on demand from `sparse_coef_`."""
+        dense = self.sparse_coef_.toarray()
+        return dense[0] if self.result_.is_vector and not is_classifier(self) else dense
+
+    @property
+    def sparse_coef_(self) -> sp.csr_array:
+        check_is_fitted(self)
+        return self.result_.x_sparse.T
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With `deep`, also the penalty's own, such as `penalty__p`."""
+        return super().get_params(deep) | (_nested("penalty", self.penalty) if deep else {})
+
+    def set_params(self, **params: Any) -> Self:
+        """`penalty__p` and the like make a new penalty, since penalties are immutable."""
+        nested = {name: params.pop(name) for name in list(params) if name.startswith("penalty__")}
+        super().set_params(**params)
+        for name in sorted(nested):
+            self.penalty = _with_parameter(self._penalty(), name.split("__")[1:], nested[name])
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        """Clones share the Dask client, which cannot be copied."""
+        params = self.get_params(deep=False)
+        return type(self)(
+            **{key: v if key == "client" else clone(v, safe=False) for key, v in params.items()}
+        )
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _penalty(self) -> Penalty:
+        return Lp(0.5) if self.penalty is None else self.penalty
+
+    def _training_data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Matrix, Array, Floats]:
+        self.__dict__.pop("result_", None)
+        checks = {"multi_output": True, "y_numeric": not is_classifier(self)}
+        if _is_out_of_core(X):
+            y = validate_data(self, y=y, **checks)
+            matrix = load_matrix(X, resolve_memory(self.memory))
+            self.n_features_in_ = matrix.shape[1]
+            if matrix.column_names is not None:
+                self.feature_names_in_ = np.array(list(matrix.column_names), dtype=object)
+        else:
+            X, y = validate_data(self, X, y, accept_sparse=("csc", "csr"), **checks)
+            matrix = load_matrix(X, resolve_memory(self.memory))
+            matrix.column_names = list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+        y, n = y.toarray() if sp.issparse(y) else y, matrix.shape[0]
+        if len(y) != n:
+            raise InputError(f"X has {n} rows, but y has {len(y)}")
+        weights = 1.0 if sample_weight is None else sample_weight
+        weights = nonnegative_vector(
+            "sample_weight", np.full(n, weights) if np.isscalar(weights) else weights, n, "row"
+        )
+        if not weights.any():
+            raise InputError("sample_weight is zero for every row; at least one weight must be above zero")
+        return matrix, y, weights
+
+    def _options(self, loss: Any, weights: Floats) -> dict[str, Any]:
+        """Weights that sum to 1 turn the sum over rows into scikit-learn's mean, so that λ is alpha."""
+        shared = {field.name: getattr(self, field.name) for field in fields(SparseModel)}
+        own = {
+            "loss": loss,
+            "sample_weight": weights / weights.sum(),
+            "intercept": shared.pop("fit_intercept"),
+        }
+        return shared | own | {"penalty": self._penalty()}
+
+    def _keep(self, result: Result) -> Self:
+        self.result_ = result
+        self.intercept_ = np.atleast_1d(result.intercept) if is_classifier(self) else result.intercept
+        self.n_iter_ = result.sweeps
+        return self
+
+    def _linear_predictor(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        if not _is_out_of_core(X):
+            X = validate_data(self, X, accept_sparse=("csc", "csr"), reset=False)
+        return self.result_.predict(X, memory=self.memory)
+
+
+@parameters
+class AtOneAlpha(SparseModel):
+    alpha: float = 0.01
+    _: KW_ONLY
+    warm_start: bool = False
+
+    def _start(self) -> Result | None:
+        return getattr(self, "result_", None) if self.warm_start else None
+
+    def _solve(self, matrix: Matrix, B: Array, options: dict[str, Any], start: Result | None) -> Self:
+        return self._keep(
+            solve(matrix, B, lam=check_number("alpha", self.alpha, above=0), x0=start, **options)
+        )
+
+
+@parameters
+class OverAlphas(SparseModel):
+    _: KW_ONLY
+    alphas: Any = None
+    n_alphas: int | None = None
+    alpha_min_ratio: float | None = None
+    max_nonzeros: int | None = None
+    cv: Any = 5
+    rule: str = "min"
+    per_task: bool = False
+
+    def _cross_validate(
+        self, matrix: Matrix, B: Array, options: dict[str, Any], y: Array, groups: Any
+    ) -> Self:
+        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+        self.cv_result_ = cross_validate(
+            matrix,
+            B,
+            folds=list(splitter.split(np.zeros((len(y), 1)), y, groups)),
+            rule=self.rule,
+            per_task=self.per_task,
+            lams=self.alphas,
+            n_lams=self.n_alphas,
+            lam_min_ratio=self.alpha_min_ratio,
+            max_nonzeros=self.max_nonzeros,
+            **options,
+        )
+        self.alpha_, self.alphas_ = self.cv_result_.best.lam, self.cv_result_.lams
+        self.loss_path_ = self.cv_result_.losses.mean(axis=2)
+        return self._keep(self.cv_result_.best)
+
+
+def _is_out_of_core(X: Any) -> bool:
+    """scikit-learn's checks would load such a matrix whole."""
+    library = type(X).__module__.partition(".")[0]
+    return isinstance(X, str | os.PathLike | Matrix | np.memmap) or library in ("bpiree_dist", "zarr", "dask")
+
+
+def _nested(prefix: str, value: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for field in fields(value) if is_dataclass(value) else ():
+        name, inner = f"{prefix}__{field.name}", getattr(value, field.name)
+        found |= {name: inner} | _nested(name, inner)
+    return found
+
+
+def _with_parameter(owner: Any, names: list[str], value: Any) -> Any:
+    known = [field.name for field in fields(owner)] if is_dataclass(owner) else []
+    if names[0] not in known:
+        raise InputError(f"{owner!r} has no parameter {names[0]!r}; it has {', '.join(known) or 'none'}")
+    inner = _with_parameter(getattr(owner, names[0]), names[1:], value) if names[1:] else value
+    return replace(owner, **{names[0]: inner})

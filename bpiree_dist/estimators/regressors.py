@@ -1,0 +1,65 @@
+"""Sparse linear regression as scikit-learn estimators."""
+
+from dataclasses import KW_ONLY
+from typing import Any, Self
+
+from sklearn.base import MultiOutputMixin, RegressorMixin
+
+from bpiree_dist.arrays import Floats
+from bpiree_dist.errors import InputError
+from bpiree_dist.estimators.base import AtOneAlpha, OverAlphas, SparseModel, parameters
+from bpiree_dist.model.losses import Logistic, Loss, as_loss
+
+
+@parameters
+class _Regressor(MultiOutputMixin, RegressorMixin, SparseModel):
+    _: KW_ONLY
+    loss: str | Loss = "squared"
+
+    def predict(self, X: Any) -> Floats:
+        return self._linear_predictor(X)
+
+    def _loss(self) -> Loss:
+        if isinstance(loss := as_loss(self.loss), Logistic):
+            raise InputError("the logistic loss fits classes; use SparseClassifier or SparseClassifierCV")
+        return loss
+
+
+@parameters
+class SparseRegressor(_Regressor, AtOneAlpha):
+    """Minimise (1/2n)·‖Xw + c − y‖² + penalty(w), with the penalty's λ set to `alpha`.
+
+    Args:
+        penalty: `Lp(0.5)` where None.
+        alpha: the penalty's strength, on the scale of scikit-learn's `Lasso`.
+        fit_intercept: whether to fit an unpenalised c.
+        warm_start: whether to start from the last fit.
+
+    The other parameters are those of `solve`. After `fit`: `coef_`, `sparse_coef_`, `intercept_`,
+    `n_iter_`, and the solver's own `result_`.
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """X may also be a store or a file. y has one column a task."""
+        start = self._start()
+        matrix, y, weights = self._training_data(X, y, sample_weight)
+        return self._solve(matrix, y, self._options(self._loss(), weights), start)
+
+
+@parameters
+class SparseRegressorCV(_Regressor, OverAlphas):
+    """`SparseRegressor` with `alpha` chosen by cross-validation along one path.
+
+    Args:
+        alphas, n_alphas, alpha_min_ratio: the `lams`, `n_lams` and `lam_min_ratio` of `solve_path`.
+        cv: a number of folds, a splitter, or a list of (train, test), as in scikit-learn.
+        rule: "min" for the least held-out loss, or "1se" for the largest alpha within one standard error.
+        per_task: whether each column of y gets its own alpha.
+
+    After `fit`, also: `alpha_`, `alphas_`, `loss_path_` (alpha, fold), and the whole `cv_result_`.
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """X may also be a store or a file. `groups` go to the splitter."""
+        matrix, y, weights = self._training_data(X, y, sample_weight)
+        return self._cross_validate(matrix, y, self._options(self._loss(), weights), y, groups)
