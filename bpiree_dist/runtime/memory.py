@@ -15,7 +15,7 @@ _PREFIXES = "kMGTP"
 
 
 def resolve_memory(memory: int | str | None) -> int:
-    """The budget in bytes, from a size such as "500MB" or "2GiB", a number of bytes, or None for a safe one."""
+    """The budget in bytes, from a size such as "500MB" or "2GiB", a number, or None for a safe one."""
     if memory is not None:
         return parse_bytes("memory", memory)
     from bpiree_dist.runtime.limits import available_memory
@@ -39,7 +39,7 @@ def parse_bytes(name: str, size: object) -> int:
 
 
 def format_bytes(count: float, round_up: bool = False) -> str:
-    """Three digits and a decimal unit, which `resolve_memory` reads back. Round up a size that must suffice."""
+    """Three digits and a unit, which `resolve_memory` reads back. Round up a size that must suffice."""
     if round_up and count > 1000:
         step = 10 ** (len(str(int(count))) - 3)
         count = math.ceil(count / step) * step
@@ -54,9 +54,10 @@ def threads_within(memory: int, matrix: Matrix, threads: int) -> int:
     """How many of these threads the budget can give a block each. Jobs share half of a budget."""
     block = max(matrix.block_memory, 8 * matrix.shape[0])
     if memory < 2 * block:
+        enough = format_bytes(2 * block, round_up=True)
         narrower = ", or convert A again with narrower blocks" if block > 8 * matrix.shape[0] else ""
         raise InputError(
             f"a memory budget of {format_bytes(memory)} is too small for one block of A "
-            f'({format_bytes(block)}): give memory="{format_bytes(2 * block, round_up=True)}" or more{narrower}'
+            f'({format_bytes(block)}): give memory="{enough}" or more{narrower}'
         )
     return min(threads, memory // (2 * block))

@@ -1,0 +1,1 @@
+"""Start a cluster from a file, keep it at strength, and take it down."""

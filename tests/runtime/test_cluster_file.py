@@ -1,0 +1,150 @@
+"""Cluster files, the job scripts made from them, and local clusters."""
+
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from runtime_farm import problem_of, wait_until
+
+import bpiree_dist as bp
+from bpiree_dist.runtime.choice import open_runtime
+from bpiree_dist.runtime.launch.jobs import BatchJob, Site
+from bpiree_dist.runtime.launch.settings import read_settings
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+SLURM = "system: slurm\nmemory: 1GB\nwalltime: 1h\n"
+
+
+@pytest.fixture
+def file_of(tmp_path):
+    def write(text):
+        (tmp_path / "cluster.yaml").write_text(text)
+        return tmp_path / "cluster.yaml"
+
+    return write
+
+
+def runtime_from(path):
+    return open_runtime(problem_of(np.eye(3)), 10**8, None, None, path)
+
+
+@pytest.mark.parametrize(("text", "seconds"), [("12:00:00", 43200), ("1-02:03:04", 93784), ("90m", 5400)])
+def test_times_and_accounts_are_read_as_written(file_of, text, seconds):
+    settings = read_settings(file_of(f"system: pbs\nmemory: 2GiB\naccount: 0123\nwalltime: {text}\nqueue:"))
+    assert (settings.walltime, settings.account, settings.memory, settings.queue) == (
+        seconds,
+        "0123",
+        2**31,
+        None,
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("", "expected lines"),
+        ("system: [", "cluster.yaml"),
+        ("system: condor", "system must be one of"),
+        ("system: slurm", "memory and walltime of each job must be given"),
+        ("system: local\nqueue: big", "no use for queue"),
+        ("system: local\nmemory: 16", "memory must be a size with a unit"),
+        ("system: local\nwalltime: 10:00", "walltime must be a time"),
+        (SLURM + "core: 2", "did you mean 'cores'"),
+        (SLURM + "jobs: 0", "jobs must be a whole number"),
+        (SLURM + "cores: 3\nprocesses: 2", "multiple of processes"),
+        (SLURM + "queue: big one", "queue must be a name"),
+        (SLURM + 'account: "a\\nb"', "account must be a name"),
+        (SLURM + 'directives: ["--qos=a\\nb"]', "one line"),
+        (SLURM + "tls: maybe", "true or false"),
+    ],
+)
+def test_bad_files_are_refused(file_of, text, complaint):
+    with pytest.raises(bp.InputError, match=complaint):
+        read_settings(file_of(text))
+
+
+@pytest.mark.parametrize(
+    ("system", "lines"),
+    [
+        ("slurm", ["#SBATCH -t 02:00:00", "#SBATCH --cpus-per-task=8", "#SBATCH -A lab"]),
+        ("pbs", ["#PBS -l walltime=02:00:00", "#PBS -A lab"]),
+        ("sge", ["#$ -l h_rt=02:00:00", "#$ -pe smp 8", "#$ -P lab"]),
+        ("lsf", ["#BSUB -W 120", "#BSUB -n 8", '#BSUB -P "lab"']),
+    ],
+)
+def test_shipped_files_give_scripts_in_which_text_stays_text(tmp_path, system, lines):
+    pytest.importorskip("dask_jobqueue")
+    folder = tmp_path / "it's $HOME; 100% `odd`"
+    folder.mkdir()
+    python = folder / "python"
+    python.write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
+    python.chmod(0o700)
+    settings = replace(read_settings(DEPLOY / f"{system}.yaml"), python=str(python), account="lab")
+    site = Site(settings, "tls://127.0.0.1:8786", folder, folder / "tls.pem")
+    script = BatchJob(site, "job0").script()
+    assert set(lines) <= set(script.splitlines())
+    subprocess.run(["bash", "-c", script], check=True)
+    arguments = site.log_file("job0").read_text().splitlines()
+    assert arguments[arguments.index("--tls-key") + 1] == str(site.key_file)
+    assert arguments[arguments.index("--lifetime") + 1] == "7080.0s"
+
+
+def test_a_missing_batch_system_is_named_and_no_key_is_left(file_of, tmp_path, monkeypatch):
+    pytest.importorskip("dask_jobqueue")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    path = file_of(f"{SLURM}scheduler_host: 127.0.0.1\ntls: false\ndirectory: {tmp_path}/jobs")
+    with pytest.raises(bp.ClusterError, match="there is no sbatch command"):
+        runtime_from(path).__enter__()
+    assert not list((tmp_path / "jobs").iterdir())
+
+
+def test_workers_that_cannot_start_are_explained(file_of, tmp_path):
+    python = tmp_path / "python"
+    python.write_text("#!/bin/sh\necho No module named distributed\n")
+    python.chmod(0o700)
+    with pytest.raises(bp.ClusterError, match=r"(?s)within 1 s.*No module named distributed"):
+        runtime_from(file_of(f"system: local\ntls: false\nwait: 1s\npython: {python}")).__enter__()
+
+
+def test_a_local_cluster_uses_tls_on_loopback_and_replaces_its_workers(file_of):
+    pytest.importorskip("cryptography")
+
+    def where(workspace, _, job):
+        from distributed import Worker
+
+        return os.getpid(), next(iter(Worker._instances)).address
+
+    with runtime_from(file_of("system: local")) as runtime:
+        ((first, address),) = runtime.map(where, None, [0])
+        assert address.startswith("tls://127.0.0.1:")
+        sockets = psutil.Process(first).net_connections() + psutil.Process().net_connections()
+        assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
+        os.kill(first, signal.SIGKILL)
+        ((second, _),) = runtime.map(where, None, [0])
+    assert second != first and not psutil.pid_exists(second)
+
+
+def test_workers_end_with_a_killed_coordinator_that_has_no_main_guard(file_of, tmp_path):
+    (tmp_path / "script.py").write_text(f"""if True:
+        import os, numpy, bpiree_dist as bp, psutil
+        def die(state):
+            print(psutil.Process().children()[0].pid, flush=True)
+            os.kill(os.getpid(), 9)
+        cluster = {str(file_of("system: local" + chr(10) + "tls: false"))!r}
+        bp.solve(numpy.eye(3), numpy.ones(3), penalty=bp.L1(), lam=0.1, cluster=cluster, callback=die)""")
+    environment = {**os.environ, "TMPDIR": str(tmp_path)}
+    run = subprocess.run([sys.executable, tmp_path / "script.py"], stdout=subprocess.PIPE, env=environment)
+
+    def has_ended():
+        try:
+            return psutil.Process(int(run.stdout)).status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    wait_until(has_ended)
