@@ -54,10 +54,14 @@ class BlockCache:
             self._ahead[index] = self._reader.submit(read, index)
 
 
+def check_columns(indices: Indices, count: int) -> None:
+    if len(indices) and (indices[0] < 0 or indices[-1] >= count or (indices[1:] <= indices[:-1]).any()):
+        raise IndexError(f"columns must be ascending, distinct and below {count}")
+
+
 def by_block(edges: Indices, indices: Indices) -> list[tuple[int, int, int]]:
     """For each block that holds some of these ascending columns: its index, and their range in `indices`."""
-    if len(indices) and (indices[0] < 0 or indices[-1] >= edges[-1] or (np.diff(indices) <= 0).any()):
-        raise IndexError(f"columns must be ascending, distinct and below {edges[-1]}")
+    check_columns(indices, edges[-1])
     cuts = np.searchsorted(indices, edges)
     held = np.flatnonzero(np.diff(cuts))
     return list(zip(held.tolist(), cuts[held].tolist(), cuts[held + 1].tolist(), strict=True))

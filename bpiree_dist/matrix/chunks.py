@@ -1,18 +1,20 @@
-"""Read the files of a store's blocks, whole or in ranges, and check them."""
+"""Read the files of a store's blocks, whole or in ranges."""
 
+import contextlib
 import mmap
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import resource
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bpiree_dist.arrays import Array
+from bpiree_dist.arrays import Array, Indices
 from bpiree_dist.matrix.files import Files, LocalFiles, RemoteFiles
 from bpiree_dist.matrix.layout import checksum, codec
 
-_READ_AHEAD_STEP = 2 << 20  # Linux cuts a longer request short
+_COLD_HINTS = 8  # how many hints are followed after the last sign that reads are reaching the disk
 
 
 class Damage(Exception):
@@ -25,88 +27,86 @@ class Chunk(NamedTuple):
     checksum: int
 
 
-class ChunkReader:
-    """Remembers which local files it has checked, so that it checks each again only if it changes."""
+def fetch(files: Files, chunk: Chunk, compression: str | None) -> Any:
+    """A chunk's contents, checked and decompressed, in memory."""
+    data = files.read(chunk.key)
+    _check_size(chunk, len(data))
+    _check_sum(chunk, data)
+    return codec(compression).decode(data) if compression else data
 
-    def __init__(self, files: Files) -> None:
-        self._files = files
-        self._checked: dict[str, tuple[int, ...]] = {}
 
-    def fetch(self, chunk: Chunk, compression: str | None) -> Any:
-        """A chunk's contents, checked and decompressed, in memory."""
-        data = self._files.read(chunk.key)
-        _check_size(chunk, len(data))
-        _check_sum(chunk, data)
-        return codec(compression).decode(data) if compression else data
+def fetch_ranges(files: RemoteFiles, chunk: Chunk, ranges: Indices, out: Array) -> bool:
+    """Read each (start, size), in bytes, end to end into `out`, unchecked. Tells whether that worked."""
+    try:
+        data = b"".join(files.read_ranges(chunk.key, ranges[:, 0].tolist(), ranges.sum(axis=1).tolist()))
+    except OSError:
+        return False
+    if len(data) == out.nbytes:
+        out[:] = np.frombuffer(data, out.dtype)
+    return len(data) == out.nbytes
 
-    @contextmanager
-    def mapped(self, chunk: Chunk) -> Iterator[mmap.mmap]:
-        """A local chunk, checked and mapped."""
-        descriptor, state = self._open(chunk)
+
+class LocalChunks:
+    """One uncompressed chunk of each block. A file that has passed is checked again only if it changes."""
+
+    def __init__(self, files: LocalFiles, chunks: Sequence[Chunk], most_ahead: int = 0) -> None:
+        self._chunks = chunks
+        self._paths = np.array([os.fsencode(files.path(chunk.key)) + b"\0" for chunk in chunks])
+        self._addresses = self._paths.ctypes.data + self._paths.itemsize * np.arange(len(chunks))
+        self._sizes = np.array([chunk.size for chunk in chunks])
+        self._checked: dict[int, tuple[int, ...]] = {}
+        self._readers = threading.Semaphore(most_ahead)
+        self._faults = self._cold_hints = -1
+
+    @contextlib.contextmanager
+    def mapped(self, index: int) -> Iterator[mmap.mmap]:
+        """A chunk, checked and mapped."""
+        mapping, state = self._map(index)
         try:
-            flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
-            mapping = mmap.mmap(descriptor, chunk.size, flags, mmap.PROT_READ)
-        finally:
-            os.close(descriptor)
-        try:
-            if self._checked.get(chunk.key) != state:
-                _check_sum(chunk, mapping)
-                self._checked[chunk.key] = state
+            if self._checked.get(index) != state:
+                _check_sum(self._chunks[index], mapping)
+                self._checked[index] = state
             yield mapping
         finally:
             # Closing would fail while a view lingers. This frees the pages now; the last view unmaps.
             mapping.madvise(mmap.MADV_DONTNEED)
 
-    def read_ranges(self, chunk: Chunk, starts: list[int], sizes: list[int], out: Array) -> bool:
-        """Read byte ranges of an uncompressed chunk, end to end, into `out`. True if they need no check."""
-        target = out.view(np.uint8).data
-        if isinstance(self._files, RemoteFiles):
-            stops = [start + size for start, size in zip(starts, sizes, strict=True)]
-            data = b"".join(self._files.read_ranges(chunk.key, starts, stops))
-            if len(data) != len(target):
-                raise Damage("is shorter than it should be")
-            target[:] = data
-            return False
-        descriptor, state = self._open(chunk)
-        try:
-            filled = 0
-            for start, size in zip(starts, sizes, strict=True):
-                place = target[filled : filled + size]
-                if os.preadv(descriptor, (place,), start) != size:
-                    read_exactly(descriptor, place, start)
-                filled += size
-        finally:
-            os.close(descriptor)
-        return self._checked.get(chunk.key) == state
+    def read_ranges(self, ranges: Indices, out: Array) -> Array:
+        """Read each (block, start, size), in bytes, end to end into `out`, unchecked. Flags failed blocks."""
+        from bpiree_dist.matrix.ranges import read_ranges
 
-    def advise(self, chunk: Chunk) -> None:
-        """Ask the system to start reading a local chunk from the disk."""
-        if not hasattr(os, "posix_fadvise"):
-            return
-        descriptor, _ = self._open(chunk)
-        try:
-            for start in range(0, chunk.size, _READ_AHEAD_STEP):
-                os.posix_fadvise(descriptor, start, _READ_AHEAD_STEP, os.POSIX_FADV_WILLNEED)
-        finally:
-            os.close(descriptor)
+        failed = np.zeros(len(self._chunks), bool)
+        read_ranges(self._addresses, self._sizes, ranges, out.ctypes.data, failed)
+        return failed
 
-    def _open(self, chunk: Chunk) -> tuple[int, tuple[int, ...]]:
-        assert isinstance(self._files, LocalFiles)
-        descriptor = os.open(self._files.path(chunk.key), os.O_RDONLY)
+    def read_ahead(self, index: int) -> None:
+        """Have another thread bring a chunk in from the disk, unless reads are finding all in memory."""
+        faults = resource.getrusage(resource.RUSAGE_SELF).ru_majflt
+        self._cold_hints = self._cold_hints - 1 if faults == self._faults else _COLD_HINTS
+        self._faults = faults
+        if self._cold_hints > 0 and self._readers.acquire(blocking=False):
+            threading.Thread(target=self._touch, args=(index,), name="bpiree-read-ahead").start()
+
+    def _touch(self, index: int) -> None:
+        # posix_fadvise would need no thread, but it fills the cache with small pages, which slow every scan.
+        try:
+            np.frombuffer(self._map(index)[0], np.uint8)[:: mmap.PAGESIZE].max()
+        except (OSError, Damage):
+            pass  # the read itself will report it
+        finally:
+            self._readers.release()
+
+    def _map(self, index: int) -> tuple[mmap.mmap, tuple[int, ...]]:
+        descriptor = os.open(bytes(self._paths[index]), os.O_RDONLY)
         try:
             status = os.fstat(descriptor)
-            _check_size(chunk, status.st_size)  # touching a mapping past its file's end kills the process
-        except BaseException:
+            _check_size(self._chunks[index], status.st_size)  # a read past the file's end kills the process
+            mapping = mmap.mmap(descriptor, status.st_size, access=mmap.ACCESS_READ)
+        finally:
             os.close(descriptor)
-            raise
-        return descriptor, (status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
-
-
-def read_exactly(descriptor: int, target: memoryview, offset: int) -> None:
-    while len(target):
-        if not (count := os.preadv(descriptor, (target,), offset)):
-            raise OSError("the file ends too soon")
-        target, offset = target[count:], offset + count
+        with contextlib.suppress(AttributeError, OSError):
+            mapping.madvise(mmap.MADV_HUGEPAGE)  # Linux then caches it in large pages, which map far sooner
+        return mapping, (status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
 
 
 def _check_size(chunk: Chunk, size: int) -> None:

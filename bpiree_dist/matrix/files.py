@@ -99,7 +99,7 @@ class RemoteFiles(Files):
         with contextlib.suppress(FileNotFoundError), self._reaching(key) as path:
             self._system.invalidate_cache()
             if self._system.isfile(path):
-                raise NotADirectoryError(path)
+                raise NotADirectoryError("a file of that name already exists")
             return [entry.rstrip("/").rpartition("/")[2] for entry in self._system.ls(path, detail=False)]
         return []
 

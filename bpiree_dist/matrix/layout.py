@@ -130,19 +130,33 @@ def write_table(files: Files, name: str, values: Array | Sequence[str]) -> dict[
     return {"shape": list(array.shape), "dtype": dtype, "checksum": f"{checksum(data):016x}"}
 
 
-def read_table(files: Files, name: str, entry: dict[str, Any]) -> Array:
-    key = _table_key(name, len(entry["shape"]))
-    try:
-        data = files.read(key)
-    except OSError as error:
-        raise StoreError(f"{files.location} is damaged: its {name} array ({key}) {trouble(error)}") from error
-    if f"{checksum(data):016x}" != entry["checksum"]:
-        raise StoreError(f"{files.location} is damaged: its {name} array ({key}) fails its checksum")
-    if entry["dtype"] != "string":
-        return np.frombuffer(data, entry["dtype"]).reshape(entry["shape"])
-    from numcodecs import VLenUTF8
+class Tables:
+    """The arrays beside A, by name. Calling it reads one the first time, and keeps it."""
 
-    return VLenUTF8().decode(data).reshape(entry["shape"])
+    def __init__(self, files: Files, manifest: Manifest) -> None:
+        self._files, self._entries = files, manifest.tables
+        self._kept: dict[str, Array] = {}
+
+    def __call__(self, name: str) -> Array:
+        if name not in self._kept:
+            self._kept[name] = self.read(name)
+        return self._kept[name]
+
+    def read(self, name: str) -> Array:
+        entry = self._entries[name]
+        key = _table_key(name, len(entry["shape"]))
+        subject = f"{self._files.location} is damaged: its {name} array ({key})"
+        try:
+            data = self._files.read(key)
+        except OSError as error:
+            raise StoreError(f"{subject} {trouble(error)}") from error
+        if f"{checksum(data):016x}" != entry["checksum"]:
+            raise StoreError(f"{subject} fails its checksum")
+        if entry["dtype"] != "string":
+            return np.frombuffer(data, entry["dtype"]).reshape(entry["shape"])
+        from numcodecs import VLenUTF8
+
+        return VLenUTF8().decode(data).reshape(entry["shape"])
 
 
 def trouble(error: OSError) -> str:

@@ -4,6 +4,7 @@ Bands of columns need one pass. Other pieces go to a spill file first, column by
 wide groups of blocks. So each value is written and read once, however many rows there are.
 """
 
+import os
 import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -13,7 +14,6 @@ import scipy.sparse as sp
 
 from bpiree_dist.arrays import Array, Indices
 from bpiree_dist.errors import InputError
-from bpiree_dist.matrix.chunks import read_exactly
 from bpiree_dist.matrix.cleaning import Cleaner
 from bpiree_dist.readers.source import Piece, Source
 
@@ -33,15 +33,16 @@ class Spill:
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 (closed by `close`)
 
     def append(self, values: Array) -> int:
-        offset = self._file.tell()
+        offset = self._file.seek(0, os.SEEK_END)
         self._file.write(np.ascontiguousarray(values).data)
-        self._file.flush()
         return offset
 
     def read(self, offset: int, dtype: Any, start: int, stop: int) -> Array:
         """Items start:stop of the array that was appended at `offset`."""
         out = np.empty(stop - start, dtype)
-        read_exactly(self._file.fileno(), out.view(np.uint8).data, offset + start * out.itemsize)
+        self._file.seek(offset + start * out.itemsize)
+        if self._file.readinto(out.view(np.uint8).data) != out.nbytes:
+            raise OSError("the conversion's temporary file was cut short")
         return out
 
     def close(self) -> None:
@@ -59,6 +60,8 @@ def checked_pieces(source: Source, max_bytes: int) -> Iterator[Piece]:
         covered += values.shape[0] * values.shape[1]
         if row + values.shape[0] > n or column + values.shape[1] > q:
             raise InputError(f"{source.name} holds values outside its shape, {n} × {q}")
+        if source.order == "columns" and not source.sparse and len(values) != n:
+            raise InputError(f"{source.name} gave columns of {len(values)} rows, but its shape is {n} × {q}")
         if values.size:
             yield Piece(int(row), int(column), values)
     if not source.sparse and covered != n * q:

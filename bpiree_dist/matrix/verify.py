@@ -8,11 +8,12 @@ import numpy as np
 
 from bpiree_dist.errors import StoreError
 from bpiree_dist.matrix.files import Address
-from bpiree_dist.matrix.layout import read_table, zarr_documents
+from bpiree_dist.matrix.layout import zarr_documents
 from bpiree_dist.matrix.meter import Meter
 from bpiree_dist.matrix.store import Store, open_matrix
 
 _MOST_LISTED = 50
+_READ_AHEAD_BYTES = 40 << 20
 
 
 def verify(
@@ -21,7 +22,7 @@ def verify(
     """Read a whole store, given opened or by its address, and raise a StoreError that lists any damage."""
     store = store if isinstance(store, Store) else open_matrix(store, storage_options)
     with Meter(progress) as meter:
-        faults = list(dict.fromkeys(_faults(store.for_run(0), meter)))
+        faults = list(dict.fromkeys(_faults(store.for_run(_READ_AHEAD_BYTES), meter)))
     if len(faults) == 1:
         raise StoreError(faults[0])
     if faults:
@@ -32,9 +33,9 @@ def verify(
 
 
 def _faults(store: Store, meter: Meter) -> Iterator[str]:
-    for name, entry in store.manifest.tables.items():
+    for name in store.manifest.tables:
         try:
-            read_table(store.files, name, entry)
+            store.table.read(name)
         except StoreError as error:
             yield str(error)
     for index in range(store.n_blocks):

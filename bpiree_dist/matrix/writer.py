@@ -13,7 +13,7 @@ from bpiree_dist.arrays import Array
 from bpiree_dist.errors import InputError
 from bpiree_dist.matrix import journal, layout
 from bpiree_dist.matrix.blocks import Block
-from bpiree_dist.matrix.chunks import Chunk, ChunkReader, Damage
+from bpiree_dist.matrix.chunks import Chunk, Damage, fetch
 from bpiree_dist.matrix.files import PARTIAL, Files, LocalFiles
 from bpiree_dist.matrix.journal import Record
 from bpiree_dist.matrix.layout import Manifest
@@ -35,10 +35,12 @@ def unfinished_at(files: Files) -> Manifest | None:
         if set(files.names()) <= {layout.ROOT + PARTIAL}:
             return None
         manifest = layout.read_manifest(files)
-    except (NotADirectoryError, InputError):
+    except InputError:
         manifest = None
     except OSError as error:
-        raise InputError(f"cannot write to {files.location}: {error}") from error
+        if not (isinstance(error, NotADirectoryError) and os.path.lexists(files.location)):
+            raise InputError(f"cannot write to {files.location}: {error}") from error
+        manifest = None
     if manifest is None or manifest.complete:
         raise InputError(f"{files.location} already exists; remove it or choose another destination")
     return manifest
@@ -109,8 +111,7 @@ class Writer:
             for part, size, digest in zip(
                 self.manifest.parts, record.chunk_sizes, record.chunk_checksums, strict=True
             ):
-                with ChunkReader(self.files).mapped(Chunk(part.key.format(index), int(size), int(digest))):
-                    pass
+                fetch(self.files, Chunk(part.key.format(index), int(size), int(digest)), None)
         except (OSError, Damage):
             return False
         return True
