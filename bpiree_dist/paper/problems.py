@@ -21,7 +21,7 @@ _SIZES = {"small": (100, 500, 50, 10), "large": (300, 1000, 200, 20)}  # n, q, t
 
 @dataclass(frozen=True)
 class Example:
-    """A least-squares problem made as B = A·x_true + noise, with the paper's penalty, λ and count of blocks."""
+    """B = A·x_true + noise, with the paper's penalty, λ and count of blocks."""
 
     A: Floats
     B: Floats

@@ -1,21 +1,22 @@
-"""A method's block of columns, read a piece at a time, and centred and scaled on the fly."""
+"""Some columns of A, read a piece at a time, and centred and scaled on the fly."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.matrix.base import Matrix
-from bpiree_dist.matrix.blocks import Block
+from bpiree_dist.matrix.blocks import Block, DenseBlock, SparseBlock
 
 
 class Piece(NamedTuple):
-    """Those of a block's columns that are read together. They lie in one of the matrix's own chunks."""
+    """Columns that are read together. They lie in one of the matrix's own chunks."""
 
     rows: slice
-    """Their place in the block, and so their rows of its X."""
+    """Their place in their `Columns`, and so their rows of its X."""
     chunk: int
     columns: slice | Indices
     """A run of neighbours counted within the chunk, or else columns of A."""
@@ -47,19 +48,26 @@ class Piece(NamedTuple):
         return out if self.stretch is None else out * self.stretch
 
 
+def _span(chunk: Block, columns: slice) -> Block:
+    """A run of a chunk's columns; of a dense chunk, a view."""
+    if columns.stop - columns.start == chunk.shape[1]:
+        return chunk
+    return (SparseBlock if isinstance(chunk, SparseBlock) else DenseBlock)(chunk.values[:, columns])
+
+
 @dataclass(frozen=True)
-class ColumnBlock:
-    """All that a worker needs in order to read one block."""
+class Columns:
+    """All that a worker needs in order to read a block, or a part of one."""
 
     pieces: tuple[Piece, ...]
 
     @classmethod
-    def plan(cls, columns: Indices, edges: Indices, widest: int, factor: Floats | None) -> "ColumnBlock":
+    def plan(cls, columns: Indices, edges: Indices, widest: int, factor: Floats | None) -> "Columns":
         """Cut ascending columns at the chunks' edges, and into runs of at most `widest`."""
         chunks = np.searchsorted(edges, columns, side="right") - 1
         cuts = [0, *(np.flatnonzero(np.diff(chunks)) + 1).tolist(), len(columns)]
         pieces = []
-        for low, high in zip(cuts[:-1], cuts[1:], strict=True):
+        for low, high in pairwise(cuts):
             for start in range(low, high, widest):
                 rows, chunk = slice(start, min(start + widest, high)), int(chunks[low])
                 held = columns[rows]
@@ -72,8 +80,8 @@ class ColumnBlock:
     def width(self) -> int:
         return self.pieces[-1].rows.stop
 
-    def framed(self, centre: Floats, stretch: Floats) -> "ColumnBlock":
-        """This block with its columns taken as (a − centre)·stretch."""
+    def framed(self, centre: Floats, stretch: Floats) -> "Columns":
+        """These columns taken as (a − centre)·stretch."""
         pieces = tuple(
             piece._replace(
                 centre=centre[piece.rows] if centre[piece.rows].any() else None,
@@ -85,34 +93,22 @@ class ColumnBlock:
 
 
 class Reader:
-    """One job's access to a block. It counts the bytes, and asks for each chunk while the one before is in use."""
+    """One job's access to its columns. It counts the bytes, and reads one chunk ahead."""
 
-    def __init__(self, matrix: Matrix, block: ColumnBlock, next_chunk: int | None = None) -> None:
-        self.block, self.bytes_read = block, 0
-        self._matrix, self._next_chunk = matrix, next_chunk
+    def __init__(self, matrix: Matrix, columns: Columns) -> None:
+        self._matrix, self._pieces, self.bytes_read = matrix, columns.pieces, 0
 
     def __iter__(self) -> Iterator[tuple[Piece, Block]]:
         """One pass. Each piece's values may be used only until the next is asked for."""
-        pieces = self.block.pieces
-        for number, piece in enumerate(pieces, 1):
-            ahead = pieces[number].chunk if number < len(pieces) else self._next_chunk
-            if ahead is not None and ahead != piece.chunk:
-                self._matrix.prefetch(ahead)
+        for number, piece in enumerate(self._pieces, 1):
+            if number < len(self._pieces) and self._pieces[number].chunk != piece.chunk:
+                self._matrix.prefetch(self._pieces[number].chunk)
             if isinstance(piece.columns, slice):
                 with self._matrix.block(piece.chunk) as chunk:
-                    whole = piece.columns.stop - piece.columns.start == chunk.shape[1]
-                    values = chunk if whole else type(chunk)(chunk.values[:, piece.columns])
+                    values = _span(chunk, piece.columns)
                     self.bytes_read += values.nbytes
                     yield piece, values
             else:
                 values = self._matrix.columns(piece.columns)
                 self.bytes_read += values.nbytes
                 yield piece, values
-
-    def image(self, rows_of_x: Callable[[slice], Floats]) -> Floats:
-        """A_j·x, as (tasks, n)."""
-        parts = (piece.combine(values, rows_of_x(piece.rows)) for piece, values in self)
-        total = next(parts)
-        for part in parts:
-            total += part
-        return total

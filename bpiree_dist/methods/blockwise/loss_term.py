@@ -11,6 +11,7 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.methods.blockwise.guards import GuardedLoss
 from bpiree_dist.model.checks import check_number
 from bpiree_dist.model.losses import Cauchy, Huber, Loss, Squared, loss_code
+from bpiree_dist.model.null_fit import null_intercepts
 from bpiree_dist.model.problem import Problem
 
 _MOST_DOUBLINGS = 200
@@ -43,16 +44,18 @@ class LossTerm:
         return float(self.task_values(z).sum())
 
     def task_values(self, z: Floats) -> Floats:
-        values = self.loss.value(z, self._b)
+        values = self.loss.value(z, self.responses)
         return values.sum(axis=1) if self.weights is None else values @ self.weights
 
     def gradient(self, z: Floats) -> Floats:
         """∇f in z, which must not be written to."""
-        slopes = z if type(self.loss) is Squared else self.loss.derivative(z, self._b)
+        slopes = z if type(self.loss) is Squared else self.loss.derivative(z, self.responses)
         return slopes if self.weights is None else slopes * self.weights
 
     def is_majorised(self, start: Floats, end: Floats, bound: float) -> bool:
         """Backtracking's test of a step from `start` to `end`, where bound = L‖x⁺ − x̂‖²."""
+        if self.curvature is not None:
+            return True
         before, after = self.value(start), self.value(end)
         if not math.isfinite(after):
             return False
@@ -64,6 +67,10 @@ class LossTerm:
             and np.vdot(self.gradient(end) - slopes, step) <= bound * (1 + _ROUNDING)
         )
 
+    def overflows(self, z: Floats) -> bool:
+        """Only a loss without a bound on its curvature can."""
+        return self.curvature is None and not math.isfinite(self.value(z))
+
     def trial_curvatures(self, last: float) -> Iterable[float]:
         """The known one, or what backtracking tries in turn: a little below the last, and then doublings."""
         if self.curvature is not None:
@@ -74,40 +81,39 @@ class LossTerm:
         """Check a user's derivative against the value's differences at z, and return the curvature there."""
         if not math.isfinite(self.value(z)):
             raise InputError(f"{name}.value returned infinity at the starting point")
-        slopes = self.loss.derivative(z, self._b)
+        slopes = self.loss.derivative(z, self.responses)
         for width in 10.0 ** np.array([-5, -3, -7, -1, -9, 1, -11, 3, -13, 5, 7]):
-            above, below = self.loss.value(z + width, self._b), self.loss.value(z - width, self._b)
+            above, below = (
+                self.loss.value(z + width, self.responses),
+                self.loss.value(z - width, self.responses),
+            )
             with np.errstate(invalid="ignore", over="ignore"):
                 mismatch = np.linalg.norm((above - below) / (2 * width) - slopes)
             if mismatch <= 1e-2 * np.linalg.norm(slopes) or not slopes.any():
-                bend = np.abs(self.loss.derivative(z + width, self._b) - slopes).max() / width
+                bend = np.abs(self.loss.derivative(z + width, self.responses) - slopes).max() / width
                 return float(bend) or 1e-6
         raise InputError(f"{name}.derivative is not the derivative of {name}.value")
 
-    def best_shift(self, z: Floats) -> Floats:
-        """For each task, the number that minimises f when added to all of z: the null model's intercept."""
-        if type(self.loss) is Squared:
-            return -np.average(z, axis=1, weights=self.weights)
-        return np.array([self._task(task)._search_shift(z[task : task + 1]) for task in range(len(z))])
+    def null_intercepts(self, z: Floats) -> Floats:
+        """Each task's best constant prediction, given the z of X = 0."""
+        if isinstance(self.loss, GuardedLoss):
+            tasks = (replace(self, b=row[None]) for row in self.responses)
+            return np.array([task._search_constant() for task in tasks])
+        weights = np.ones(z.shape[1]) if self.weights is None else self.weights
+        return null_intercepts(self.loss, -z if self.b is None else self.b, weights)
 
-    def _search_shift(self, z: Floats) -> float:
+    def _search_constant(self) -> float:
         from scipy.optimize import minimize_scalar
 
-        start, stride = 0.0, 1.0
-        if self.b is None:
-            counted = z[0] if self.weights is None else z[0, self.weights > 0]
-            start, stride = -float(np.median(counted)), float(np.std(counted)) or 1.0
-        with np.errstate(invalid="ignore", over="ignore"):
-            found = minimize_scalar(
-                lambda shift: self.value(z + (start + shift * stride)), bracket=(0.0, 0.1)
-            )
-        return start + float(found.x) * stride if found.fun < self.value(z + start) else start
+        def value(constant: float) -> float:
+            return self.value(np.full(self.responses.shape, constant))
 
-    def _task(self, task: int) -> "LossTerm":
-        return self if self.b is None else replace(self, b=self.b[task : task + 1])
+        with np.errstate(invalid="ignore", over="ignore"):
+            found = minimize_scalar(value, bracket=(0.0, 0.1))
+        return float(found.x) if found.fun < value(0.0) else 0.0
 
     @property
-    def _b(self) -> Floats:
+    def responses(self) -> Floats:
         return np.zeros(()) if self.b is None else self.b
 
 

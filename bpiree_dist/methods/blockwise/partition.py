@@ -9,9 +9,12 @@ import numpy as np
 
 from bpiree_dist.arrays import Indices
 from bpiree_dist.errors import InputError
+from bpiree_dist.matrix.base import Matrix
 from bpiree_dist.model.checks import check_count
 
 _ENTRIES_A_BLOCK = 1 << 22
+_LEAST_PART_BYTES = 8 << 20
+_MOST_PARTS = 16
 
 
 class Partition:
@@ -61,7 +64,7 @@ def check_blocks(blocks: Any) -> int | Partition | None:
 
 
 def split_columns(blocks: Any, shape: tuple[int, int]) -> list[Indices]:
-    """Each block's columns, ascending. A count gives runs of neighbours, with sizes that differ by at most one."""
+    """Each block's columns, ascending. A count gives runs of neighbours, as even as can be."""
     n, q = shape
     blocks = check_blocks(blocks)
     if isinstance(blocks, Partition):
@@ -72,6 +75,12 @@ def split_columns(blocks: Any, shape: tuple[int, int]) -> list[Indices]:
     if blocks > q:
         raise InputError(f"blocks={blocks} is more than A's {q} columns")
     return np.array_split(np.arange(q), blocks)
+
+
+def split_block(block: Indices, matrix: Matrix) -> list[Indices]:
+    """A large block's parts, for several workers. They depend on A alone, so that the answer does."""
+    count = min(matrix.nbytes * len(block) // (matrix.shape[1] * _LEAST_PART_BYTES), len(block), _MOST_PARTS)
+    return np.array_split(block, 1 << max(int(count).bit_length() - 1, 0))
 
 
 def _column_numbers(number: int, block: Any) -> Indices:

@@ -39,7 +39,7 @@ class Schedule:
         return block
 
     def peek(self, step: int) -> int:
-        """What `take` will give. It is known before the step in hand ends, so that block can be read ahead."""
+        """What `take` will give. It is known before the step in hand ends, for reading ahead."""
         # No two blocks were last taken at the same step, so at most one is ever due.
         oldest = int(self.last.argmin())
         if self._kind == "cyclic" or step - self.last[oldest] >= self._period:

@@ -1,4 +1,4 @@
-"""What the coordinator keeps of each block, and how that is saved."""
+"""What the coordinator keeps of each part of a block, and how that is saved."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,66 +6,45 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.methods.base import Snapshot
-from bpiree_dist.methods.blockwise.tables import Table
+from bpiree_dist.methods.blockwise.tables import Table, load_tables, save_tables
 
 
-class BlockState(NamedTuple):
+class PartState(NamedTuple):
     x: Table
     move: Table
     """x − x_prev, where x_prev is the value before the block's last step."""
-    eps: Table | None
+    smoothing: Table | None
+    """ε², under BPIREe-ℓp."""
     penalty: float
-    """The block's share of F."""
+    """The part's share of F."""
     squared_norm: float
     squared_move: float
     nonzeros: int
     steps: int
-    t: float
-    """FISTA's t."""
-    curvature: float
-    """L over the block's squared norm, at its last step."""
-
-    @property
-    def nbytes(self) -> int:
-        return self.x.nbytes + self.move.nbytes + (self.eps.nbytes if self.eps else 0)
+    nbytes: int
 
 
-class Step(NamedTuple):
-    """One row of `result.steps`."""
-
-    block: int
-    beta: float
-    """0 where the step was done again."""
-    lipschitz: float
-    squared_move: float
-    objective: float
-    """F after the step; the smoothed F under BPIREe-ℓp."""
-
-
-def save_states(name: str, states: Sequence[BlockState]) -> Snapshot:
-    snapshot = {f"{name}_numbers": np.array([state[3:] for state in states], dtype=np.float64)}
-    for field in ("x", "move", "eps") if states[0].eps else ("x", "move"):
-        positions, values = zip(*(getattr(state, field).entries() for state in states), strict=True)
-        snapshot[f"{name}_{field}_ends"] = np.cumsum([len(part) for part in values])
-        snapshot[f"{name}_{field}_positions"] = np.concatenate(positions)
-        snapshot[f"{name}_{field}_values"] = np.concatenate(values)
+def save_states(states: Sequence[PartState]) -> Snapshot:
+    snapshot = {
+        "part_numbers": np.array([state[3:-1] for state in states], dtype=np.float64),
+        **save_tables("x", [state.x for state in states]),
+        **save_tables("move", [state.move for state in states]),
+    }
+    if smoothings := [state.smoothing for state in states if state.smoothing]:
+        snapshot.update(save_tables("smoothing", smoothings))
     return snapshot
 
 
-def load_states(name: str, snapshot: Snapshot, tasks: int, first_eps: Table | None) -> list[BlockState]:
-    def tables(field: str, blank: Table) -> list[Table]:
-        cuts = snapshot[f"{name}_{field}_ends"][:-1]
-        positions, values = (
-            np.split(snapshot[f"{name}_{field}_{part}"], cuts) for part in ("positions", "values")
-        )
-        return [Table(*pair, blank.width, blank.fill) for pair in zip(values, positions, strict=True)]
-
-    numbers = snapshot[f"{name}_numbers"].tolist()
-    xs, moves = tables("x", Table.filled(tasks)), tables("move", Table.filled(tasks))
-    epsilons: Sequence[Table | None] = tables("eps", first_eps) if first_eps else [None] * len(numbers)
-    return [
-        BlockState(x, move, eps, penalty, norm, moved, int(nonzeros), int(steps), t, curvature)
-        for x, move, eps, (penalty, norm, moved, nonzeros, steps, t, curvature) in zip(
-            xs, moves, epsilons, numbers, strict=True
-        )
-    ]
+def load_states(snapshot: Snapshot, tasks: int, first_smoothing: Table | None) -> list[PartState]:
+    xs, moves = (load_tables(name, snapshot, Table.filled(tasks)) for name in ("x", "move"))
+    smoothings: Sequence[Table | None] = [None] * len(xs)
+    if first_smoothing:
+        smoothings = load_tables("smoothing", snapshot, first_smoothing)
+    states = []
+    for x, move, smoothing, numbers in zip(
+        xs, moves, smoothings, snapshot["part_numbers"].tolist(), strict=True
+    ):
+        penalty, size, moved, nonzeros, steps = numbers
+        nbytes = sum(table.nbytes for table in (x, move, smoothing) if table)
+        states.append(PartState(x, move, smoothing, penalty, size, moved, int(nonzeros), int(steps), nbytes))
+    return states

@@ -1,20 +1,23 @@
 """What workers measure before the first step: the columns' moments, and each block's norm."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
-from bpiree_dist.methods.blockwise.columns import ColumnBlock, Reader
+from bpiree_dist.methods.blockwise.columns import Columns, Reader
+from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Workspace
 
 _EXACT_ENTRIES = 1 << 20
 
 
-def measure_moments(workspace: Workspace, _: None, block: ColumnBlock) -> tuple[Floats, Floats, int]:
+def measure_moments(workspace: Workspace, _: None, columns: Columns) -> tuple[tuple[Floats, Floats], int]:
     """Each column's weighted mean and spread, and the bytes read."""
     problem = workspace.problem
-    reader = Reader(problem.matrix, block)
-    mean, spread = np.empty((2, block.width))
+    reader = Reader(problem.matrix, columns)
+    mean, spread = np.empty((2, columns.width))
     for piece, values in reader:
         with np.errstate(invalid="ignore", over="ignore"):
             mean[piece.rows], spread[piece.rows] = values.moments(problem.row_weights)
@@ -28,42 +31,53 @@ def measure_moments(workspace: Workspace, _: None, block: ColumnBlock) -> tuple[
         else:
             column = piece.columns[place]
         raise InputError(f"A holds {value} at row {row}, column {column} (counting from 0)")
-    return mean, spread, reader.bytes_read
+    return (mean, spread), reader.bytes_read
 
 
-def measure_norm(workspace: Workspace, _: None, job: tuple[ColumnBlock, float]) -> tuple[float, int]:
-    """‖√w·A_j‖₂², and the bytes read. A large block's estimate is 0.05% above it.
-
-    The job holds the block and the sum of its columns' squared norms.
-    """
-    block, frobenius = job
-    problem = workspace.problem
+def measure_norm(workspace: Workspace, _: None, job: tuple[Columns, float]) -> tuple[float, int]:
+    """‖√w·A_j‖₂², and the bytes read. The job holds the block and the sum of its columns' squared norms."""
+    (columns, frobenius), problem = job, workspace.problem
     n = problem.matrix.shape[0]
-    if frobenius == 0 or min(n, block.width) == 1:
+    if frobenius == 0 or min(n, columns.width) == 1:
         return frobenius, 0
-    reader = Reader(problem.matrix, block)
-    root = np.ones(n) if problem.row_weights is None else np.sqrt(problem.row_weights)
-    small = n * block.width <= _EXACT_ENTRIES
-    if small and 32 * n * block.width <= workspace.slot_memory:
-        whole = np.empty((block.width, n))
+    reader = Reader(problem.matrix, columns)
+    if is_large(problem, *job):
+        norm = estimate_norm(problem, lambda vector: _gram_product(reader, vector), frobenius)
+    elif 32 * n * columns.width > workspace.slot_memory:  # as good as exact, so that the budget has no say
+        norm = estimate_norm(problem, lambda vector: _gram_product(reader, vector), frobenius, 1e-12)
+    else:
+        whole = np.empty((columns.width, n))
         for piece, values in reader:
-            whole[piece.rows] = piece.dense(values).T * root
-        gram = whole @ whole.T if block.width <= n else whole.T @ whole
-        return float(np.linalg.eigvalsh(gram)[-1]) * (1 + 1e-13), reader.bytes_read
-    tolerance = 1e-12 if small else 1e-4  # so that a small block's steps do not depend on the budget
-    return _lanczos(reader, root / np.sqrt(frobenius), tolerance) * frobenius, reader.bytes_read
+            whole[piece.rows] = piece.dense(values).T * np.sqrt(problem.weights())
+        gram = whole @ whole.T if columns.width <= n else whole.T @ whole
+        norm = float(np.linalg.eigvalsh(gram)[-1]) * (1 + 1e-13)
+    return norm, reader.bytes_read
 
 
-def _lanczos(reader: Reader, root: Floats, tolerance: float) -> float:
+def is_large(problem: Problem, columns: Columns, frobenius: float) -> bool:
+    """Whether a block's norm is estimated, by passes over it, and not computed."""
+    n = problem.matrix.shape[0]
+    return frobenius > 0 and min(n, columns.width) > 1 and n * columns.width > _EXACT_ENTRIES
+
+
+def estimate_norm(
+    problem: Problem, gram: Callable[[Floats], Floats], frobenius: float, tolerance: float = 1e-4
+) -> float:
+    """By Lanczos's method, from gram(v) = A_j·A_jᵀ·v. It comes from below, so a margin is added."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 
-    def apply(vector: Floats) -> Floats:
-        weighted = (root * vector.ravel())[None]
-        return root * sum(
-            piece.combine(values, piece.correlate(values, weighted))[0] for piece, values in reader
-        )
-
-    operator = LinearOperator((len(root), len(root)), apply, dtype=np.float64)
+    root = np.sqrt(problem.weights() / frobenius)  # the tolerance is relative only for values near 1
+    operator = LinearOperator((len(root), len(root)), lambda v: root * gram(root * v.ravel()), dtype=float)
     start = np.random.default_rng(0).standard_normal(len(root))
-    largest = eigsh(operator, k=1, which="LA", v0=start, tol=tolerance, return_eigenvectors=False)[0]
-    return float(largest) * (1 + 5 * tolerance)  # Lanczos comes from below, to within the tolerance
+    [largest] = eigsh(operator, k=1, which="LA", v0=start, tol=tolerance, return_eigenvectors=False)
+    return float(largest) * frobenius * (1 + 5 * tolerance)
+
+
+def apply_gram(workspace: Workspace, vector: Floats, columns: Columns) -> tuple[Floats, int]:
+    reader = Reader(workspace.problem.matrix, columns)
+    return _gram_product(reader, vector), reader.bytes_read
+
+
+def _gram_product(reader: Reader, vector: Floats) -> Floats:
+    products = (piece.combine(values, piece.correlate(values, vector[None]))[0] for piece, values in reader)
+    return sum(products, np.zeros_like(vector))

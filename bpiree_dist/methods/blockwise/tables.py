@@ -1,4 +1,4 @@
-"""A block's (columns, tasks) table of values, most of which are usually one and the same."""
+"""A part's (columns, tasks) table of values, most of which are usually one and the same."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.arrays import Floats, Indices
+from bpiree_dist.methods.base import Snapshot
 
 
 class Table(NamedTuple):
@@ -68,3 +69,18 @@ class Table(NamedTuple):
         _, slots = np.unique(np.concatenate([mine, theirs]), return_inverse=True)
         difference = np.bincount(slots, np.concatenate([my_values, -their_values]))
         return float(difference @ difference)
+
+
+def save_tables(name: str, tables: Sequence[Table]) -> Snapshot:
+    positions, values = zip(*(table.entries() for table in tables), strict=True)
+    return {
+        f"{name}_ends": np.cumsum([len(part) for part in values]),
+        f"{name}_positions": np.concatenate(positions),
+        f"{name}_values": np.concatenate(values),
+    }
+
+
+def load_tables(name: str, snapshot: Snapshot, blank: Table) -> list[Table]:
+    cuts = snapshot[f"{name}_ends"][:-1]
+    values, positions = (np.split(snapshot[f"{name}_{part}"], cuts) for part in ("values", "positions"))
+    return [Table(*pair, blank.width, blank.fill) for pair in zip(values, positions, strict=True)]
