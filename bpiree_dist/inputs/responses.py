@@ -39,7 +39,8 @@ def load_responses(B: Any, n: int, memory: int) -> Responses:
     data = as_data(B)
     if data._impute is not None or data._dtype is not None:
         raise InputError(
-            "impute and dtype apply to A only; drop_missing=True (--drop-missing) leaves out rows without a response"
+            "impute and dtype apply to A only; to leave out rows without a response, "
+            "give drop_missing=True (--drop-missing)"
         )
     try:
         source = report(_open(data, n))

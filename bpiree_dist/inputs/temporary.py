@@ -28,8 +28,9 @@ class _TemporaryStore(Store):
 def temporary_store(source: Source, memory: int, impute: str | None = None, dtype: Any = None) -> Store:
     folder = tempfile.mkdtemp(prefix="bpiree-", dir=_disk_folder())
     logger.warning(
-        "%s takes %s, too much for a memory budget of %s, so it goes through a temporary store in %s. Workers on "
-        "other machines see that only if TMPDIR is shared with them. `bpiree convert` makes a store that lasts.",
+        "%s takes %s, too much for a memory budget of %s, so it goes through a temporary store in %s. "
+        "Workers on other machines see that only if TMPDIR is shared with them. "
+        "`bpiree convert` makes a store that lasts.",
         *(source.name, format_bytes(source.nbytes), format_bytes(memory), folder),
     )
     try:

@@ -19,7 +19,7 @@ _SUBJECTS = "sample|subject|patient|participant|individual|person|cell|row|recor
 _IDENTIFIER = re.compile(rf"#?(id|iid|eid|uid|identifier|barcode|({_SUBJECTS})[._ -]?(id|name))", re.I)
 _LIKELY_IDENTIFIER = re.compile(
     rf"(?i:({_SUBJECTS}|index|idx|name|key|no|nr|gene|probe|accession)s?([._ -]?(no|nr|number))?\.?"
-    r"|.*[._ -]id|id[._ -].*)|.*[a-z](ID|Id)"
+    r"|.*[._ -]id|id[._ -][a-z]+)|.*[a-z](ID|Id)"
 )
 _PLINK_PEDIGREE = ("PAT", "MAT", "SEX", "PHENOTYPE")
 
@@ -141,15 +141,18 @@ def _spare_columns(names: Sequence[str], sample: Callable[[int], list[Cell]], ro
     """Indexes that a table picked up each time it was saved, and PLINK's pedigree."""
     if roles.is_plink and tuple(names[2:6]) == _PLINK_PEDIGREE:
         return {2, 3, 4, 5}
-    leading = range(min(len(names) - 1, 4))
-    return {i for i in leading if SAVED_INDEX.fullmatch(names[i]) and _are_distinct_labels(sample(i))}
+    unnamed = [index for index, text in enumerate(names) if SAVED_INDEX.fullmatch(text)][:4]
+    return {i for i in unnamed if len(names) > 1 and (_is_run if i > 1 else _are_distinct_labels)(sample(i))}
 
 
 def _find_identifier(
     name: str, names: Sequence[str] | None, sample: Callable[[int], list[Cell]], taken: set[int]
 ) -> list[int]:
     named = [i for i, text in enumerate(names or ()) if _IDENTIFIER.fullmatch(text) and i not in taken]
-    named = [i for i in named if not any(isinstance(cell, float) for cell in sample(i))]
+    named = [i for i in named[:4] if not any(isinstance(cell, float) and cell % 1 for cell in sample(i))]
+    if names and not named and is_identifier_name(names[-1]) and len(names) - 1 not in taken:
+        last = sample(len(names) - 1)
+        named = [len(names) - 1] * (_is_text(last) and _are_distinct_labels(last) and not _is_text(sample(0)))
     first = 0
     if names and len(names) > 2 and SAVED_INDEX.fullmatch(names[0]) and _is_run(sample(0)) and 0 not in taken:
         # R and pandas put their row numbers before the table's own identifiers.
@@ -169,8 +172,9 @@ def _find_identifier(
         return [first]
     if _may_be_index(cells, sample(first + 1) if title is None else None):
         raise InputError(
-            f"{describe_column(first, names)} of {name} holds {some(cells[:4])}, ...: that may be an index or "
-            f"data. Give {setting('row_names', True)} if it names the rows, else {setting('row_names', False)}"
+            f"{describe_column(first, names)} of {name} holds {some(cells[:4])}, ...: that may be an index "
+            f"or data. Give {setting('row_names', True)} if it names the rows, "
+            f"else {setting('row_names', False)}"
         )
     return named[:1]
 

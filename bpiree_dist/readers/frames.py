@@ -88,7 +88,8 @@ def as_cells(values: Any) -> list[Cell]:
 def not_numbers(name: str, index: int, names: Sequence[str] | None, held: str) -> InputError:
     column = repr(names[index]) if names else f"{index} (counting from 0)"
     return InputError(
-        f"column {column} of {name} holds {held}, where real numbers are needed. {text_column_advice(index, names)}"
+        f"column {column} of {name} holds {held}, where real numbers are needed. "
+        f"{text_column_advice(index, names)}"
     )
 
 

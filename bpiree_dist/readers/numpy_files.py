@@ -75,8 +75,8 @@ class _Stored:
     def check(self) -> None:
         if self.dtype.hasobject:
             raise InputError(
-                f"{self.name} holds pickled Python objects, which are never loaded because they can run code; "
-                "save it again as numbers or as text (astype(float) or astype(str))"
+                f"{self.name} holds pickled Python objects, which are never loaded because they can run "
+                "code; save it again as numbers or as text (astype(float) or astype(str))"
             )
         needed = self.offset + math.prod(self.shape) * self.dtype.itemsize
         if self.size is not None and self.size < needed:

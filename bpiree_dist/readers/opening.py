@@ -63,7 +63,10 @@ def _open_file(path: str, options: ReadOptions, as_response: bool) -> Source:
         if "://" not in path:
             source.identity = file_identity([path], f"{options} {source.identity}")
     width = source.shape[1] or (source.targets.values.shape[1] if source.targets else 0)
-    source.notes = (f"{name}, {source.shape[0]:,} × {width:,}{', sparse' * source.sparse}", *source.notes)
+    source.notes = (
+        f"{'text' if name == 'csv' else name}, {source.shape[0]:,} × {width:,}{', sparse' * source.sparse}",
+        *source.notes,
+    )
     return source
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ Line = tuple[int, str]
 """A line's number, from 1, and its text without the line end."""
 Numbered = TypeVar("Numbered", bound=Line)
 
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")  # how "surrogateescape" keeps a byte that is not UTF-8
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -52,12 +54,13 @@ class TextFile:
 
     def _decoded(self, line: str) -> str:
         line = line.lstrip("\ufeff")
-        try:
-            line.encode()
-        except UnicodeEncodeError:
-            self.encoding = "Windows-1252 (assumed)"
-            return line.encode(errors="surrogateescape").decode("cp1252")
-        return line
+        if not _STRAY_BYTE.search(line):
+            return line
+        raw = line.encode(errors="surrogateescape")
+        if re.search(rb"[\x80-\xff]{4}", raw) and len(_STRAY_BYTE.findall(line)) > 2:
+            raise UnicodeError("it seems to be in the code page of another script")
+        self.encoding = "Windows-1252 (assumed)"
+        return _STRAY_BYTE.sub(lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252"), line)
 
 
 def _marked_encoding(path: str) -> str | None:

@@ -4,6 +4,7 @@ from collections import Counter
 from itertools import pairwise
 
 from bpiree_dist.readers.columns import SAVED_INDEX, Cell, is_identifier_name
+from bpiree_dist.readers.delimited.numbers import resembles_number
 from bpiree_dist.readers.options import UnclearHeader, setting, some
 
 _BEYOND_CHANCE = 8  # so many cells in order are no accident
@@ -29,13 +30,21 @@ def _judge(texts: list[str], first: list[Cell], body: list[list[Cell]], quoted: 
     numeric = [
         i for i, cells in enumerate(columns) if 2 * sum(isinstance(c, str) for c in cells) <= len(cells)
     ]
+    if len(numeric) < len(first) and first == [*range(len(first))] and first[0] not in columns[0]:
+        return True
     has_corner = len(first) > 1 and bool(SAVED_INDEX.fullmatch(texts[0]) or is_identifier_name(texts[0]))
-    if has_corner and (texts[0] or 0 not in numeric):
+    if (
+        has_corner
+        and first[0] not in columns[0]
+        and (texts[0] or (0 not in numeric and not _repeats(columns[0])))
+    ):
         return True
     if not numeric:
         return _judge_labels(first, columns)
     words = [i for i in numeric if isinstance(first[i], str)]
     numbers = {i: cell for i in numeric if isinstance(cell := first[i], int | float)}
+    if words and all(resembles_number(texts[i]) for i in words) and (numbers or len(words) == 1):
+        return None
     if len(words) > len(numbers) or quoted:
         return True
     below = [cell for i in numbers for cell in columns[i] if isinstance(cell, int | float)]
@@ -78,10 +87,10 @@ def _judge_numbers(first: list[float], below: list[float], rows: list[list[Cell]
             return None if first in rows else True
         is_in_range = fractional == 0 and max(below) >= count - 1 and (count < 4 or first in rows)
         return False if is_in_range or (count < 3 and fractional < 0.9) else None
-    if count < 3 or len(set(first)) < count:
-        return False
     low, high = min(below), max(below)
     stands_apart = len(rows) >= 3 and min(first) > high + (high - low)
+    if count < 3 or len(set(first)) < count:
+        return None if are_whole and fractional > 0.9 and stands_apart else False
     if _is_monotone(first):
         is_alone = 2 * sum(map(_is_monotone, rows)) < len(rows)
         if count >= _BEYOND_CHANCE and stands_apart:

@@ -2,16 +2,15 @@
 
 import re
 from collections import Counter
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.readers.columns import Cell
 from bpiree_dist.readers.delimited.delimiter import NAMES, find_delimiter
 from bpiree_dist.readers.delimited.header import has_header
-from bpiree_dist.readers.delimited.numbers import Notation, find_notation, is_number
-from bpiree_dist.readers.delimited.records import SEPARATOR, cells_of, is_blank, records
+from bpiree_dist.readers.delimited.numbers import Notation, find_notation, is_number, resembles_number
+from bpiree_dist.readers.delimited.records import EMPTY_CELL, SEPARATOR, cells_of, is_blank, records
 from bpiree_dist.readers.options import ReadOptions, setting
 from bpiree_dist.readers.text import Line, TextFile
 
@@ -41,22 +40,10 @@ class Layout:
 def find_layout(file: TextFile, options: ReadOptions, as_response: bool) -> Layout:
     lines, declared = _first_lines(file, options.skip_lines or 0)
     delimiter = options.delimiter or declared or find_delimiter(file.path, lines, options, as_response)
-    found: list[Line] = []
-    with suppress(InputError):  # the sample may end inside a quote; the full pass reports a real fault
-        for record in records(lines, delimiter, file.path):
-            if not is_blank(record[1]):
-                found.append(record)
-    table = [record for record in found if not is_comment(record[1])]
-    if not table:
-        list(records(lines, delimiter, file.path))
-        raise InputError(f"{file.path} is empty: it holds no table")
-    usual = Counter(record.count(SEPARATOR) + 1 for _, record in reversed(table[1:] or table))
-    length = max(usual, key=lambda count: usual[count] * (count > 1 or delimiter == SEPARATOR))
-    width = max(_filled(record) for _, record in table[1:] or table if record.count(SEPARATOR) + 1 == length)
+    table, comments = _sampled_records(lines, delimiter, file.path)
+    length, width = _usual_size(table, delimiter)
     judged = [_leading(record) for _, record in table[: max(_FEWEST_LINES, _JUDGED_CELLS // width)]]
-    notation = find_notation(
-        file.path, [c for cells in judged[1:] or judged for c in cells], delimiter, options
-    )
+    notation = find_notation(file.path, list(chain(*judged[1:] or judged)), delimiter, options)
 
     titles = 0 if options.skip_lines is not None else _count_titles(table, length, width)
     (number, first), body = table[titles], [record for _, record in table[titles + 1 :]]
@@ -67,11 +54,12 @@ def find_layout(file: TextFile, options: ReadOptions, as_response: bool) -> Layo
     texts = ([""] * lacks_corner + cells_of(first) + [""] * width)[:width]
     is_header = options.header
     if is_header is None:
-        rows = [[notation.read(c) for c in _leading(row)[:width]] for row in body[: len(judged)]]
-        cells = [notation.read(text) for text in texts[:_JUDGED_COLUMNS]]
-        quotes = [text.count('"') for at, text in lines if at >= number and text.strip()]
-        quoted = quotes[0] >= 2 * (width - 1) and 2 * max(quotes[1:], default=quotes[0]) < quotes[0]
-        is_header = has_header(f"line {number} of {file.path}", texts[:_JUDGED_COLUMNS], cells, rows, quoted)
+        rows = [[notation.read(cell) for cell in _leading(row)[:width]] for row in body[: len(judged)]]
+        shown = texts[:_JUDGED_COLUMNS]
+        quoted = _is_quoted_alone([text for at, text in lines if at >= number], texts)
+        is_header = has_header(
+            f"line {number} of {file.path}", shown, list(map(notation.read, shown)), rows, quoted
+        )
     if not (is_header and lacks_corner and _names_rows(body, notation)) and not fits(first, width):
         skip = f". If the table starts further down, give {setting('skip_lines')}"
         raise InputError(ragged(file.path, (number, first), width) + skip)
@@ -81,14 +69,43 @@ def find_layout(file: TextFile, options: ReadOptions, as_response: bool) -> Layo
     notes += [f"{notation.thousands!r} between thousands"] * bool(notation.thousands)
     notes += [f"skipped a title of {titles} line{'s' * (titles > 1)}"] * bool(titles)
     if is_header:
-        following = table[titles + 1][0] if len(table) > titles + 1 else number + first.count("\n") + 1
-        return Layout(
-            delimiter, notation, width, texts, following, body, [*notes, f"header on line {number}"]
-        )
-    above = [record for record in found if record[0] < number]
-    names = _commented_names(above[-1][1], width) if above and options.header is None else None
+        notes.append(f"header on line {number}")
+        return Layout(delimiter, notation, width, texts, number + first.count("\n") + 1, body, notes)
+    above = [comment for comment in comments if comment[0] < number and options.header is None]
+    names = _commented_names(above[-1][1], width) if above else None
     notes.append(f"header in the comment on line {above[-1][0]}" if names else "no header")
     return Layout(delimiter, notation, width, names, number, [first, *body], notes)
+
+
+def _sampled_records(lines: list[Line], delimiter: str, name: str) -> tuple[list[Line], list[Line]]:
+    """The rows and the comments."""
+    table: list[Line] = []
+    comments: list[Line] = []
+    try:
+        for line in records(lines, delimiter, name):
+            if not is_blank(line[1]):
+                (comments if is_comment(line[1]) else table).append(line)
+    except InputError:  # the sample may end inside a quote; the full pass reports a real fault
+        if not table:
+            raise
+    if not table:
+        raise InputError(f"{name} is empty: it holds no table")
+    return table[:1] + [line for line in table[1:] if line[1] != EMPTY_CELL], comments
+
+
+def _usual_size(table: list[Line], delimiter: str) -> tuple[int, int]:
+    """How many cells most rows have, and how many of those are not just trailing separators."""
+    rows = [record for _, record in reversed(table[1:] or table)]
+    usual = Counter(record.count(SEPARATOR) + 1 for record in rows)
+    length = max(usual, key=lambda count: usual[count] * (count > 1 or delimiter == SEPARATOR))
+    return length, max(_filled(record) for record in rows if record.count(SEPARATOR) + 1 == length)
+
+
+def _is_quoted_alone(lines: list[str], names: list[str]) -> bool:
+    """R quotes names, also those that are numbers, and leaves the numbers below them bare."""
+    first, *rest = [line.count('"') for line in lines if line.strip()]
+    is_quoted = first >= 2 * (len(names) - 1) and lines[0].rstrip(",; \t").endswith('"')
+    return is_quoted and 2 * max(rest, default=first) < first and "," not in names[-1]
 
 
 def fits(record: str, width: int) -> bool:
@@ -147,8 +164,10 @@ def _is_names(record: str) -> bool:
 def _count_titles(table: list[Line], length: int, width: int) -> int:
     """Lines above the table. One that holds numbers counts only if a header follows, lest data be lost."""
     if width == 1:
-        words = next((index for index, (_, record) in enumerate(table) if not _is_names(record)), 0)
-        return max(0, words - 1) if 2 * words < len(table) else _count_label_titles(table)
+        is_value = [is_number(text.strip()) or resembles_number(text) for _, text in table]
+        return (
+            max(0, is_value.index(True) - 1) if 2 * sum(is_value) > len(table) else _count_label_titles(table)
+        )
     for index, (_, record) in enumerate(table[:-1]):
         filled, following = _filled(record), table[index + 1][1]
         is_full = fits(record, width) and (filled > 1 or not _is_names(record))
@@ -177,4 +196,4 @@ def _names_rows(body: list[str], notation: Notation) -> bool:
 def _commented_names(record: str, width: int) -> list[str] | None:
     """NumPy's savetxt writes the header as a comment."""
     names = cells_of(record.lstrip().removeprefix("#").lstrip())
-    return names if is_comment(record) and len(names) == width and all(names) else None
+    return names if len(names) == width and all(names) and ":" not in record else None

@@ -13,10 +13,11 @@ import pyarrow.compute as pc
 from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
 from bpiree_dist.readers.columns import Cell
+from bpiree_dist.readers.delimited.records import EMPTY_CELL
 from bpiree_dist.readers.options import ReadOptions, setting
 
-LABEL_GAPS = frozenset(("", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL", "?", "."))
-_GAPS = LABEL_GAPS | {"na", "NAN", "-nan", "null", "None", "missing", "-", "#NV"}
+LABEL_GAPS = frozenset(("", EMPTY_CELL, "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL", "?", "."))
+_GAPS = LABEL_GAPS | {"na", "NAN", "-nan", "null", "None", "missing", "#NV"}
 _WORDS = {"true": 1, "false": 0} | {
     sign + word: float(sign + "inf") for sign in ("", "+", "-") for word in ("inf", "infinity")
 }
@@ -89,15 +90,17 @@ def is_number(text: str) -> bool:
     return not (isinstance(_WITH_POINT.read(text), str) and isinstance(_WITH_COMMA.read(text), str))
 
 
+def resembles_number(text: str) -> bool:
+    """Whether text is more likely a spoilt number than a name: (1.5), 12%, about 1.5, #DIV/0!"""
+    return bool(re.search(r"\d[.,．]\d|^[\W\d]+$|^#.*[!?]$", text))
+
+
 def find_notation(name: str, cells: Sequence[str], delimiter: str, options: ReadOptions) -> Notation:
     """Tell the decimal mark from sampled cells. One such as 1,234 says nothing by itself."""
     if options.decimal or options.thousands:
         decimal = options.decimal or ("," if options.thousands == "." else ".")
         return Notation(decimal, options.thousands or "", options.missing)
     marked = [text for text in cells if ("," in text or "." in text) and text not in _GAPS]
-    with_comma = [text for text in marked if "," in text and is_number(text)]
-    if not with_comma and not any(text.count(".") > 1 for text in marked):
-        return Notation(missing=options.missing)
     telling = [text for text in marked if not _IS_GROUPED(text.replace("−", "-"))]
     points = [text for text in telling if not isinstance(_WITH_POINT.read(text), str)]
     commas = [text for text in telling if not isinstance(_WITH_COMMA.read(text), str)]
@@ -106,9 +109,11 @@ def find_notation(name: str, cells: Sequence[str], delimiter: str, options: Read
         found, both = (_WITH_COMMA, commas) if len(commas) > len(points) else (_WITH_POINT, points)
         is_grouped = any(found.thousands in text for text in both)
         return Notation(found.decimal, found.thousands * is_grouped, options.missing)
-    if not with_comma or delimiter == ";":
-        return Notation("," if with_comma else ".", "", options.missing)
-    raise InputError(
-        f"in {name}, the comma in {with_comma[0]!r} may mark decimals or thousands: "
-        f"give {setting('decimal', ',')} or {setting('thousands', ',')}"
-    )
+    usual, other = ",." if delimiter == ";" else ".,"
+    unclear = [text for text in marked if is_number(text)]
+    if unusual := [text for text in unclear if other in text]:
+        raise InputError(
+            f"in {name}, the {other!r} in {unusual[0]!r} may mark decimals or thousands: "
+            f"give {setting('decimal', other)} or {setting('thousands', other)}"
+        )
+    return Notation(usual if unclear else ".", "", options.missing)

@@ -1,5 +1,7 @@
 """Read delimited text in two passes: one for its shape, names and responses, and one for its numbers."""
 
+import re
+from array import array
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import dropwhile
@@ -13,7 +15,7 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.readers.columns import assign_roles, describe_column, locate, plink_names, text_column_advice
 from bpiree_dist.readers.delimited.layout import find_layout, fits, is_comment, ragged
 from bpiree_dist.readers.delimited.numbers import LABEL_GAPS, Notation, is_number
-from bpiree_dist.readers.delimited.records import SEPARATOR, cells_of, is_blank, records
+from bpiree_dist.readers.delimited.records import EMPTY_CELL, SEPARATOR, cells_of, is_blank, records
 from bpiree_dist.readers.options import ReadOptions, setting
 from bpiree_dist.readers.source import Piece, Source, Targets
 from bpiree_dist.readers.text import Line, TextFile, batches
@@ -21,6 +23,7 @@ from bpiree_dist.readers.values import stack_targets
 from bpiree_dist.readers.views import Transposed
 
 _PARSED_CHARACTERS = 1 << 20  # parsing takes about 20 times the text's memory
+_SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average):?", re.I)
 _FEW_RESPONSES = 16  # more are streamed as numbers, not gathered as text
 
 
@@ -50,9 +53,15 @@ class DelimitedSource(Source):
         self.shape = len(numbers), len(self.features)
         self.notes = [self.file.encoding, *layout.notes, *roles.notes]
         if self.blank_rows:
-            self.note(f"skipped {self.blank_rows:,} blank row{'s' * (self.blank_rows > 1)}")
+            advice = f", which {setting('missing', '')} reads as gaps" * (layout.width == 1)
+            self.note(f"skipped {self.blank_rows:,} blank row{'s' * (self.blank_rows > 1)}{advice}")
         if roles.identifiers:
             self.row_names = plink_names(kept[0], kept[1]) if roles.is_plink else kept[0]
+        if self.row_names and options.row_names is None and _SUMMARY.fullmatch(self.row_names[-1]):
+            raise InputError(
+                f"line {numbers[-1]} of {path}, {self.row_names[-1]!r}, looks like a summary of the rows "
+                f"above it: delete it, or give {setting('row_names', True)} to read it as data"
+            )
         self.column_names = self._names(self.features.tolist())
         if targets and numbers:
             notation = replace(layout.notation, missing=options.missing + ("-9",) * roles.is_plink)
@@ -68,20 +77,26 @@ class DelimitedSource(Source):
         return None if self.layout.names is None else [self.layout.names[index] for index in columns]
 
     def _rows(self) -> Iterator[Line]:
-        layout, blanks, self.blank_rows = self.layout, 0, 0
+        layout, self.blank_rows = self.layout, 0
+        blanks_are_gaps = layout.width == 1 and "" in layout.notation.missing
+        blanks: list[Line] = []  # those at the end of the file count for nothing
         lines = dropwhile(lambda line: line[0] < layout.first_line, self.file.lines())
         for number, record in records(lines, layout.delimiter, self.name):
-            if is_blank(record):
-                blanks += 1
+            if is_blank(record) or (record == EMPTY_CELL and layout.width > 1):
+                blanks.append((number, ""))
             elif not is_comment(record) and number not in self.lines_aside:
                 if not fits(record, layout.width):
                     raise InputError(ragged(self.name, (number, record), layout.width))
-                self.blank_rows = blanks  # those at the end of the file are not worth a word
+                if blanks_are_gaps:
+                    yield from blanks
+                else:
+                    self.blank_rows += len(blanks)
+                blanks.clear()
                 yield number, record
 
     def _scan(self, columns: list[int]) -> tuple[Sequence[int], list[list[str]]]:
         """The line on which each row starts, and these columns as text."""
-        numbers, kept = [], [[] for _ in columns]  # type: list[int], list[list[str]]
+        numbers, kept = array("q"), [list[str]() for _ in columns]
         splits = max(columns, default=-1) + 1
         for number, record in self._rows():
             numbers.append(number)
@@ -97,7 +112,7 @@ class DelimitedSource(Source):
         gaps = LABEL_GAPS.union(notation.missing)
         labels = ["" if cell in gaps else cell for cell in cells]
         distinct = set(labels) - {""}
-        if 2 * sum(is_number(label) for label in distinct if label != "-") >= len(distinct):
+        if 2 * sum(is_number(label) for label in distinct) >= len(distinct):
             raise self._text_error(*place(values), cells[values], is_feature=False)
         return np.array(labels)
 
@@ -155,8 +170,10 @@ class DelimitedSource(Source):
     def _text_error(self, line: int, column: int, text: str, is_feature: bool) -> InputError:
         advice = f"If it marks a missing value, give {setting('missing', text[:60])}"
         if is_number(text):
-            mark = self.layout.notation.decimal
-            advice = f"The decimal mark was taken to be {mark!r}; see {setting('decimal')} and {setting('thousands')}"
+            advice = (
+                f"The decimal mark was taken to be {self.layout.notation.decimal!r}; "
+                f"see {setting('decimal')} and {setting('thousands')}"
+            )
         elif (
             is_feature
             and sum(isinstance(c, str) for c in self.layout.sample(column)) > len(self.layout.rows) / 2

@@ -13,6 +13,7 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.readers.text import Line
 
 SEPARATOR = "\x1f"
+EMPTY_CELL = '""'  # a line of just this is how pandas writes a gap in a single column
 _LONGEST_QUOTE = 100  # lines
 _BLANKS = re.compile(r"[ \t]+")
 
@@ -61,6 +62,6 @@ def _quoted(line: str, delimiter: str) -> str | None:
         return None
     if rows.line_num > 1:
         return None
-    if cells == [""]:
-        cells = ["NA" if cut < 0 else ""]  # how pandas writes a gap in a single column
+    if cells == [""] and cut < 0:
+        return EMPTY_CELL
     return SEPARATOR.join(cells if cut < 0 else [*cells, _unquoted(line[cut + 1 :], delimiter)])
