@@ -1,5 +1,6 @@
 """A scheduler and real worker processes on the loopback address, and jobs that they can import."""
 
+import logging
 import os
 import signal
 import subprocess
@@ -16,9 +17,20 @@ from bpiree_dist.model.problem import Problem
 
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parent), "OPENBLAS_NUM_THREADS": "2"}
 
+METHODS = {
+    "working-set": {"penalty": bp.Lp(0.5), "lam": 0.02},
+    "bpiree": {"penalty": bp.Lp(0.5), "lam": 0.1, "method": bp.BPIREe(3, "shuffled", mu=0.5), "tol": 0.03},
+}
+FLAGS = {
+    "working-set": "--lam 0.02",
+    "bpiree": "--lam 0.1 --method bpiree --blocks 3 --schedule shuffled --mu 0.5 --tol 0.03",
+}
+"""The same options, on the command line."""
+
 
 class Farm:
     def __init__(self, folder):
+        logging.getLogger("distributed").setLevel(logging.WARNING)
         options = {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
         self.cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options})
         self.client = Client(self.cluster, set_as_default=False)
@@ -73,7 +85,8 @@ def problem_of(A):
     return Problem(as_matrix(A), bp.Squared(), bp.L1())
 
 
-def sparse_regression(n=60, q=430, tasks=3, nonzeros=5, seed=0):
+def sparse_regression(n=150, q=2030, tasks=3, nonzeros=5, seed=0):
+    """Just large enough for the default method to share out its scans."""
     random = np.random.default_rng(seed)
     A, X = random.standard_normal((n, q)) / np.sqrt(n), np.zeros((q, tasks))
     for task in range(tasks):
@@ -131,4 +144,15 @@ class Twice:
 
     def __call__(self, *arguments):
         self.function(*arguments)
+        return self.function(*arguments)
+
+
+class Signed:
+    """A job function that leaves a file for each process that runs it."""
+
+    def __init__(self, function, folder):
+        self.function, self.folder = function, folder
+
+    def __call__(self, *arguments):
+        (self.folder / str(os.getpid())).touch()
         return self.function(*arguments)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import socket
 import tempfile
 import time
@@ -32,6 +33,8 @@ def start_cluster(settings: Settings) -> Iterator[Connection]:
             raise InputError(
                 f'this cluster needs {module}: run pip install ".[cluster]" in the source folder'
             )
+    if not is_local:
+        _import_jobqueue()
     exits = ExitStack()
     with orderly_exit():
         try:
@@ -57,6 +60,19 @@ def start_cluster(settings: Settings) -> Iterator[Connection]:
         finally:
             with signals_postponed():  # a second Ctrl-C must not leave jobs in the queue
                 exits.close()
+
+
+def _import_jobqueue() -> None:
+    """Importing it sets a Ctrl-C handler that exits as if all were well, and fails off the main thread."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        import dask_jobqueue  # noqa: F401
+    except ValueError as error:
+        raise InputError(
+            "to start batch jobs from a thread, first import dask_jobqueue in the main one"
+        ) from error
+    if handler is not None and signal.getsignal(signal.SIGINT) is not handler:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _quieten_dask(exits: ExitStack) -> None:
