@@ -12,6 +12,11 @@ import bpiree_dist as bp
 from bpiree_dist.results.path import CrossValidation, Path
 from bpiree_dist.results.result import Sweep
 
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 HISTORY = [Sweep("scan", 1, 1.0, 0.25, 0.5, 9.0, 0), Sweep("refine", 2, 1.5, 0.5, 0.5, 4.0, 3)]
 
 

@@ -1,5 +1,6 @@
 """The `bpiree` command. Its modules import NumPy and the solver only once a command runs."""
 
+import io
 import signal
 import sys
 import warnings
@@ -15,6 +16,8 @@ from bpiree_dist.errors import BpireeError, InputError
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. Always ends in SystemExit."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows, for one, has no λ
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _unwinding_on_sigterm(), notices_on_stderr(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")

@@ -18,23 +18,22 @@ _SUPPORT_CELLS = 400
 
 
 def convergence(result: Result, ax: Axes) -> None:
-    """The objective and the nonzeros after each step of the run."""
-    seconds, objective, nonzeros = (
+    """The objective and the nonzeros after each sweep."""
+    passes, objective, nonzeros = (
         np.array([getattr(sweep, field) for sweep in result.history], dtype=float)
-        for field in ("seconds", "objective", "nonzeros")
+        for field in ("passes", "objective", "nonzeros")
     )
-    marker = "." if len(seconds) < 60 else None
-    ax.plot(seconds, objective, color="C0", marker=marker)
-    if len(objective) and 0 < 10 * objective.min() < objective.max():
-        ax.set_yscale("log")
-    ax.set_xlabel("seconds")
+    marker = "." if len(passes) < 60 else None
+    ax.plot(passes, objective, color="C0", marker=marker)
+    _log_scale_if_wide(ax, objective)
+    ax.set_xlabel("passes over A")
     ax.set_ylabel("objective, at the λ of the moment", color="C0")
     counts = ax.twinx()
-    counts.plot(seconds, nonzeros, color="C1", marker=marker, drawstyle="steps-post", linewidth=1)
+    counts.plot(passes, nonzeros, color="C1", marker=marker, linewidth=1)
     counts.set_ylabel("nonzeros", color="C1")
     counts.set_ylim(bottom=0)
     counts.yaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set_title(f"Convergence: {result.sweeps} sweeps, {result.passes:.3g} passes, {result.status.value}")
+    ax.set_title(f"Convergence: {result.sweeps} sweeps, {result.status.value}")
 
 
 def coefficients(result: Result, ax: Axes) -> None:
@@ -81,7 +80,8 @@ def support(result: Result, ax: Axes) -> None:
     ax.set_yticks(ticks, [_name(result.feature_names, features[tick]) for tick in ticks], fontsize="small")
     ticks = _spread(width, 8 if result.task_names is None else _NAMED_TICKS)
     labels = [_name(result.task_names, tick) for tick in ticks]
-    ax.set_xticks(ticks, labels, fontsize="small", rotation=0 if result.task_names is None else 90)
+    crowded = len(labels) * max(map(len, labels)) > 45
+    ax.set_xticks(ticks, labels, fontsize="small", rotation=90 * crowded)
     ax.set(xlabel="task", ylabel="feature in use")
     ax.set_title(f"Support: {result.nonzeros:,} nonzeros in {len(features):,} features")
 
@@ -118,9 +118,15 @@ def cross_validation(cv: CrossValidation, ax: Axes) -> None:
     ax.set_xscale("log")
     ax.fill_between(cv.lams, mean - error, mean + error, alpha=0.2, linewidth=0, label="± 1 standard error")
     ax.plot(cv.lams, mean, marker=".", markersize=4, label=f"mean of {cv.losses.shape[1]} folds")
+    _log_scale_if_wide(ax, mean - error)
     _mark_lams(ax, cv.best.lam, f"{cv.rule} rule: λ = {span(cv.best.lam)}")
     ax.legend(fontsize="small")
     ax.set(ylabel="held-out loss", title=f"Cross-validation: {cv.best.nonzeros:,} nonzeros chosen")
+
+
+def _log_scale_if_wide(ax: Axes, values: Floats) -> None:
+    if len(values) and 0 < 10 * values.min() < values.max():
+        ax.set_yscale("log")
 
 
 def _mark_lams(ax: Axes, chosen: float | Floats | None, label: str | None = None) -> None:

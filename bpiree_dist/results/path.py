@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.arrays import Floats, Indices
-from bpiree_dist.errors import InputError
 from bpiree_dist.results.outputs import Outputs
 from bpiree_dist.results.result import Result, span
 
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Path(Outputs):
-    """One result for each λ reached, from the largest down."""
+    """One result for each λ reached, from the largest down; at least one."""
 
     results: list[Result]
     passes: float
@@ -46,8 +45,6 @@ class Path(Outputs):
         """Entry i is `path[i].predict(A)`. The columns that any point uses are read once."""
         from bpiree_dist.results.prediction import linear_predictor
 
-        if not self.results:
-            raise InputError(f"the path has no points to predict from. {self.early_stop}")
         x = sp.csc_array(sp.hstack([result.x_sparse for result in self], format="csc"))
         intercepts = np.concatenate([np.atleast_1d(result.intercept) for result in self])
         z = linear_predictor(A, x, intercepts, self[0].feature_names, memory)
@@ -61,8 +58,6 @@ class Path(Outputs):
         return path_table(self.results)
 
     def __repr__(self) -> str:
-        if not self.results:
-            return f"<Path of no points: {self.early_stop}>"
         failed = sum(not result.converged for result in self)
         warning = f" ({failed} not converged)" if failed else ""
         return (

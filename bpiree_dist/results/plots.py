@@ -67,8 +67,6 @@ def _panels(outcome: Result | Path | CrossValidation) -> Panels:
         path: Panels = {"path": partial(panels.coefficient_path, outcome.path, outcome.best.lam)}
         return curve | path | _panels(outcome.best)
     if isinstance(outcome, Path):
-        if not len(outcome):
-            raise InputError(f"the path has no points to draw. {outcome.early_stop}")
         return {
             "path": partial(panels.coefficient_path, outcome, None),
             "convergence": partial(panels.convergence, outcome[-1]),

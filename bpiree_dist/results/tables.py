@@ -34,7 +34,7 @@ def coefficient_table(result: "Result") -> pd.DataFrame:
 def path_table(results: Sequence["Result"]) -> pd.DataFrame:
     columns = ["lam", "feature", "task", "value"]
     tables = [coefficient_table(result).assign(lam=result.lam)[columns] for result in results]
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
+    return pd.concat(tables, ignore_index=True)
 
 
 def prediction_table(values: Array, rows: Sequence[str] | None, tasks: Sequence[str] | None) -> pd.DataFrame:

@@ -13,14 +13,12 @@ from front_helpers import made_cv, made_path, made_result, sparse_values
 
 import bpiree_dist as bp
 from bpiree_dist.results.files import ResultWriter
-from bpiree_dist.results.path import Path
 
 OUTCOMES = {
     "vector": made_result([0, 1.5, 0, -2], feature_names=["a", "ß", "=c", "d\n"], lam_max=3.0),
     "tasks": made_result(sparse_values((9, 4)), task_names=list("wxyz"), classes=np.array(["no", "yes"])),
     "empty": made_result(np.zeros(3), history=[], optimality=np.inf, status=bp.Status.STOPPED),
     "path": made_path(),
-    "no points": Path([], 1.0, "too many nonzeros"),
     "cv": made_cv(),
 }
 
