@@ -49,14 +49,15 @@ def measure(folder, rows, columns, memory, repeats):
     seconds, peak = statistics.median(run.value for run in runs), max(run.peak_bytes for run in runs)
     size = table.stat().st_size / 1e6
     print(
-        f"{rows:,} × {columns:,}, {size:,.0f} MB: {seconds:.1f} s, {size / seconds:.0f} MB/s, peak {peak / 1e6:.0f} MB"
+        f"{rows:,} × {columns:,}, {size:,.0f} MB: {seconds:.1f} s, {size / seconds:.0f} MB/s, "
+        f"peak {peak / 1e6:.0f} MB"
     )
     return seconds, peak
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=200, help="of the smaller table")
+    parser.add_argument("--rows", type=int, default=100, help="of the smaller table")
     parser.add_argument("--columns", type=int, default=100_000)
     parser.add_argument("--memory", default="200MB")
     parser.add_argument("--repeats", type=int, default=1)

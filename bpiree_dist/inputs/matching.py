@@ -56,7 +56,7 @@ def match_rows(ours: Sequence[str] | None, theirs: Sequence[str] | None, match: 
 def unmatched(names: Sequence[str], rows: Indices) -> InputError:
     from bpiree_dist.readers.options import some
 
-    absent = [names[index] for index in np.flatnonzero(rows < 0)]
+    absent = [names[index] for index in np.flatnonzero(rows < 0).tolist()]
     return InputError(
         f"the row identifiers do not all match: B lacks {len(absent):,} of A's {len(rows):,} "
         f"({some(absent)}). To leave those rows out, give drop_missing=True (--drop-missing). {_BY_POSITION}"

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from numbers import Integral
 
 import numpy as np
@@ -21,6 +22,7 @@ _LIKELY_IDENTIFIER = re.compile(
     rf"(?i:({_SUBJECTS}|index|idx|name|key|no|nr|gene|probe|accession)s?([._ -]?(no|nr|number))?\.?"
     r"|.*[._ -]id|id[._ -][a-z]+)|.*[a-z](ID|Id)"
 )
+_QUANTITY = re.compile(r"[<>~$€£(]+ ?[-\d.,]+\)?|[-\d.,]+ ?[%€$]|-?\d+([.,]\d+ ?| )[^\W\d]+")
 _PLINK_PEDIGREE = ("PAT", "MAT", "SEX", "PHENOTYPE")
 
 
@@ -34,6 +36,12 @@ class Roles:
     is_plink: bool = False
     """The identifiers are PLINK's family and individual, and -9 marks a missing response."""
     notes: list[str] = field(default_factory=list)
+
+    def row_names(self, columns: Sequence[list[str]]) -> list[str] | None:
+        """From the text of the identifier columns."""
+        if self.is_plink:
+            return plink_names(*columns)
+        return list(map("_".join, zip(*columns, strict=True))) or None
 
 
 def locate(
@@ -153,6 +161,9 @@ def _find_identifier(
     if names and not named and is_identifier_name(names[-1]) and len(names) - 1 not in taken:
         last = sample(len(names) - 1)
         named = [len(names) - 1] * (_is_text(last) and _are_distinct_labels(last) and not _is_text(sample(0)))
+    levels = len(list(takewhile(SAVED_INDEX.fullmatch, (names or ())[:-1])))
+    if levels > 1 and not taken & set(range(levels)) and not _are_distinct_labels(sample(0)):
+        return [*range(levels)]  # pandas' MultiIndex
     first = 0
     if names and len(names) > 2 and SAVED_INDEX.fullmatch(names[0]) and _is_run(sample(0)) and 0 not in taken:
         # R and pandas put their row numbers before the table's own identifiers.
@@ -167,7 +178,8 @@ def _find_identifier(
         return named[:1]
     if _is_text(cells):
         is_named = title is not None and is_identifier_name(title)
-        return [first] if is_named or len(set(cells)) > 0.9 * len(cells) else named[:1]
+        are_names = len({cell for cell in cells if not _QUANTITY.fullmatch(str(cell))}) > 0.9 * len(cells)
+        return [first] if is_named or are_names else named[:1]
     if title is not None and is_identifier_name(title) and _are_distinct_labels(cells):
         return [first]
     if _may_be_index(cells, sample(first + 1) if title is None else None):

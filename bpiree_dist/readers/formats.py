@@ -99,7 +99,7 @@ def find_format(path: str, options: ReadOptions) -> str:
     if "." in os.path.basename(path) and extension in _ALIASES:
         return _ALIASES[extension]
     lines = [line for line in text.split("\n") if line.strip() and not line.startswith("#")][:20]
-    return "libsvm" if 2 * sum(bool(_LIBSVM_LINE.match(line)) for line in lines) >= len(lines) > 0 else "csv"
+    return "libsvm" if 2 * sum(bool(_LIBSVM_LINE.match(line)) for line in lines) > len(lines) else "csv"
 
 
 def _folder_format(path: str) -> str:

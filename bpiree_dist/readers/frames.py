@@ -10,7 +10,7 @@ from bpiree_dist.arrays import Array
 from bpiree_dist.errors import InputError
 from bpiree_dist.matrix.dtypes import working_dtype
 from bpiree_dist.readers.arrays import ArraySource, sparse_source
-from bpiree_dist.readers.columns import Cell, Roles, assign_roles, plink_names, text_column_advice
+from bpiree_dist.readers.columns import Cell, Roles, assign_roles, text_column_advice
 from bpiree_dist.readers.options import ReadOptions
 from bpiree_dist.readers.source import Piece, Source, Targets, bands
 from bpiree_dist.readers.values import numbers_or_labels, stack_targets
@@ -49,9 +49,8 @@ def open_frame(table: Any, name: str, options: ReadOptions, as_response: bool) -
 def add_side_columns(source: Source, side: pd.DataFrame, roles: Roles, names: Sequence[str] | None) -> None:
     """Give a source its row names and responses, from a frame of the identifier and response columns."""
     count = len(roles.identifiers)
-    identifiers = [as_names(side.iloc[:, index]) for index in range(count)]
-    if identifiers:
-        source.row_names = plink_names(*identifiers) if roles.is_plink else identifiers[0]
+    if count:
+        source.row_names = roles.row_names([as_names(side.iloc[:, index]) for index in range(count)])
     if roles.targets:
         titles = None if names is None else [names[index] for index in roles.targets]
         source.targets = frame_targets(source.name, side.iloc[:, count:], titles)

@@ -98,6 +98,11 @@ ROW_NAMES = {
     "named integers": (FRAME.set_axis(IDS).to_csv(index_label="Sample ID"), IDS),
     "id in the last column": (FRAME.assign(id=IDS).to_csv(index=False), IDS),
     "text under any name": (NAMED.to_csv(index_label="strain"), SAMPLES),
+    "two levels": (
+        FRAME.set_axis(pd.MultiIndex.from_product([range(6), range(2)])).to_csv(),
+        [f"{i // 2}_{i % 2}" for i in range(12)],
+    ),
+    "a hash in the corner": (FRAME.set_axis(FROM_1).to_csv(index_label="#"), FROM_1),
     "names with a hash": (FRAME.set_axis([f"#{i}" for i in IDS]).to_csv(), [f"#{i}" for i in IDS]),
     "names with a bar": (FRAME.set_axis([f"g|{i}" for i in IDS]).to_csv(), [f"g|{i}" for i in IDS]),
 }
@@ -159,6 +164,13 @@ def test_a_first_row_that_may_be_either_is_asked_about(tmp_path, first):
     with pytest.raises(bp.InputError, match=r"line 1 .*header=True \(--header\)"):
         open_source(path)
     assert open_source(path, header=True).column_names == first.split(",")
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 20])
+def test_pandas_defaults_over_whole_numbers(tmp_path, width):
+    values = np.random.default_rng(3).integers(0, 3, (12, width))
+    source = open_source(written(tmp_path, pd.DataFrame(values, IDS).to_csv()))
+    np.testing.assert_array_equal(assemble(source), values)
 
 
 @pytest.mark.parametrize("kind", ["normal", "genotypes", "counts", "spectra"])
@@ -260,6 +272,8 @@ def test_blank_lines_in_one_column(tmp_path):
         (EUROPEAN + "1;2.5;3;4\n", "line 14, column 2.*--decimal"),
         (FRAME.assign(sex=["m", "f"] * 6).to_csv(index=False), "column 5.*--target 'sex'.*--ignore 'sex'"),
         (FRAME.set_axis(["m", "f"] * 6).to_csv(index_label="sex"), "column 1.*--target 'sex'"),
+        (NAMED.to_csv(header=False).replace(",0.001\n", "\n", 1), "line 1 .* 4 cells"),
+        (FRAME.assign(age=FRAME["age"].map("${}".format)).to_csv(index=False), "line 2, column 1"),
         (NAMED.to_csv() + "Total,1,2,3,4\n", "line 14 .* summary"),
         ("a\tb\n1,234\t5\n2,500\t7\n", "decimals or thousands"),
         ("a;b\n1.234;5\n2.500;7\n", "decimals or thousands"),

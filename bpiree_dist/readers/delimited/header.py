@@ -49,9 +49,13 @@ def _judge(texts: list[str], first: list[Cell], body: list[list[Cell]], quoted: 
         return True
     below = [cell for i in numbers for cell in columns[i] if isinstance(cell, int | float)]
     verdict = _judge_numbers(list(numbers.values()), below, [[row[i] for i in numbers] for row in body])
-    if has_corner and len(set(columns[0])) == len(body) and all(isinstance(c, int) for c in columns[0]):
+    if has_corner and all(isinstance(cell, int) for cell in columns[0]):
         # An empty corner above an index, unless the first value is merely missing.
-        return True if verdict is not False or columns[0] == [*range(len(body))] else None
+        is_counted = first[1:] == [*range(len(first) - 1)]
+        if len(set(columns[0])) == len(body):
+            return True if verdict is not False or is_counted or columns[0] == [*range(len(body))] else None
+        if is_counted and not verdict:
+            return None
     if words:
         return True if verdict or (verdict is None and words == [0]) else None
     if (
@@ -85,8 +89,8 @@ def _judge_numbers(first: list[float], below: list[float], rows: list[list[Cell]
     if are_whole and first == [*range(count)]:
         if count >= _BEYOND_CHANCE or (count >= 3 and fractional > 0.9):
             return None if first in rows else True
-        is_in_range = fractional == 0 and max(below) >= count - 1 and (count < 4 or first in rows)
-        return False if is_in_range or (count < 3 and fractional < 0.9) else None
+        is_ordinary = min(below) < count and fractional < 0.9  # as in a column of 0/1 labels
+        return False if count < 3 and is_ordinary else None
     low, high = min(below), max(below)
     stands_apart = len(rows) >= 3 and min(first) > high + (high - low)
     if count < 3 or len(set(first)) < count:

@@ -48,6 +48,7 @@ def find_layout(file: TextFile, options: ReadOptions, as_response: bool) -> Layo
     titles = 0 if options.skip_lines is not None else _count_titles(table, length, width)
     (number, first), body = table[titles], [record for _, record in table[titles + 1 :]]
     lacks_corner = _filled(first) == width - 1 and first.count(SEPARATOR) + 1 != length
+    lacks_corner &= not _is_named_row(first, notation)
     if width < _filled(first) <= length:
         width = _filled(first)  # the last columns are all gaps so far
     body = [record for record in body if fits(record, width)]
@@ -187,6 +188,12 @@ def _count_label_titles(table: list[Line]) -> int:
     return once - 1 if once > 1 and sum(count == 1 for count in counts.values()) == once else 0
 
 
+def _is_named_row(record: str, notation: Notation) -> bool:
+    """A name and then numbers: a row of data that is one cell short is no header."""
+    name, *rest = map(notation.read, _leading(record))
+    return isinstance(name, str) and bool(rest) and not any(isinstance(cell, str) for cell in rest)
+
+
 def _names_rows(body: list[str], notation: Notation) -> bool:
     """Whether the first column can be row names, for which R leaves out the header's first cell."""
     firsts = [row.partition(SEPARATOR)[0].strip() for row in body]
@@ -195,5 +202,6 @@ def _names_rows(body: list[str], notation: Notation) -> bool:
 
 def _commented_names(record: str, width: int) -> list[str] | None:
     """NumPy's savetxt writes the header as a comment."""
-    names = cells_of(record.lstrip().removeprefix("#").lstrip())
-    return names if len(names) == width and all(names) and ":" not in record else None
+    names = cells_of(record.lstrip().removeprefix("#"))
+    names = names[1:] if len(names) > width and not names[0] else names
+    return names if len(names) == width and all(names[1:] or names) and ":" not in record else None

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from bpiree_dist.arrays import Array, Floats
 from bpiree_dist.errors import InputError
-from bpiree_dist.readers.columns import assign_roles, describe_column, locate, plink_names, text_column_advice
+from bpiree_dist.readers.columns import assign_roles, describe_column, locate, text_column_advice
 from bpiree_dist.readers.delimited.layout import find_layout, fits, is_comment, ragged
 from bpiree_dist.readers.delimited.numbers import LABEL_GAPS, Notation, is_number
 from bpiree_dist.readers.delimited.records import EMPTY_CELL, SEPARATOR, cells_of, is_blank, records
@@ -55,8 +55,7 @@ class DelimitedSource(Source):
         if self.blank_rows:
             advice = f", which {setting('missing', '')} reads as gaps" * (layout.width == 1)
             self.note(f"skipped {self.blank_rows:,} blank row{'s' * (self.blank_rows > 1)}{advice}")
-        if roles.identifiers:
-            self.row_names = plink_names(kept[0], kept[1]) if roles.is_plink else kept[0]
+        self.row_names = roles.row_names(kept[: len(roles.identifiers)])
         if self.row_names and options.row_names is None and _SUMMARY.fullmatch(self.row_names[-1]):
             raise InputError(
                 f"line {numbers[-1]} of {path}, {self.row_names[-1]!r}, looks like a summary of the rows "
@@ -131,7 +130,7 @@ class DelimitedSource(Source):
         for number, record in (found[row] for row in chosen):
             cells = np.array(cells_of(record), dtype=object)[self.features].tolist()
             columns.append(
-                self._response(cells, self.layout.notation, lambda i, at=number: (at, self.features[i]))
+                self._response(cells, self.layout.notation, lambda i, at=number: (at, int(self.features[i])))
             )
         titles = None if names is None else [names[row] for row in chosen]
         return Targets(stack_targets(self.name, columns, titles), titles) if chosen else None
