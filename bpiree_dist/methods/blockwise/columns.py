@@ -52,7 +52,7 @@ def _span(chunk: Block, columns: slice) -> Block:
     """A run of a chunk's columns; of a dense chunk, a view."""
     if columns.stop - columns.start == chunk.shape[1]:
         return chunk
-    return (SparseBlock if isinstance(chunk, SparseBlock) else DenseBlock)(chunk.values[:, columns])
+    return (SparseBlock if type(chunk) is SparseBlock else DenseBlock)(chunk.values[:, columns])
 
 
 @dataclass(frozen=True)

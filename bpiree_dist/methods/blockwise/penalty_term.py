@@ -6,6 +6,7 @@ import numpy as np
 
 from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
+from bpiree_dist.kernels.compiler import kernel
 from bpiree_dist.methods.blockwise.guards import GuardedPenalty
 from bpiree_dist.methods.blockwise.tables import Table
 from bpiree_dist.model.checks import check_number
@@ -29,8 +30,9 @@ class PenaltyTerm:
     positive: bool
     joins_tasks: bool
     """Whether g has one value a row."""
-    power: float | None
-    """For exact ℓp, the p of the smoothed penalty λ(|x| + ε²)^p. None where there is no ε."""
+    lp: Lp | None
+    """The penalty, if it is ℓp. With eps = 0 it is smoothed to λ(|x| + ε²)^p, with one ε an entry."""
+    weight_unit: float
     eps0: float
     mu: float
 
@@ -42,26 +44,28 @@ class PenaltyTerm:
         joins_tasks = penalty.g.value(np.zeros((2, tasks))).shape[1] < tasks
         if problem.positive and joins_tasks and not isinstance(stated, Rows):
             raise InputError("positive=True cannot be honoured with a g of your own that joins the tasks")
-        power = inner.p if type(inner) is Lp and inner.eps == 0 else None
-        return cls(penalty, penalty.g, lam, problem.positive, joins_tasks, power, float(eps0), float(mu))
+        lp = inner if type(inner) is Lp else None
+        unit = 1.0 if lp is None else lam * lp.p
+        return cls(penalty, penalty.g, lam, problem.positive, joins_tasks, lp, unit, float(eps0), float(mu))
 
     def first_smoothing(self, tasks: int) -> Table | None:
-        """ε² at the start."""
-        return None if self.power is None else Table.filled(1 if self.joins_tasks else tasks, self.eps0**2)
+        """ε² at the start, where there is an ε."""
+        if self.lp is None or self.lp.eps:
+            return None
+        return Table.filled(1 if self.joins_tasks else tasks, self.eps0**2)
 
-    def weights(self, x: Floats, smoothing: Floats | None, factor: Floats | None, alpha: float) -> Floats:
-        """α·w, where w = λ·h′(g(x)), or under smoothing λp·(|x| + ε²)^(p−1)."""
-        if self.power is None or smoothing is None:
-            weights = self.penalty.weight(x, self.lam) * alpha
-        else:
-            weights = (self.g.value(x) + smoothing) ** (self.power - 1.0) * (alpha * self.lam * self.power)
-        return weights if factor is None else weights * factor
+    def weights(self, x: Floats, smoothing: Floats | None) -> Floats:
+        """w = λ·h′(g(x)) over `weight_unit`. Under smoothing, w = λp·(|x| + ε²)^(p−1)."""
+        if self.lp is None:
+            return self.penalty.weight(x, self.lam)
+        bases = self.g.value(x) + (self.lp.eps if smoothing is None else smoothing)
+        return bases**self.lp.p / bases  # just as `settle` rounds it
 
     def total(self, x: Floats, smoothing: Floats | None, factor: Floats | None) -> float:
         """The penalty on these rows: the smoothed one where ε² is given."""
-        if self.power is None or smoothing is None:
+        if self.lp is None or smoothing is None:
             return _weighted_sum(self.penalty.value(x, self.lam), factor)
-        return self.lam * _weighted_sum((self.g.value(x) + smoothing) ** self.power, factor)
+        return self.lam * _weighted_sum((self.g.value(x) + smoothing) ** self.lp.p, factor)
 
     def prox(self, v: Floats, weights: Floats) -> Floats:
         """The minimiser of ½‖x − v‖² + Σ weights·g(x), over x ≥ 0 where that is asked for."""
@@ -71,18 +75,41 @@ class PenaltyTerm:
             return self.g.prox(np.maximum(v, 0.0), weights)
         return np.maximum(self.g.prox(v, weights), 0.0)
 
-    def sharpen(self, x: Floats, smoothing: Floats, factor: Floats | None) -> tuple[Floats, float, float]:
-        """ε² ← μ·ε² where x is not zero. Returns the new ε², and the smoothed penalty before and after."""
-        assert self.power is not None
-        size = self.g.value(x)
-        nonzero = (size != 0).ravel().nonzero()[0]
-        levels = (size + smoothing) ** self.power
-        before = _weighted_sum(levels, factor)
-        shrunk = np.maximum(self.mu * smoothing.take(nonzero), _LEAST_EPS**2)
-        sharper = smoothing.copy()
-        sharper.put(nonzero, shrunk)
-        levels.put(nonzero, (size.take(nonzero) + shrunk) ** self.power)
-        return sharper, self.lam * before, self.lam * _weighted_sum(levels, factor)
+    def settle(
+        self, x: Floats, smoothing: Floats | None, factor: Floats | None
+    ) -> tuple[Floats | None, float, float, Floats | None]:
+        """End a step at x: ε² ← μ·ε² where x is not zero.
+
+        Returns the new ε², the penalty before and after that, and the next step's `weights` where they
+        come almost free.
+        """
+        if self.lp is None:
+            total = self.total(x, None, factor)
+            return None, total, total, None
+        if smoothing is None:
+            bases = self.g.value(x)
+            bases += self.lp.eps
+            levels = bases**self.lp.p
+            total = self.lam * _weighted_sum(levels, factor)
+            return None, total, total, levels / bases
+        sharper, bases = np.empty(smoothing.shape), np.empty((2, *smoothing.shape))
+        _sharpen(self.g.value(x), smoothing, self.mu, sharper, bases)
+        levels = bases**self.lp.p
+        before, after = np.add.reduce(levels if factor is None else levels * factor, axis=(1, 2)).tolist()
+        return sharper, self.lam * before, self.lam * after, levels[1] / bases[1]
+
+
+@kernel
+def _sharpen(size: Floats, smoothing: Floats, mu: float, sharper: Floats, bases: Floats) -> None:
+    """Fills in the new ε², and `bases` with size + ε² before and after."""
+    for i in range(size.size):
+        old = smoothing.flat[i]
+        new = old if size.flat[i] == 0.0 else max(mu * old, _LEAST_EPS**2)
+        sharper.flat[i], bases.flat[i], bases.flat[size.size + i] = (
+            new,
+            size.flat[i] + old,
+            size.flat[i] + new,
+        )
 
 
 def _weighted_sum(values: Floats, factor: Floats | None) -> float:

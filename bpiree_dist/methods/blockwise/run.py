@@ -86,7 +86,7 @@ class BlockRun(Run):
         self.penalty = PenaltyTerm.create(problem, goal.lams[0], self._tasks, eps0, mu)
         self.states: list[PartState] = []
         self.steps = deque(maxlen=_STEPS_KEPT)
-        self._last_changes: dict[int, Floats] = {}
+        self._last_changes: dict[int, Floats | None] = {}
         self._is_users = loss_code(problem.loss) is None or penalty_code(problem.penalty) is None
         self._ended = False
 
@@ -108,11 +108,11 @@ class BlockRun(Run):
 
     def momentum(self, block: int) -> Floats | None:
         """A_j(x_j − x_j^prev), or None if the block stood still. Its last step computed just this."""
+        if block in self._last_changes:
+            return self._last_changes[block]
         parts = self.design.blocks[block]
         if not any(self.states[part].squared_move for part in parts):
             return None
-        if block in self._last_changes:
-            return self._last_changes[block]
         jobs = [(self.design.parts[part], self.states[part].move) for part in parts]
         return reduce(add, self.design.on_workers(image_part, None, jobs, parts))
 
@@ -132,8 +132,8 @@ class BlockRun(Run):
                 change = change + update.change if states else update.change
                 states.append(update.state)
                 rise, distance = rise + update.penalty_rise, distance + update.squared_distance
-                check_room(update.state.nbytes, room)
                 room -= update.state.nbytes
+        check_room(room)
         z = self.z + change
         f = self.loss.value(z)
         return Trial(beta, curvature, states, change, z, f, f - self._f + rise, distance)
@@ -151,7 +151,7 @@ class BlockRun(Run):
         if trial.squared_distance:
             self.curvatures[block] = trial.curvature
         if self._budget.keeps_changes:
-            self._last_changes[block] = trial.change
+            self._last_changes[block] = trial.change if moved else None
         lipschitz = trial.curvature * self.design.norms[block]
         self.steps.append(Step(block, trial.beta, lipschitz, moved, self._f + self._penalty_sum))
         return self.steps[-1]

@@ -40,9 +40,11 @@ class Schedule:
 
     def peek(self, step: int) -> int:
         """What `take` will give. It is known before the step in hand ends, for reading ahead."""
+        if self._kind == "cyclic":
+            return step % self._blocks
         # No two blocks were last taken at the same step, so at most one is ever due.
         oldest = int(self.last.argmin())
-        if self._kind == "cyclic" or step - self.last[oldest] >= self._period:
+        if step - self.last[oldest] >= self._period:
             return oldest
         sweep, place = divmod(step, self._blocks)
         if self._kind == "shuffled":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bpiree_dist.arrays import Floats
 from bpiree_dist.methods.base import Snapshot
 from bpiree_dist.methods.blockwise.tables import Table, load_tables, save_tables
 
@@ -22,11 +23,13 @@ class PartState(NamedTuple):
     nonzeros: int
     steps: int
     nbytes: int
+    weights: Floats | None = None
+    """The next step's, kept for a small X to save a power of every entry."""
 
 
 def save_states(states: Sequence[PartState]) -> Snapshot:
     snapshot = {
-        "part_numbers": np.array([state[3:-1] for state in states], dtype=np.float64),
+        "part_numbers": np.array([state[3:8] for state in states], dtype=np.float64),
         **save_tables("x", [state.x for state in states]),
         **save_tables("move", [state.move for state in states]),
     }

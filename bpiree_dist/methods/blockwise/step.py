@@ -57,35 +57,38 @@ def step_part(
         rows, row = piece.rows, piece.rows.start
         x, smoothing = old.x.rows(rows), old.smoothing and old.smoothing.rows(rows)
 
-        weights = penalty.weights(x, smoothing, piece.factor, alpha)  # at x, not at x̂
+        weights = penalty.weights(x, smoothing) if old.weights is None else old.weights  # at x, not at x̂
         gradient = piece.correlate(values, slopes)
-        new = descend(penalty, x, old.move.rows(rows), beta, alpha, gradient, weights, piece.stretch)
-        image = piece.combine(values, new.move)
+        x, move, sums = descend(penalty, piece, x, old.move.rows(rows), beta, alpha, gradient, weights)
+        image = piece.combine(values, move)
+        smoothing, before, after, next_weights = penalty.settle(x, smoothing, piece.factor)
 
         change = change + image if row else image
-        xs.append(Table.of(new.x, row, packed))
-        moves.append(Table.of(new.move, row, packed))
-        if smoothing is None:
-            level += penalty.total(new.x, None, piece.factor)
-        else:
-            smoothing, before, after = penalty.sharpen(new.x, smoothing, piece.factor)
-            level, sharpened_level = level + before, sharpened_level + after
+        level, sharpened_level = level + before, sharpened_level + after
+        size, moved, distance, nonzeros = (
+            size + sums[0],
+            moved + sums[1],
+            distance + sums[2],
+            nonzeros + sums[3],
+        )
+        xs.append(Table.of(x, row, packed))
+        moves.append(Table.of(move, row, packed))
+        if smoothing is not None:
             smoothings.append(Table.of(smoothing, row, packed, penalty.eps0**2))
-        size, moved = size + new.squared_norm, moved + new.squared_move
-        distance, nonzeros = distance + new.squared_distance, nonzeros + new.nonzeros
         if packed:
             nbytes += sum(tables[-1].nbytes for tables in (xs, moves, smoothings) if tables)
-            check_room(nbytes, room)
+            check_room(room - nbytes)
     state = PartState(
         Table.join(xs),
         Table.join(moves),
         Table.join(smoothings) if smoothings else None,
-        sharpened_level if smoothings else level,
+        sharpened_level,
         size,
         moved,
         nonzeros,
         old.steps + 1,
         nbytes,
+        None if packed or len(xs) > 1 else next_weights,
     )
     return Update(state, change, level - old.penalty, distance), reader.bytes_read
 
@@ -98,8 +101,8 @@ def image_part(workspace: Workspace, _: None, job: tuple[Columns, Table]) -> tup
     return image, reader.bytes_read
 
 
-def check_room(nbytes: int, room: int) -> None:
-    if nbytes > room:
+def check_room(bytes_left: int) -> None:
+    if bytes_left < 0:
         raise InputError(
             "the iterate has become too dense for the memory budget, as this method's early iterates often "
             "do: raise memory or lam, solve fewer tasks at a time, or use the default method"
