@@ -36,7 +36,7 @@ class Example:
 
     def error(self, x: Floats) -> float:
         """The paper's relative error, ‖x − x_true‖/‖x‖."""
-        return float(np.linalg.norm(x - self.x_true) / np.linalg.norm(x))
+        return float(np.linalg.norm(x - self.x_true) / np.linalg.norm(x)) if x.any() else np.inf
 
 
 def example_1(seed: int = 0, conditioning: Conditioning = "well", n: int = 1000, q: int = 3000) -> Example:
@@ -56,15 +56,15 @@ def example_1(seed: int = 0, conditioning: Conditioning = "well", n: int = 1000,
     return Example(A, B[:, 0], x_true[:, 0], Log(0.1), lam=5e-4, blocks=1)
 
 
-def example_2(seed: int = 0, size: Size = "small", eps: float = 0.0) -> Example:
+def example_2(seed: int = 0, size: Size = "small", eps: float = 0.0, tasks: int | None = None) -> Example:
     """The penalty λ(|x| + eps)^0.1 on many tasks, each with 0.02·q true nonzeros.
 
-    (n, q, t) is (100, 500, 50) at the small size and (300, 1000, 200) at the large.
+    (n, q, t) is (100, 500, 50) at the small size and (300, 1000, 200) at the large, unless `tasks` gives t.
     """
-    n, q, tasks, blocks = _SIZES[size]
+    n, q, t, blocks = _SIZES[size]
     random = np.random.default_rng(seed)
     A = _unit_columns(random.standard_normal((n, q)))
-    x_true, B = _plant(random, A, tasks, nonzeros=q // 50)
+    x_true, B = _plant(random, A, tasks or t, nonzeros=q // 50)
     return Example(A, B, x_true, Lp(0.1, eps), lam=0.015, blocks=blocks)
 
 
