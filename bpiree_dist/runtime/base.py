@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -22,6 +23,7 @@ class Workspace:
     cache_memory: int
     """The bytes that a method may keep in `cache`."""
     cache: dict[Any, Any] = field(default_factory=dict)
+    is_closed: bool = False
 
     @classmethod
     def create(cls, problem: Problem, memory: int, threads: int) -> "Workspace":
@@ -31,6 +33,11 @@ class Workspace:
         """
         problem = replace(problem, matrix=problem.matrix.for_run(memory // 8))
         return cls(problem, memory // (2 * threads), memory // 8)
+
+    def stop_if_closed(self) -> None:
+        """A long job calls this between its parts, so that an interrupted run need not wait for its end."""
+        if self.is_closed:
+            raise CancelledError
 
 
 class Runtime(ABC):

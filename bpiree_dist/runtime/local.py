@@ -44,4 +44,5 @@ class LocalRuntime(Runtime):
         return self
 
     def __exit__(self, *error: object) -> None:
+        self._workspace.is_closed = True
         self._exits.close()

@@ -4,6 +4,7 @@ import os
 import socket
 import threading
 from collections import Counter
+from concurrent.futures import CancelledError
 
 import dask
 import numpy as np
@@ -98,6 +99,23 @@ def test_errors_come_back_as_themselves(farm, kind):
         assert type(caught.value) is kind and str(caught.value) == "block 3"
         assert "tcp://127.0.0.1" in caught.value.__notes__[0]
         assert runtime.map(column_product, VECTOR, [1]) == pytest.approx([VECTOR @ A[:, 1]])
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_a_long_job_stops_when_its_run_ends(farm, tmp_path, workers):
+    def work(workspace, folder, job):
+        if job == "fail":
+            wait_until((folder / "began").exists)
+            raise ZeroDivisionError
+        (folder / "began").touch()
+        with pytest.raises(CancelledError):
+            wait_until(workspace.stop_if_closed)
+        (folder / "stopped").touch()
+
+    client = farm.resize(workers) if workers else None
+    with pytest.raises(ZeroDivisionError), runtime_on(client, threads=2) as runtime:
+        runtime.map(work, tmp_path, ["fail", "last"])
+    wait_until((tmp_path / "stopped").exists)
 
 
 def test_a_worker_that_forgot_the_run_is_given_it_again(farm):

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from runtime_farm import ENVIRONMENT, FLAGS, METHODS, assert_same_answer
+from runtime_farm import ENVIRONMENT, FLAGS, METHODS, assert_same_answer, sparse_regression
 
 import bpiree_dist as bp
 from bpiree_dist.cli import main
@@ -70,6 +70,19 @@ def test_a_run_that_hit_its_limit_goes_on_and_other_options_are_refused(data, tm
         bp.solve(data.store, data.B, **{**options, "lam": 0.03})
     result = bp.solve(data.store, data.B, memory="3GB", **options)
     assert_same_answer(result, bp.solve(data.store, data.B, **METHODS[method]))
+
+
+def test_batches_of_tasks_resume_under_another_budget(tmp_path):
+    A, B = sparse_regression(n=100, q=200, tasks=300, nonzeros=2)
+    options = {**METHODS["working-set"], "checkpoint": tmp_path}
+
+    def crash(state):
+        if "tasks" in state.stage and "tasks 1-" not in state.stage:
+            raise Crash
+
+    with pytest.raises(Crash):
+        bp.solve(A, B, memory="2MB", callback=crash, **options)
+    assert_same_answer(bp.solve(A, B, **options), bp.solve(A, B, **METHODS["working-set"]))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

@@ -1,7 +1,7 @@
 """Reach a scheduler that is already running."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,12 +48,21 @@ def connect_to(client: Any) -> Iterator[Connection]:
 
 def _open_client(address: str) -> Client:
     try:
-        return Client(address, set_as_default=False)
+        return _OwnClient(address)
     except OSError as error:
         raise ClusterError(
             f"cannot reach a Dask scheduler at {address}: {error.__cause__ or error}"
         ) from error
     except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"cannot use {address!r} as a scheduler's address, like tcp://host:8786: {error}"
-        ) from error
+        text = f"cannot use {address!r} as a scheduler's address, like tcp://host:8786: {error}"
+        raise InputError(text) from error
+
+
+class _OwnClient(Client):
+    def __init__(self, address: str) -> None:
+        try:
+            super().__init__(address, set_as_default=False)
+        except BaseException:
+            with suppress(Exception):
+                self.close()  # left half-built, it would hang the interpreter's exit
+            raise

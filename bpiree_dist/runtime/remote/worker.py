@@ -52,7 +52,8 @@ class Service:
         if action == "open":
             return await self._in_thread(self._open, run, asyncio.get_running_loop(), **arguments)
         if action == "close":
-            self.runs.pop(run, None)
+            if closed := self.runs.pop(run, None):
+                closed.workspace.is_closed = True
             return _answer(lambda: None)
         if (state := self.runs.get(run)) is None:
             return {"outcome": LOST}
