@@ -8,6 +8,7 @@ import argparse
 import os
 import shutil
 import statistics
+import time
 
 import numpy as np
 from common import evict, in_child, scratch, target
@@ -40,6 +41,7 @@ def main():
     parser.add_argument("--rows", type=int, default=5_000)
     parser.add_argument("--columns", type=int, default=100_000)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--rest", type=float, default=10, help="seconds before each side starts")
     parser.add_argument("--cold", action="store_true")
     options = parser.parse_args()
     with scratch(17 * options.rows * options.columns) as folder:
@@ -48,6 +50,9 @@ def main():
 
         def measure(function, destination):
             os.sync()
+            # A virtual machine hands freed memory back to its host within seconds, and is slow to regain it.
+            # Without a rest, the side that starts sooner after a deletion would run several times faster.
+            time.sleep(options.rest)
             if options.cold:
                 evict(source)
             return in_child(function, source, destination)

@@ -1,12 +1,18 @@
 """How fast one thread reads a warm store: by type, by compression, in the checking scan, and by column."""
 
 import argparse
+import os
+import statistics
+from functools import partial
 
 import numpy as np
 from common import median_seconds, scratch, target
 from threadpoolctl import threadpool_limits
 
 import bpiree_dist as bp
+from bpiree_dist.matrix.store import Store
+
+KINDS = [("float64", None), ("float32", None), ("int8", None), ("int8", "lz4"), ("int8", "zstd")]
 
 
 def scan(store, residual):
@@ -17,31 +23,43 @@ def scan(store, residual):
     return np.hstack(gradient)
 
 
+def first_scan(store, residual):
+    return scan(store.for_run(0), residual)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=5_000)
-    parser.add_argument("--columns", type=int, default=40_000)
+    parser.add_argument("--columns", type=int, default=20_000)
     options = parser.parse_args()
     generator = np.random.default_rng(0)
     genotypes = generator.integers(0, 3, (options.columns, options.rows), dtype=np.int8).T
     residual = generator.standard_normal((1, options.rows))
-    gathers = [np.sort(generator.choice(options.columns, 300, replace=False)) for _ in range(20)]
+    columns = np.sort(generator.choice(options.columns, 300, replace=False))
     expected = np.hstack([residual @ part for part in np.array_split(genotypes, 100, axis=1)])
-    seconds = {}
-    print(f"{'store':14}{'MB':>7}{'ns an entry':>13}{'first scan':>12}{'ms a gather of 300':>20}")
     with scratch(16 * genotypes.size) as folder, threadpool_limits(1):
-        for kind in [("float64", None), ("float32", None), ("int8", None), ("int8", "lz4"), ("int8", "zstd")]:
-            name = " ".join(filter(None, kind))
-            store = bp.convert(genotypes, folder / name, dtype=kind[0], compression=kind[1], progress=False)
-            np.testing.assert_allclose(scan(store, residual), expected, atol=1e-9)
-            seconds[name] = median_seconds(lambda store=store: scan(store, residual), 7)
-            first = median_seconds(lambda store=store: scan(store.for_run(0), residual), 3, warm_up=False)
-            some = gathers[:1] if kind[1] else gathers
-            gather = median_seconds(lambda store=store, some=some: [store.columns(i).nbytes for i in some], 3)
+        stores = {}
+        for dtype, compression in KINDS:
+            name = f"{dtype} {compression or ''}".strip()
+            stores[name] = bp.convert(
+                genotypes, folder / name, dtype=dtype, compression=compression, progress=False
+            )
+            np.testing.assert_allclose(scan(stores[name], residual), expected, atol=1e-9)
+            np.testing.assert_array_equal(stores[name].columns(columns).values, genotypes[:, columns])
+        os.sync()  # writing back would compete with the scans
+        jobs = [(scan, residual), (first_scan, residual), (Store.columns, columns)]
+        rounds = {name: [] for name in stores}
+        for _ in range(7):  # taking turns spreads a slow spell of the machine over all the stores
+            for name, store in stores.items():
+                rounds[name].append([median_seconds(partial(job, store, x), 1, False) for job, x in jobs])
+        print(f"{'store':12}{'MB':>6}{'scan, ns an entry':>20}{'first scan':>12}{'300 columns, ms':>18}")
+        seconds = {}
+        for name, store in stores.items():
+            seconds[name], first, gathering = map(statistics.median, zip(*rounds[name], strict=True))
             print(
-                f"{name:14}{store.describe()['stored_bytes'] / 1e6:7.0f}"
-                f"{seconds[name] / genotypes.size * 1e9:13.3f}{first / genotypes.size * 1e9:12.3f}"
-                f"{gather / len(some) * 1e3:20.2f}"
+                f"{name:12}{store.describe()['stored_bytes'] / 1e6:6.0f}"
+                f"{seconds[name] / genotypes.size * 1e9:20.2f}"
+                f"{first / genotypes.size * 1e9:12.2f}{gathering * 1e3:18.1f}"
             )
     target("int8 scan speed ÷ float64 scan speed", seconds["float64"] / seconds["int8"], at_least=2)
 

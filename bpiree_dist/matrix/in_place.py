@@ -1,6 +1,7 @@
 """Arrays that are read where they lie, a block at a time: memory maps, Zarr arrays and Dask arrays."""
 
 import copy
+import math
 import mmap
 import os
 from contextlib import AbstractContextManager, nullcontext
@@ -120,7 +121,12 @@ class ChunkedMatrix(_InPlace):
         if not is_dask:
             values, self.location = _anchored(values)
         super().__init__(values, name, self._chunk_width)
+        self._chunk_bytes = 0 if is_dask else math.prod(values.chunks) * self.dtype.itemsize
         self._cache: BlockCache | None = None
+
+    @property
+    def block_memory(self) -> int:
+        return super().block_memory + self._chunk_bytes  # Zarr decodes a chunk whole, to give any part of it
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": None}
