@@ -4,13 +4,13 @@ import numpy as np
 
 import bpiree_dist as bp
 
-measurements, length, signals = 64, 256, 20
+measurements, length, signals = 64, 256, 10
 rng = np.random.default_rng(0)
 A = rng.standard_normal((measurements, length)) / np.sqrt(measurements)
 
 print(f"Signals of length {length} recovered to within 1% from {measurements} measurements, of {signals}:")
 print("nonzeros   ℓ1  ℓ0.5")
-for nonzeros in (12, 16, 20, 24):
+for nonzeros in (12, 18, 24):
     X = np.zeros((length, signals))
     for signal in X.T:
         signal[rng.choice(length, size=nonzeros, replace=False)] = rng.standard_normal(nonzeros)

@@ -143,7 +143,7 @@ class AtOneAlpha(SparseModel):
     def _start(self) -> Result | None:
         return getattr(self, "result_", None) if self.warm_start else None
 
-    def _solve(self, matrix: Matrix, B: Array, options: dict[str, Any], start: Result | None) -> Self:
+    def _solve(self, matrix: Matrix, B: Any, options: dict[str, Any], start: Result | None) -> Self:
         return self._keep(
             solve(matrix, B, lam=check_number("alpha", self.alpha, above=0), x0=start, **options)
         )
@@ -160,9 +160,7 @@ class OverAlphas(SparseModel):
     rule: str = "min"
     per_task: bool = False
 
-    def _cross_validate(
-        self, matrix: Matrix, B: Array, options: dict[str, Any], y: Array, groups: Any
-    ) -> Self:
+    def _cross_validate(self, matrix: Matrix, B: Any, options: dict[str, Any], y: Array, groups: Any) -> Self:
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
         self.cv_result_ = cross_validate(
             matrix,

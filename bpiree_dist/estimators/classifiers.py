@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
@@ -45,7 +46,7 @@ class _Classifier(ClassifierMixin, SparseModel):
         tags.classifier_tags.multi_label = True
         return tags
 
-    def _as_tasks(self, y: Array, weights: Floats) -> tuple[Array, dict[str, Any]]:
+    def _as_tasks(self, y: Array, weights: Floats) -> tuple[Any, dict[str, Any]]:
         """B, of zeros and ones, and the solver's options. Sets `classes_`."""
         check_classification_targets(y)
         self._label_dtype = y.dtype if type_of_target(y) == "multilabel-indicator" else None
@@ -64,8 +65,8 @@ class _Classifier(ClassifierMixin, SparseModel):
                 f"a classifier needs two or more classes, but y has {len(present)} class with weight"
             )
         self.classes_ = classes[present]
-        B = codes == present[1] if len(present) == 2 else codes[:, None] == present
-        return B.astype(np.int8), self._options("logistic", weights)
+        B = pd.DataFrame(codes[:, None] == present, columns=list(map(str, self.classes_)), dtype=np.int8)
+        return (B.to_numpy()[:, 1] if len(present) == 2 else B), self._options("logistic", weights)
 
     def _class_weights(self, classes: Array, totals: Array) -> Array:
         if self.class_weight == "balanced":

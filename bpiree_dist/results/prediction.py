@@ -25,20 +25,21 @@ def linear_predictor(
     support, position = np.unique(x.indices.astype(np.int64), return_inverse=True)
     rows = sp.csc_array((x.data, position, x.indptr), shape=(len(support), t)).tocsr()
     share = max(budget // 4, 1)
-    cost = np.cumsum(matrix.column_memory(support) + 8 * t)
+    cost = np.cumsum(matrix.column_memory(support))
     edges = [*np.unique(cost // share, return_index=True)[1], len(support)]
-    tasks_at_once = max(1, share // (16 * n))
+    tasks_at_once = max(1, share // (32 * n))
     out = np.zeros((t, n))
     for start, stop in pairwise(edges):
         block = matrix.columns(support[start:stop])
         if bad := block.first_nonfinite():
             column = support[start + bad[1]]
             raise InputError(f"A holds {bad[2]} at row {bad[0]}, column {column} (counting from 0)")
-        coefficients = rows[start:stop].T.toarray()
-        used = np.flatnonzero(coefficients.any(axis=1))
+        coefficients = rows[start:stop].T.tocsr()  # kept sparse: each task uses few of these columns
+        used = np.flatnonzero(np.diff(coefficients.indptr))
         for first in range(0, len(used), tasks_at_once):
             tasks = used[first : first + tasks_at_once]
-            out[tasks] += block.combine(coefficients[tasks])
+            part = coefficients[tasks] @ block.values.T
+            out[tasks] += part.toarray() if sp.issparse(part) else part
     out += np.reshape(intercept, (-1, 1))
     return out.T
 

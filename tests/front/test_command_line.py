@@ -78,7 +78,7 @@ def test_help_and_version_import_no_numpy(tmp_path):
 
 
 def test_from_a_table_to_a_store_a_fit_and_predictions(bpiree):
-    assert "data.csv: csv" in bpiree("convert data.csv A.zarr --target y --block-columns 10").err
+    assert "header on line 1" in bpiree("convert data.csv A.zarr --target y --block-columns 10").err
     assert bpiree("info A.zarr --json").json["shape"] == bpiree("info A.npy --json").json["shape"] == [40, 25]
     assert bpiree("verify A.zarr --json").json["intact"]
     ended = bpiree("solve A.zarr --lam 2 --intercept --out R --table t.csv --plot p.png --json")
@@ -166,13 +166,15 @@ def test_classes_keep_their_words_and_stay_text(bpiree):
 
 
 def test_a_scheduler_does_the_work(bpiree):
-    from distributed import LocalCluster
+    from distributed import Client
 
     bpiree("convert A.npy A.zarr --block-columns 10")
     local = bpiree("solve A.zarr b.npy --lam 2 --json").json
-    with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster:
-        remote = bpiree(f"solve A.zarr b.npy --lam 2 --json --scheduler {cluster.scheduler_address}").json
-        assert cluster.scheduler.transition_counter > 0
+    with Client(n_workers=1, threads_per_worker=1, set_as_default=False, **LOOPBACK) as client:
+        remote = bpiree(
+            f"solve A.zarr b.npy --lam 2 --json --scheduler {client.cluster.scheduler_address}"
+        ).json
+        assert any(client.run(lambda: "bpiree_dist.matrix.store" in sys.modules).values())
     assert remote["objective"] == pytest.approx(local["objective"], rel=1e-9)
 
 

@@ -70,6 +70,7 @@ def test_each_class_is_fitted_against_the_rest():
     X, y = StandardScaler().fit_transform(X), np.array(["c", "a", "b"])[codes]
     ours = bp.SparseClassifier(bp.L1(), 0.02).fit(X, y)
     assert ours.classes_.tolist() == ["a", "b", "c"] and ours.score(X, y) > 0.85
+    assert set(ours.result_.table().task) == {"a", "b", "c"}
     chances = 1 / (1 + np.exp(-X @ ours.coef_.T - ours.intercept_))
     np.testing.assert_allclose(ours.predict_proba(X), chances / chances.sum(axis=1, keepdims=True))
     errors = (y[:, None] == ours.classes_) - chances
