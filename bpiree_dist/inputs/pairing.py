@@ -1,7 +1,6 @@
 """Pair A with B, row for row, and deal with rows that have no response."""
 
 import logging
-import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -88,7 +87,8 @@ def _kept_rows(responses: Responses, rows: Indices | None, drop_missing: bool) -
     matrix = responses.matrix
     if rows is None and matrix.dtype.kind != "f":
         return None
-    if rows is None and isinstance(matrix, ArrayMatrix) and _is_finite(matrix.values):
+    is_small = rows is None and matrix.n_blocks == 1
+    if is_small and isinstance(matrix, ArrayMatrix) and np.isfinite(matrix.values).all():
         return None
     used = np.arange(matrix.shape[0]) if rows is None else np.maximum(rows, 0)
     is_matched = np.ones(len(used), bool) if rows is None else rows >= 0
@@ -112,10 +112,6 @@ def _kept_rows(responses: Responses, rows: Indices | None, drop_missing: bool) -
         return None
     logger.info("left out %d of %d rows, which lack a response", len(kept) - kept.sum(), len(kept))
     return kept
-
-
-def _is_finite(values: Array) -> bool:
-    return math.isfinite(values.max()) and math.isfinite(values.min())  # needs no copy
 
 
 def _nonfinite(block: Block) -> tuple[Array, Array, Array]:

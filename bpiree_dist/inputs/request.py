@@ -41,6 +41,13 @@ class Data:
 
         return report(open_as(self._given, self._options, "A", as_response=False))
 
+    def _for_conversion(self, more: "ReadOptions") -> "Source":
+        if more.given() or self._impute is not None or self._dtype is not None:
+            raise InputError(
+                "give convert the source itself, with all its options, impute and dtype included"
+            )
+        return self._source
+
     @property
     def shape(self) -> tuple[int, int]:
         return self._source.shape

@@ -26,7 +26,7 @@ def open_array(values: Any, name: str, as_response: bool) -> Source:
         return sparse_source(values, name)
     if hasattr(values, "__dask_graph__") and hasattr(values, "numblocks"):
         return DaskSource(values, name)
-    if hasattr(values, "chunks") and hasattr(values, "attrs") and not hasattr(values, "dims"):
+    if hasattr(values, "chunks") and hasattr(values, "attrs") and not hasattr(values, "coords"):  # not xarray
         if not (as_response and np.dtype(values.dtype).kind in "OSUT"):
             return ChunkedSource(values, name)
         values = values[...]

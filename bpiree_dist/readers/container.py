@@ -39,6 +39,7 @@ def open_entry(name: str, entries: Mapping[str, Entry], options: ReadOptions, as
             return source
         shape = entries["B"].shape
         if source.shape[0] not in shape or len(shape) > 2 or math.prod(shape) > _LARGEST_UNASKED_TARGET:
+            source.note(f"the array 'B', of shape {shape}, is not taken as responses")
             return source
         target_key = "B"
     else:

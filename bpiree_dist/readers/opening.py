@@ -19,6 +19,8 @@ def open_source(source: Any, **read_options: Any) -> Source:
     """Open a file, an array or a table as a matrix of features, and log what was detected."""
     if isinstance(source, Source) and not read_options:
         return source
+    if hasattr(source, "_for_conversion"):  # what `bp.read` returns, which lives a layer above
+        return source._for_conversion(parse_read_options(read_options))
     return report(open_as(source, parse_read_options(read_options), "A", as_response=False))
 
 

@@ -43,10 +43,11 @@ class ParquetSource(Source):
             return [cell if isinstance(cell, int | float | None) else str(cell) for cell in as_cells(values)]
 
         row_names = None if options.row_names is False else self._index(index, stored_index)
-        roles = assign_roles(path, names, len(names), None if row_names else sample, options, as_response)
+        is_named = bool(index) and not index[0].startswith("__")  # else it may be what filtering left
+        roles = assign_roles(path, names, len(names), None if is_named else sample, options, as_response)
         self.row_names, self.column_names = row_names, [names[column] for column in roles.features]
         self.shape, self.dtype = (n, len(roles.features)), self._dtype(schema, self.column_names)
-        if row_names:
+        if row_names and not roles.identifiers:
             self.note("row names from pandas' index")
         side = self._read(list(dict.fromkeys(names[i] for i in (*roles.identifiers, *roles.targets))))
         frame = side.to_pandas(ignore_metadata=True)[[names[i] for i in (*roles.identifiers, *roles.targets)]]

@@ -56,8 +56,8 @@ class TextFile:
         line = line.lstrip("\ufeff")
         if not _STRAY_BYTE.search(line):
             return line
-        raw = line.encode(errors="surrogateescape")
-        if re.search(rb"[\x80-\xff]{4}", raw) and len(_STRAY_BYTE.findall(line)) > 2:
+        runs = [run for run in re.findall("[^\0-\x7f]+", line) if _STRAY_BYTE.search(run)]
+        if max(len(run.encode(errors="surrogateescape")) for run in runs) > 3:
             raise UnicodeError("it seems to be in the code page of another script")
         self.encoding = "Windows-1252 (assumed)"
         return _STRAY_BYTE.sub(lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252"), line)

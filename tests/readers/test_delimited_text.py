@@ -244,6 +244,11 @@ def test_one_column_of_labels(tmp_path, top, pair):
     assert inputs.labels[dense(inputs.responses).ravel().astype(int)].tolist() == labels
 
 
+def test_spaces_around_labels(tmp_path):
+    inputs = paired(np.ones((4, 2)), written(tmp_path, "status\n ill \nwell\nill\nwell\n"))
+    assert (inputs.responses.column_names, inputs.labels.tolist()) == (["status"], ["ill", "well"])
+
+
 def test_gaps_and_truth_values(tmp_path):
     path = written(tmp_path, "a,b,c\n1.5,NA,True\n,2,FALSE\n-999.0,n.d.,\n1.0D-01,inf,true\n")
     values = assemble(open_source(path, missing=[-999, "n.d."]))

@@ -1,5 +1,6 @@
 import gzip
 import sys
+import tracemalloc
 
 import dask.array as da
 import dask.dataframe as dd
@@ -128,6 +129,27 @@ def test_pieces_keep_to_their_size(tmp_path, name):
     assert max(piece.values.nbytes for piece in open_source(tmp_path / name).pieces(400)) <= 400
 
 
+@pytest.mark.parametrize("name", ["a.h5", "a.mat", "a.h5ad", "a.npz", "a.zarr"])
+def test_containers_are_not_loaded_whole(tmp_path, name):
+    path, values = tmp_path / name, np.ones((1000, 1000))
+    if name == "a.h5":
+        with pytest.importorskip("h5py").File(path, "w") as file:
+            file["X"] = values
+    elif name == "a.h5ad":
+        pytest.importorskip("anndata").AnnData(values).write_h5ad(path)
+    elif name == "a.zarr":
+        zarr.create_array(path, data=values, chunks=(100, 100))
+    else:
+        (write_mat73 if name == "a.mat" else np.savez_compressed)(path, X=values)
+    open_source(path)  # imports the libraries
+    tracemalloc.start()
+    total = sum(piece.values.sum() for piece in open_source(path).pieces(400_000))
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert total == values.size
+    assert peak < values.nbytes / 3
+
+
 def test_a_row_major_file_gives_columns_where_that_is_cheap(tmp_path):
     np.save(tmp_path / "a.npy", values := RANDOM.standard_normal((5, 1000)))
     source = open_source(tmp_path / "a.npy")
@@ -162,7 +184,7 @@ def test_parquet_gaps_identifiers_and_text(tmp_path):
     frame = pd.DataFrame(
         {"id": [7, 3, 9], "a.b": pd.array([1, None, 3], "Int8"), "a": np.int8([1, 0, 1]), "y": list("uvu")}
     )
-    frame.to_parquet(path := tmp_path / "a.parquet")
+    frame.set_axis([0, 2, 5]).to_parquet(path := tmp_path / "a.parquet")
     source = open_source(path, target="y")
     assert (source.row_names, source.targets.values.ravel().tolist()) == (["7", "3", "9"], list("uvu"))
     np.testing.assert_array_equal(assemble(source), [[1, 1], [np.nan, 0], [3, 1]])
@@ -223,6 +245,33 @@ def test_10x_folder(tmp_path):
     source = open_source(tmp_path, transpose=True)
     assert (source.row_names, source.column_names) == (list("xyz"), ["G1", "G2"])
     assert assemble(source).tolist() == [[0, 1], [0, 0], [1, 0]]
+
+
+def test_cell_rangers_hdf5(tmp_path):
+    counts = sp.csc_array(X)
+    with pytest.importorskip("h5py").File(tmp_path / "a.h5", "w") as file:
+        group = file.create_group("matrix")
+        group.update(data=counts.data, indices=counts.indices, indptr=counts.indptr, shape=counts.shape)
+        group["barcodes"], group["features/id"] = (
+            np.array(names, "S") for names in (FRAME.columns, FRAME.index)
+        )
+    source = open_source(tmp_path / "a.h5", transpose=True)
+    assert (source.row_names, source.column_names) == (list(FRAME.columns), list(FRAME.index))
+    np.testing.assert_array_equal(assemble(source, 300), X.T)
+
+
+def test_matlab_73_labels_and_text(tmp_path):
+    write_mat73(path := tmp_path / "a.mat", X=X[:2])
+    with pytest.importorskip("h5py").File(path, "r+") as file:
+        for key in ("#refs#/ill", "#refs#/well", "title"):
+            file[key] = np.uint16([[ord(letter)] for letter in key.split("/")[-1]])
+            file[key].attrs["MATLAB_class"] = np.bytes_("char")
+        cells = file.create_dataset("y", (1, 2), sys.modules["h5py"].ref_dtype)
+        cells[0] = [file["#refs#/well"].ref, file["#refs#/ill"].ref]
+        cells.attrs["MATLAB_class"] = np.bytes_("cell")
+    assert open_source(path, target="y").targets.values.ravel().tolist() == ["well", "ill"]
+    with pytest.raises(bp.InputError, match="MATLAB char"):
+        open_source(path, key="title")
 
 
 def test_libsvm_width_and_base(tmp_path):

@@ -186,6 +186,13 @@ def test_an_npz_with_a_and_b_needs_no_option(tmp_path):
         np.testing.assert_array_equal(responses(inputs), Y)
 
 
+def test_convert_takes_what_read_returns(tmp_path):
+    store = bp.convert(bp.read(FRAME.assign(y=Y), target="y"), tmp_path / "A.zarr")
+    np.testing.assert_array_equal(responses(paired(store)), Y)
+    with pytest.raises(bp.InputError, match="source itself"):
+        bp.convert(bp.read(FRAME, dtype="float32"), tmp_path / "other.zarr")
+
+
 def test_a_store_keeps_labels_and_identifiers(tmp_path):
     FRAME.assign(kind=["a", "", "b"] * 10).to_csv(tmp_path / "a.csv")
     store = bp.convert(tmp_path / "a.csv", tmp_path / "A.zarr", target="kind")

@@ -183,8 +183,9 @@ def _count_titles(table: list[Line], length: int, width: int) -> int:
 
 def _count_label_titles(table: list[Line]) -> int:
     """Above a column of class labels, all lines that never recur are titles but the last, the header."""
-    counts = Counter(record for _, record in table)
-    once = next((index for index, (_, record) in enumerate(table) if counts[record] > 1), 0)
+    labels = [record.strip() for _, record in table]
+    counts = Counter(labels)
+    once = next((index for index, label in enumerate(labels) if counts[label] > 1), 0)
     return once - 1 if once > 1 and sum(count == 1 for count in counts.values()) == once else 0
 
 
