@@ -53,18 +53,6 @@ def column_add(data: Floats, rows: Array, entry: Any, scale: float, weights: Flo
 
 
 @helper
-def column_image(data: Floats, rows: Array, entry: Any, scale: float, weights: Floats, out: Floats) -> float:
-    """out = scale·weights·column. Returns its sum."""
-    for i in range(len(out)):
-        out[i] = 0.0
-    add_scaled(out, column_add(data, rows, entry, scale, weights, out), weights)
-    total = 0.0
-    for i in range(len(out)):
-        total += out[i]
-    return total
-
-
-@helper
 def measure_column(data: Floats, rows: Array, entry: Any, weights: Floats, run: Any) -> int:
     """Set the entry's centre, unit and curvature, as `Problem.column_frame` does. Returns its nonzeros."""
     entry.centre, entry.unit = 0.0, 1.0

@@ -20,25 +20,32 @@ def correlate_columns(lines: Array, vector: Floats, out: Floats) -> None:
 
 
 @kernel
-def sum_columns(lines: Array, weights: Floats, origin: Floats, first: Floats, second: Floats) -> None:
-    """Σ w·(a − origin) and Σ w·(a − origin)² of each column, where the lines are columns."""
-    for j in range(lines.shape[0]):
-        s1 = s2 = 0.0
+def sum_columns(lines: Array, weights: Floats, vector: Floats, origin: Floats, sums: Floats) -> None:
+    """For each column, where the lines are columns: Σ w·(a − origin), Σ w·(a − origin)² and Σ vector·a."""
+    count = lines.shape[0]
+    for j in range(0, count, 2):
+        k = j + 1 if j + 1 < count else j
+        first_j = second_j = product_j = first_k = second_k = product_k = 0.0
         for i in range(len(weights)):
-            offset = lines[j, i] - origin[j]
-            s1 += weights[i] * offset
-            s2 += weights[i] * offset * offset
-        first[j], second[j] = s1, s2
+            offset_j, offset_k = lines[j, i] - origin[j], lines[k, i] - origin[k]
+            first_j += weights[i] * offset_j
+            first_k += weights[i] * offset_k
+            second_j += weights[i] * offset_j * offset_j
+            second_k += weights[i] * offset_k * offset_k
+            product_j += vector[i] * lines[j, i]
+            product_k += vector[i] * lines[k, i]
+        sums[0, j], sums[1, j], sums[2, j] = first_j, second_j, product_j
+        sums[0, k], sums[1, k], sums[2, k] = first_k, second_k, product_k
 
 
 @kernel
-def sum_rows(
-    lines: Array, start: int, weights: Floats, origin: Floats, first: Floats, second: Floats
-) -> None:
-    """The same where the lines are rows, for the columns from `start` on. `first` and `second` begin at zero."""
+def sum_rows(lines: Array, start: int, weights: Floats, vector: Floats, origin: Floats, sums: Floats) -> None:
+    """The same where the lines are rows, for the columns from `start` on. The sums begin at zero."""
+    first, second, product = sums[0], sums[1], sums[2]
     for i in range(len(weights)):
-        line, weight = lines[i, start:], weights[i]
+        line, weight, along = lines[i, start:], weights[i], vector[i]
         for j in range(len(origin)):
             offset = line[j] - origin[j]
             first[j] += weight * offset
             second[j] += weight * offset * offset
+            product[j] += along * line[j]

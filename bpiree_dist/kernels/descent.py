@@ -5,7 +5,7 @@ import math
 from bpiree_dist.kernels.columns import column_add, column_dot
 from bpiree_dist.kernels.compiler import helper
 from bpiree_dist.kernels.newton import settle
-from bpiree_dist.kernels.penalties import best_value, resting_bound
+from bpiree_dist.kernels.penalties import best_value, penalty_of, resting_bound
 from bpiree_dist.kernels.ranking import LAST_INDEX, rank_key, sort_descending
 from bpiree_dist.kernels.state import QUEUE, RESIDUAL, WATCHED, WEIGHT, State
 from bpiree_dist.kernels.support import assign
@@ -24,7 +24,7 @@ def _queue_movers(
     movers too. Returns the queue's length, and whether anything would move at all.
     """
     run, watched, queue = s.run[0], s.lists[WATCHED], s.lists[QUEUE]
-    per_factor, per_curvature = resting_bound(s.penalty, run.lam, run.softest, run.stiffest)
+    per_factor, per_curvature = resting_bound(penalty_of(run), run.lam, run.softest, run.stiffest)
     intercept_move = run.has_intercept * run.residual_sum / math.sqrt(run.loss_bound * run.total_weight)
     queued, moving = 0, abs(intercept_move) > tolerance
     count = len(s.entries) if whole_pool else run.watched
@@ -44,7 +44,7 @@ def _queue_movers(
         if entry.x == 0.0 and entry.factor > 0.0 and abs(entry.gradient) <= bound:
             continue
         target = best_value(
-            s.penalty,
+            penalty_of(run),
             run.lam,
             entry.x,
             entry.gradient,
@@ -69,7 +69,14 @@ def _step(s: State, position: int, tolerance: float) -> None:
     run, entry, residual = s.run[0], s.entries[position], s.by_row[RESIDUAL]
     gradient = column_dot(s.data, s.rows, entry, residual, run.residual_sum)
     target = best_value(
-        s.penalty, run.lam, entry.x, gradient, entry.curvature, entry.factor, run.positive != 0, REFINE_MARGIN
+        penalty_of(run),
+        run.lam,
+        entry.x,
+        gradient,
+        entry.curvature,
+        entry.factor,
+        run.positive != 0,
+        REFINE_MARGIN,
     )
     if run.steps < len(s.trace):
         s.trace[run.steps] = position

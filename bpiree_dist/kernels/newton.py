@@ -6,13 +6,14 @@ from bpiree_dist.arrays import Floats
 from bpiree_dist.kernels.cholesky import multiply_gram, solve_lower, solve_upper
 from bpiree_dist.kernels.columns import add_scaled, column_add, column_dot, inner
 from bpiree_dist.kernels.compiler import helper
-from bpiree_dist.kernels.penalties import terms
+from bpiree_dist.kernels.penalties import penalty_of, terms
 from bpiree_dist.kernels.state import (
     BEND,
     CHANGE,
     CONJUGATE,
     DIRECTION,
     GRADIENT,
+    IMAGE,
     ONES,
     ORIGIN,
     PENALTY_BEND,
@@ -24,20 +25,16 @@ from bpiree_dist.kernels.state import (
     SUPPORT,
     State,
 )
-from bpiree_dist.kernels.support import penalty_total, refresh, tidy
+from bpiree_dist.kernels.support import penalty_total, refresh, renew_metric, tidy
 from bpiree_dist.model.codes import SQUARED
 
 ROUNDING = 4e-15  # the share of F within which a fall cannot be told from a rise
 
 
 @helper
-def _multiply_hessian(s: State, vector: Floats, out: Floats, by_factor: bool) -> None:
+def _multiply_hessian(s: State, vector: Floats, out: Floats) -> None:
     """out = the loss's Hessian on the support and the intercept, times the vector."""
     run, support, size = s.run[0], s.lists[SUPPORT], s.run[0].size
-    if by_factor:
-        multiply_gram(s.cholesky, size, vector, out)
-        out[size] = run.total_weight * vector[size]
-        return
     image = s.by_row[SCRATCH]
     for i in range(len(image)):
         image[i] = 0.0
@@ -53,47 +50,49 @@ def _multiply_hessian(s: State, vector: Floats, out: Floats, by_factor: bool) ->
 
 
 @helper
-def _find_direction(s: State, by_factor: bool) -> None:
-    """Conjugate gradients on Hessian·direction = remainder, preconditioned by the factor where it is whole."""
-    run, size = s.run[0], s.run[0].size
-    direction, remainder = s.by_slot[DIRECTION, : size + 1], s.by_slot[REMAINDER, : size + 1]
-    solved, conjugate, product = (
-        s.by_slot[SOLVED],
-        s.by_slot[CONJUGATE, : size + 1],
-        s.by_slot[PRODUCT, : size + 1],
-    )
+def _find_direction(s: State, by_factor: bool, linear: bool) -> int:
+    """Solve Hessian·direction = remainder by conjugate gradients, preconditioned by a whole factor.
+
+    The image is the loss's Hessian times the direction. `linear` says that the penalty has no bend.
+    Returns how many iterations it took.
+    """
+    run, size, v = s.run[0], s.run[0].size, s.by_slot
+    solved = v[SOLVED]
     for i in range(size + 1):
-        direction[i] = conjugate[i] = 0.0
-    first = previous = 1.0
-    for iteration in range(40):
+        v[DIRECTION, i] = v[IMAGE, i] = v[CONJUGATE, i] = v[PRODUCT, i] = 0.0
+    first = previous = math.inf
+    for iteration in range(1 if by_factor and linear else 40):
         for i in range(size):
-            solved[i] = remainder[i]
+            solved[i] = v[REMAINDER, i]
             if run.factored < size:
                 solved[i] /= s.entries[s.lists[SUPPORT, i]].curvature
         if run.factored == size:
             solve_lower(s.cholesky, size, solved)
             solve_upper(s.cholesky, size, solved)
-        solved[size] = remainder[size] / (run.loss_bound * run.total_weight)
-        energy = inner(remainder, solved)
+        solved[size] = v[REMAINDER, size] / run.total_metric
+        energy = inner(v[REMAINDER, : size + 1], solved)
         if iteration == 0:
             first = energy
+        elif energy <= 1e-3 * first:
+            break
         for i in range(size + 1):
-            conjugate[i] = solved[i] + energy / previous * conjugate[i]
-        previous = energy
-        _multiply_hessian(s, conjugate, product, by_factor)
-        for i in range(size):
-            product[i] += s.by_slot[PENALTY_BEND, i] * conjugate[i]
-        bend = inner(conjugate, product)
-        if not bend > 0.0:  # F falls ever faster this way, so go far, and let the line search come back
-            add_scaled(direction, 8.0, conjugate)
-            return
-        add_scaled(direction, energy / bend, conjugate)
-        add_scaled(remainder, -energy / bend, product)
-        if (
-            energy <= 1e-3 * first
-            or inner(remainder, remainder) <= 1e-12 * inner(product, product) * (energy / bend) ** 2
-        ):
-            return
+            v[CONJUGATE, i] = solved[i] + energy / previous * v[CONJUGATE, i]
+            # Where the factor is the Hessian's own, it takes `solved` back to the remainder.
+            v[PRODUCT, i] = v[REMAINDER, i] + energy / previous * v[PRODUCT, i]
+        if not by_factor:
+            _multiply_hessian(s, v[CONJUGATE], v[PRODUCT])
+        bend, previous = 0.0, energy
+        for i in range(size + 1):
+            bend += v[CONJUGATE, i] * (v[PRODUCT, i] + v[PENALTY_BEND, i] * v[CONJUGATE, i])
+        # Where F falls ever faster, go far, and let the line search come back.
+        length = energy / bend if bend > 0.0 else 8.0
+        for i in range(size + 1):
+            v[DIRECTION, i] += length * v[CONJUGATE, i]
+            v[IMAGE, i] += length * v[PRODUCT, i]
+            v[REMAINDER, i] -= length * (v[PRODUCT, i] + v[PENALTY_BEND, i] * v[CONJUGATE, i])
+        if not bend > 0.0:
+            break
+    return iteration
 
 
 @helper
@@ -120,7 +119,10 @@ def _search_line(s: State, by_factor: bool, penalty: float) -> bool:
         change[size] = length * direction[size]
         run.intercept = origin[size] + change[size]
         if by_factor:
-            _multiply_hessian(s, change, product, by_factor)
+            for i in range(size + 1):
+                product[i] = length * s.by_slot[IMAGE, i]
+            if length > first_zero:
+                multiply_gram(s.cholesky, size, change, product)
             rise = inner(change, gradient) + 0.5 * inner(change, product)
             run.loss = loss + rise
         else:
@@ -153,27 +155,30 @@ def settle(s: State, tolerance: float) -> None:
         by_factor = run.loss_kind == SQUARED and run.factored == size
         if not stale:
             gradient[size] = run.residual_sum * run.has_intercept
-        s.by_slot[REMAINDER, size] = -gradient[size]
+        s.by_slot[REMAINDER, size], s.by_slot[PENALTY_BEND, size], linear = -gradient[size], 0.0, True
         worst, penalty = gradient[size] * gradient[size] / (run.loss_bound * run.total_weight), 0.0
         for slot in range(size):
             entry = s.entries[support[slot]]
             if not stale:
                 gradient[slot] = column_dot(s.data, s.rows, entry, s.by_row[RESIDUAL], run.residual_sum)
-            value, slope, bend = terms(s.penalty, run.lam, abs(entry.x))
+            value, slope, bend = terms(penalty_of(run), run.lam, abs(entry.x))
             pull = gradient[slot] + math.copysign(entry.factor * slope, entry.x)
             s.by_slot[REMAINDER, slot], s.by_slot[PENALTY_BEND, slot] = -pull, entry.factor * bend
             penalty += entry.factor * value
+            linear = linear and bend == 0.0
             if pull * pull > worst * entry.curvature:
                 worst = pull * pull / entry.curvature
         if worst <= tolerance * tolerance:
             break
-        _find_direction(s, by_factor)
+        iterations = _find_direction(s, by_factor, linear)
         if not _search_line(s, by_factor, penalty):
             break
         stale, kept = by_factor, 0
         for slot in range(size + 1):
             gradient[kept] = gradient[slot]
             kept += slot < size and s.entries[support[slot]].x != 0.0
+        if run.loss_kind != SQUARED and iterations > 4 + size // 12:  # a new factor would cost less
+            renew_metric(s)
         tidy(s)
     if stale:
         refresh(s)

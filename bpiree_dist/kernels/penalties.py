@@ -1,10 +1,16 @@
 """The shipped penalties on one entry of size t ≥ 0, less their value at zero."""
 
 import math
+from typing import Any
 
 from bpiree_dist.arrays import Floats
 from bpiree_dist.kernels.compiler import helper, kernel
 from bpiree_dist.model.codes import ELASTIC_NET, LOG, LP, MCP, PenaltyCode
+
+
+@helper
+def penalty_of(run: Any) -> PenaltyCode:
+    return run.penalty_kind, run.penalty_a, run.penalty_b
 
 
 @helper
@@ -105,7 +111,7 @@ def best_value(
 
 
 @helper
-def _threshold(penalty: PenaltyCode, lam: float, stiffness: float) -> float:
+def threshold(penalty: PenaltyCode, lam: float, stiffness: float) -> float:
     """The gradient at which an entry leaves zero: the least stiffness·t/2 + penalty(t)/t."""
     kind, a, b = penalty
     if kind == ELASTIC_NET or lam == 0.0:
@@ -142,10 +148,10 @@ def resting_bound(penalty: PenaltyCode, lam: float, softest: float, stiffest: fl
     """
     if not softest <= stiffest:
         return 0.0, 0.0
-    low = 0.999 * _threshold(penalty, lam, softest)
+    low = 0.999 * threshold(penalty, lam, softest)
     if stiffest < 1.001 * softest:
         return low, 0.0
-    rise = (0.999 * _threshold(penalty, lam, stiffest) - low) / (stiffest - softest)
+    rise = (0.999 * threshold(penalty, lam, stiffest) - low) / (stiffest - softest)
     return low - rise * softest, rise
 
 

@@ -17,6 +17,8 @@ ENTRY = np.dtype(
         ("curvature", "f8"),
         ("gradient", "f8"),
         ("saved", "f8"),  # x before a swap was tried
+        ("kept_x", "f8"),  # x and factor before a detour
+        ("kept_factor", "f8"),
         ("slot", "i8"),  # the position in `support`, or −1
     ]
 )
@@ -26,10 +28,13 @@ RUN = np.dtype(
         ("loss_kind", "i8"),
         ("loss_parameter", "f8"),
         ("loss_bound", "f8"),  # on the second derivative
+        ("penalty_kind", "i8"),
+        ("penalty_a", "f8"),
+        ("penalty_b", "f8"),
         ("positive", "i8"),
         ("has_intercept", "i8"),
         ("standardize", "i8"),
-        ("searches", "i8"),  # whether to look for swaps
+        ("effort", "i8"),  # how hard to look for a lower minimum: PLAIN, SWAPS or DETOURS
         ("scale", "f8"),  # moves are measured against this
         ("tolerance", "f8"),
         ("intercept", "f8"),  # of the centred columns
@@ -39,6 +44,7 @@ RUN = np.dtype(
         ("lam", "f8"),
         ("loss", "f8"),
         ("total_weight", "f8"),
+        ("total_metric", "f8"),
         ("residual_sum", "f8"),
         ("softest", "f8"),  # the range of curvature/factor over the pool
         ("stiffest", "f8"),
@@ -51,17 +57,19 @@ RUN = np.dtype(
 )
 
 # The rows of `by_row`. The residual is the weighted derivative of the loss, and the bend its second.
-RESPONSE, WEIGHT, ONES, PREDICTION, RESIDUAL, BEND, SCRATCH = range(7)
+# The metric is the bend as it was when the factor was begun.
+RESPONSE, WEIGHT, ONES, PREDICTION, RESIDUAL, BEND, METRIC, SCRATCH = range(8)
 # The rows of `by_slot`, which has a place for each entry of the support and then one for the intercept.
-GRADIENT, PENALTY_BEND, ORIGIN, DIRECTION, REMAINDER, SOLVED, CONJUGATE, PRODUCT, CHANGE = range(9)
+GRADIENT, PENALTY_BEND, ORIGIN, DIRECTION, IMAGE, REMAINDER, SOLVED, CONJUGATE, PRODUCT = range(9)
+CHANGE = 9
 # The rows of `lists`, which hold positions in the pool.
 SUPPORT, WATCHED, QUEUE = range(3)
+PLAIN, SWAPS, DETOURS = range(3)
 
 
 class State(NamedTuple):
     """Kernels allocate nothing, so this holds their scratch space too."""
 
-    penalty: tuple[int, float, float]
     data: Floats
     rows: Array
     """The row of each value in `data`; empty where the columns are dense."""
@@ -71,6 +79,6 @@ class State(NamedTuple):
     by_slot: Floats
     lists: Indices
     cholesky: Floats
-    """Upper triangular R, with RᵀR the support's Gram matrix under the loss's bound."""
+    """Upper triangular R, with RᵀR the support's Gram matrix under the metric."""
     trace: Indices
     """Where it is not empty, the pool position of each single-entry step, in order."""

@@ -2,12 +2,14 @@
 
 import math
 
+from bpiree_dist.arrays import Floats
 from bpiree_dist.kernels.cholesky import append_column, delete_column
-from bpiree_dist.kernels.columns import column_add, column_dot, column_image
+from bpiree_dist.kernels.columns import add_scaled, column_add, column_dot, inner
 from bpiree_dist.kernels.compiler import helper
-from bpiree_dist.kernels.penalties import terms
+from bpiree_dist.kernels.penalties import penalty_of, terms
 from bpiree_dist.kernels.state import (
     BEND,
+    METRIC,
     ONES,
     PREDICTION,
     RESIDUAL,
@@ -48,14 +50,50 @@ def tidy(s: State) -> None:
             delete_column(s.cholesky, run.factored, kept)
             run.factored -= 1
     run.size = kept
-    image, products = s.by_row[SCRATCH], s.by_slot[SOLVED]
     while run.factored < kept <= run.capacity:
-        entry = s.entries[support[run.factored]]
-        total = column_image(s.data, s.rows, entry, run.loss_bound, s.by_row[WEIGHT], image)
-        for slot in range(run.factored):
-            products[slot] = column_dot(s.data, s.rows, s.entries[support[slot]], image, total)
-        append_column(s.cholesky, run.factored, products, entry.curvature)
+        square = cross_products(s, support[run.factored], run.factored, s.by_slot[SOLVED])
+        append_column(s.cholesky, run.factored, s.by_slot[SOLVED], square)
         run.factored += 1
+
+
+@helper
+def cross_products(s: State, position: int, count: int, out: Floats) -> float:
+    """A column's products under the metric with the support's first columns, and (returned) with itself.
+
+    Where there is an intercept, the columns are centred under the metric.
+    """
+    run, entry, image, metric = s.run[0], s.entries[position], s.by_row[SCRATCH], s.by_row[METRIC]
+    for i in range(len(image)):
+        image[i] = 0.0
+    column_add(s.data, s.rows, entry, 1.0, metric, image)
+    if run.has_intercept:
+        add_scaled(image, -inner(image, s.by_row[ONES]) / run.total_metric, metric)
+    for slot in range(count):
+        out[slot] = column_dot(s.data, s.rows, s.entries[s.lists[SUPPORT, slot]], image, 0.0)
+    return column_dot(s.data, s.rows, entry, image, 0.0)
+
+
+@helper
+def is_well_conditioned(s: State) -> bool:
+    """Whether a good many least-squares columns are nearly orthogonal, so that the order of entry hardly matters."""
+    run = s.run[0]
+    if run.loss_kind != SQUARED or run.factored < 8:
+        return False
+    for slot in range(run.factored):
+        if s.cholesky[slot, slot] ** 2 < 0.75 * s.entries[s.lists[SUPPORT, slot]].curvature:
+            return False
+    return True
+
+
+@helper
+def renew_metric(s: State) -> None:
+    """Begin the factor anew, under the loss's present curvature. `tidy` then builds it."""
+    run, metric = s.run[0], s.by_row[METRIC]
+    run.factored, run.total_metric = 0, 0.0
+    for i in range(len(metric)):
+        least = 1e-6 * run.loss_bound * s.by_row[WEIGHT, i]
+        metric[i] = s.by_row[BEND, i] if s.by_row[BEND, i] > least else least
+        run.total_metric += metric[i]
 
 
 @helper
@@ -100,5 +138,5 @@ def penalty_total(s: State) -> float:
     total = 0.0
     for slot in range(s.run[0].size):
         entry = s.entries[s.lists[SUPPORT, slot]]
-        total += entry.factor * terms(s.penalty, s.run[0].lam, abs(entry.x))[0]
+        total += entry.factor * terms(penalty_of(s.run[0]), s.run[0].lam, abs(entry.x))[0]
     return total

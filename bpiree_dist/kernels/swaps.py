@@ -8,13 +8,22 @@ import math
 
 from bpiree_dist.arrays import Floats
 from bpiree_dist.kernels.cholesky import solve_lower, solve_upper
-from bpiree_dist.kernels.columns import column_dot, column_image, inner
+from bpiree_dist.kernels.columns import inner
 from bpiree_dist.kernels.compiler import helper
 from bpiree_dist.kernels.newton import settle
-from bpiree_dist.kernels.penalties import best_value, terms
+from bpiree_dist.kernels.penalties import best_value, penalty_of, resting_bound, terms
 from bpiree_dist.kernels.ranking import LAST_INDEX, rank_key, sort_descending
-from bpiree_dist.kernels.state import CHANGE, ORIGIN, PRODUCT, QUEUE, SCRATCH, SUPPORT, WATCHED, WEIGHT, State
-from bpiree_dist.kernels.support import assign, penalty_total, refresh, tidy
+from bpiree_dist.kernels.state import CHANGE, ORIGIN, PRODUCT, QUEUE, SUPPORT, WATCHED, State
+from bpiree_dist.kernels.support import (
+    assign,
+    cross_products,
+    is_well_conditioned,
+    penalty_total,
+    refresh,
+    renew_metric,
+    tidy,
+)
+from bpiree_dist.model.codes import SQUARED
 
 # The columns of `moves`. A position of −1 means that nothing enters, or that nothing leaves.
 ENTERING, VALUE, LEAVING = range(3)
@@ -27,16 +36,20 @@ def _propose(s: State, moves: Floats, objective: float) -> int:
     """Fill `moves` with each candidate's best move and each entry's drop, and queue them, best first."""
     run, support, queue, size = s.run[0], s.lists[SUPPORT], s.lists[QUEUE], s.run[0].size
     inverse, drop_cost, along = s.by_slot[ORIGIN], s.by_slot[CHANGE], s.by_slot[PRODUCT, :size]
-    candidates, image = s.lists[WATCHED], s.by_row[SCRATCH]
+    candidates = s.lists[WATCHED]
     count = queued = 0
+    per_factor = per_curvature = 0.0
+    if is_well_conditioned(s):  # then a refit cannot make up for a gradient far below the threshold
+        per_factor, per_curvature = resting_bound(penalty_of(run), run.lam, run.softest, run.stiffest)
     for position in range(len(s.entries)):
         entry = s.entries[position]
-        if entry.x == 0.0 and entry.curvature > 0.0 and entry.factor > 0.0:
+        far = abs(entry.gradient) < 0.5 * (per_factor * entry.factor + per_curvature * entry.curvature)
+        if entry.x == 0.0 and entry.curvature > 0.0 and entry.factor > 0.0 and not far:
             candidates[count] = rank_key(
                 0, abs(entry.gradient) / math.sqrt(entry.curvature) / run.scale, position
             )
             count += 1
-    wanted = 16 + size + _WORK // ((size + 2) * (len(image) + size + 100))
+    wanted = 16 + size + _WORK // ((size + 2) * (s.by_row.shape[1] + size + 100))
     if count > wanted:
         sort_descending(candidates, count)
         count = wanted
@@ -50,7 +63,7 @@ def _propose(s: State, moves: Floats, objective: float) -> int:
             along[i] = 1.0 if i == slot else 0.0
         solve_lower(s.cholesky, size, along)
         inverse[slot] = inner(along, along)
-        value, slope, _ = terms(s.penalty, run.lam, abs(entry.x))
+        value, slope, _ = terms(penalty_of(run), run.lam, abs(entry.x))
         refund = entry.factor * (value - slope * abs(entry.x))
         drop_cost[slot] = 0.5 * entry.x * entry.x / inverse[slot] - refund if entry.factor > 0.0 else math.inf
         slack += 0.25 * refund / size
@@ -61,14 +74,12 @@ def _propose(s: State, moves: Floats, objective: float) -> int:
         else:
             entering = LAST_INDEX - (candidates[k] & LAST_INDEX)
             entry = s.entries[entering]
-            total = column_image(s.data, s.rows, entry, run.loss_bound, s.by_row[WEIGHT], image)
-            for slot in range(size):
-                along[slot] = column_dot(s.data, s.rows, s.entries[support[slot]], image, total)
+            square = cross_products(s, entering, size, along)
             solve_lower(s.cholesky, size, along)
-            apart = entry.curvature - inner(along, along)  # the curvature that is left when the others follow
+            apart = square - inner(along, along)  # the curvature that is left when the others follow
             solve_upper(s.cholesky, size, along)
-            if apart < 1e-9 * entry.curvature:
-                apart = 1e-9 * entry.curvature
+            if apart < 1e-9 * square:
+                apart = 1e-9 * square
             for slot in range(-1, size):
                 gradient, curvature, cost = entry.gradient, apart, 0.0
                 if slot >= 0:
@@ -77,11 +88,12 @@ def _propose(s: State, moves: Floats, objective: float) -> int:
                     cost = drop_cost[slot]
                 if cost - 0.5 * gradient * gradient / curvature >= best or (run.positive and gradient > 0.0):
                     continue
-                x = best_value(s.penalty, run.lam, 0.0, gradient, curvature, entry.factor, False, 0.0)
+                x = best_value(penalty_of(run), run.lam, 0.0, gradient, curvature, entry.factor, False, 0.0)
                 if x == 0.0:
                     x = -0.7 * gradient / curvature
                 cost += (
-                    x * (gradient + 0.5 * curvature * x) + entry.factor * terms(s.penalty, run.lam, abs(x))[0]
+                    x * (gradient + 0.5 * curvature * x)
+                    + entry.factor * terms(penalty_of(run), run.lam, abs(x))[0]
                 )
                 if cost < best:
                     leaving, start, best = (support[slot] if slot >= 0 else -1), x, cost
@@ -94,13 +106,16 @@ def _propose(s: State, moves: Floats, objective: float) -> int:
 
 
 @helper
-def try_swaps(s: State, moves: Floats) -> float:
+def try_swaps(s: State, moves: Floats, tolerance: float) -> float:
     """One round of trials. Needs fresh gradients. Returns the share of F gained; if 0, x is as it was."""
     run, support = s.run[0], s.lists[SUPPORT]
     first = objective = run.loss + penalty_total(s)
     if run.factored < run.size or run.size == 0:
         return 0.0
-    failures, intercept = 0, run.intercept
+    if run.loss_kind != SQUARED:
+        renew_metric(s)
+        tidy(s)
+    failures = 0
     for k in range(_propose(s, moves, objective)):
         move = moves[LAST_INDEX - (s.lists[QUEUE, k] & LAST_INDEX)]
         entering, leaving = int(move[ENTERING]), int(move[LEAVING])
@@ -114,9 +129,9 @@ def try_swaps(s: State, moves: Floats) -> float:
             s.entries[leaving].x = 0.0
         if entering >= 0:
             assign(s, entering, move[VALUE])
-        settle(s, 1e-4 * math.sqrt(objective))
+        settle(s, tolerance)
         trial = run.loss + penalty_total(s)
-        if trial < objective * (1.0 - 1e-9):
+        if trial < objective * (1.0 - 1e-7):
             objective = trial
             continue
         if entering >= 0:

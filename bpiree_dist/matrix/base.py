@@ -52,6 +52,10 @@ class Matrix(ABC):
         """The bytes that each of these columns occupies as float64 working data, without reading it."""
         return np.full(len(indices), 8 * self.shape[0])
 
+    def in_place(self) -> Block | None:
+        """All of the matrix as one block, where compiled loops can use its columns without a copy."""
+        return None
+
     def known_moments(self, index: int) -> tuple[Floats, Floats] | None:
         """What `Block.moments(None)` gives for a block, where that is on record."""
         return None

@@ -45,8 +45,13 @@ class Block(ABC):
         """coefficients @ A.T, from (m, c) to (m, n)."""
 
     @abstractmethod
+    def survey(self, weights: Floats, vector: Floats) -> tuple[Floats, Floats, Floats]:
+        """The moments and vector @ A, from one reading of the block."""
+
     def moments(self, weights: Floats | None) -> tuple[Floats, Floats]:
         """Each column's weighted mean μ, and its spread Σ wᵢ(aᵢ − μ)²."""
+        weights = np.ones(self.shape[0]) if weights is None else weights
+        return self.survey(weights, weights)[:2]
 
     @abstractmethod
     def gram(self, weights: Floats, centre: Floats) -> Floats:
@@ -88,7 +93,7 @@ class DenseBlock(Block):
         if len(vectors) == 1 and self.values.flags.f_contiguous:
             from bpiree_dist.kernels.dense import correlate_columns
 
-            correlate_columns(read_only(self.values.T), np.ascontiguousarray(vectors[0]), out[0])
+            correlate_columns(read_only(self.values.T), read_only(np.ascontiguousarray(vectors[0])), out[0])
             return out
         for part, values in self._widened():
             out[:, part] = vectors @ values
@@ -102,20 +107,19 @@ class DenseBlock(Block):
             out += coefficients[:, part] @ values.T
         return out
 
-    def moments(self, weights: Floats | None) -> tuple[Floats, Floats]:
+    def survey(self, weights: Floats, vector: Floats) -> tuple[Floats, Floats, Floats]:
         from bpiree_dist.kernels.dense import sum_columns, sum_rows
 
-        weights = np.ones(self.shape[0]) if weights is None else weights
         # Measuring from a value of the column itself keeps the spread accurate when the mean is large.
         origin = self.values[weights.argmax()].astype(np.float64)
-        first, second = np.zeros((2, self.shape[1]))
+        sums, vectors = np.zeros((3, self.shape[1])), (read_only(weights), read_only(vector))
         if self._whole_rows is not None:
-            sum_rows(read_only(self._whole_rows), self._start, weights, origin, first, second)
+            sum_rows(read_only(self._whole_rows), self._start, *vectors, origin, sums)
         else:
-            sum_columns(read_only(np.ascontiguousarray(self.values.T)), weights, origin, first, second)
+            sum_columns(read_only(np.ascontiguousarray(self.values.T)), *vectors, origin, sums)
         with np.errstate(invalid="ignore", over="ignore"):
-            shift = first / weights.sum()
-            return origin + shift, np.maximum(second - first * shift, 0.0)
+            shift = sums[0] / weights.sum()
+            return origin + shift, np.maximum(sums[1] - sums[0] * shift, 0.0), sums[2]
 
     def gram(self, weights: Floats, centre: Floats) -> Floats:
         values = (self.values - centre) * np.sqrt(weights)[:, None]
@@ -155,19 +159,27 @@ class SparseBlock(Block):
         return self.values.data.nbytes + self.values.indices.nbytes
 
     def correlate(self, vectors: Floats) -> Floats:
-        return np.ascontiguousarray((self.values.T @ vectors.T).T)
+        from bpiree_dist.kernels.sparse import correlate_sparse
+
+        if len(vectors) > 3:
+            return np.ascontiguousarray((self.values.T @ vectors.T).T)
+        out = np.empty((len(vectors), self.shape[1]))
+        for vector, products in zip(np.ascontiguousarray(vectors), out, strict=True):
+            correlate_sparse(*self._arrays(), read_only(vector), products)
+        return out
 
     def combine(self, coefficients: Floats) -> Floats:
         return np.ascontiguousarray((self.values @ coefficients.T).T)
 
-    def moments(self, weights: Floats | None) -> tuple[Floats, Floats]:
-        weights = np.ones(self.shape[0]) if weights is None else weights
-        width = self.shape[1]
-        owner = np.repeat(np.arange(width), np.diff(self.values.indptr))
-        data, held = self.values.data, weights[self.values.indices]
-        mean = np.bincount(owner, held * data, width) / weights.sum()
-        absent = np.maximum(weights.sum() - np.bincount(owner, held, width), 0.0)
-        return mean, np.bincount(owner, held * (data - mean[owner]) ** 2, width) + absent * mean**2
+    def survey(self, weights: Floats, vector: Floats) -> tuple[Floats, Floats, Floats]:
+        from bpiree_dist.kernels.sparse import survey_sparse
+
+        out = np.empty((3, self.shape[1]))
+        survey_sparse(*self._arrays(), read_only(weights), weights.sum(), read_only(vector), out)
+        return out[0], out[1], out[2]
+
+    def _arrays(self) -> tuple[Array, Array, Array]:
+        return read_only(self.values.data), read_only(self.values.indices), read_only(self.values.indptr)
 
     def gram(self, weights: Floats, centre: Floats) -> Floats:
         values = self.values.multiply(np.sqrt(weights)[:, None]).tocsc()

@@ -31,6 +31,11 @@ class ArrayMatrix(Matrix):
     def columns(self, indices: Indices) -> Block:
         return DenseBlock(self.values).take(indices)
 
+    def in_place(self) -> Block | None:
+        return (
+            DenseBlock(self.values) if self.dtype == np.float64 and self.values.flags.f_contiguous else None
+        )
+
     @property
     def block_memory(self) -> int:
         return 0  # blocks are views

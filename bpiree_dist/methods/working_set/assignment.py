@@ -23,7 +23,7 @@ class Assignment(NamedTuple):
     """The cap on rounds of steps. Each steps an entry at most once, and ends with Newton's steps."""
     largest_support: int
     least_loss: float
-    searches: bool
+    effort: int
     records_steps: bool
 
 

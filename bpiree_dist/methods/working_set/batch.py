@@ -49,6 +49,8 @@ class Batch:
             losses = (problem.loss.value(intercepts[:, None], self._responses) * weights).sum(axis=1)
         if not math.isfinite(losses.sum()):
             raise InputError("the loss of B overflows; rescale B")
+        if losses.min() < 1e-280 and 0 < np.abs(self._responses[losses < 1e-280]).max() < 1e-140:
+            raise InputError("the loss of B underflows; rescale B")
         return intercepts, losses
 
     def responses(self, lane: Lane) -> Floats:

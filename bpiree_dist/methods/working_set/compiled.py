@@ -17,20 +17,20 @@ _LARGEST_FACTOR = 2000
 class CompiledRefiner:
     """Serves the lanes whose pools lie within one gathered block."""
 
-    def __init__(self, problem: Problem, block: Block, columns: Indices, spare_memory: int) -> None:
+    def __init__(self, problem: Problem, block: Block, columns: Indices | None, spare_memory: int) -> None:
+        """`columns` are those of A that the block holds; None means all."""
         self._problem, self._columns = problem, columns
         self._data, self._rows, self._starts = block.packed()
         n = block.shape[0]
         self._by_row = np.empty((SCRATCH + 1, n))
         self._by_row[ONES] = 1.0
-        side = min(len(columns), 32 + 3 * n, _LARGEST_FACTOR, int((spare_memory / 8) ** 0.5))
-        self._cholesky = np.empty((side, side | 1))  # an odd stride spreads a column over the cache
+        self._largest_factor = min(32 + 5 * n // 4, _LARGEST_FACTOR, int((spare_memory / 8) ** 0.5))
         loss, penalty = loss_code(problem.loss), penalty_code(problem.penalty)
         assert loss and penalty
-        self._penalty = penalty
         self._settings = (
             *loss,
             problem.loss.curvature,
+            *penalty,
             problem.positive,
             problem.intercept,
             problem.standardize,
@@ -38,7 +38,7 @@ class CompiledRefiner:
 
     def descend(self, job: Assignment) -> Descent:
         size, n = len(job.pool), self._by_row.shape[1]
-        positions = np.searchsorted(self._columns, job.pool)
+        positions = job.pool if self._columns is None else self._columns.searchsorted(job.pool)
         entries = np.zeros(size, ENTRY)
         entries["start"], entries["stop"] = self._starts[positions], self._starts[positions + 1]
         entries["factor"] = self._problem.factors(job.pool)
@@ -46,7 +46,7 @@ class CompiledRefiner:
         self._by_row[RESPONSE], self._by_row[WEIGHT] = job.responses[0], self._problem.weights(job.fold)
         given = (
             *self._settings,
-            job.searches,
+            job.effort,
             job.scale,
             job.tolerance * job.scale,
             job.start.intercepts[0, 0],
@@ -57,8 +57,9 @@ class CompiledRefiner:
         run = np.array([given + (0,) * (len(RUN) - len(given))], RUN)
         trace = np.empty(job.rounds * size if job.records_steps else 0, np.int64)
         by_slot, lists = np.empty((CHANGE + 1, size + 1)), np.empty((QUEUE + 1, size + 1), np.int64)
+        side = min(size, self._largest_factor)
+        cholesky = np.empty((side, side | 1))  # an odd stride spreads a column over the cache
         state = State(
-            self._penalty,
             self._data,
             self._rows,
             entries,
@@ -66,7 +67,7 @@ class CompiledRefiner:
             self._by_row,
             by_slot,
             lists,
-            self._cholesky,
+            cholesky,
             trace,
         )
         room = np.count_nonzero(job.wanted) + 1

@@ -16,9 +16,7 @@ from bpiree_dist.methods.working_set.scan import Probes, scan
 from bpiree_dist.methods.working_set.trail import Trail, join_records
 from bpiree_dist.runtime.base import Runtime
 
-_WORTH_SHARING = (
-    1 << 21
-)  # bytes of arithmetic below which handing work to a second thread costs more than it saves
+_WORTH_SHARING = 1 << 22  # with fewer bytes of arithmetic, a second thread costs more than it saves
 
 
 class Step(NamedTuple):

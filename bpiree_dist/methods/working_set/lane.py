@@ -31,6 +31,8 @@ class Lane:
     admitted_movers: int = 0
     """The least number of candidates that the next pool must take."""
     idle_scans: int = 0
+    attempts: int = 0
+    """How many scans have found the next λ unfinished. The search for lower minima tapers off with them."""
 
     @property
     def scale(self) -> float:
@@ -69,6 +71,7 @@ class Lane:
         if leading:
             self.accept(trail.part(0, leading))
             self.idle_scans = 0
+        self.attempts = 0 if leading else self.attempts + bool(points["wanted"][0])
         # The T rule: while movers are left waiting, the pool's intake doubles, so none waits for long.
         left_waiting = not leading and movers[0] > len(self.candidates)
         self.admitted_movers = (

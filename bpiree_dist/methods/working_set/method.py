@@ -21,13 +21,13 @@ class WorkingSet(Method):
     Args:
         pool_size: how many candidates a scan hands to the next refinement, at least. Chosen from the
             shape of the problem if None. More costs memory and time, and saves passes.
-        swaps: whether to seek lower minima of a nonconvex penalty by adding, dropping or swapping
-            entries while the others are refitted.
+        search: whether to seek lower minima of a nonconvex penalty, by a detour through the lasso and
+            by adding, dropping or swapping entries while the others are refitted.
         record_steps: whether `result.steps` lists the scans and the steps between them.
     """
 
     pool_size: int | None = None
-    swaps: bool = True
+    search: bool = True
     record_steps: bool = field(default=False, repr=False)
     follows_paths = True
 
@@ -36,7 +36,7 @@ class WorkingSet(Method):
             check_count("pool_size", self.pool_size)
 
     def start(self, problem: Problem, response: Response, goal: Goal, runtime: Runtime) -> Run:
-        tuning = Tuning(self.pool_size, self.swaps, self.record_steps)
+        tuning = Tuning(self.pool_size, self.search, self.record_steps)
         return WorkingSetRun(Plan(problem, response, goal, runtime, tuning), runtime)
 
 

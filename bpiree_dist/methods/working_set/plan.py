@@ -7,6 +7,7 @@ import numpy as np
 from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.errors import InputError
 from bpiree_dist.kernels.ranking import LAST_INDEX, TIERS
+from bpiree_dist.kernels.state import DETOURS, PLAIN
 from bpiree_dist.methods.working_set.assignment import Assignment
 from bpiree_dist.methods.working_set.lane import Lane
 from bpiree_dist.methods.working_set.pool import pool_memory
@@ -21,13 +22,15 @@ from bpiree_dist.runtime.memory import format_bytes
 DEFAULT_TOLERANCE = 1e-8
 SATURATED = 1e-3  # the share of the null loss at which an automatic path ends
 _LEAST_INTAKE = 32
+_CHEAP_ENTRIES = 1 << 16  # a pass over this many entries of A costs less than handling a scan
+_AMPLE_BATCH = 256  # with this many residuals, a scan runs at the full speed of BLAS
 _COPIES = 4  # of each residual while it travels from a refinement to a scan
 
 
 @dataclass(frozen=True)
 class Tuning:
     pool_size: int | None = None
-    swaps: bool = True
+    search: bool = True
     record_steps: bool = False
 
 
@@ -58,8 +61,17 @@ class Plan:
         self.zero_level = code[2] ** code[1] if code[0] == codes.LP else 0.0
         factor = problem.penalty_factor
         self.free_columns = np.empty(0, np.int64) if factor is None else np.flatnonzero(factor == 0)
-        # A refinement costs a few dozen passes over its pool. A scan is cheaper for each of many tasks.
-        self._base_intake = tuning.pool_size or min(max(q // (64 * min(t // self.width, 8)), 128), 8192)
+        # A refinement costs a few dozen passes over its pool, and a scan costs each of many tasks less.
+        sharing = min(t // self.width, 8)
+        cheap = min(_CHEAP_ENTRIES // n, 512)
+        self._base_intake = tuning.pool_size or min(
+            max(q // (64 * sharing), 128 if sharing > 2 else 256, cheap), 8192
+        )
+        self.takes_all = (
+            tuning.pool_size is None
+            and q <= 2 * max(cheap, 128)
+            and 8 * n * q <= pool_memory(runtime.slot_memory)
+        )
 
         # The coordinator's quarter of the budget holds the residuals of a batch.
         point_bytes = _COPIES * 8 * n * self.width * (problem.n_folds + 1)
@@ -71,17 +83,24 @@ class Plan:
             )
         self.lookahead = min(len(goal.lams), TIERS, room // point_bytes)
         task_bytes = point_bytes * self.lookahead + 8 * (problem.n_folds + 1) * 8 * min(self._base_intake, q)
-        batches = -(-t // (self.width * max(1, room // task_bytes)))
+        lanes = room // task_bytes
+        if problem.matrix.location is None or problem.matrix.nbytes <= runtime.memory:
+            # Reading so small an A again costs nothing, so larger batches would only take more memory.
+            lanes = min(lanes, _AMPLE_BATCH * max(1, runtime.slots // 2))
+        batches = -(-t // (self.width * max(1, lanes)))
+        self.keeps_openings = t * (problem.n_folds + 1) * (2000 + 8 * self._base_intake) <= room // 4
         self.batch_size = -(-t // batches)
 
     def intake(self, lane: Lane, support_size: int) -> int:
         """How many candidates a scan should return."""
-        wanted = max(self._base_intake, 2 * support_size, 2 * lane.admitted_movers)
-        return min(wanted, self.problem.matrix.shape[1])
+        wanted = max(self._base_intake, 4 * support_size, 2 * lane.admitted_movers)
+        return 1 if self.takes_all else min(wanted, self.problem.matrix.shape[1])
 
     def pool(self, lane: Lane) -> Indices:
         """The support, the unpenalised columns, and as many candidates as the budget holds."""
         matrix, room = self.problem.matrix, pool_memory(self._runtime.slot_memory)
+        if self.takes_all:
+            return np.arange(matrix.shape[1])
         kept = np.concatenate([lane.now.support, self.free_columns])
         candidates = lane.candidates
         if 8 * matrix.shape[0] * (len(kept) + len(candidates)) > room / 2:
@@ -95,7 +114,7 @@ class Plan:
         return pool[np.diff(pool, prepend=-1) > 0] if len(kept) else pool
 
     def assignment(self, lane: Lane, responses: Floats, pool: Indices, targets: Floats) -> Assignment:
-        lams, wanted = lane.stages(targets, 0.3 if self._convex else 0.5)
+        lams, wanted = lane.stages(targets, 0.3 if self._convex else 0.4)
         size, whole = len(lane.now.support), len(pool) == self.problem.matrix.shape[1]
         least_loss = SATURATED * lane.null_loss if self.goal.stop_saturated else 0.0
         return Assignment(
@@ -110,12 +129,15 @@ class Plan:
             rounds=200 + 20 * len(lams),
             largest_support=self._largest_support(size, len(pool), whole),
             least_loss=least_loss if lane.now.points["loss"][0] >= least_loss else 0.0,
-            searches=self.tuning.swaps and not self._convex,
+            effort=max(PLAIN, DETOURS - lane.attempts // 2)
+            if self.tuning.search and not self._convex
+            else PLAIN,
             records_steps=self.tuning.record_steps,
         )
 
     def _largest_support(self, size: int, pool_size: int, whole: bool) -> int:
         """A pool that has given this many entries no longer stands for A, so its stages end there."""
-        largest = pool_size if whole else size + (pool_size - size) // 2
+        growth = min((pool_size - size) // 2, max(self.problem.matrix.shape[0] // 4, size // 2, 8))
+        largest = pool_size if whole else size + growth
         limit = self.goal.max_nonzeros
         return largest if limit is None or size > limit else min(largest, limit)

@@ -30,14 +30,18 @@ def refine(workspace: Workspace, _: None, jobs: Sequence[Assignment]) -> tuple[l
         return int(problem.matrix.column_memory(columns).sum()) <= room
 
     common = None
-    if len(jobs) > 1:  # the folds of a task, or tasks on a small matrix, want much the same columns
-        union = np.unique(np.concatenate([job.pool for job in jobs]))
-        if 0 < len(union) < 0.6 * sum(len(job.pool) for job in jobs) and fits(union):
+    if whole := problem.matrix.in_place():
+        common = CompiledRefiner(problem, whole, None, spare)
+    elif len(jobs) > 1:  # the folds of a task, or tasks on a small matrix, want much the same columns
+        wanted = np.concatenate([job.pool for job in jobs])
+        union = np.flatnonzero(np.bincount(wanted))
+        if 0 < len(union) < 0.6 * len(wanted) and fits(union):
             common = compiled_on(union)
     replies = []
     for job in jobs:
-        if len(job.responses) == 1 and len(job.pool) and (common or fits(job.pool)):
+        if len(job.responses) == 1 and len(job.pool) and (fits(job.pool)):
             descent = (common or compiled_on(job.pool)).descend(job)
+            gatherer.bytes_read += 8 * len(job.pool) * problem.matrix.shape[0] if whole else 0
         else:
             descent = StreamedRefiner(
                 problem, Pool(problem, gatherer, job.pool, job.fold, room), job

@@ -10,6 +10,7 @@ from bpiree_dist.methods.base import Fit, Report, Run, Snapshot
 from bpiree_dist.methods.working_set import ledger, saving
 from bpiree_dist.methods.working_set.batch import Batch
 from bpiree_dist.methods.working_set.crew import Crew
+from bpiree_dist.methods.working_set.lane import Lane
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.trail import join_records
 from bpiree_dist.model.status import Status
@@ -26,6 +27,7 @@ class WorkingSetRun(Run):
         self._lams: Floats | None = None if plan.goal.relative else np.array(plan.goal.lams)
         self._pages: list[ledger.Page] = []
         self._batch: Batch | None = None
+        self._opened: dict[int, list[Lane]] = {}  # by the search for λ_max, for batches still to come
         self._batch_sweeps = 0
         self._ended_by = Status.STOPPED
 
@@ -60,19 +62,25 @@ class WorkingSetRun(Run):
             yield self._report(stage, self._batch)
 
     def measure_lam_max(self) -> float:
-        starts = range(0, self._n_tasks, self._plan.batch_size)
-        return max(self._largest_lam(self._scanned(self._new_batch(start))) for start in starts)
+        lam_max = 0.0
+        for start in range(0, self._n_tasks, self._plan.batch_size):
+            batch = self._scanned_batch(start)
+            lam_max = max(lam_max, self._largest_lam(batch))
+            if self._plan.keeps_openings:
+                self._opened[start] = batch.lanes
+        return lam_max
 
     @property
     def _tasks_done(self) -> int:
         return sum(page.intercepts.shape[1] for page in self._pages)
 
-    def _new_batch(self, start: int) -> Batch:
-        return Batch(self._plan, self._crew, start, min(start + self._plan.batch_size, self._n_tasks))
-
-    def _scanned(self, batch: Batch) -> Batch:
-        batch.open()
-        self.sweeps += 1
+    def _scanned_batch(self, start: int) -> Batch:
+        batch = Batch(self._plan, self._crew, start, min(start + self._plan.batch_size, self._n_tasks))
+        if start in self._opened:
+            batch.lanes = self._opened.pop(start)
+        else:
+            batch.open()
+            self.sweeps += 1
         return batch
 
     @staticmethod
@@ -85,7 +93,7 @@ class WorkingSetRun(Run):
             self._lams, self.early_stop = self._lams[:1], "λ_max is 0: no penalised entry enters at any λ"
 
     def _open_batch(self) -> Batch:
-        batch, self._batch_sweeps = self._scanned(self._new_batch(self._tasks_done)), 1
+        batch, self._batch_sweeps = self._scanned_batch(self._tasks_done), 1
         if self._lams is None:
             self._set_lams(self._largest_lam(batch))
         assert self._lams is not None

@@ -51,12 +51,15 @@ def scan(workspace: Workspace, probes: Probes, blocks: range) -> Findings:
             matrix.prefetch(index + 1)
         first = int(matrix.edges[index])
         with matrix.block(index) as block:
-            frames, ranges = _frames(workspace, index, block)
+            frames, ranges, surveyed = _frames(workspace, index, block, probes.residuals[0, 0])
             tiers = np.zeros(block.shape[1], np.int64)
             at_once = max(1, min(_PRODUCT_BYTES, workspace.slot_memory // 4) // (8 * width * block.shape[1]))
             for start in range(0, count, at_once):
                 part = slice(start, start + at_once)
-                products = block.correlate(probes.residuals[part].reshape(-1, n))
+                if surveyed is not None and count * width == 1:
+                    products = surveyed[None]
+                else:
+                    products = block.correlate(probes.residuals[part].reshape(-1, n))
                 if width > 1:
                     products = _join_tasks(problem, probes, table, part, first, products, frames)
                 scan_block(
@@ -76,10 +79,15 @@ def scan(workspace: Workspace, probes: Probes, blocks: range) -> Findings:
     return Findings(table, heaps, bytes_read)
 
 
-def _frames(workspace: Workspace, index: int, block: Block) -> tuple[Floats, Floats]:
-    """Describe a block's columns under each fold's weights, with each fold's range of curvature/factor."""
+def _frames(
+    workspace: Workspace, index: int, block: Block, vector: Floats
+) -> tuple[Floats, Floats, Floats | None]:
+    """Describe a block's columns under each fold's weights, with each fold's range of curvature/factor.
+
+    Where that takes a reading of the block, vector @ block comes with it.
+    """
     if (known := workspace.cache.get(("frames", index))) is not None:
-        return known
+        return *known, None
     problem = workspace.problem
     columns = np.arange(*problem.matrix.edges[index : index + 2])
     frames, ranges = (
@@ -87,12 +95,13 @@ def _frames(workspace: Workspace, index: int, block: Block) -> tuple[Floats, Flo
         np.empty((problem.n_folds + 1, 2)),
     )
     factor, recorded = problem.factors(columns), problem.matrix.known_moments(index)
+    products = None
     for fold, frame in enumerate(frames):
         weights = problem.weights(fold)
         if recorded is not None and weights.min() == weights.max():
             mean, spread = recorded[0], recorded[1] * weights[0]
         else:
-            mean, spread = block.moments(weights)
+            mean, spread, products = block.survey(weights, vector)
         with np.errstate(all="ignore"):
             frame[CENTRE], scale, norm = problem.column_frame(mean, spread, weights.sum())
             if not np.isfinite(norm.sum() + spread.sum()):
@@ -100,6 +109,10 @@ def _frames(workspace: Workspace, index: int, block: Block) -> tuple[Floats, Flo
                 raise InputError(
                     f"the squares of A overflow in columns {columns[0]} to {columns[-1]}; rescale them"
                 )
+            if (problem.standardize or norm.max() < 1e-280) and (
+                tiny := (spread < 1e-280) & (mean != 0) & (np.abs(mean) < 1e-140)
+            ).any():
+                raise InputError(f"the squares of A underflow in column {columns[tiny.argmax()]}; rescale it")
             frame[UNIT], frame[CURVATURE], frame[FACTOR] = 1.0 / scale, norm * problem.loss.curvature, factor
             ratio = frame[CURVATURE] / factor
             penalised = (factor > 0) & (norm > 0)
@@ -107,7 +120,7 @@ def _frames(workspace: Workspace, index: int, block: Block) -> tuple[Floats, Flo
         ranges[fold] = ratio.min(where=penalised, initial=np.inf), ratio.max(where=penalised, initial=0.0)
     if frames.nbytes * (len(workspace.cache) + 1) <= workspace.cache_memory:
         workspace.cache["frames", index] = frames, ranges
-    return frames, ranges
+    return frames, ranges, products
 
 
 def _threshold_shape(problem: Problem, ratio: Floats) -> Floats | float:
