@@ -29,13 +29,14 @@ _USER_NAMES = {
 }
 _MAY_CHANGE = {"max_sweeps"}  # so that a run that hit its limit can go on
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_NEEDLESS_ZERO = re.compile(r"(?<=\d)\.0\b")  # the command line gives 2.0 where Python may give 2
 _DEEPEST = 6
 
 
 def describe_run(problem: Problem, response: Response, goal: Goal, method_repr: str) -> Identity:
     identity = {
         "the version of bpiree-dist": __version__,
-        "method": _ADDRESS.sub("", method_repr),
+        "method": _NEEDLESS_ZERO.sub("", _ADDRESS.sub("", method_repr)),
         "B": _describe(response.matrix),
         "the positive class": _describe(response.positive_value),
     }

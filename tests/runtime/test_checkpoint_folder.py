@@ -175,6 +175,8 @@ def test_each_difference_is_named(text):
 
 def test_what_does_not_shape_the_answer_may_differ():
     assert identity(goal={"max_sweeps": 3}) == identity(np.asfortranarray(np.eye(4)))
+    whole, real = (identity(penalty=bp.MCP(x), method=repr(bp.BPIREe(gamma=x))) for x in (3, 3.0))
+    assert whole == real
 
 
 def test_a_users_own_loss_is_compared_by_its_values():

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from runtime_farm import FLAGS, METHODS, assert_same_answer, wait_until
+from runtime_farm import METHODS, assert_same_answer, wait_until
 
 import bpiree_dist as bp
 from bpiree_dist.runtime.launch import fleet
@@ -107,8 +107,21 @@ def test_the_coordinators_job_requeues_itself_and_resumes(data, tmp_path):
             ["squeue", "-h", "--states=all", "-j", job, "-o", "%T"], text=True
         ).strip()
 
-    # A tolerance of 0 keeps the run going until its limit.
-    arguments = ["solve", *data.files, *FLAGS["bpiree"].split(), "--tol", "0", "--max-sweeps", "400"]
+    # Slow smoothing keeps the run going until its limit.
+    arguments = [
+        "solve",
+        *data.files,
+        "--lam",
+        "0.1",
+        "--method",
+        "bpiree",
+        "--mu",
+        "0.99",
+        "--tol",
+        "0",
+        "--max-sweeps",
+        "200",
+    ]
     arguments += ["--checkpoint-every", "0", "--out", "the result"]
     command = ["sbatch", "--parsable", DEPLOY / "coordinator.sbatch", *arguments]
     job = subprocess.check_output(command, cwd=tmp_path, text=True).strip()
@@ -119,5 +132,7 @@ def test_the_coordinators_job_requeues_itself_and_resumes(data, tmp_path):
     wait_until(lambda: job not in queue())
     assert "Resuming from the checkpoint" in (tmp_path / f"bpiree-{job}.log").read_text()
     with pytest.warns(bp.ConvergenceWarning):
-        expected = bp.solve(data.store, data.B, **{**METHODS["bpiree"], "tol": 0, "max_sweeps": 400})
+        expected = bp.solve(
+            data.store, data.B, penalty=bp.Lp(0.5), lam=0.1, method=bp.BPIREe(mu=0.99), tol=0, max_sweeps=200
+        )
     assert_same_answer(bp.load_result(tmp_path / "the result"), expected)
