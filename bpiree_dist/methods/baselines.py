@@ -25,7 +25,7 @@ class _Baseline(Method):
     mu: float = field(default=BPIREe.mu, kw_only=True)
 
     def __post_init__(self) -> None:
-        check_smoothing(self.eps0, self.mu)
+        vars(self).update(check_smoothing(self.eps0, self.mu))
 
     def _run(self, rule: StepRule, blocks: Any, problem: Problem, *rest: Any, together: bool = False) -> Run:
         split = [split_block(block, problem.matrix) for block in split_columns(blocks, problem.matrix.shape)]
@@ -40,7 +40,7 @@ class _BlockBaseline(_Baseline):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "blocks", check_blocks(self.blocks))
+        vars(self).update(blocks=check_blocks(self.blocks))
 
 
 class IRL1(_Baseline):

@@ -60,19 +60,19 @@ class BPIREe(Method):
     mu: float = 0.95
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "blocks", blocks := check_blocks(self.blocks))
         for name, choices in (("schedule", SCHEDULES), ("extrapolation", EXTRAPOLATIONS)):
             if not isinstance(getattr(self, name), str) or getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
-        if self.period is not None:
-            check_period(
-                check_count("period", self.period),
-                len(blocks) if isinstance(blocks, Partition) else blocks or 1,
-            )
-        if self.gamma is not None:
-            check_number("gamma", self.gamma, at_least=1)
-        check_number("delta", self.delta, at_least=0, below=1)
-        check_smoothing(self.eps0, self.mu)
+        blocks = check_blocks(self.blocks)
+        period = None if self.period is None else check_count("period", self.period)
+        check_period(period, len(blocks) if isinstance(blocks, Partition) else blocks or 1)
+        vars(self).update(  # in one form, so that gamma=2 resumes the checkpoint of gamma=2.0
+            check_smoothing(self.eps0, self.mu),
+            blocks=blocks,
+            period=period,
+            gamma=None if self.gamma is None else check_number("gamma", self.gamma, at_least=1),
+            delta=check_number("delta", self.delta, at_least=0, below=1),
+        )
 
     def start(self, problem: Problem, response: Response, goal: Goal, runtime: Runtime) -> Run:
         rule = StepRule.for_loss(problem.loss.convex, self.extrapolation, self.gamma, self.delta)

@@ -221,3 +221,14 @@ def test_separable_classes_are_not_called_converged(intercept):
     assert bp.solve(A, A[:, 0] + A[:, 1] > 0, penalty=bp.L1(), **options).converged
     noisy = A[:, 0] + np.random.default_rng(5).standard_normal(40) * 2 > 0
     assert bp.solve(A, noisy, penalty=bp.MCP(), **options).converged
+
+
+@pytest.mark.parametrize("penalty", [bp.Lp(0.5), bp.Rows(bp.L1())], ids=repr)
+@pytest.mark.parametrize("loss", ["squared", "logistic", "huber"])
+def test_optimality_means_what_it_does_for_the_default_method(penalty, loss):
+    A, B = planted()
+    options = {"penalty": penalty, "lam": 0.003, "loss": loss, "intercept": True, "standardize": True}
+    default = for_sweeps(A, B > 0, 1, **options)  # one scan, which leaves X at zero
+    stuck = for_sweeps(A, B > 0, 1, method=bp.BPIREe(gamma=1e14), x0=default, **options)
+    assert stuck.optimality == pytest.approx(default.optimality, rel=1e-6)
+    assert default.optimality > 0.01

@@ -146,3 +146,15 @@ def test_a_sparse_iterate_fits_where_a_dense_one_is_refused():
     assert peak < 12e6 < 8 * 20_000 * 100
     with pytest.raises(bp.InputError, match="too dense for the memory budget"):
         solve(A, B, lam=1e-3, **options)
+
+
+@pytest.mark.parametrize(("scale", "words"), [(1e200, "too large"), (1e-160, "too small")])
+def test_values_whose_squares_leave_float64_are_refused(scale, words):
+    A, B = planted()
+    with pytest.raises(bp.InputError, match=words):
+        solve(scale * A, B)
+
+
+def test_a_limit_on_nonzeros_is_refused():
+    with pytest.raises(bp.InputError, match="max_nonzeros"):
+        bp.solve_path(*planted(), penalty=bp.L1(), lams=[0.01], max_nonzeros=1, method=bp.BPIREe())

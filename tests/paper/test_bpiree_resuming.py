@@ -88,3 +88,4 @@ def test_a_methods_repr_tells_apart_all_that_changes_the_answer():
     methods += [bp.IRL1(), bp.IRL1(mu=0.5), bp.IRL1e1(), bp.PIREAU(2), bp.PIREPS(2), bp.PIREPS(3)]
     assert len({repr(method) for method in methods}) == len(set(methods)) == len(methods)
     assert bp.BPIREe([(1, 0), np.array([2])]) == methods[0]
+    assert repr(bp.BPIREe(np.int64(2), gamma=2, eps0=1)) == repr(bp.BPIREe(2, gamma=2.0))

@@ -8,6 +8,7 @@ from bpiree_dist.arrays import Floats
 from bpiree_dist.methods.blockwise.columns import Columns, Reader
 from bpiree_dist.methods.blockwise.design import Design
 from bpiree_dist.methods.blockwise.penalty_term import PenaltyTerm
+from bpiree_dist.methods.blockwise.survey import LEAST_NORM
 from bpiree_dist.methods.blockwise.tables import Table
 from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Problem
@@ -43,12 +44,12 @@ def _audit_part(
     workspace: Workspace, shared: tuple[PenaltyTerm, Floats, Floats], job: tuple[Columns, Table, Floats]
 ) -> tuple[tuple[float, float], int]:
     (term, slopes, units), (columns, table, lipschitz) = shared, job
-    reader = Reader(workspace.problem.matrix, columns)
+    reader = Reader(workspace, columns)
     total = largest = 0.0
     for piece, values in reader:
         x, bound = table.rows(piece.rows), lipschitz[piece.rows, None]
         total += term.total(x, None, piece.factor)
-        alpha = 1.0 / np.where(bound > 0, bound, 1.0)
+        alpha = 1.0 / np.where(bound > LEAST_NORM, bound, 1.0)
         target = x - alpha * piece.correlate(values, slopes)
         best = _best(term, x, target, alpha if piece.factor is None else alpha * piece.factor)
         moves = (best - x) * np.sqrt(bound)
@@ -76,7 +77,7 @@ def _loose_part(
         x = table.rows(piece.rows)
         is_loose = term.penalty.weight(x, term.lam) == 0
         loose = x * (is_loose if piece.factor is None else is_loose | (piece.factor == 0))
-        reader = Reader(workspace.problem.matrix, Columns((piece,) if loose.any() else ()))
+        reader = Reader(workspace, Columns((piece,) if loose.any() else ()))
         for _, values in reader:
             image += piece.combine(values, loose)
             for place, task in np.argwhere(loose):

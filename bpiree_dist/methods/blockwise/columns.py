@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.arrays import Floats, Indices
-from bpiree_dist.matrix.base import Matrix
 from bpiree_dist.matrix.blocks import Block, DenseBlock, SparseBlock
+from bpiree_dist.runtime.base import Workspace
 
 
 class Piece(NamedTuple):
@@ -95,12 +95,14 @@ class Columns:
 class Reader:
     """One job's access to its columns. It counts the bytes, and reads one chunk ahead."""
 
-    def __init__(self, matrix: Matrix, columns: Columns) -> None:
-        self._matrix, self._pieces, self.bytes_read = matrix, columns.pieces, 0
+    def __init__(self, workspace: Workspace, columns: Columns) -> None:
+        self._workspace, self._matrix = workspace, workspace.problem.matrix
+        self._pieces, self.bytes_read = columns.pieces, 0
 
     def __iter__(self) -> Iterator[tuple[Piece, Block]]:
         """One pass. Each piece's values may be used only until the next is asked for."""
         for number, piece in enumerate(self._pieces, 1):
+            self._workspace.stop_if_closed()
             if number < len(self._pieces) and self._pieces[number].chunk != piece.chunk:
                 self._matrix.prefetch(self._pieces[number].chunk)
             if isinstance(piece.columns, slice):

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.arrays import Floats, Indices
+from bpiree_dist.errors import InputError
 from bpiree_dist.methods.base import Run, Snapshot
 from bpiree_dist.methods.blockwise import survey
 from bpiree_dist.methods.blockwise.budget import Budget
@@ -91,6 +92,8 @@ class Design:
             norms = list(
                 self.on_workers(survey.measure_norm, None, jobs, [block[0] for block in self.blocks])
             )
+        if any(0 < norm < survey.LEAST_NORM for norm in norms):
+            raise InputError("A holds values too small to square in float64; rescale it")
         self.norms = [norm or 1.0 for norm in norms]  # columns that all stay out of the fit may take any step
 
     def to_tables(self, x: sp.csc_array) -> list[Table]:

@@ -17,9 +17,11 @@ from bpiree_dist.model.problem import Problem
 _LEAST_EPS = 1e-100  # its square is a normal number, so no weight is infinite
 
 
-def check_smoothing(eps0: float, mu: float) -> None:
-    check_number("eps0", eps0, at_least=_LEAST_EPS, at_most=1 / _LEAST_EPS)
-    check_number("mu", mu, above=0, below=1)
+def check_smoothing(eps0: float, mu: float) -> dict[str, float]:
+    return {
+        "eps0": check_number("eps0", eps0, at_least=_LEAST_EPS, at_most=1 / _LEAST_EPS),
+        "mu": check_number("mu", mu, above=0, below=1),
+    }
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class PenaltyTerm:
             raise InputError("positive=True cannot be honoured with a g of your own that joins the tasks")
         lp = inner if type(inner) is Lp else None
         unit = 1.0 if lp is None else lam * lp.p
-        return cls(penalty, penalty.g, lam, problem.positive, joins_tasks, lp, unit, float(eps0), float(mu))
+        return cls(penalty, penalty.g, lam, problem.positive, joins_tasks, lp, unit, eps0, mu)
 
     def first_smoothing(self, tasks: int) -> Table | None:
         """ε² at the start, where there is an ε."""

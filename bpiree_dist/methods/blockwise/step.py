@@ -49,7 +49,7 @@ def step_part(
         workspace.problem.matrix.prefetch(job)
         return None, 0
     (columns, old), (penalty, slopes, alpha, beta, packed, room) = job, request
-    reader = Reader(workspace.problem.matrix, columns)
+    reader = Reader(workspace, columns)
     xs, moves, smoothings = [], [], []
     level = sharpened_level = size = moved = distance = 0.0
     nonzeros, nbytes, change = 0, 0, slopes[:0]
@@ -96,7 +96,7 @@ def step_part(
 def image_part(workspace: Workspace, _: None, job: tuple[Columns, Table]) -> tuple[Floats, int]:
     """A_j·x, summed in the order that `step_part` uses."""
     columns, x = job
-    reader = Reader(workspace.problem.matrix, columns)
+    reader = Reader(workspace, columns)
     image = reduce(add, (piece.combine(values, x.rows(piece.rows)) for piece, values in reader))
     return image, reader.bytes_read
 

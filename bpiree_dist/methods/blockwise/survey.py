@@ -11,12 +11,13 @@ from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Workspace
 
 _EXACT_ENTRIES = 1 << 20
+LEAST_NORM = 1e-290  # squared; below it a step of 1/L may overflow
 
 
 def measure_moments(workspace: Workspace, _: None, columns: Columns) -> tuple[tuple[Floats, Floats], int]:
     """Each column's weighted mean and spread, and the bytes read."""
     problem = workspace.problem
-    reader = Reader(problem.matrix, columns)
+    reader = Reader(workspace, columns)
     mean, spread = np.empty((2, columns.width))
     for piece, values in reader:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -40,7 +41,7 @@ def measure_norm(workspace: Workspace, _: None, job: tuple[Columns, float]) -> t
     n = problem.matrix.shape[0]
     if frobenius == 0 or min(n, columns.width) == 1:
         return frobenius, 0
-    reader = Reader(problem.matrix, columns)
+    reader = Reader(workspace, columns)
     if is_large(problem, *job):
         norm = estimate_norm(problem, lambda vector: _gram_product(reader, vector), frobenius)
     elif 32 * n * columns.width > workspace.slot_memory:  # as good as exact, so that the budget has no say
@@ -74,7 +75,7 @@ def estimate_norm(
 
 
 def apply_gram(workspace: Workspace, vector: Floats, columns: Columns) -> tuple[Floats, int]:
-    reader = Reader(workspace.problem.matrix, columns)
+    reader = Reader(workspace, columns)
     return _gram_product(reader, vector), reader.bytes_read
 
 
