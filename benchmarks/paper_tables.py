@@ -5,7 +5,6 @@ python benchmarks/paper_tables.py [example1] [example2] [smoothing]      (by def
 The figures in docs/paper/ are drawn again too.
 """
 
-import re
 import sys
 from pathlib import Path
 from statistics import median
@@ -59,7 +58,7 @@ def check(key, cases):
                 runs.sweeps("PIREe", "IRL1", 0.25),
                 runs.error("PIREe", 2e-2),
             ]
-            if runs is not cases[-1]:  # docs/paper.md says why no method does well on the matrix as printed
+            if runs is not cases[-1]:  # docs/paper.md says why the matrix as printed misses them
                 yield from met
     elif key == "example2":
         for runs in cases:
@@ -74,8 +73,8 @@ def check(key, cases):
 
 def rewrite(key, text):
     page = DOCS / "paper.md"
-    between = re.compile(f"(?<=<!-- {key} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    page.write_text(between.sub(lambda _: f"\n{text}\n", page.read_text(encoding="utf-8")), encoding="utf-8")
+    before, marker, rest = page.read_text(encoding="utf-8").partition(f"<!-- {key} -->")
+    page.write_text(f"{before}{marker}\n\n{text}\n{rest[rest.index('<!-- end -->') :]}", encoding="utf-8")
 
 
 def main(keys):

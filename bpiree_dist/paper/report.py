@@ -32,7 +32,7 @@ def draw(case: Case, curves: dict[str, Curve], path: Path) -> None:
     """The paper's two panels: the objective's gap and the distance, both to the first method's answer X̄."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    figure = Figure(figsize=(9, 3.7), layout="constrained")
     gap, distance = figure.subplots(1, 2)
     for (name, curve), style in zip(curves.items(), ("-", "--", "-.", "o-"), strict=True):
         for axes, values in ((gap, curve.objective_gap), (distance, curve.distance)):
@@ -40,7 +40,7 @@ def draw(case: Case, curves: dict[str, Curve], path: Path) -> None:
             axes.loglog(curve.sweeps, shown, style, label="default method" if name == DEFAULT else name, ms=4)
     gap.set(xlabel="sweeps", ylabel=r"$|F(X) - F(\bar X)|$")
     distance.set(xlabel="sweeps", ylabel=r"$\|X - \bar X\| \,/\, \|\bar X\|$")
-    gap.legend(frameon=False, loc="lower left")
+    figure.legend(handles=gap.lines, frameon=False, loc="outside lower center", ncols=len(curves))
     figure.suptitle(rf"Figure {case.figure}: {case.name}. $\bar X$ is the answer of {next(iter(curves))}.")
     figure.savefig(path, dpi=90, metadata={"Software": None})
 
