@@ -82,17 +82,7 @@ def test_jobs_that_never_start_are_given_up_and_cancelled(data, tmp_path):
 
 def test_ctrl_c_cancels_the_jobs_without_a_traceback(data, tmp_path):
     path = cluster_file(tmp_path, "jobs: 2\ndirectives: [--hold]")
-    command = [
-        "env",
-        "--default-signal=INT",
-        "bpiree",
-        "solve",
-        *data.files,
-        "--lam",
-        "0.02",
-        "--cluster",
-        path,
-    ]
+    command = ["env", "--default-signal=INT", "bpiree", "solve", *data.files, "--lam=1", f"--cluster={path}"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         wait_until(lambda: len(queue("--states=pending")) == 2 or process.poll() is not None)
         process.send_signal(signal.SIGINT)
@@ -108,27 +98,15 @@ def test_the_coordinators_job_requeues_itself_and_resumes(data, tmp_path):
         ).strip()
 
     # Slow smoothing keeps the run going until its limit.
-    arguments = [
-        "solve",
-        *data.files,
-        "--lam",
-        "0.1",
-        "--method",
-        "bpiree",
-        "--mu",
-        "0.99",
-        "--tol",
-        "0",
-        "--max-sweeps",
-        "200",
-    ]
-    arguments += ["--checkpoint-every", "0", "--out", "the result"]
+    flags = "--lam 0.1 --method bpiree --mu 0.99 --tol 0 --max-sweeps 200 --checkpoint-every 0"
+    arguments = ["solve", *data.files, *flags.split(), "--out", "the result"]
     command = ["sbatch", "--parsable", DEPLOY / "coordinator.sbatch", *arguments]
     job = subprocess.check_output(command, cwd=tmp_path, text=True).strip()
     wait_until((tmp_path / f"bpiree-{job}.checkpoint" / "checkpoint.npz").exists)
     subprocess.run(["scancel", "--batch", "--signal=USR1", job], check=True)  # as before the time limit
     wait_until(lambda: state() == "PENDING")
-    subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], check=True)
+    # Sooner than SLURM would by itself, but not within the second in which it revoked the job's credential.
+    subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now+2"], check=True)
     wait_until(lambda: job not in queue())
     assert "Resuming from the checkpoint" in (tmp_path / f"bpiree-{job}.log").read_text()
     with pytest.warns(bp.ConvergenceWarning):

@@ -32,7 +32,7 @@ class Roster:
         self._joining: dict[Link, asyncio.Task[None]] = {}
         self._refused: dict[str, ClusterError] = {}
         self._losses = 0
-        self._has_begun = False
+        self._has_begun = self._has_ended = False
         self._watcher: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
@@ -45,6 +45,7 @@ class Roster:
         self._has_begun = True
 
     async def close(self) -> None:
+        self._has_ended = True  # a library may swallow the cancellation
         links = [*self.links, *self._joining]
         for task in (self._watcher, *self._joining.values()):
             if task is not None:
@@ -77,6 +78,8 @@ class Roster:
             return
         with suppress(OSError, RuntimeError):
             present = await asyncio.wait_for(scheduler.ncores(), _ANSWER_SECONDS)
+            if self._has_ended:
+                return
             known = {link.address: link for link in (*self.links, *self._joining)}
             for address in known.keys() - present.keys():
                 self.drop(known[address])
@@ -96,7 +99,7 @@ class Roster:
         link.hang_up()
 
     async def _watch(self) -> None:
-        while True:
+        while not self._has_ended:
             await self.refresh()
             await asyncio.sleep(_POLL_SECONDS)
 
@@ -105,11 +108,12 @@ class Roster:
             await self._admission.admit(self._connection.client, link, neighbours)
         except (WorkerLost, OSError):
             link.hang_up()
-        except ClusterError as error:
+        except Exception as error:
             link.hang_up()
-            self._refused[link.address] = error
+            unforeseen = ClusterError(f"worker {link.label} cannot be set up: {error!r}")
+            self._refused[link.address] = error if isinstance(error, ClusterError) else unforeseen
             if self._has_begun:
-                log.warning("Going on without a worker: %s", error)
+                log.warning("Going on without a worker: %s", self._refused[link.address])
         else:
             # A newcomer takes the first empty place, so that a replacement leaves the others' homes alone.
             self._seat({**self._places, next(x for x in itertools.count() if x not in self._places): link})
