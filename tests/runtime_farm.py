@@ -15,7 +15,8 @@ import bpiree_dist as bp
 from bpiree_dist.matrix.adapters import as_matrix
 from bpiree_dist.model.problem import Problem
 
-ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parent), "OPENBLAS_NUM_THREADS": "2"}
+_PATHS = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
+ENVIRONMENT = {**os.environ, "PYTHONPATH": _PATHS, "OPENBLAS_NUM_THREADS": "2"}
 
 METHODS = {
     "working-set": {"penalty": bp.Lp(0.5), "lam": 0.02},
