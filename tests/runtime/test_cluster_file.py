@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from runtime_farm import problem_of, wait_until
+from runtime_farm import problem_of, process_id, wait_until
 
 import bpiree_dist as bp
 from bpiree_dist.runtime.choice import open_runtime
@@ -126,7 +126,7 @@ def test_a_local_cluster_uses_tls_on_loopback_and_replaces_its_workers(file_of):
         sockets = psutil.Process(first).net_connections() + psutil.Process().net_connections()
         assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
         os.kill(first, signal.SIGKILL)
-        ((second, _),) = runtime.map(where, None, [0])
+        (second,) = runtime.map(process_id, 0, [0])  # from a module that only our sys.path leads to
     assert second != first and not psutil.pid_exists(second)
 
 

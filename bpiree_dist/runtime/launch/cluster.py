@@ -12,11 +12,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import dask
 from distributed import Client, Scheduler, Security, SpecCluster
 
 from bpiree_dist.errors import ClusterError, InputError
 from bpiree_dist.runtime.launch.fleet import Fleet
-from bpiree_dist.runtime.launch.jobs import Site
+from bpiree_dist.runtime.launch.jobs import NO_MONITORING, Site
 from bpiree_dist.runtime.launch.settings import Settings
 from bpiree_dist.runtime.notices import log
 from bpiree_dist.runtime.remote.connection import Connection
@@ -128,7 +129,8 @@ def _start_scheduler(settings: Settings, security: Security | None) -> SpecClust
         options["host"] = settings.scheduler_host or default_host
     try:
         scheduler = {"cls": Scheduler, "options": options}
-        return SpecCluster(scheduler=scheduler, security=security)
+        with dask.config.set(NO_MONITORING):
+            return SpecCluster(scheduler=scheduler, security=security)
     except (OSError, RuntimeError, ValueError) as error:
         cause: BaseException = error
         while cause.__cause__ is not None:

@@ -3,8 +3,10 @@
 import asyncio
 import ipaddress
 import math
+import os
 import shlex
 import subprocess
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -15,6 +17,17 @@ from bpiree_dist.errors import ClusterError
 from bpiree_dist.runtime.launch.settings import Settings
 
 _SCHEDULER_WAIT_SECONDS = 60  # after which a job that outlived its coordinator gives up
+
+NO_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "2s",
+}
+"""Dask's sampling of itself feeds a dashboard that we do not serve, and takes several percent of a core."""
+_ENVIRONMENT = {
+    "DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value)
+    for key, value in NO_MONITORING.items()
+}
 
 
 @dataclass(frozen=True)
@@ -66,6 +79,9 @@ class LocalJob:
     def __init__(self, site: Site, name: str) -> None:
         settings = site.settings
         self._log_file = site.log_file(name)
+        self._environment = _ENVIRONMENT | dict(os.environ)
+        if settings.python == sys.executable:  # a loss of the user's own may be in a module beside the script
+            self._environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
         self._command = [
             *(settings.python, "-m", "distributed.cli.dask_worker", site.scheduler, "--no-nanny"),
             *("--name", name, "--nthreads", str(settings.cores), "--memory-limit", str(settings.memory or 0)),
@@ -79,6 +95,7 @@ class LocalJob:
                 # In its own session it does not get the terminal's Ctrl-C: the coordinator ends it.
                 self._process = subprocess.Popen(
                     self._command,
+                    env=self._environment,
                     stdin=subprocess.DEVNULL,
                     stdout=output,
                     stderr=output,
@@ -114,7 +131,11 @@ class BatchJob:
             interface="",  # not that of dask-jobqueue's own configuration
             death_timeout=_SCHEDULER_WAIT_SECONDS,
             worker_extra_args=[shlex.quote(argument) for argument in site.worker_arguments()],
-            job_script_prologue=[f"exec >{shlex.quote(str(site.log_file(name)))} 2>&1", *settings.prologue],
+            job_script_prologue=[
+                f"exec >{shlex.quote(str(site.log_file(name)))} 2>&1",
+                *(f"export {key}={value}" for key, value in _ENVIRONMENT.items()),
+                *settings.prologue,
+            ],
             **_system_options(settings),
         )
 
