@@ -36,6 +36,28 @@ def column_dot(data: Floats, rows: Array, entry: Any, vector: Floats, vector_sum
 
 
 @helper
+def two_by_four(data: Floats, first: Any, second: Any, vectors: Floats, out: Floats, at: int) -> None:
+    """out[:, at : at + 2] = four vectors times two dense columns, with a third of the loads of eight dots."""
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+    start_a, centre_a, start_b, centre_b = (
+        np.uint64(first.start),
+        first.centre,
+        np.uint64(second.start),
+        second.centre,
+    )
+    for i in range(np.uint64(vectors.shape[1])):
+        a, b = data[start_a + i] - centre_a, data[start_b + i] - centre_b
+        v0, v1, v2, v3 = vectors[0, i], vectors[1, i], vectors[2, i], vectors[3, i]
+        a0, a1, a2, a3 = a0 + a * v0, a1 + a * v1, a2 + a * v2, a3 + a * v3
+        b0, b1, b2, b3 = b0 + b * v0, b1 + b * v1, b2 + b * v2, b3 + b * v3
+    out[0, at], out[1, at], out[2, at], out[3, at] = a0, a1, a2, a3
+    out[0, at + 1], out[1, at + 1], out[2, at + 1], out[3, at + 1] = b0, b1, b2, b3
+    for k in range(4):
+        out[k, at] *= first.unit
+        out[k, at + 1] *= second.unit
+
+
+@helper
 def column_add(data: Floats, rows: Array, entry: Any, scale: float, weights: Floats, vector: Floats) -> float:
     """vector += scale·weights·column. Returns the multiple of `weights` that is still to be added.
 

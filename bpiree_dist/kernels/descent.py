@@ -9,14 +9,51 @@ from bpiree_dist.kernels.penalties import best_value, penalty_of, resting_bound
 from bpiree_dist.kernels.ranking import LAST_INDEX, rank_key, sort_descending
 from bpiree_dist.kernels.state import QUEUE, RESIDUAL, WATCHED, WEIGHT, State
 from bpiree_dist.kernels.support import assign
+from bpiree_dist.model.codes import ELASTIC_NET
 
 REFINE_MARGIN = 1e-10
-_NEAR = 0.7  # an entry whose gradient is above this share of its threshold is watched
+_NEAR = 0.8  # an entry whose gradient is above this share of its threshold is watched
+_WITNESSES = 16  # watched zeros that it takes to judge how far the others' gradients may have drifted
+
+
+@helper
+def _measure(s: State, whole_pool: bool, bound: tuple[float, float]) -> None:
+    """Bring the gradients of the watched entries up to date, or those of the whole pool.
+
+    Midway along a path, a column may be passed over while the drift seen among the watched ones could
+    not have brought it to its threshold. That is only a guess, which the next scan checks.
+    """
+    run, residual = s.run[0], s.by_row[RESIDUAL]
+    drift, witnesses = 0.0, 0
+    if not whole_pool:
+        run.checks += 1
+    for k in range(run.watched):
+        entry = s.entries[s.lists[WATCHED, k]]
+        if entry.checked < run.checks:
+            before, entry.gradient = (
+                entry.gradient,
+                column_dot(s.data, s.rows, entry, residual, run.residual_sum),
+            )
+            entry.checked = run.checks
+            if entry.x == 0.0:
+                change = (entry.gradient - before) ** 2 / entry.curvature
+                drift, witnesses = change if change > drift else drift, witnesses + 1
+    if not whole_pool:
+        run.drift += math.sqrt(drift) if witnesses >= _WITNESSES else run.scale
+        return
+    for position in range(len(s.entries)):
+        entry = s.entries[position]
+        if entry.checked < run.checks:
+            room = bound[0] * entry.factor + bound[1] * entry.curvature - abs(entry.gradient)
+            if run.guesses and room > 1.2 * (run.drift - entry.drift) * math.sqrt(entry.curvature):
+                continue
+            entry.gradient = column_dot(s.data, s.rows, entry, residual, run.residual_sum)
+        entry.checked, entry.drift = run.checks, run.drift
 
 
 @helper
 def _queue_movers(
-    s: State, tolerance: float, whole_pool: bool, measure: bool, every_mover: bool
+    s: State, tolerance: float, whole_pool: bool, bound: tuple[float, float], every_mover: bool
 ) -> tuple[int, bool]:
     """Try the update of each watched entry, or of all, with the residual frozen.
 
@@ -24,7 +61,6 @@ def _queue_movers(
     movers too. Returns the queue's length, and whether anything would move at all.
     """
     run, watched, queue = s.run[0], s.lists[WATCHED], s.lists[QUEUE]
-    per_factor, per_curvature = resting_bound(penalty_of(run), run.lam, run.softest, run.stiffest)
     intercept_move = run.has_intercept * run.residual_sum / math.sqrt(run.loss_bound * run.total_weight)
     queued, moving = 0, abs(intercept_move) > tolerance
     count = len(s.entries) if whole_pool else run.watched
@@ -32,16 +68,13 @@ def _queue_movers(
     for k in range(count):
         position = k if whole_pool else watched[k]
         entry = s.entries[position]
-        if entry.curvature == 0.0:
-            continue
-        if measure:
-            entry.gradient = column_dot(s.data, s.rows, entry, s.by_row[RESIDUAL], run.residual_sum)
-        bound = per_factor * entry.factor + per_curvature * entry.curvature
-        if entry.x == 0.0 and entry.factor > 0.0 and abs(entry.gradient) <= _NEAR * bound:
+        resting = bound[0] * entry.factor + bound[1] * entry.curvature
+        idle = entry.x == 0.0 and entry.factor > 0.0
+        if entry.curvature == 0.0 or (idle and whole_pool and abs(entry.gradient) <= _NEAR * resting):
             continue
         watched[run.watched] = position
         run.watched += 1
-        if entry.x == 0.0 and entry.factor > 0.0 and abs(entry.gradient) <= bound:
+        if idle and abs(entry.gradient) <= resting:
             continue
         target = best_value(
             penalty_of(run),
@@ -97,16 +130,27 @@ def descend(s: State, tolerance: float, fresh: bool) -> bool:
     """
     run = s.run[0]
     whole_pool, rounds = True, 0
+    bound = resting_bound(penalty_of(run), run.lam, run.softest, run.stiffest)
+    if not fresh:
+        run.checks, run.watched, run.drift = run.checks + 1, 0, run.drift + run.scale
     while run.rounds_left > 0:
         # Newton's steps usually settle the support alone. Where they are slow, every entry steps too.
         every_mover = rounds > 4 or run.factored < run.size
-        queued, moving = _queue_movers(s, tolerance, whole_pool, rounds > 0 or not fresh, every_mover)
+        _measure(s, whole_pool, bound)
+        queued, moving = _queue_movers(s, tolerance, whole_pool, bound, every_mover)
         if not moving and whole_pool:
             return True
         whole_pool = not moving
         if moving:
+            # Entries come in a few at a time, or many would enter only to leave again. For the same
+            # reason a large lasso support first adjusts to its new λ. The intake grows, so none waits long.
+            largest = run.size + (6 + run.size // 2) * (1 + rounds * rounds // 8)
+            if rounds == 0 and run.size >= 32 and run.penalty_kind == ELASTIC_NET:
+                largest = run.size
             for k in range(queued):
-                _step(s, LAST_INDEX - (s.lists[QUEUE, k] & LAST_INDEX), tolerance)
+                position = LAST_INDEX - (s.lists[QUEUE, k] & LAST_INDEX)
+                if run.size < largest or s.entries[position].slot >= 0:
+                    _step(s, position, tolerance)
             settle(s, 0.5 * tolerance)
             run.rounds_left -= 1
             rounds += 1

@@ -168,7 +168,9 @@ def settle(s: State, tolerance: float) -> None:
             linear = linear and bend == 0.0
             if pull * pull > worst * entry.curvature:
                 worst = pull * pull / entry.curvature
-        if worst <= tolerance * tolerance:
+        # Where the loss is far flatter than its bound, the same gradient leaves more to gain.
+        flatness = run.total_bend / (run.loss_bound * run.total_weight)
+        if worst <= tolerance * tolerance * (flatness if flatness > 1e-3 else 1e-3):
             break
         iterations = _find_direction(s, by_factor, linear)
         if not _search_line(s, by_factor, penalty):

@@ -49,14 +49,15 @@ def shrink(penalty: PenaltyCode, lam: float, v: float, stiffness: float) -> floa
     if kind == LP:
         # The fixed point of reweighting, t = v − weight(t)/stiffness. Newton's steps reach it from above.
         for _ in range(60):
-            _, slope, bend = terms(penalty, pull, t)
+            slope = a * pull * (1.0 / math.sqrt(t + b) if a == 0.5 else (t + b) ** (a - 1.0))
+            bend = (a - 1.0) * slope / (t + b)
             if not bend > -1.0:
                 return 0.0
             fall = (t - v + slope) / (1.0 + bend)
             t -= fall
             if t <= 0.0:
                 return 0.0
-            if fall <= 1e-9 * t:
+            if fall <= 1e-8 * t:
                 break
     elif kind == LOG:
         square = (v + a) * (v + a) - 4.0 * pull

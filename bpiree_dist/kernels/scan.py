@@ -52,6 +52,68 @@ def _raise_lam_max(
     return high if low > 0.0 else 0.0
 
 
+@helper
+def _try_entries(
+    penalty: PenaltyCode,
+    positive: bool,
+    first_column: int,
+    gradients: Floats,
+    frame: Floats,
+    bound: tuple[float, float],
+    probe: Any,
+    support: Indices,
+    values: Floats,
+    tiers: Indices,
+) -> None:
+    """Note the largest move and the movers. The support's gradients are then zeroed, to keep it out of the ranking."""
+    curvatures, factors, (per_factor, per_curvature) = frame[CURVATURE], frame[FACTOR], bound
+    start = 0
+    while True:
+        stop = support[probe.cursor] - first_column if probe.cursor < probe.support_stop else len(gradients)
+        j = start
+        while j < stop and j < len(gradients) and factors[np.uint64(j)] > 0.0:
+            if (
+                not abs(gradients[np.uint64(j)])
+                <= per_factor * factors[np.uint64(j)] + per_curvature * curvatures[np.uint64(j)]
+            ):
+                break
+            j += 1
+        if j >= len(gradients):
+            return
+        x, gradient, start = 0.0, gradients[j], j + 1
+        if j == stop:
+            x, gradients[j] = values[probe.cursor] / frame[UNIT, j], 0.0
+            probe.cursor += 1
+        if curvatures[j] > 0.0:
+            target = best_value(
+                penalty, probe.lam, x, gradient, curvatures[j], factors[j], positive, SCAN_MARGIN
+            )
+            move = abs(target - x) * math.sqrt(curvatures[j]) / probe.scale
+            if move > probe.largest_move:
+                probe.largest_move = move
+            if move > probe.tolerance and x == 0.0:
+                probe.movers += 1
+                tiers[j] = tiers[j] if tiers[j] else probe.tier
+
+
+@helper
+def _rank_entries(
+    pulls: Floats, reach: Floats, first_column: int, probe: Any, tiers: Indices, heap: Indices
+) -> int:
+    """Offer each column to the lane's heap, and clear its tier. Returns the best of those that got in."""
+    per_scale, size, leader = 1.0 / probe.scale, probe.heap_size, 0
+    for j in range(len(pulls)):
+        tiers[j] = rank_key(tiers[j], pulls[j] * reach[j] * per_scale, first_column + j)
+    least = heap[0]
+    for j in range(len(pulls)):
+        key, tiers[j] = tiers[j], 0
+        if key > least:
+            replace_least(heap, size, key)
+            least = heap[0]
+            leader = j if pulls[j] * reach[j] > pulls[leader] * reach[leader] else leader
+    return leader
+
+
 @kernel
 def scan_block(
     penalty: PenaltyCode,
@@ -70,60 +132,27 @@ def scan_block(
 
     `tiers` notes, for the lane in hand, the first probe at which each column would move.
     """
-    width = products.shape[1]
     for p in range(len(probes)):
         probe, gradients = probes[p], products[p]
-        frame = frames[probe.fold]
-        for j in range(width):
-            gradient = (gradients[j] - frame[CENTRE, j] * probe.residual_sum) * frame[UNIT, j]
+        frame, softest, stiffest = frames[probe.fold], ranges[probe.fold, 0], ranges[probe.fold, 1]
+        residual_sum, opening = probe.residual_sum, probe.lam_max >= 0.0
+        for j in range(len(gradients)):
+            gradient = (gradients[j] - frame[CENTRE, j] * residual_sum) * frame[UNIT, j]
             gradients[j] = gradient if frame[CURVATURE, j] > 0.0 else 0.0
-        softest, stiffest = ranges[probe.fold, 0], ranges[probe.fold, 1]
-        per_factor, per_curvature = resting_bound(penalty, probe.lam, softest, stiffest)
-        if probe.lam_max >= 0.0:
-            per_factor = math.inf
-        in_support = support[probe.cursor] - first_column if probe.cursor < probe.support_stop else width
-        for j in range(width):
-            x, gradient, curvature, factor = 0.0, gradients[j], frame[CURVATURE, j], frame[FACTOR, j]
-            if j == in_support:
-                x = values[probe.cursor] / frame[UNIT, j]
-                gradients[j] = 0.0
-                probe.cursor += 1
-                in_support = (
-                    support[probe.cursor] - first_column if probe.cursor < probe.support_stop else width
-                )
-            elif abs(gradient) <= per_factor * factor + per_curvature * curvature and factor > 0.0:
-                continue
-            if curvature > 0.0:
-                target = best_value(penalty, probe.lam, x, gradient, curvature, factor, positive, SCAN_MARGIN)
-                move = abs(target - x) * math.sqrt(curvature) / probe.scale
-                if move > probe.largest_move:
-                    probe.largest_move = move
-                if move > probe.tolerance and x == 0.0:
-                    probe.movers += 1
-                    if tiers[j] == 0:
-                        tiers[j] = probe.tier
+        bound = (math.inf, 0.0) if opening else resting_bound(penalty, probe.lam, softest, stiffest)
+        _try_entries(penalty, positive, first_column, gradients, frame, bound, probe, support, values, tiers)
         if probe.tier > 1:
             continue
-
-        heap, leader, per_scale = heaps[probe.heap_start :], 0, 1.0 / probe.scale
-        for j in range(width):
+        pulls = gradients
+        for j in range(len(pulls)):
             pull = -gradients[j] if positive else abs(gradients[j])
-            gradients[j] = pull if pull > 0.0 else 0.0
-            key = rank_key(tiers[j], gradients[j] * frame[REACH, j] * per_scale, first_column + j)
-            tiers[j] = 0
-            if key > heap[0]:
-                replace_least(heap, probe.heap_size, key)
-                if gradients[j] * frame[REACH, j] > gradients[leader] * frame[REACH, leader]:
-                    leader = j
-        # The likeliest column goes first, so that few others get past the bound.
-        for k in range(width + 1 if probe.lam_max >= 0.0 else 0):
-            j = k - 1 if k else leader
+            pulls[j] = pull if pull > 0.0 else 0.0
+        leader = _rank_entries(pulls, frame[REACH], first_column, probe, tiers, heaps[probe.heap_start :])
+        # The likeliest column to set λ_max goes first, so that few others get past the bound.
+        per_factor = per_curvature = 0.0
+        for k in range(len(pulls) + 1 if opening else 0):
+            j = np.uint64(k - 1 if k else leader)
             curvature, factor = frame[CURVATURE, j], frame[FACTOR, j]
-            if factor > 0.0 and gradients[j] > (
-                per_factor * factor + per_curvature * curvature if k else 0.0
-            ):
-                probe.lam_max = _raise_lam_max(
-                    penalty, probe.lam_max, -gradients[j], curvature, factor, positive
-                )
-            if k == 0:
+            if pulls[j] > per_factor * factor + per_curvature * curvature and factor > 0.0:
+                probe.lam_max = _raise_lam_max(penalty, probe.lam_max, -pulls[j], curvature, factor, positive)
                 per_factor, per_curvature = resting_bound(penalty, probe.lam_max, softest, stiffest)

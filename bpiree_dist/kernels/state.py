@@ -16,6 +16,8 @@ ENTRY = np.dtype(
         ("unit", "f8"),
         ("curvature", "f8"),
         ("gradient", "f8"),
+        ("checked", "i8"),  # the run's count of checks, and its drift, when the gradient was taken
+        ("drift", "f8"),
         ("saved", "f8"),  # x before a swap was tried
         ("kept_x", "f8"),  # x and factor before a detour
         ("kept_factor", "f8"),
@@ -40,11 +42,17 @@ RUN = np.dtype(
         ("intercept", "f8"),  # of the centred columns
         ("rounds_left", "i8"),
         ("largest_support", "i8"),  # beyond it the pool is stale, and the stages end
+        (
+            "largest_searched",
+            "i8",
+        ),  # beyond it the pool is unlikely to be the last, and a search would be lost
         ("least_loss", "f8"),  # below it the fit is saturated, and the stages end
         ("lam", "f8"),
+        ("detour_lam", "f8"),  # where the last detour was taken
         ("loss", "f8"),
         ("total_weight", "f8"),
         ("total_metric", "f8"),
+        ("total_bend", "f8"),
         ("residual_sum", "f8"),
         ("softest", "f8"),  # the range of curvature/factor over the pool
         ("stiffest", "f8"),
@@ -52,6 +60,9 @@ RUN = np.dtype(
         ("factored", "i8"),  # how many of its entries the Cholesky factor covers
         ("capacity", "i8"),  # the largest support that is worth factoring
         ("watched", "i8"),
+        ("checks", "i8"),  # goes up whenever the residual has moved
+        ("drift", "f8"),  # how far the watched gradients have moved in all
+        ("guesses", "i8"),  # whether a check may pass over columns that seem far from entering
         ("steps", "i8"),
     ]
 )
@@ -61,7 +72,8 @@ RUN = np.dtype(
 RESPONSE, WEIGHT, ONES, PREDICTION, RESIDUAL, BEND, METRIC, SCRATCH = range(8)
 # The rows of `by_slot`, which has a place for each entry of the support and then one for the intercept.
 GRADIENT, PENALTY_BEND, ORIGIN, DIRECTION, IMAGE, REMAINDER, SOLVED, CONJUGATE, PRODUCT = range(9)
-CHANGE = 9
+CHANGE, CROSS = 9, 10
+GROUP = 4  # SCRATCH and CROSS each begin this many rows
 # The rows of `lists`, which hold positions in the pool.
 SUPPORT, WATCHED, QUEUE = range(3)
 PLAIN, SWAPS, DETOURS = range(3)

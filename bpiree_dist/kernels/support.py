@@ -2,20 +2,21 @@
 
 import math
 
-from bpiree_dist.arrays import Floats
+from bpiree_dist.arrays import Indices
 from bpiree_dist.kernels.cholesky import append_column, delete_column
-from bpiree_dist.kernels.columns import add_scaled, column_add, column_dot, inner
+from bpiree_dist.kernels.columns import add_scaled, column_add, column_dot, inner, two_by_four
 from bpiree_dist.kernels.compiler import helper
 from bpiree_dist.kernels.penalties import penalty_of, terms
 from bpiree_dist.kernels.state import (
     BEND,
+    CROSS,
+    GROUP,
     METRIC,
     ONES,
     PREDICTION,
     RESIDUAL,
     RESPONSE,
     SCRATCH,
-    SOLVED,
     SUPPORT,
     WEIGHT,
     State,
@@ -51,38 +52,38 @@ def tidy(s: State) -> None:
             run.factored -= 1
     run.size = kept
     while run.factored < kept <= run.capacity:
-        square = cross_products(s, support[run.factored], run.factored, s.by_slot[SOLVED])
-        append_column(s.cholesky, run.factored, s.by_slot[SOLVED], square)
-        run.factored += 1
+        start = run.factored
+        stop = start + GROUP if start + GROUP < kept else kept
+        cross_products(s, support[start:stop], stop)
+        for slot in range(start, stop):
+            products = s.by_slot[CROSS + slot - start]
+            append_column(s.cholesky, slot, products, products[stop])
+        run.factored = stop
 
 
 @helper
-def cross_products(s: State, position: int, count: int, out: Floats) -> float:
-    """A column's products under the metric with the support's first columns, and (returned) with itself.
+def cross_products(s: State, positions: Indices, count: int) -> None:
+    """For up to GROUP columns: their products under the metric with the support's first columns.
 
-    Where there is an intercept, the columns are centred under the metric.
+    Each fills one of the CROSS rows, and is followed there by its product with itself. Where there is
+    an intercept, the columns are centred under the metric.
     """
-    run, entry, image, metric = s.run[0], s.entries[position], s.by_row[SCRATCH], s.by_row[METRIC]
-    for i in range(len(image)):
-        image[i] = 0.0
-    column_add(s.data, s.rows, entry, 1.0, metric, image)
-    if run.has_intercept:
-        add_scaled(image, -inner(image, s.by_row[ONES]) / run.total_metric, metric)
-    for slot in range(count):
-        out[slot] = column_dot(s.data, s.rows, s.entries[s.lists[SUPPORT, slot]], image, 0.0)
-    return column_dot(s.data, s.rows, entry, image, 0.0)
-
-
-@helper
-def is_well_conditioned(s: State) -> bool:
-    """Whether a good many least-squares columns are nearly orthogonal, so that the order of entry hardly matters."""
-    run = s.run[0]
-    if run.loss_kind != SQUARED or run.factored < 8:
-        return False
-    for slot in range(run.factored):
-        if s.cholesky[slot, slot] ** 2 < 0.75 * s.entries[s.lists[SUPPORT, slot]].curvature:
-            return False
-    return True
+    run, support, metric = s.run[0], s.lists[SUPPORT], s.by_row[METRIC]
+    images, out = s.by_row[SCRATCH:], s.by_slot[CROSS:]
+    paired = count - count % 2 if len(s.rows) == 0 and len(positions) > 1 else 0
+    for k in range(len(positions)):
+        entry, image = s.entries[positions[k]], images[k]
+        for i in range(len(image)):
+            image[i] = 0.0
+        column_add(s.data, s.rows, entry, 1.0, metric, image)
+        if run.has_intercept:
+            add_scaled(image, -inner(image, s.by_row[ONES]) / run.total_metric, metric)
+        for slot in range(paired, count + 1):
+            out[k, slot] = column_dot(
+                s.data, s.rows, s.entries[support[slot] if slot < count else positions[k]], image, 0.0
+            )
+    for slot in range(0, paired, 2):
+        two_by_four(s.data, s.entries[support[slot]], s.entries[support[slot + 1]], images, out, slot)
 
 
 @helper
@@ -90,9 +91,10 @@ def renew_metric(s: State) -> None:
     """Begin the factor anew, under the loss's present curvature. `tidy` then builds it."""
     run, metric = s.run[0], s.by_row[METRIC]
     run.factored, run.total_metric = 0, 0.0
+    least = 1e-6 * abs(run.total_bend) / run.total_weight + 1e-30
     for i in range(len(metric)):
-        least = 1e-6 * run.loss_bound * s.by_row[WEIGHT, i]
-        metric[i] = s.by_row[BEND, i] if s.by_row[BEND, i] > least else least
+        metric[i] = abs(s.by_row[BEND, i])
+        metric[i] = metric[i] if metric[i] > least * s.by_row[WEIGHT, i] else least * s.by_row[WEIGHT, i]
         run.total_metric += metric[i]
 
 
@@ -108,7 +110,7 @@ def refresh(s: State) -> None:
         entry = s.entries[s.lists[SUPPORT, slot]]
         shift += column_add(s.data, s.rows, entry, entry.x, by_row[ONES], z)
     kind, width = run.loss_kind, run.loss_parameter
-    loss = total = 0.0
+    loss = total = total_bend = 0.0
     for i in range(n):
         z[i] += shift
         r = z[i] - by_row[RESPONSE, i]
@@ -130,7 +132,8 @@ def refresh(s: State) -> None:
         by_row[RESIDUAL, i], by_row[BEND, i] = weight * slope, weight * bend
         loss += weight * value
         total += weight * slope
-    run.loss, run.residual_sum = loss, total
+        total_bend += weight * bend
+    run.loss, run.residual_sum, run.total_bend = loss, total, total_bend
 
 
 @helper

@@ -13,11 +13,10 @@ from bpiree_dist.kernels.compiler import helper
 from bpiree_dist.kernels.newton import settle
 from bpiree_dist.kernels.penalties import best_value, penalty_of, resting_bound, terms
 from bpiree_dist.kernels.ranking import LAST_INDEX, rank_key, sort_descending
-from bpiree_dist.kernels.state import CHANGE, ORIGIN, PRODUCT, QUEUE, SUPPORT, WATCHED, State
+from bpiree_dist.kernels.state import CHANGE, CROSS, GROUP, ORIGIN, PRODUCT, QUEUE, SUPPORT, WATCHED, State
 from bpiree_dist.kernels.support import (
     assign,
     cross_products,
-    is_well_conditioned,
     penalty_total,
     refresh,
     renew_metric,
@@ -32,14 +31,16 @@ _WORK = 400_000  # multiplications for which a round may always look at more can
 
 
 @helper
-def _propose(s: State, moves: Floats, objective: float) -> int:
+def _propose(s: State, moves: Floats, objective: float, near_only: bool) -> int:
     """Fill `moves` with each candidate's best move and each entry's drop, and queue them, best first."""
     run, support, queue, size = s.run[0], s.lists[SUPPORT], s.lists[QUEUE], s.run[0].size
     inverse, drop_cost, along = s.by_slot[ORIGIN], s.by_slot[CHANGE], s.by_slot[PRODUCT, :size]
     candidates = s.lists[WATCHED]
-    count = queued = 0
+    count = queued = run.watched = 0  # the list of watched entries is borrowed
     per_factor = per_curvature = 0.0
-    if is_well_conditioned(s):  # then a refit cannot make up for a gradient far below the threshold
+    if (
+        near_only
+    ):  # among nearly orthogonal columns, a refit cannot make up for a gradient far below the threshold
         per_factor, per_curvature = resting_bound(penalty_of(run), run.lam, run.softest, run.stiffest)
     for position in range(len(s.entries)):
         entry = s.entries[position]
@@ -53,6 +54,8 @@ def _propose(s: State, moves: Floats, objective: float) -> int:
     if count > wanted:
         sort_descending(candidates, count)
         count = wanted
+    for k in range(count):
+        candidates[k] = LAST_INDEX - (candidates[k] & LAST_INDEX)
 
     # The prediction takes the penalty as linear in the other entries. It is concave, so a move may gain
     # more than predicted: those that fall a little short are tried too.
@@ -66,15 +69,16 @@ def _propose(s: State, moves: Floats, objective: float) -> int:
         value, slope, _ = terms(penalty_of(run), run.lam, abs(entry.x))
         refund = entry.factor * (value - slope * abs(entry.x))
         drop_cost[slot] = 0.5 * entry.x * entry.x / inverse[slot] - refund if entry.factor > 0.0 else math.inf
-        slack += 0.25 * refund / size
+        slack += 0.1 * refund / size
     for k in range(count + size):
         entering, leaving, start, best = -1, -1, 0.0, slack
         if k >= count:
             leaving, best = support[k - count], drop_cost[k - count]
         else:
-            entering = LAST_INDEX - (candidates[k] & LAST_INDEX)
-            entry = s.entries[entering]
-            square = cross_products(s, entering, size, along)
+            if k % GROUP == 0:
+                cross_products(s, candidates[k : k + GROUP if k + GROUP < count else count], size)
+            entering, along = candidates[k], s.by_slot[CROSS + k % GROUP, :size]
+            entry, square = s.entries[entering], s.by_slot[CROSS + k % GROUP, size]
             solve_lower(s.cholesky, size, along)
             apart = square - inner(along, along)  # the curvature that is left when the others follow
             solve_upper(s.cholesky, size, along)
@@ -106,7 +110,7 @@ def _propose(s: State, moves: Floats, objective: float) -> int:
 
 
 @helper
-def try_swaps(s: State, moves: Floats, tolerance: float) -> float:
+def try_swaps(s: State, moves: Floats, tolerance: float, near_only: bool) -> float:
     """One round of trials. Needs fresh gradients. Returns the share of F gained; if 0, x is as it was."""
     run, support = s.run[0], s.lists[SUPPORT]
     first = objective = run.loss + penalty_total(s)
@@ -116,7 +120,7 @@ def try_swaps(s: State, moves: Floats, tolerance: float) -> float:
         renew_metric(s)
         tidy(s)
     failures = 0
-    for k in range(_propose(s, moves, objective)):
+    for k in range(_propose(s, moves, objective, near_only)):
         move = moves[LAST_INDEX - (s.lists[QUEUE, k] & LAST_INDEX)]
         entering, leaving = int(move[ENTERING]), int(move[LEAVING])
         if (entering >= 0 and s.entries[entering].x != 0.0) or (leaving >= 0 and s.entries[leaving].x == 0.0):

@@ -22,6 +22,7 @@ class Assignment(NamedTuple):
     rounds: int
     """The cap on rounds of steps. Each steps an entry at most once, and ends with Newton's steps."""
     largest_support: int
+    largest_searched: int
     least_loss: float
     effort: int
     records_steps: bool

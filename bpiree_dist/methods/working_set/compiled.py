@@ -4,7 +4,7 @@ import numpy as np
 
 from bpiree_dist.arrays import Indices
 from bpiree_dist.kernels import stages
-from bpiree_dist.kernels.state import CHANGE, ENTRY, ONES, QUEUE, RESPONSE, RUN, SCRATCH, WEIGHT, State
+from bpiree_dist.kernels.state import CROSS, ENTRY, GROUP, ONES, QUEUE, RESPONSE, RUN, SCRATCH, WEIGHT, State
 from bpiree_dist.matrix.blocks import Block
 from bpiree_dist.methods.working_set.assignment import Assignment, Descent
 from bpiree_dist.model.losses import loss_code
@@ -22,7 +22,7 @@ class CompiledRefiner:
         self._problem, self._columns = problem, columns
         self._data, self._rows, self._starts = block.packed()
         n = block.shape[0]
-        self._by_row = np.empty((SCRATCH + 1, n))
+        self._by_row = np.zeros((SCRATCH + GROUP, n))
         self._by_row[ONES] = 1.0
         self._largest_factor = min(32 + 5 * n // 4, _LARGEST_FACTOR, int((spare_memory / 8) ** 0.5))
         loss, penalty = loss_code(problem.loss), penalty_code(problem.penalty)
@@ -42,7 +42,7 @@ class CompiledRefiner:
         entries = np.zeros(size, ENTRY)
         entries["start"], entries["stop"] = self._starts[positions], self._starts[positions + 1]
         entries["factor"] = self._problem.factors(job.pool)
-        entries["x"][np.searchsorted(job.pool, job.start.support)] = job.start.values[:, 0]
+        entries["x"][job.pool.searchsorted(job.start.support)] = job.start.values[:, 0]
         self._by_row[RESPONSE], self._by_row[WEIGHT] = job.responses[0], self._problem.weights(job.fold)
         given = (
             *self._settings,
@@ -52,11 +52,12 @@ class CompiledRefiner:
             job.start.intercepts[0, 0],
             job.rounds,
             job.largest_support,
+            job.largest_searched,
             job.least_loss,
         )
         run = np.array([given + (0,) * (len(RUN) - len(given))], RUN)
         trace = np.empty(job.rounds * size if job.records_steps else 0, np.int64)
-        by_slot, lists = np.empty((CHANGE + 1, size + 1)), np.empty((QUEUE + 1, size + 1), np.int64)
+        by_slot, lists = np.empty((CROSS + GROUP, size + 1)), np.empty((QUEUE + 1, size + 1), np.int64)
         side = min(size, self._largest_factor)
         cholesky = np.empty((side, side | 1))  # an odd stride spreads a column over the cache
         state = State(

@@ -72,7 +72,10 @@ class Crew:
         matrix = self._plan.problem.matrix
         probes = self._probes(lanes, trails, residuals, opening)
         work = matrix.nbytes * (1 + probes.residuals[:, :, 0].size // 4)
-        count = min(self._runtime.slots, matrix.n_blocks) if work > _WORTH_SHARING else 1
+        slots = self._runtime.slots
+        # A long scan is cut finer, so that a worker that is slow, lost or late costs less of it.
+        per_slot = 4 if slots > 1 and matrix.nbytes > slots << 30 else 1
+        count = min(slots * per_slot, matrix.n_blocks) if work > _WORTH_SHARING else 1
         spans = [
             range(k * matrix.n_blocks // count, (k + 1) * matrix.n_blocks // count) for k in range(count)
         ]
@@ -103,15 +106,16 @@ class Crew:
     ) -> Probes:
         plan = self._plan
         points = join_records([trail.points for trail in trails])
-        counts = [len(trail.points) for trail in trails]
-        ends = np.cumsum(counts)
-        intakes = [
-            plan.intake(lane, size)
-            for lane, size in zip(lanes, points["size"][ends - 1].tolist(), strict=True)
-        ]
-        stacked = np.concatenate(residuals)
-        owner = np.repeat(np.arange(len(lanes)), counts)
-        table = np.zeros(len(points), PROBE)
+        stacked, table = np.concatenate(residuals), np.zeros(len(points), PROBE)
+        sizes, by_probe, heap_length = points["size"].tolist(), [], 0
+        for lane, trail in zip(lanes, trails, strict=True):
+            count = len(trail.points)
+            intake = plan.intake(lane, sizes[len(by_probe) + count - 1])
+            by_probe += [(lane.scale, lane.fold, tier, heap_length, intake) for tier in range(count, 0, -1)]
+            heap_length += intake
+        table["scale"], table["fold"], table["tier"], table["heap_start"], table["heap_size"] = np.array(
+            by_probe
+        ).T
         table["lam"], table["tolerance"], table["lam_max"] = (
             points["lam"],
             plan.tolerance,
@@ -119,14 +123,9 @@ class Crew:
         )
         if plan.width == 1:
             table["residual_sum"] = stacked[:, 0].sum(axis=1)
-        table["scale"] = np.array([lane.scale for lane in lanes])[owner]
-        table["fold"] = np.array([lane.fold for lane in lanes])[owner]
-        table["tier"] = ends[owner] - np.arange(len(points))
-        table["support_stop"] = np.cumsum(points["size"])
+        table["support_stop"] = points["size"].cumsum()
         table["cursor"] = table["support_stop"] - points["size"]
-        table["heap_size"] = np.array(intakes)[owner]
-        table["heap_start"] = np.cumsum(intakes)[owner] - table["heap_size"]
         support = np.concatenate([trail.support for trail in trails])
         return Probes(
-            table, stacked, support, np.concatenate([trail.values for trail in trails]), sum(intakes)
+            table, stacked, support, np.concatenate([trail.values for trail in trails]), heap_length
         )

@@ -1,7 +1,6 @@
 """The finished tasks of a run, and the fits that they add up to."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -33,36 +32,38 @@ class Page(NamedTuple):
     rows: Indices
     values: Floats
 
-    def x(self, index: int, q: int) -> sp.csc_array:
-        start = self.counts[:index].sum()
-        return _csc(q, self.counts[index], self.rows[start:], self.values[start:])
+    def xs(self, q: int) -> list[sp.csc_array]:
+        """X at each λ."""
+        return _csc_each(q, self.counts, self.rows, self.values)
 
 
-def _csc(q: int, counts: Indices, rows: Indices, values: Floats) -> sp.csc_array:
-    """A matrix from the leading entries. SciPy's constructor would take longer than a small fit does."""
-    x = copy(_TEMPLATE)
-    indptr = np.zeros(len(counts) + 1, np.int32 if len(rows) < 2**31 else np.int64)
-    np.cumsum(counts, out=indptr[1:])
-    x.indptr, x.indices, x.data = indptr, rows[: indptr[-1]].astype(indptr.dtype), values[: indptr[-1]].copy()
-    x._shape = (q, len(counts))
-    return x
+def _csc_each(q: int, counts: Indices, rows: Indices, values: Floats) -> list[sp.csc_array]:
+    """One matrix for each row of counts. SciPy's constructor would take longer than a small fit does."""
+    pointers = np.zeros((len(counts), counts.shape[1] + 1), np.int32 if len(rows) < 2**31 else np.int64)
+    pointers[:, 1:] = counts.cumsum(axis=1)
+    rows, matrices, start = rows.astype(pointers.dtype), [], 0
+    for indptr, stop in zip(pointers, pointers[:, -1].cumsum().tolist(), strict=True):
+        x = object.__new__(sp.csc_array)
+        vars(x).update(vars(_TEMPLATE), _shape=(q, counts.shape[1]))
+        x.indptr, x.indices, x.data, start = indptr, rows[start:stop], values[start:stop], stop
+        matrices.append(x)
+    return matrices
 
 
 def _entries(trails: Sequence[Trail]) -> tuple[Indices, Indices, Floats]:
     """The nonzeros of equally long trails, by λ, then task, then row; and their (λ, tasks) counts."""
     length, width = trails[0].intercepts.shape
     tasks, whole = width * len(trails), join_trails(trails)
-    point = np.repeat(np.arange(len(whole.points)), whole.points["size"])
-    entry, task = np.nonzero(whole.values)
+    point = np.arange(len(whole.points)).repeat(whole.points["size"])
+    entry, task = whole.values.nonzero()
     column = (point % length * tasks + point // length * width)[entry] + task
-    order = np.argsort(column, kind="stable")
+    order = column.argsort(kind="stable")
     counts = np.bincount(column, minlength=length * tasks).reshape(length, tasks)
     return counts, whole.support[entry[order]], whole.values[entry, task][order]
 
 
 def current_columns(lanes: Sequence[Lane], q: int) -> sp.csc_array:
-    counts, rows, values = _entries([lane.now for lane in lanes if not lane.fold])
-    return _csc(q, counts[0], rows, values)
+    return _csc_each(q, *_entries([lane.now for lane in lanes if not lane.fold]))[0]
 
 
 def write_page(lanes: Sequence[Lane], offsets: Floats, length: int, n_folds: int) -> Page:
@@ -114,10 +115,14 @@ def read_fits(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Fit]:
     length, q = len(lams), plan.problem.matrix.shape[1]
 
     def side_by_side(arrays: Sequence[Array]) -> Array:
-        return np.concatenate([array[:length] for array in arrays], axis=-1)
+        return (
+            arrays[0][:length]
+            if len(arrays) == 1
+            else np.concatenate([array[:length] for array in arrays], axis=-1)
+        )
 
     objectives = side_by_side([page.points["objective"] for page in pages])
-    objectives += lams[:, None] * (penalty_of_zero(plan, 1.0) / objectives.shape[1])
+    objectives = objectives + lams[:, None] * (penalty_of_zero(plan, 1.0) / objectives.shape[1])
     totals = objectives.sum(axis=1).tolist()
     optimality = side_by_side([page.points["optimality"] for page in pages]).max(axis=1).tolist()
     status = side_by_side([page.points["status"] for page in pages]).max(axis=1).tolist()
@@ -125,9 +130,9 @@ def read_fits(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Fit]:
         side_by_side([p.intercepts for p in pages]),
         side_by_side([p.held_out for p in pages]),
     )
-    fits = []
+    fits, parts = [], [page.xs(q) for page in pages]
     for k, lam in enumerate(lams.tolist()):
-        x = pages[0].x(k, q) if len(pages) == 1 else sp.hstack([page.x(k, q) for page in pages], format="csc")
+        x = parts[0][k] if len(pages) == 1 else sp.hstack([part[k] for part in parts], format="csc")
         scores = held_out[k] if plan.problem.n_folds else None
         fits.append(
             Fit(x, intercepts[k], lam, totals[k], STATUSES[status[k]], optimality[k], scores, objectives[k])

@@ -12,7 +12,7 @@ from bpiree_dist.methods.working_set.assignment import Assignment
 from bpiree_dist.methods.working_set.lane import Lane
 from bpiree_dist.methods.working_set.pool import pool_memory
 from bpiree_dist.model import codes
-from bpiree_dist.model.losses import loss_code
+from bpiree_dist.model.losses import Logistic, loss_code
 from bpiree_dist.model.penalties import Rows, penalty_code
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
@@ -67,9 +67,12 @@ class Plan:
         self._base_intake = tuning.pool_size or min(
             max(q // (64 * sharing), 128 if sharing > 2 else 256, cheap), 8192
         )
+        # Under the logistic loss's loose bound a scan seldom finds a mover, so the search needs more to work on.
+        self._generous = isinstance(problem.loss, Logistic) and not self._convex and tuning.search
+        self._base_intake *= 4 if self._generous and tuning.pool_size is None else 1
         self.takes_all = (
             tuning.pool_size is None
-            and q <= 2 * max(cheap, 128)
+            and q <= 2 * max(_CHEAP_ENTRIES // n, 128)
             and 8 * n * q <= pool_memory(runtime.slot_memory)
         )
 
@@ -111,11 +114,12 @@ class Plan:
                 candidates = candidates[: max(fitting, lane.admitted_movers)]
         pool = np.concatenate([kept, candidates])
         pool.sort()
-        return pool[np.diff(pool, prepend=-1) > 0] if len(kept) else pool
+        return np.concatenate([pool[:1], pool[1:][pool[1:] > pool[:-1]]]) if len(kept) else pool
 
     def assignment(self, lane: Lane, responses: Floats, pool: Indices, targets: Floats) -> Assignment:
         lams, wanted = lane.stages(targets, 0.3 if self._convex else 0.4)
         size, whole = len(lane.now.support), len(pool) == self.problem.matrix.shape[1]
+        largest = self._largest_support(size, len(pool), whole)
         least_loss = SATURATED * lane.null_loss if self.goal.stop_saturated else 0.0
         return Assignment(
             responses,
@@ -127,7 +131,10 @@ class Plan:
             lane.scale,
             tolerance=max(0.1 * self.tolerance, 1e-15),
             rounds=200 + 20 * len(lams),
-            largest_support=self._largest_support(size, len(pool), whole),
+            largest_support=largest,
+            largest_searched=largest
+            if whole or size or lane.count or self._generous
+            else min(largest, len(pool) // 8),
             least_loss=least_loss if lane.now.points["loss"][0] >= least_loss else 0.0,
             effort=max(PLAIN, DETOURS - lane.attempts // 2)
             if self.tuning.search and not self._convex

@@ -39,6 +39,7 @@ def refine(workspace: Workspace, _: None, jobs: Sequence[Assignment]) -> tuple[l
             common = compiled_on(union)
     replies = []
     for job in jobs:
+        workspace.stop_if_closed()
         if len(job.responses) == 1 and len(job.pool) and (fits(job.pool)):
             descent = (common or compiled_on(job.pool)).descend(job)
             gatherer.bytes_read += 8 * len(job.pool) * problem.matrix.shape[0] if whole else 0
@@ -51,7 +52,7 @@ def refine(workspace: Workspace, _: None, jobs: Sequence[Assignment]) -> tuple[l
 
 
 def _summarise(problem: Problem, gatherer: Gatherer, room: int, job: Assignment, descent: Descent) -> Refined:
-    point, position = np.nonzero(descent.xs.any(axis=2))
+    point, position = descent.xs.any(axis=2).nonzero()
     points = np.zeros(len(descent.stages), POINT)
     points["lam"], points["wanted"] = job.lams[descent.stages], job.wanted[descent.stages]
     points["loss"], points["objective"] = descent.losses, descent.losses + descent.penalties

@@ -134,7 +134,7 @@ class WorkingSetRun(Run):
         if reached >= len(self._lams):
             self._close(batch)
             if len(plan.goal.lams) == 1 and plan.batch_size < self._n_tasks:
-                finished = (self._pages[-1].x(0, plan.problem.matrix.shape[1]),)
+                finished = (self._pages[-1].xs(plan.problem.matrix.shape[1])[0],)
         return Report(
             stage, self.sweeps, lam, objective + ledger.penalty_of_zero(plan, lam), nonzeros, finished
         )
@@ -153,7 +153,7 @@ class WorkingSetRun(Run):
 
     def current_x(self) -> sp.csc_array:
         q = self._plan.problem.matrix.shape[1]
-        parts = [page.x(len(page.counts) - 1, q) for page in self._pages]
+        parts = [page.xs(q)[-1] for page in self._pages]
         parts += [ledger.current_columns(self._batch.lanes, q)] if self._batch else []
         parts.append(sp.csc_array((q, self._n_tasks - sum(part.shape[1] for part in parts))))
         return sp.hstack(parts, format="csc")

@@ -47,6 +47,7 @@ def scan(workspace: Workspace, probes: Probes, blocks: range) -> Findings:
         table["cursor"] += passed[table["support_stop"]] - passed[table["cursor"]]
     support, values = probes.support.copy(), probes.values[:, 0].copy()
     for index in blocks:
+        workspace.stop_if_closed()
         if index + 1 < blocks.stop:
             matrix.prefetch(index + 1)
         first = int(matrix.edges[index])

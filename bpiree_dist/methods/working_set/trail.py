@@ -70,4 +70,6 @@ def join_trails(trails: Sequence[Trail]) -> Trail:
 
 def join_records(arrays: Sequence[Array]) -> Array:
     """Concatenate record arrays of one dtype, without NumPy's slow comparison of their fields."""
+    if len(arrays) == 1:
+        return arrays[0]
     return np.frombuffer(bytearray().join([array.tobytes() for array in arrays]), arrays[0].dtype)
