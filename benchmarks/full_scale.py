@@ -1,4 +1,4 @@
-"""A path of 100 λ values on a 32 GB store, 3,000 × 1,340,000, under memory="4GB". Needs 34 GB of free disk."""
+"""A path of 100 λ values on a 32 GB store, 3,000 × 1,340,000, under memory="4GB". Needs 34 GB of disk."""
 
 import time
 
@@ -31,7 +31,7 @@ def main():
             evict(path)
             (passes, nonzeros), seconds, peak = in_child(follow, path, b, penalty)
             print(
-                f"{penalty}: {passes:.2f} passes, {nonzeros} nonzeros, {seconds:.0f} s, peak {peak / 1e6:.0f} MB"
+                f"{penalty}: {passes:.2f} passes, {nonzeros} nonzeros, {seconds:.0f} s, {peak / 1e6:.0f} MB"
             )
             target("time in cold reads of the store", seconds / cold, at_most=10)
 

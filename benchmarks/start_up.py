@@ -7,7 +7,7 @@ from pathlib import Path
 
 from common import median_seconds, scratch, target
 
-DATA = "import numpy as np; rng = np.random.default_rng(0); A = rng.normal(size=(100, 500)); b = A[:, :5].sum(1)\n"
+DATA = "import numpy as np; A = np.random.default_rng(0).normal(size=(100, 500)); b = A[:, :5].sum(1)\n"
 OURS = DATA + "import bpiree_dist as bp; bp.solve(A, b, penalty=bp.Lp(0.5), lam=1.0)"
 SKGLM = DATA + (
     "from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers\n"

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,7 +24,7 @@ from bpiree_dist.runtime.choice import open_runtime
 
 @dataclass(frozen=True)
 class State:
-    """What a callback is given after each sweep. It stops the run by returning True or raising StopIteration."""
+    """What a callback is given after each sweep. Returning True or raising StopIteration ends the run."""
 
     stage: str
     sweeps: int
@@ -63,6 +63,7 @@ def drive(
         raise InputError(f"{method!r} solves for one λ; paths and cross-validation need the default method")
     size = max(problem.matrix.nbytes, 1)
     history: list[Sweep] = []
+    names = problem.matrix.column_names  # a store reads them lazily, and damage should show before the work
     with ExitStack() as exits:
         checkpoint = None
         if options.checkpoint is not None:
@@ -107,8 +108,8 @@ def drive(
             )
             history.append(sweep)
             display.update(sweep)
-            for columns in report.finished if on_finished else ():
-                on_finished(columns)  # type: ignore[misc]
+            if on_finished and report.finished is not None:
+                on_finished(report.finished)
             if checkpoint:
                 checkpoint.offer(run.snapshot, run.bytes_read, history)
             if options.callback and _asks_to_stop(options.callback, State(*sweep, run, response.is_vector)):
@@ -116,7 +117,7 @@ def drive(
         if checkpoint:
             checkpoint.save(run.snapshot(), run.bytes_read, history)
         fits = run.fits()
-    return _as_path(prepared, method, run, fits, history), fits
+    return _as_path(prepared, method, run, fits, history, names), fits
 
 
 def _asks_to_stop(callback: Callable[[State], object], state: State) -> bool:
@@ -126,7 +127,14 @@ def _asks_to_stop(callback: Callable[[State], object], state: State) -> bool:
         return True
 
 
-def _as_path(prepared: Prepared, method: Method, run: Run, fits: list[Fit], history: list[Sweep]) -> Path:
+def _as_path(
+    prepared: Prepared,
+    method: Method,
+    run: Run,
+    fits: list[Fit],
+    history: list[Sweep],
+    names: Sequence[str] | None,
+) -> Path:
     problem, response = prepared.problem, prepared.response
     passes = run.bytes_read / max(problem.matrix.nbytes, 1)
     settings = {
@@ -152,7 +160,7 @@ def _as_path(prepared: Prepared, method: Method, run: Run, fits: list[Fit], hist
             is_vector=response.is_vector,
             settings=settings,
             lam_max=run.lam_max,
-            feature_names=problem.matrix.column_names,
+            feature_names=names,
             task_names=response.names,
             classes=response.classes,
             steps=run.steps,

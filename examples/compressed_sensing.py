@@ -16,7 +16,7 @@ for nonzeros in (12, 18, 24):
         signal[rng.choice(length, size=nonzeros, replace=False)] = rng.standard_normal(nonzeros)
     recovered = []
     for penalty in (bp.L1(), bp.Lp(0.5)):
-        # The signals are the tasks of one run. With no noise, λ goes down to almost nothing.
-        found = bp.solve_path(A, A @ X, penalty=penalty, lams=np.geomspace(3, 1e-4, 60))[-1].x
+        # The signals are the tasks of one run. With no noise, λ is almost nothing.
+        found = bp.solve(A, A @ X, penalty=penalty, lam=1e-4).x
         recovered.append(np.sum(np.linalg.norm(found - X, axis=0) < 0.01 * np.linalg.norm(X, axis=0)))
     print(f"{nonzeros:8} {recovered[0]:4} {recovered[1]:5}")

@@ -89,6 +89,7 @@ def compare(data, name, share):
     return {
         "case": data.name,
         "penalty": name,
+        "loss": data.loss,
         "share": share,
         "nonzeros": result.x_sparse.nnz,
         "status": result.status.value,

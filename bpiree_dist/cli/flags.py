@@ -68,9 +68,7 @@ class Method(Group):
         "working-set"
     )
     pool_size: Annotated[int | None, Flag("working-set: the least candidates that a scan keeps.")] = None
-    swaps: Annotated[bool | None, Flag("working-set: seek lower minima by swaps (on).", negatable=True)] = (
-        None
-    )
+    search: Annotated[bool | None, Flag("working-set: search for lower minima (on).", negatable=True)] = None
     blocks: Annotated[str | None, Flag("A count, or a file of each column's block number.", "N|FILE")] = None
     schedule: Annotated[str | None, Flag("bpiree: cyclic, shuffled, random or greedy.", "NAME")] = None
     period: Annotated[int | None, Flag("bpiree: every block is stepped within this many steps.")] = None

@@ -8,9 +8,11 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
+from bpiree_dist.kernels.linking import helper_pipeline
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},  # sums may be reordered; NaN and infinity keep their meaning
     "no_cfunc_wrapper": True,
@@ -33,4 +35,4 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Let kernels call a function. Called from Python, it stays plain Python."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    return cast(Function, register_jitable(pipeline_class=helper_pipeline(), **_OPTIONS)(function))

@@ -1,4 +1,4 @@
-"""Loops over a dense block in its own dtype. `lines` is the block or its transpose, whichever is contiguous."""
+"""Loops over a dense block in its own dtype. `lines` is the block or its transpose, as it lies in memory."""
 
 from bpiree_dist.arrays import Array, Floats
 from bpiree_dist.kernels.compiler import kernel

@@ -97,7 +97,7 @@ def _find_direction(s: State, by_factor: bool, linear: bool) -> int:
 
 @helper
 def _search_line(s: State, by_factor: bool, penalty: float) -> bool:
-    """Move along the direction, stopping each entry at zero. Returns whether F fell; if not, nothing moved."""
+    """Move along the direction, stopping each entry at zero. Returns whether F fell; if not, x stays."""
     run, support, size = s.run[0], s.lists[SUPPORT], s.run[0].size
     origin, direction, change = s.by_slot[ORIGIN], s.by_slot[DIRECTION], s.by_slot[CHANGE, : size + 1]
     gradient, product = s.by_slot[GRADIENT, : size + 1], s.by_slot[PRODUCT, : size + 1]

@@ -1,5 +1,7 @@
 """Keep the largest of a stream of keys in a heap, with the least of them at its root."""
 
+from typing import Any
+
 import numpy as np
 
 from bpiree_dist.arrays import Indices
@@ -18,7 +20,7 @@ def rank_key(tier: int, score: float, index: int) -> int:
     The score is rounded to five digits. Duplicate columns then tie although their gradients differ in
     the last bit, so the order does not depend on how BLAS met them.
     """
-    bits = (np.float64(score).view(np.int64) >> 34) - ((1023 - 64) << 18)
+    bits: Any = (np.float64(score).view(np.int64) >> 34) - ((1023 - 64) << 18)
     bits = 1 if bits < 1 else bits if bits < 1 << SCORE_BITS else (1 << SCORE_BITS) - 1
     return (((tier << SCORE_BITS) | bits) << INDEX_BITS) | (LAST_INDEX - index)
 

@@ -65,7 +65,7 @@ def _try_entries(
     values: Floats,
     tiers: Indices,
 ) -> None:
-    """Note the largest move and the movers. The support's gradients are then zeroed, to keep it out of the ranking."""
+    """Note the largest move and the movers. Zeroes the support's gradients, so that it is not ranked."""
     curvatures, factors, (per_factor, per_curvature) = frame[CURVATURE], frame[FACTOR], bound
     start = 0
     while True:
@@ -151,7 +151,7 @@ def scan_block(
         # The likeliest column to set λ_max goes first, so that few others get past the bound.
         per_factor = per_curvature = 0.0
         for k in range(len(pulls) + 1 if opening else 0):
-            j = np.uint64(k - 1 if k else leader)
+            j = k - 1 if k else leader
             curvature, factor = frame[CURVATURE, j], frame[FACTOR, j]
             if pulls[j] > per_factor * factor + per_curvature * curvature and factor > 0.0:
                 probe.lam_max = _raise_lam_max(penalty, probe.lam_max, -pulls[j], curvature, factor, positive)

@@ -27,6 +27,7 @@ ENTRY = np.dtype(
 
 RUN = np.dtype(
     [
+        # The caller gives these, in this order.
         ("loss_kind", "i8"),
         ("loss_parameter", "f8"),
         ("loss_bound", "f8"),  # on the second derivative
@@ -47,6 +48,7 @@ RUN = np.dtype(
             "i8",
         ),  # beyond it the pool is unlikely to be the last, and a search would be lost
         ("least_loss", "f8"),  # below it the fit is saturated, and the stages end
+        # The kernel keeps these.
         ("lam", "f8"),
         ("detour_lam", "f8"),  # where the last detour was taken
         ("loss", "f8"),

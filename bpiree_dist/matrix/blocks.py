@@ -59,7 +59,7 @@ class Block(ABC):
 
     @abstractmethod
     def packed(self) -> tuple[Floats, Array, Array]:
-        """For compiled loops: float64 values column by column, their rows (none if dense), and each column's start."""
+        """For kernels: float64 values by column, their rows (none if dense), and each column's start."""
 
     @abstractmethod
     def take(self, indices: Indices) -> "Block":

@@ -26,7 +26,7 @@ class Report:
     lam: float
     objective: float
     nonzeros: int
-    finished: tuple[sp.csc_array, ...] = ()
+    finished: sp.csc_array | None = None
     """Columns of X, in order, that became final since the last report, where a method works in batches."""
 
 

@@ -24,6 +24,7 @@ _MESSAGES = {
     Status.STALLED: "Rounding error stops progress short of the tolerance. Loosen tol, or standardise A.",
     Status.SEPARABLE: (
         "The classes are separable along coefficients that the penalty no longer restrains, so there is no "
-        "finite minimum and their size is arbitrary. Raise lam, or use a penalty that keeps growing (L1, Lp, Log)."
+        "finite minimum and their size is arbitrary. Raise lam, or use a penalty that keeps growing "
+        "(L1, Lp, Log)."
     ),
 }

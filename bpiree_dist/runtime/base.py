@@ -34,6 +34,10 @@ class Workspace:
         problem = replace(problem, matrix=problem.matrix.for_run(memory // 8))
         return cls(problem, memory // (2 * threads), memory // 8)
 
+    @property
+    def all_jobs_memory(self) -> int:
+        return 4 * self.cache_memory
+
     def stop_if_closed(self) -> None:
         """A long job calls this between its parts, so that an interrupted run need not wait for its end."""
         if self.is_closed:

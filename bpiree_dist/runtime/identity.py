@@ -14,7 +14,6 @@ import xxhash
 from bpiree_dist.matrix.base import Matrix
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
-from bpiree_dist.version import __version__
 
 Identity = dict[str, str]
 
@@ -35,7 +34,6 @@ _DEEPEST = 6
 
 def describe_run(problem: Problem, response: Response, goal: Goal, method_repr: str) -> Identity:
     identity = {
-        "the version of bpiree-dist": __version__,
         "method": _NEEDLESS_ZERO.sub("", _ADDRESS.sub("", method_repr)),
         "B": _describe(response.matrix),
         "the positive class": _describe(response.positive_value),

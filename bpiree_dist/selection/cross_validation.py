@@ -1,7 +1,7 @@
 """Choose λ by cross-validation. Folds are row weights, so one scan of A serves them all."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -85,7 +85,7 @@ def _mix(path: Path, fits: list[Fit], chosen: Indices) -> Result:
         next((path[k] for k in used if not path[k].converged), path[used[0]]),
         x_sparse=x,
         intercept=np.array([fit.intercept for fit in fits])[chosen, tasks],
-        lam=path.lams[chosen],
+        lam=cast(float, path.lams[chosen]),  # here alone it holds one value a task
         objective=float(np.array([fit.task_objectives for fit in fits])[chosen, tasks].sum()),
         optimality=max(path[k].optimality for k in used),
     )

@@ -51,7 +51,7 @@ def _splits(prepared: Prepared, folds: Any, groups: Any, weights: Floats) -> lis
         return _split(folds, _strata(prepared), groups)
     if groups is not None:
         raise InputError("groups cannot be honoured together with a list of splits")
-    splits = list(folds) if isinstance(folds, Iterable) and not isinstance(folds, str) else [None]
+    splits: list[Any] = list(folds) if isinstance(folds, Iterable) and not isinstance(folds, str) else [None]
     if not all(isinstance(split, tuple | list) and len(split) == 2 for split in splits):
         raise InputError(
             "folds must be a count, a scikit-learn splitter, or a list of (training rows, test rows)"
@@ -77,7 +77,7 @@ def _split(splitter: Any, strata: Array, groups: Any) -> list[tuple[Indices, Ind
 
 
 def _strata(prepared: Prepared) -> Array:
-    """What a splitter sees as y: the first response, or for classes the first task that a row is positive in."""
+    """What a splitter sees as y: the first response, or with classes, a row's first positive task."""
     response = prepared.response
     if response.classes is None:
         return response.tasks(0, 1)[0]

@@ -122,3 +122,10 @@ def test_the_order_of_steps_keeps_the_t_rule():
     longest_wait = int(np.log2(A.shape[1]))
     assert waiting[0] and waiting[1] and not movers[-1]
     assert not any(set.intersection(*[*waiting, set()][k : k + longest_wait]) for k in range(len(waiting)))
+
+
+@pytest.mark.parametrize("lam", [1e-3, 1e-7])
+def test_exact_recovery_from_few_rows_at_a_tiny_lam(lam):
+    A, _, X = regression(n=100, q=4000, k=9, t=10, noise=0.0)
+    X *= np.random.default_rng(0).random(X.shape)
+    np.testing.assert_allclose(bp.solve(A, A @ X, penalty=bp.Lp(0.5), lam=lam).x, X, atol=1e-3)

@@ -101,8 +101,8 @@ def test_from_a_table_to_a_store_a_fit_and_predictions(bpiree):
         ("--penalty log --eps 0.2 --standardize", {"penalty": bp.Log(0.2), "standardize": True}),
         ("--penalty elastic-net --l1-ratio 0.7", {"penalty": bp.ElasticNet(0.7)}),
         (
-            "--no-swaps --pool-size 7",
-            {"penalty": bp.Lp(0.5), "method": bp.WorkingSet(swaps=False, pool_size=7)},
+            "--no-search --pool-size 7",
+            {"penalty": bp.Lp(0.5), "method": bp.WorkingSet(search=False, pool_size=7)},
         ),
         ("--penalty scad --gamma 4 --loss cauchy --scale 5", {"penalty": bp.SCAD(4), "loss": bp.Cauchy(5)}),
         ("--penalty l1 --rows --loss huber --delta 2", {"penalty": bp.Rows(bp.L1()), "loss": bp.Huber(2)}),

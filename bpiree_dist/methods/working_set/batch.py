@@ -1,7 +1,6 @@
 """The coordinator's work on one batch of tasks: refine, scan, and judge."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from bpiree_dist.methods.working_set.assignment import Assignment
 from bpiree_dist.methods.working_set.crew import Crew
 from bpiree_dist.methods.working_set.lane import Lane
 from bpiree_dist.methods.working_set.plan import Plan
-from bpiree_dist.methods.working_set.trail import STATUSES, Trail, join_trails, single_point
+from bpiree_dist.methods.working_set.trail import STATUSES, join_trails, single_point
 from bpiree_dist.model.losses import Logistic
 from bpiree_dist.model.null_fit import null_intercepts
 from bpiree_dist.model.status import Status
@@ -102,22 +101,30 @@ class Batch:
         """Refine each unfinished lane as far as its pool can take it, then check that against all of A."""
         plan, lanes = self._plan, self.unfinished(len(lams))
         jobs = [
-            self._assignment(lane, plan.pool(lane), lams[lane.count :][: plan.lookahead]) for lane in lanes
+            self._assignment(lane, plan.pool(lane, len(lanes)), lams[lane.count :][: plan.lookahead])
+            for lane in lanes
         ]
         refined = self._crew.refine(lanes, jobs)
         trails = [reply.trail for reply in refined]
         findings = self._crew.scan(lanes, trails, [reply.residuals for reply in refined])
         for lane, trail, found in zip(lanes, trails, findings, strict=True):
             lane.candidates = found.candidates
-            lane.judge(trail, found.movers, plan.tolerance)
+            if plan.needs_care(lane, trail, lams[lane.count]):
+                lane.careful = True  # and it starts over from where it stood
+                lane.keep_in_pool(trail)
+            else:
+                lane.judge(trail, found.movers, plan.tolerance, lams[lane.count])
 
     def abandon(self, lams: Floats, status: Status) -> None:
         """Take each unfinished lane's current point as its answer at its next λ, and measure it there."""
         lanes = self.unfinished(len(lams))
-        jobs = [self._assignment(lane, lane.now.support, lams[lane.count :][:1]) for lane in lanes]
-        jobs = [job._replace(lams=job.lams[-1:], wanted=job.wanted[-1:], rounds=0) for job in jobs]
+        jobs = []
+        for lane in lanes:
+            lam = lams[lane.count :][:1]
+            job = self._assignment(lane, lane.now.support, lam)
+            jobs.append(job._replace(lams=lam, wanted=np.ones(1, bool), rounds=0))
         refined = self._crew.refine(lanes, jobs)
-        trails: Sequence[Trail] = [reply.trail for reply in refined]
+        trails = [reply.trail for reply in refined]
         self._crew.scan(lanes, trails, [reply.residuals for reply in refined])
         for lane, trail in zip(lanes, trails, strict=True):
             if trail.points["optimality"][0] > self._plan.tolerance:

@@ -55,7 +55,7 @@ class CompiledRefiner:
             job.largest_searched,
             job.least_loss,
         )
-        run = np.array([given + (0,) * (len(RUN) - len(given))], RUN)
+        run = np.array([given + (0,) * (len(RUN.names or ()) - len(given))], RUN)
         trace = np.empty(job.rounds * size if job.records_steps else 0, np.int64)
         by_slot, lists = np.empty((CROSS + GROUP, size + 1)), np.empty((QUEUE + 1, size + 1), np.int64)
         side = min(size, self._largest_factor)

@@ -53,7 +53,7 @@ class Crew:
         count = min(len(jobs), slots * (1 if slots == 1 or len(jobs) < 64 * slots else 4))
         groups = [jobs[k * len(jobs) // count : (k + 1) * len(jobs) // count] for k in range(count)]
         replies: list[Refined] = []
-        for refined, bytes_read in self._runtime.map(refine, None, groups):
+        for refined, bytes_read in self._runtime.map(refine, count, groups):
             replies += refined
             self.bytes_read += bytes_read
         if self.steps is not None:
@@ -107,7 +107,8 @@ class Crew:
         plan = self._plan
         points = join_records([trail.points for trail in trails])
         stacked, table = np.concatenate(residuals), np.zeros(len(points), PROBE)
-        sizes, by_probe, heap_length = points["size"].tolist(), [], 0
+        sizes, heap_length = points["size"].tolist(), 0
+        by_probe: list[tuple[float, ...]] = []
         for lane, trail in zip(lanes, trails, strict=True):
             count = len(trail.points)
             intake = plan.intake(lane, sizes[len(by_probe) + count - 1])

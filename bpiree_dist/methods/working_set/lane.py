@@ -10,6 +10,7 @@ from bpiree_dist.methods.working_set.trail import STATUSES, Trail
 from bpiree_dist.model.status import Status
 
 _SEPARABLE, _STALLED = STATUSES.index(Status.SEPARABLE), STATUSES.index(Status.STALLED)
+_CAREFUL_STAGES = 8
 _PATIENCE = 2  # scans in a row that may pass without F falling
 
 
@@ -31,6 +32,8 @@ class Lane:
     admitted_movers: int = 0
     """The least number of candidates that the next pool must take."""
     idle_scans: int = 0
+    careful: bool = False
+    """Whether scans check the stages on the way to its one λ too, as they do along a path."""
     attempts: int = 0
     """How many scans have found the next λ unfinished. The search for lower minima tapers off with them."""
 
@@ -38,9 +41,15 @@ class Lane:
     def scale(self) -> float:
         return math.sqrt(2.0 * self.null_loss) or 1.0
 
-    def stages(self, targets: Floats, ratio: float) -> tuple[Floats, Array]:
-        """The targets, with stages put in wherever λ would fall by more than the ratio, and which is which."""
-        lams, wanted, level = [], [], float(self.now.points["lam"][0])
+    def stages(self, targets: Floats, ratio: float, tolerance: float) -> tuple[Floats, Array]:
+        """The targets, with stages wherever λ would fall by more than the ratio; and which a scan checks."""
+        level = float(self.now.points["lam"][0])
+        lams = (
+            [level]
+            if self.careful and level > targets[0] and self.now.points["optimality"][0] > tolerance
+            else []
+        )
+        wanted = [False] * len(lams)
         for target in targets.tolist():
             if 0.0 < target < level * ratio:
                 count = min(math.ceil((math.log(target) - math.log(level)) / math.log(ratio)), 60)
@@ -49,13 +58,15 @@ class Lane:
             lams.append(target)
             wanted.append(True)
             level = target
+        if self.careful:
+            return np.array(lams[:_CAREFUL_STAGES]), np.ones(min(len(lams), _CAREFUL_STAGES), bool)
         return np.array(lams), np.array(wanted)
 
     def accept(self, trail: Trail) -> None:
         self.accepted.append(trail.without_entries() if self.fold else trail)
         self.count += len(trail.points)
 
-    def judge(self, trail: Trail, movers: Indices, tolerance: float) -> None:
+    def judge(self, trail: Trail, movers: Indices, tolerance: float, target: float) -> None:
         """Accept the leading points that the scan found at rest, and go on from the first that it did not."""
         points = trail.points
         done = points["wanted"] & ((points["optimality"] <= tolerance) | (points["status"] == _SEPARABLE))
@@ -69,8 +80,11 @@ class Lane:
                 first["status"], done[0] = _STALLED, True
         leading = len(done) if done.all() else int(done.argmin())
         if leading:
-            self.accept(trail.part(0, leading))
             self.idle_scans = 0
+            if not self.careful:
+                self.accept(trail.part(0, leading))
+            elif points["lam"][leading - 1] == target:
+                self.accept(trail.part(leading - 1, leading))
         self.attempts = 0 if leading else self.attempts + bool(points["wanted"][0])
         # The T rule: while movers are left waiting, the pool's intake doubles, so none waits for long.
         left_waiting = not leading and movers[0] > len(self.candidates)
@@ -79,6 +93,10 @@ class Lane:
         )
         resume = min(leading, len(done) - 1)
         self.now = trail.part(resume, resume + 1)
-        if resume < len(done) - 1:  # what the later points used is worth keeping in the pool
-            merged = np.concatenate([np.unique(trail.part(resume + 1, len(done)).support), self.candidates])
-            self.candidates = merged[np.sort(np.unique(merged, return_index=True)[1])]
+        if resume < len(done) - 1:
+            self.keep_in_pool(trail.part(resume + 1, len(done)))
+
+    def keep_in_pool(self, trail: Trail) -> None:
+        """What points that are given up have used is likely to be wanted again."""
+        merged = np.concatenate([np.unique(trail.support), self.candidates])
+        self.candidates = merged[np.sort(np.unique(merged, return_index=True)[1])]

@@ -86,7 +86,7 @@ def write_page(lanes: Sequence[Lane], offsets: Floats, length: int, n_folds: int
 
 
 def early_end(plan: Plan, points: Array, null_losses: Floats, whole: bool) -> tuple[int, str] | None:
-    """Where and why a path ends, judging by these (λ, lanes) points. `whole` says that they cover all tasks."""
+    """Where and why a path ends, judging by these (λ, lanes) points. `whole`: they cover all tasks."""
     goal, ends = plan.goal, []
     if goal.max_nonzeros is not None and (over := (points["size"] > goal.max_nonzeros).any(axis=1)).any():
         ends.append(

@@ -10,7 +10,8 @@ from bpiree_dist.kernels.ranking import LAST_INDEX, TIERS
 from bpiree_dist.kernels.state import DETOURS, PLAIN
 from bpiree_dist.methods.working_set.assignment import Assignment
 from bpiree_dist.methods.working_set.lane import Lane
-from bpiree_dist.methods.working_set.pool import pool_memory
+from bpiree_dist.methods.working_set.pool import job_memory, pool_memory
+from bpiree_dist.methods.working_set.trail import Trail
 from bpiree_dist.model import codes
 from bpiree_dist.model.losses import Logistic, loss_code
 from bpiree_dist.model.penalties import Rows, penalty_code
@@ -42,8 +43,8 @@ class Plan:
         if code is None or loss_code(problem.loss) is None:
             own = problem.penalty if code is None else problem.loss
             raise InputError(
-                f"the default method is compiled for the shipped losses and penalties, and {type(own).__name__} "
-                "is not one of them; pass method=BPIREe()"
+                "the default method is compiled for the shipped losses and penalties, and "
+                f"{type(own).__name__} is not one of them; pass method=BPIREe()"
             )
         (n, q), t = problem.matrix.shape, response.n_tasks
         if max(n, q) > LAST_INDEX:
@@ -67,7 +68,7 @@ class Plan:
         self._base_intake = tuning.pool_size or min(
             max(q // (64 * sharing), 128 if sharing > 2 else 256, cheap), 8192
         )
-        # Under the logistic loss's loose bound a scan seldom finds a mover, so the search needs more to work on.
+        # Under the logistic loss's loose bound a scan seldom finds a mover, so pools start large.
         self._generous = isinstance(problem.loss, Logistic) and not self._convex and tuning.search
         self._base_intake *= 4 if self._generous and tuning.pool_size is None else 1
         self.takes_all = (
@@ -81,8 +82,9 @@ class Plan:
         room = runtime.memory // 4
         if point_bytes > room:
             raise InputError(
-                f"memory={format_bytes(runtime.memory)} cannot hold the residuals that must be worked on together "
-                f"({n} rows, {self.width * (problem.n_folds + 1)} at once); {format_bytes(4.2 * point_bytes)} would do"
+                f"memory={format_bytes(runtime.memory)} cannot hold the residuals that must be worked on "
+                f"together ({self.width * (problem.n_folds + 1)} of {n} rows); "
+                f"{format_bytes(4.2 * point_bytes)} would do"
             )
         self.lookahead = min(len(goal.lams), TIERS, room // point_bytes)
         task_bytes = point_bytes * self.lookahead + 8 * (problem.n_folds + 1) * 8 * min(self._base_intake, q)
@@ -99,13 +101,16 @@ class Plan:
         wanted = max(self._base_intake, 4 * support_size, 2 * lane.admitted_movers)
         return 1 if self.takes_all else min(wanted, self.problem.matrix.shape[1])
 
-    def pool(self, lane: Lane) -> Indices:
+    def pool(self, lane: Lane, n_lanes: int) -> Indices:
         """The support, the unpenalised columns, and as many candidates as the budget holds."""
-        matrix, room = self.problem.matrix, pool_memory(self._runtime.slot_memory)
+        matrix, runtime = self.problem.matrix, self._runtime
         if self.takes_all:
             return np.arange(matrix.shape[1])
         kept = np.concatenate([lane.now.support, self.free_columns])
-        candidates = lane.candidates
+        candidates, room = (
+            lane.candidates,
+            pool_memory(job_memory(runtime.slot_memory, runtime.memory // 2, n_lanes)),
+        )
         if 8 * matrix.shape[0] * (len(kept) + len(candidates)) > room / 2:
             spare = room - matrix.column_memory(kept).sum()
             fitting = int(np.searchsorted(np.cumsum(matrix.column_memory(candidates)), spare, side="right"))
@@ -117,7 +122,7 @@ class Plan:
         return np.concatenate([pool[:1], pool[1:][pool[1:] > pool[:-1]]]) if len(kept) else pool
 
     def assignment(self, lane: Lane, responses: Floats, pool: Indices, targets: Floats) -> Assignment:
-        lams, wanted = lane.stages(targets, 0.3 if self._convex else 0.4)
+        lams, wanted = lane.stages(targets, 0.3 if self._convex else 0.4, self.tolerance)
         size, whole = len(lane.now.support), len(pool) == self.problem.matrix.shape[1]
         largest = self._largest_support(size, len(pool), whole)
         least_loss = SATURATED * lane.null_loss if self.goal.stop_saturated else 0.0
@@ -141,6 +146,16 @@ class Plan:
             else PLAIN,
             records_steps=self.tuning.record_steps,
         )
+
+    def needs_care(self, lane: Lane, reached: Trail, target: float) -> bool:
+        """Whether a pool ran out far above the λ asked for, with entries rivalling the rows in number.
+
+        That few rows let wrong columns stand in for missing ones, and at a small λ they never leave.
+        """
+        lam, size = reached.points["lam"][-1], reached.points["size"][-1]
+        if self._convex or lane.careful or len(self.goal.lams) > 1:
+            return False
+        return lam > 8 * target and 4 * size > self.problem.matrix.shape[0]
 
     def _largest_support(self, size: int, pool_size: int, whole: bool) -> int:
         """A pool that has given this many entries no longer stands for A, so its stages end there."""

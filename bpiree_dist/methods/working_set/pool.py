@@ -1,6 +1,7 @@
 """Columns gathered for a refinement: held if they fit the budget, and otherwise read again at each use."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,9 +12,14 @@ from bpiree_dist.matrix.blocks import Block
 from bpiree_dist.model.problem import Problem
 
 
-def pool_memory(slot_memory: int) -> int:
-    """The bytes of float64 columns that one job may hold. The rest is for their raw form and a Gram matrix."""
-    return slot_memory // 2
+def job_memory(slot_memory: int, all_jobs_memory: int, jobs: int) -> int:
+    """What each of so many refinements may use. Fewer jobs than threads take the idle threads' share too."""
+    return max(slot_memory, all_jobs_memory // jobs)
+
+
+def pool_memory(memory: int) -> int:
+    """The part of a job's memory for float64 columns. The rest is for their raw form and a Gram matrix."""
+    return memory // 2
 
 
 def refuse_nonfinite(block: Block, columns: Indices) -> None:
@@ -44,7 +50,7 @@ class Pool:
         self.holdable = max(1, room // int(problem.matrix.column_memory(columns).max(initial=1)))
         cuts = [0] if self.is_held else np.searchsorted(used, np.arange(0, used[-1], max(room // 2, 1)))
         edges = np.unique(np.append(cuts, len(columns))).tolist()
-        self._parts = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        self._parts = [slice(*pair) for pair in pairwise(edges)]
         self._held = gatherer.gather(columns) if self.is_held and len(columns) else None
         self.weights = problem.weights(fold)
         mean, spread = np.zeros((2, len(columns)))

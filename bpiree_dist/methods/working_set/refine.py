@@ -8,7 +8,7 @@ from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.matrix.blocks import Block
 from bpiree_dist.methods.working_set.assignment import Assignment, Descent, Refined
 from bpiree_dist.methods.working_set.compiled import CompiledRefiner
-from bpiree_dist.methods.working_set.pool import Gatherer, Pool, pool_memory
+from bpiree_dist.methods.working_set.pool import Gatherer, Pool, job_memory, pool_memory
 from bpiree_dist.methods.working_set.streamed import StreamedRefiner
 from bpiree_dist.methods.working_set.trail import POINT, STATUSES, Trail
 from bpiree_dist.model.losses import Logistic
@@ -18,10 +18,11 @@ from bpiree_dist.model.status import Status
 from bpiree_dist.runtime.base import Workspace
 
 
-def refine(workspace: Workspace, _: None, jobs: Sequence[Assignment]) -> tuple[list[Refined], int]:
+def refine(workspace: Workspace, n_groups: int, jobs: Sequence[Assignment]) -> tuple[list[Refined], int]:
     """Returns each lane's points, and the bytes of A that were read."""
     problem, gatherer = workspace.problem, Gatherer(workspace.problem.matrix)
-    room, spare = pool_memory(workspace.slot_memory), workspace.slot_memory // 4
+    memory = job_memory(workspace.slot_memory, workspace.all_jobs_memory, n_groups)
+    room, spare = pool_memory(memory), memory // 4
 
     def compiled_on(columns: Indices) -> CompiledRefiner:
         return CompiledRefiner(problem, gatherer.gather(columns), columns, spare)
@@ -52,7 +53,7 @@ def refine(workspace: Workspace, _: None, jobs: Sequence[Assignment]) -> tuple[l
 
 
 def _summarise(problem: Problem, gatherer: Gatherer, room: int, job: Assignment, descent: Descent) -> Refined:
-    point, position = descent.xs.any(axis=2).nonzero()
+    point, position = np.nonzero(descent.xs.any(axis=2))
     points = np.zeros(len(descent.stages), POINT)
     points["lam"], points["wanted"] = job.lams[descent.stages], job.wanted[descent.stages]
     points["loss"], points["objective"] = descent.losses, descent.losses + descent.penalties

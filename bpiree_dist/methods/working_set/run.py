@@ -130,11 +130,11 @@ class WorkingSetRun(Run):
         nonzeros = int(now["size"].sum() * plan.width + sum(page.counts[-1].sum() for page in self._pages))
         if plan.batch_size < self._n_tasks:
             stage += f", tasks {batch.start + 1}-{batch.stop} of {self._n_tasks}"
-        finished: tuple[sp.csc_array, ...] = ()
+        finished = None
         if reached >= len(self._lams):
             self._close(batch)
             if len(plan.goal.lams) == 1 and plan.batch_size < self._n_tasks:
-                finished = (self._pages[-1].xs(plan.problem.matrix.shape[1])[0],)
+                finished = self._pages[-1].xs(plan.problem.matrix.shape[1])[0]
         return Report(
             stage, self.sweeps, lam, objective + ledger.penalty_of_zero(plan, lam), nonzeros, finished
         )

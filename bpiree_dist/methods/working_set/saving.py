@@ -10,7 +10,7 @@ from bpiree_dist.methods.working_set.lane import Lane
 from bpiree_dist.methods.working_set.ledger import Page
 from bpiree_dist.methods.working_set.trail import POINT, Trail, join_trails
 
-_LANE_NUMBERS = ("lam_max", "count", "admitted_movers", "idle_scans", "attempts")
+_LANE_NUMBERS = ("lam_max", "count", "admitted_movers", "idle_scans", "attempts", "careful")
 
 
 def _pack(prefix: str, record: Trail | Page) -> Snapshot:

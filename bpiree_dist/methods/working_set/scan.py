@@ -88,7 +88,7 @@ def _frames(
     Where that takes a reading of the block, vector @ block comes with it.
     """
     if (known := workspace.cache.get(("frames", index))) is not None:
-        return *known, None
+        return known[0], known[1], None
     problem = workspace.problem
     columns = np.arange(*problem.matrix.edges[index : index + 2])
     frames, ranges = (
@@ -114,7 +114,11 @@ def _frames(
                 tiny := (spread < 1e-280) & (mean != 0) & (np.abs(mean) < 1e-140)
             ).any():
                 raise InputError(f"the squares of A underflow in column {columns[tiny.argmax()]}; rescale it")
-            frame[UNIT], frame[CURVATURE], frame[FACTOR] = 1.0 / scale, norm * problem.loss.curvature, factor
+            frame[UNIT], frame[CURVATURE], frame[FACTOR] = (
+                1.0 / scale,
+                norm * (problem.loss.curvature or 1.0),
+                factor,
+            )
             ratio = frame[CURVATURE] / factor
             penalised = (factor > 0) & (norm > 0)
             frame[REACH] = np.where(penalised, 1.0 / (factor * _threshold_shape(problem, ratio)), 0.0)
@@ -125,7 +129,7 @@ def _frames(
 
 
 def _threshold_shape(problem: Problem, ratio: Floats) -> Floats | float:
-    """How the gradient at which an entry leaves zero grows with curvature/factor. It only ranks runners-up."""
+    """How the gradient at which an entry leaves zero grows with curvature/factor. Used only to rank."""
     kind, a, _ = penalty_code(problem.penalty) or (codes.ELASTIC_NET, 0.0, 0.0)
     if kind == codes.ELASTIC_NET:
         return 1.0
