@@ -1,7 +1,6 @@
 """The 4 GB store under memory="500MB": passes, peak memory, and the speed of a scan."""
 
 import mmap
-import statistics
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -21,26 +20,20 @@ def passes(function, path, b, **options):
 
 
 def scan_seconds(path, B, before=None):
-    """The median time of a whole sweep after the first, whose refinement has next to nothing to do.
+    """The times of a run's first sweep, which also verifies the checksums, and of its second.
 
-    The first scan of a run also verifies the store's checksums. Returns its time too.
+    Both are whole sweeps, but the refinement between them has next to nothing to do.
     """
-    firsts, laters = [], []
-    for _ in range(3):
-        if before:
-            before()
-        spent = []  # in the callback, which the history's clock would otherwise count
+    if before:
+        before()
+    spent = []  # in the callback, which the history's clock would otherwise count
 
-        def between(state, spent=spent):
-            spent.append(median_seconds(before, 1, warm_up=False) if before else 0.0)
+    def between(state):
+        spent.append(median_seconds(before, 1, warm_up=False) if before else 0.0)
 
-        method = bp.WorkingSet(pool_size=8)
-        history = bp.solve(
-            path, B, penalty=bp.L1(), lam_ratio=0.99, method=method, callback=between, **OPTIONS
-        ).history
-        firsts.append(history[0].seconds)
-        laters.append(history[1].seconds - history[0].seconds - spent[0])
-    return statistics.median(firsts), statistics.median(laters)
+    options = {"lam_ratio": 0.99, "method": bp.WorkingSet(pool_size=8), "callback": between}
+    history = bp.solve(path, B, penalty=bp.L1(), **options, **OPTIONS).history
+    return history[0].seconds, history[1].seconds - history[0].seconds - spent[0]
 
 
 def bare_seconds(path, vectors, before=None):
@@ -57,7 +50,13 @@ def bare_seconds(path, vectors, before=None):
 
     files = chunk_files(path)
     ways = (threaded, lambda: [multiply(file) for file in files])
-    return min(median_seconds(way, 3, warm_up=before is None, before=before) for way in ways)
+    return min(median_seconds(way, 1, warm_up=False, before=before) for way in ways)
+
+
+def speed_shares(path, B, rounds, before=None):
+    """Of the first scan and the second. The sides take turns, because the machine's speed drifts."""
+    shares = [bare_seconds(path, B, before) / np.array(scan_seconds(path, B, before)) for _ in range(rounds)]
+    return np.median(shares, axis=0).tolist()
 
 
 def measure():
@@ -81,17 +80,12 @@ def measure():
             )
             peak = max(child.peak_bytes for child in (one, many, folds))
             yield f"{name}: peak resident MB of those three", peak / 1e6, {"at_most": 900}
-        for name, before in (("warm", None), ("cold", lambda: evict(path))):
-            bare, (first, later) = bare_seconds(path, b, before), scan_seconds(path, b, before)
-            yield f"{name} scan: share of a bare product's speed", bare / later, {"at_least": 0.85}
-            yield f"{name} first scan, with checksums: share of that speed", bare / first, {"at_least": 0.85}
-        B = np.random.default_rng(0).standard_normal((len(b), 200))
-        share = bare_seconds(path, B) / scan_seconds(path, B)[0]
-        yield (
-            "scan of 200 tasks, with checksums: share of a bare matrix product's speed",
-            share,
-            {"at_least": 0.8},
-        )
+        for name, rounds, before in (("warm", 9, None), ("cold", 3, lambda: evict(path))):
+            first, later = speed_shares(path, b, rounds, before)
+            yield f"{name} scan: share of a bare product's speed", later, {"at_least": 0.85}
+            yield f"{name} first scan of a run, with checksums: the same", first, {"at_least": 0.85}
+        share = speed_shares(path, np.random.default_rng(0).standard_normal((len(b), 200)), 3)[0]
+        yield "first scan of 200 tasks: share of a bare matrix product's speed", share, {"at_least": 0.8}
 
 
 if __name__ == "__main__":

@@ -35,8 +35,8 @@ def lasso(only=""):
         wait([rows, responses])
         ours = objective(bp.solve(store, b, penalty=bp.L1(), lam=lam, client=client).x)
         seconds = median_seconds(lambda: bp.solve(store, b, penalty=bp.L1(), lam=lam, client=client))
-        # Its squared loss lacks the ½, so its λ is twice ours. ADMM is cut off at 20 of its 250 iterations.
-        for algorithm, iterations in ((proximal_grad, 100), (admm, 20)):
+        # Its squared loss lacks the ½, so its λ is twice ours. ADMM is cut off at 3 of its 250 iterations.
+        for algorithm, iterations in ((proximal_grad, 100), (admm, 3)):
             options = {"regularizer": "l1", "lamduh": 2 * lam, "family": Normal, "normalize": False}
             algorithm(rows, responses, max_iter=1, **options)
             began = time.perf_counter()

@@ -88,7 +88,8 @@ class DenseBlock(Block):
 
     def correlate(self, vectors: Floats) -> Floats:
         if self.values.dtype == np.float64:
-            return vectors @ self.values
+            # `@` keeps the GIL while its result has at most 500 entries; `dot` copies a strided block.
+            return np.dot(vectors, self.values) if self.values.flags.f_contiguous else vectors @ self.values
         out = np.empty((len(vectors), self.shape[1]))
         if len(vectors) == 1 and self.values.flags.f_contiguous:
             from bpiree_dist.kernels.dense import correlate_columns
@@ -96,7 +97,7 @@ class DenseBlock(Block):
             correlate_columns(read_only(self.values.T), read_only(np.ascontiguousarray(vectors[0])), out[0])
             return out
         for part, values in self._widened():
-            out[:, part] = vectors @ values
+            out[:, part] = np.dot(vectors, values)
         return out
 
     def combine(self, coefficients: Floats) -> Floats:

@@ -19,10 +19,11 @@ class ArrayMatrix(Matrix):
     def __init__(self, values: Array) -> None:
         self.values = values
         self.shape, self.dtype, self.nbytes = (values.shape[0], values.shape[1]), values.dtype, values.nbytes
-        block_bytes = min(
-            max(self.nbytes // 2, 1 << 20), _BLOCK_BYTES
-        )  # two threads can share all but the smallest
-        width = -(-block_bytes // (self.shape[0] * values.itemsize))
+        # Two threads can share all but the smallest. Narrow slabs of a row-major array read slowly.
+        block_bytes = min(max(self.nbytes // 2, 1 << 20), _BLOCK_BYTES)
+        width = max(
+            -(-block_bytes // (self.shape[0] * values.itemsize)), 1 if values.flags.f_contiguous else 512
+        )
         self.edges = np.append(np.arange(0, self.shape[1], width), self.shape[1])
 
     def block(self, index: int) -> AbstractContextManager[Block]:
@@ -42,8 +43,9 @@ class ArrayMatrix(Matrix):
 
     def fingerprint(self) -> str:
         digest = xxhash.xxh3_128(f"{self.shape} {self.dtype}".encode())
-        for start, stop in zip(self.edges[:-1], self.edges[1:], strict=True):
-            digest.update(np.ascontiguousarray(self.values[:, start:stop].T).data)
+        width = max(1, _BLOCK_BYTES // (self.shape[0] * self.dtype.itemsize))
+        for start in range(0, self.shape[1], width):
+            digest.update(np.ascontiguousarray(self.values[:, start : start + width].T).data)
         return digest.hexdigest()
 
 

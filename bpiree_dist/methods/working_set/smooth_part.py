@@ -31,7 +31,7 @@ class SmoothPart:
     def settle(self, tolerance: float) -> bool:
         """Take Newton's steps while F falls. Returns whether the gradient came within the tolerance."""
         gram = None
-        for _ in range(10):
+        for _ in range(3):
             free = np.ones((len(self.x) + 1, self.x.shape[1]))
             free[:-1] = self.x != 0 if self._problem.positive else self._length > 0
             free[-1] = self._problem.intercept
@@ -112,7 +112,7 @@ class SmoothPart:
 def _conjugate_gradients(multiply: Operator, precondition: Operator, remainder: Floats) -> Floats:
     direction, conjugate = np.zeros_like(remainder), precondition(remainder)
     first = energy = np.vdot(remainder, conjugate)
-    for _ in range(100):
+    for _ in range(40):
         product = multiply(conjugate)
         bend = np.vdot(conjugate, product)
         if not bend > 0.0:
@@ -121,7 +121,7 @@ def _conjugate_gradients(multiply: Operator, precondition: Operator, remainder: 
         remainder = remainder - energy / bend * product
         solved = precondition(remainder)
         previous, energy = energy, np.vdot(remainder, solved)
-        if energy <= 1e-5 * first:
+        if energy <= 1e-3 * first:
             break
         conjugate = solved + energy / previous * conjugate
     return direction
