@@ -50,7 +50,7 @@ def celer_runner(data, lams):
                     celer_path(data.A, data.b, "lasso", alphas=lams / len(data.b), tol=tol, prune=True)[1]
                 ]
 
-        return timed(once) if repeat else median_seconds(once, 1, warm_up=False), kept[0]
+        return timed(once)[0] if repeat else median_seconds(once, 1, warm_up=False), kept[0]
 
     return run
 
@@ -89,7 +89,7 @@ def compare(data, adelie):
     path = bp.solve_path(data.A, data.b, penalty=bp.L1(), lams=lams)
     reference = objectives(data, lams, sp.hstack([result.x_sparse for result in path]))
     row = {"case": data.name, "nonzeros": path[-1].x_sparse.nnz}
-    row["seconds"] = timed(lambda: bp.solve_path(data.A, data.b, penalty=bp.L1(), lams=lams))
+    row["seconds"] = timed(lambda: bp.solve_path(data.A, data.b, penalty=bp.L1(), lams=lams))[0]
     sides = {
         "celer": (celer_runner(data, lams), 10.0 ** -np.arange(3, 11)),
         "adelie": (adelie.runner(data, lams), 10.0 ** -np.arange(7, 16)),

@@ -1,5 +1,6 @@
 """ℓ0.5, log and MCP beside skglm, with the loss as a mean over rows on both sides."""
 
+import statistics
 import time
 import warnings
 
@@ -76,16 +77,25 @@ def skglm_settings(data, name, lam):
     return min(settings)[1:3], lowest
 
 
-def timed(function):
-    """The median of a warm function: of more runs where each is short."""
-    first = median_seconds(function, repeats=1, warm_up=False)
-    return first if first > 3 else median_seconds(function, repeats=3 if first > 0.1 else 11, warm_up=False)
+def timed(*functions):
+    """Each warm function's median time, of more runs where they are short.
+
+    The functions take turns, because the machine's speed drifts.
+    """
+    time.sleep(0.2)  # BLAS's idle threads spin for a while after the checks above
+    times = [[median_seconds(function, 1, warm_up=False)] for function in functions]
+    slowest = max(own[0] for own in times)
+    for _ in range(0 if slowest > 3 else 2 if slowest > 0.3 else 4):
+        for function, own in zip(functions, times, strict=True):
+            own.append(median_seconds(function, 3 if own[0] < 0.03 else 1, warm_up=own[0] < 0.03))
+    return [statistics.median(own) for own in times]
 
 
 def compare(data, name, share):
     result = ours(data, name, lam_ratio=share)
     lam = result.lam
     setting, lowest = skglm_settings(data, name, lam)
+    seconds = timed(lambda: ours(data, name, lam=lam), lambda: skglm_fit(data, name, lam, *setting))
     return {
         "case": data.name,
         "penalty": name,
@@ -93,8 +103,8 @@ def compare(data, name, share):
         "share": share,
         "nonzeros": result.x_sparse.nnz,
         "status": result.status.value,
-        "seconds": timed(lambda: ours(data, name, lam=lam)),
-        "peer_seconds": timed(lambda: skglm_fit(data, name, lam, *setting)),
+        "seconds": seconds[0],
+        "peer_seconds": seconds[1],
         "objective": objective(data, name, lam, result.x),
         "peer_objective": lowest,
     }

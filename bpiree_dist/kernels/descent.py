@@ -1,6 +1,7 @@
 """Descend to a coordinate-wise minimum over the pool, at one λ."""
 
 import math
+from typing import Any
 
 from bpiree_dist.kernels.columns import column_add, column_dot
 from bpiree_dist.kernels.compiler import helper
@@ -17,6 +18,14 @@ _WITNESSES = 16  # watched zeros that it takes to judge how far the others' grad
 
 
 @helper
+def _target(run: Any, entry: Any, gradient: float) -> float:
+    penalty, positive = penalty_of(run), run.positive != 0
+    return best_value(
+        penalty, run.lam, entry.x, gradient, entry.curvature, entry.factor, positive, REFINE_MARGIN
+    )
+
+
+@helper
 def _measure(s: State, whole_pool: bool, bound: tuple[float, float]) -> None:
     """Bring the gradients of the watched entries up to date, or those of the whole pool.
 
@@ -30,10 +39,8 @@ def _measure(s: State, whole_pool: bool, bound: tuple[float, float]) -> None:
     for k in range(run.watched):
         entry = s.entries[s.lists[WATCHED, k]]
         if entry.checked < run.checks:
-            before, entry.gradient = (
-                entry.gradient,
-                column_dot(s.data, s.rows, entry, residual, run.residual_sum),
-            )
+            before = entry.gradient
+            entry.gradient = column_dot(s.data, s.rows, entry, residual, run.residual_sum)
             entry.checked = run.checks
             if entry.x == 0.0:
                 change = (entry.gradient - before) ** 2 / entry.curvature
@@ -76,16 +83,7 @@ def _queue_movers(
         run.watched += 1
         if idle and abs(entry.gradient) <= resting:
             continue
-        target = best_value(
-            penalty_of(run),
-            run.lam,
-            entry.x,
-            entry.gradient,
-            entry.curvature,
-            entry.factor,
-            run.positive != 0,
-            REFINE_MARGIN,
-        )
+        target = _target(run, entry, entry.gradient)
         move = abs(target - entry.x) * math.sqrt(entry.curvature)
         if move > tolerance or (target == 0.0 and entry.x != 0.0):
             moving = True
@@ -101,16 +99,7 @@ def _step(s: State, position: int, tolerance: float) -> None:
     """Move one entry to its exact minimiser under the loss's quadratic bound."""
     run, entry, residual = s.run[0], s.entries[position], s.by_row[RESIDUAL]
     gradient = column_dot(s.data, s.rows, entry, residual, run.residual_sum)
-    target = best_value(
-        penalty_of(run),
-        run.lam,
-        entry.x,
-        gradient,
-        entry.curvature,
-        entry.factor,
-        run.positive != 0,
-        REFINE_MARGIN,
-    )
+    target = _target(run, entry, gradient)
     if run.steps < len(s.trace):
         s.trace[run.steps] = position
     run.steps += 1

@@ -8,13 +8,7 @@ from bpiree_dist.kernels.compiler import helper, kernel
 from bpiree_dist.kernels.descent import descend
 from bpiree_dist.kernels.search import search
 from bpiree_dist.kernels.state import ONES, PLAIN, PREDICTION, WEIGHT, State
-from bpiree_dist.kernels.support import (
-    assign,
-    penalty_total,
-    refresh,
-    renew_metric,
-    tidy,
-)
+from bpiree_dist.kernels.support import assign, penalty_total, refresh, renew_metric, tidy
 
 # The columns of `summaries`.
 STAGE, INTERCEPT, LOSS, PENALTY = range(4)
@@ -25,7 +19,6 @@ ROUGH = 3e-3  # the tolerance of a stage that only leads the way
 def _begin(s: State) -> None:
     """Measure the columns, and take x and the intercept from the units of A to theirs."""
     run = s.run[0]
-    run.size = run.factored = run.steps = 0
     run.softest, run.stiffest = math.inf, 0.0
     run.total_weight, nonzeros = inner(s.by_row[WEIGHT], s.by_row[ONES]), 0
     for position in range(len(s.entries)):

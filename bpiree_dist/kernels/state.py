@@ -43,10 +43,7 @@ RUN = np.dtype(
         ("intercept", "f8"),  # of the centred columns
         ("rounds_left", "i8"),
         ("largest_support", "i8"),  # beyond it the pool is stale, and the stages end
-        (
-            "largest_searched",
-            "i8",
-        ),  # beyond it the pool is unlikely to be the last, and a search would be lost
+        ("largest_searched", "i8"),  # beyond it the pool is unlikely to be the last, so no search is made
         ("least_loss", "f8"),  # below it the fit is saturated, and the stages end
         # The kernel keeps these.
         ("lam", "f8"),

@@ -27,6 +27,8 @@ class Block(ABC):
     """An n×c slab of columns, in its own dtype. All results are float64."""
 
     values: Any
+    bytes_read: int | None = None
+    """Where gathering it read more than its own bytes: how many."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -72,7 +72,7 @@ class RemoteFiles(Files):
         try:
             self._system, self._root = url_to_fs(self.location, **options)
         except ImportError as error:
-            advice = ': pip install "bpiree-dist[s3]"' if url.startswith("s3") else f" ({error})"
+            advice = ": pip install s3fs" if url.startswith("s3") else f" ({error})"
             raise InputError(f"reading {url} needs a library that is not installed{advice}") from error
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot use the address {url}: {error}") from error

@@ -158,7 +158,7 @@ class ChunkedMatrix(_InPlace):
                 columns_read += min(
                     len(np.unique(wanted // self._chunk_width)) * self._chunk_width, self.shape[1]
                 )
-        gathered.bytes_read = columns_read * self.shape[0] * self.dtype.itemsize  # type: ignore[attr-defined]
+        gathered.bytes_read = columns_read * self.shape[0] * self.dtype.itemsize
         return gathered
 
     def _read_block(self, index: int) -> Block:

@@ -85,7 +85,7 @@ class StoreReader:
                 raise self._damaged(
                     int(owners[first]), part, f"fails its checksum in column {indices[first]}"
                 )
-        gathered.bytes_read = gathered.nbytes + surplus  # type: ignore[attr-defined]
+        gathered.bytes_read = gathered.nbytes + surplus
         return gathered
 
     def _read_ranges(self, owners: Indices, starts: Indices, offsets: Indices, items: list[Array]) -> Array:

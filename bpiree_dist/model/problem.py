@@ -46,6 +46,13 @@ class Problem:
     def n_folds(self) -> int:
         return 0 if self.fold_weights is None else len(self.fold_weights)
 
+    def held_out_loss(self, fold: int, predictions: Floats, responses: Floats) -> Floats:
+        """The mean loss over the rows, the last axis, that a fold left out. Zero for fold 0."""
+        if not fold or self.held_out is None:
+            return np.zeros(predictions.shape[:-1])
+        scored = self.held_out[fold - 1]
+        return self.loss.value(predictions, responses) @ (scored / scored.sum())
+
     def factors(self, columns: Indices) -> Floats:
         return np.ones(len(columns)) if self.penalty_factor is None else self.penalty_factor[columns]
 

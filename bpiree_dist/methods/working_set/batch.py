@@ -28,7 +28,7 @@ class Batch:
         self.offsets = np.zeros(stop - start)
         """Taken out of the responses and added to the intercepts, so that a large mean costs no digits."""
         if problem.intercept and not isinstance(problem.loss, Logistic):
-            self.offsets = self._responses[:, problem.weights().argmax()].copy()
+            self.offsets = null_intercepts(problem.loss, self._responses, problem.weights())
             self._responses -= self.offsets[:, None]
         nulls = [self._null_fit(fold) for fold in range(problem.n_folds + 1)]
         no_values = np.empty((0, plan.width))
@@ -69,9 +69,7 @@ class Batch:
                 residuals.append(
                     (problem.loss.derivative(prediction, responses) * problem.weights(lane.fold))[None]
                 )
-                if lane.fold and problem.held_out is not None:
-                    scored = problem.held_out[lane.fold - 1]
-                    lane.now.held_out[0] = problem.loss.value(prediction, responses) @ (scored / scored.sum())
+                lane.now.held_out[0] = problem.held_out_loss(lane.fold, prediction, responses)
         findings = self._crew.scan(self.lanes, trails, residuals, opening=True)
         for lane, trail, found in zip(self.lanes, trails, findings, strict=True):
             # Where the free columns fit exactly, what is left of the gradient is rounding error.

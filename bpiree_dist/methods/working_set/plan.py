@@ -30,6 +30,8 @@ _COPIES = 4  # of each residual while it travels from a refinement to a scan
 
 @dataclass(frozen=True)
 class Tuning:
+    """The options of `WorkingSet`."""
+
     pool_size: int | None = None
     search: bool = True
     record_steps: bool = False
@@ -49,19 +51,20 @@ class Plan:
         (n, q), t = problem.matrix.shape, response.n_tasks
         if max(n, q) > LAST_INDEX:
             raise InputError(f"A is {n} × {q}, but at most {LAST_INDEX} rows and columns are supported")
-        self.problem, self.response, self.goal, self.tuning, self._runtime = (
-            problem,
-            response,
-            goal,
-            tuning,
-            runtime,
-        )
+        self.problem, self.response, self.goal = problem, response, goal
+        self.tuning, self._runtime = tuning, runtime
         self.tolerance = DEFAULT_TOLERANCE if goal.tol is None else goal.tol
         self.width = t if isinstance(problem.penalty, Rows) else 1
         self._convex = code[0] == codes.ELASTIC_NET
         self.zero_level = code[2] ** code[1] if code[0] == codes.LP else 0.0
         factor = problem.penalty_factor
         self.free_columns = np.empty(0, np.int64) if factor is None else np.flatnonzero(factor == 0)
+        self._size_pools()
+        self._size_batches()
+
+    def _size_pools(self) -> None:
+        problem, tuning, runtime = self.problem, self.tuning, self._runtime
+        (n, q), t = problem.matrix.shape, self.response.n_tasks
         # A refinement costs a few dozen passes over its pool, and a scan costs each of many tasks less.
         sharing = min(t // self.width, 8)
         cheap = min(_CHEAP_ENTRIES // n, 512)
@@ -77,7 +80,10 @@ class Plan:
             and 8 * n * q <= pool_memory(runtime.slot_memory)
         )
 
-        # The coordinator's quarter of the budget holds the residuals of a batch.
+    def _size_batches(self) -> None:
+        """The coordinator's quarter of the budget holds the residuals of a batch."""
+        problem, goal, runtime = self.problem, self.goal, self._runtime
+        (n, q), t = problem.matrix.shape, self.response.n_tasks
         point_bytes = _COPIES * 8 * n * self.width * (problem.n_folds + 1)
         room = runtime.memory // 4
         if point_bytes > room:

@@ -35,7 +35,7 @@ class Gatherer:
 
     def gather(self, columns: Indices) -> Block:
         block = self.matrix.columns(columns)
-        self.bytes_read += getattr(block, "bytes_read", block.nbytes)
+        self.bytes_read += block.nbytes if block.bytes_read is None else block.bytes_read
         return block
 
 

@@ -4,16 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats, Indices
-from bpiree_dist.matrix.blocks import Block
+from bpiree_dist.arrays import Indices
 from bpiree_dist.methods.working_set.assignment import Assignment, Descent, Refined
 from bpiree_dist.methods.working_set.compiled import CompiledRefiner
+from bpiree_dist.methods.working_set.divergence import diverges
 from bpiree_dist.methods.working_set.pool import Gatherer, Pool, job_memory, pool_memory
 from bpiree_dist.methods.working_set.streamed import StreamedRefiner
 from bpiree_dist.methods.working_set.trail import POINT, STATUSES, Trail
 from bpiree_dist.model.losses import Logistic
 from bpiree_dist.model.problem import Problem
-from bpiree_dist.model.separation import is_separable
 from bpiree_dist.model.status import Status
 from bpiree_dist.runtime.base import Workspace
 
@@ -41,13 +40,12 @@ def refine(workspace: Workspace, n_groups: int, jobs: Sequence[Assignment]) -> t
     replies = []
     for job in jobs:
         workspace.stop_if_closed()
-        if len(job.responses) == 1 and len(job.pool) and (fits(job.pool)):
+        if len(job.responses) == 1 and len(job.pool) and fits(job.pool):
             descent = (common or compiled_on(job.pool)).descend(job)
             gatherer.bytes_read += 8 * len(job.pool) * problem.matrix.shape[0] if whole else 0
         else:
-            descent = StreamedRefiner(
-                problem, Pool(problem, gatherer, job.pool, job.fold, room), job
-            ).descend()
+            pool = Pool(problem, gatherer, job.pool, job.fold, room)
+            descent = StreamedRefiner(problem, pool, job).descend()
         replies.append(_summarise(problem, gatherer, room, job, descent))
     return replies, gatherer.bytes_read
 
@@ -59,54 +57,11 @@ def _summarise(problem: Problem, gatherer: Gatherer, room: int, job: Assignment,
     points["loss"], points["objective"] = descent.losses, descent.losses + descent.penalties
     points["size"] = np.bincount(point, minlength=len(points))
     weights = problem.weights(job.fold)
-    held_out = np.zeros(descent.intercepts.shape)
-    if job.fold and problem.held_out is not None:
-        scored = problem.held_out[job.fold - 1]
-        held_out = problem.loss.value(descent.predictions, job.responses) @ (scored / scored.sum())
+    held_out = problem.held_out_loss(job.fold, descent.predictions, job.responses)
     if isinstance(problem.loss, Logistic):
-        for index, lam in enumerate(points["lam"]):
-            if _diverges(problem, gatherer, room, job, descent, index, lam):
+        for index in range(len(points)):
+            if diverges(problem, gatherer, room, job, descent, index):
                 points["status"][index] = STATUSES.index(Status.SEPARABLE)
     trail = Trail(points, descent.intercepts, held_out, job.pool[position], descent.xs[point, position])
     residuals = problem.loss.derivative(descent.predictions, job.responses) * weights
     return Refined(trail, residuals, job.pool[descent.stepped])
-
-
-def _diverges(
-    problem: Problem, gatherer: Gatherer, room: int, job: Assignment, descent: Descent, index: int, lam: float
-) -> bool:
-    """Whether entries that the penalty has let go of separate the classes, all together or one alone."""
-    weights = problem.weights(job.fold)
-    if (descent.predictions[index] * job.responses)[:, weights > 0].max() < 8.0:
-        return False  # no row is fitted with anything like certainty
-    used = np.flatnonzero(descent.xs[index].any(axis=1))
-    x = descent.xs[index, used]
-    slopes = problem.penalty.weight(x / descent.units[used, None], lam)[:, 0] * problem.factors(
-        job.pool[used]
-    )
-    loose, x = job.pool[used[slopes == 0]], x[slopes == 0]
-    if not len(loose):
-        return False
-    together = np.zeros_like(job.responses) + descent.intercepts[index][:, None]
-    for part, block in Pool(problem, gatherer, loose, job.fold, room).blocks():
-        together += block.combine(x[part].T)
-        if _one_separates(block, x[part], job.responses, weights, problem.intercept):
-            return True
-    return any(
-        is_separable(row, classes, weights) for row, classes in zip(together, job.responses, strict=True)
-    )
-
-
-def _one_separates(block: Block, x: Floats, responses: Floats, weights: Floats, intercept: bool) -> bool:
-    for position, task in np.argwhere(x):
-        direction = block.take(np.array([position])).dense()[:, 0] * np.sign(x[position, task])
-        if intercept:
-            direction = direction - direction[(responses[task] < 0) & (weights > 0)].max()
-        if is_separable(direction, responses[task], weights) or (
-            intercept
-            and is_separable(
-                direction - direction[(responses[task] > 0) & (weights > 0)].min(), responses[task], weights
-            )
-        ):
-            return True
-    return False

@@ -114,14 +114,10 @@ class WorkingSetRun(Run):
         assert self._lams is not None
         reached = min(lane.count for lane in batch.lanes)
         if reached and len(self._lams) > 1:
-            points = join_records(
-                [join_records([t.points for t in lane.accepted])[:reached] for lane in fitted]
-            )
-            null_losses, whole = (
-                np.array([lane.null_loss for lane in fitted]),
-                plan.batch_size >= self._n_tasks,
-            )
-            self._shorten(ledger.early_end(plan, points.reshape(-1, reached).T, null_losses, whole))
+            by_lane = [join_records([trail.points for trail in lane.accepted])[:reached] for lane in fitted]
+            points = join_records(by_lane).reshape(-1, reached).T
+            null_losses = np.array([lane.null_loss for lane in fitted])
+            self._shorten(ledger.early_end(plan, points, null_losses, plan.batch_size >= self._n_tasks))
         lam = float(self._lams[min(reached, len(self._lams) - 1)])
         now = join_records([lane.now.points for lane in fitted])
         objective = float(
