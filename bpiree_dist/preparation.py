@@ -70,7 +70,8 @@ def nonnegative_vector(name: str, values: Any, length: int, item: str) -> Floats
         raise InputError(
             f"{name} must have one value for each {item} of A, shape ({length},), not {vector.shape}"
         )
-    if len(bad := np.flatnonzero(~(np.isfinite(vector) & (vector >= 0)))):
+    if not 0 <= vector.min() <= vector.max() < np.inf:
+        bad = np.flatnonzero(~(np.isfinite(vector) & (vector >= 0)))
         raise InputError(f"{name} must be finite and not negative, but {name}[{bad[0]}] is {vector[bad[0]]}")
     return vector
 

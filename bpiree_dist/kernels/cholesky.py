@@ -13,8 +13,9 @@ _RIDGE = 1e-12  # keeps the factor whole when columns are duplicates, or outnumb
 def solve_lower(factor: Floats, size: int, vector: Floats) -> None:
     """vector = R⁻ᵀ vector."""
     for i in range(size):
-        vector[i] /= factor[i, i]
-        add_scaled(vector[i + 1 : size], -vector[i], factor[i, i + 1 : size])
+        if vector[i] != 0.0:
+            vector[i] /= factor[i, i]
+            add_scaled(vector[i + 1 : size], -vector[i], factor[i, i + 1 : size])
 
 
 @helper

@@ -75,8 +75,20 @@ def column_add(data: Floats, rows: Array, entry: Any, scale: float, weights: Flo
 
 
 @helper
+def frame_column(
+    mean: float, spread: float, total: float, intercept: bool, standardize: bool
+) -> tuple[float, float, float]:
+    """`Problem.column_frame` for one column, with the inverse of its scale."""
+    level = total * mean * mean
+    if spread <= 1e-26 * level:
+        spread = 0.0
+    unit = math.sqrt(total / spread) if standardize and spread > 0.0 else 1.0
+    return mean if intercept else 0.0, unit, (spread if intercept else spread + level) * unit * unit
+
+
+@helper
 def measure_column(data: Floats, rows: Array, entry: Any, weights: Floats, run: Any) -> int:
-    """Set the entry's centre, unit and curvature, as `Problem.column_frame` does. Returns its nonzeros."""
+    """Set the entry's centre, unit and curvature. Returns its nonzeros."""
     entry.centre, entry.unit = 0.0, 1.0
     mean = 0.0
     if run.has_intercept or run.standardize:
@@ -95,12 +107,8 @@ def measure_column(data: Floats, rows: Array, entry: Any, weights: Floats, run: 
             nonzeros += data[k] != 0.0
         if absent > 1e-12 * run.total_weight:
             spread += absent * mean * mean
-    level = run.total_weight * mean * mean
-    if spread <= 1e-26 * level:
-        spread = 0.0
-    if run.has_intercept:
-        entry.centre, level = mean, 0.0
-    if run.standardize and spread > 0.0:
-        entry.unit = math.sqrt(run.total_weight / spread)
-    entry.curvature = run.loss_bound * (spread + level) * entry.unit * entry.unit
+    entry.centre, entry.unit, norm = frame_column(
+        mean, spread, run.total_weight, run.has_intercept != 0, run.standardize != 0
+    )
+    entry.curvature = run.loss_bound * norm
     return nonzeros

@@ -7,6 +7,7 @@ import numpy as np
 
 from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.kernels.compiler import helper, kernel
+from bpiree_dist.kernels.frames import CENTRE, CURVATURE, FACTOR, REACH, UNIT
 from bpiree_dist.kernels.penalties import best_value, resting_bound
 from bpiree_dist.kernels.ranking import rank_key, replace_least
 from bpiree_dist.model.codes import PenaltyCode
@@ -28,8 +29,6 @@ PROBE = np.dtype(
         ("movers", "i8"),
     ]
 )
-# The rows of a frame, which describes a block's columns under one fold's weights.
-CENTRE, UNIT, CURVATURE, FACTOR, REACH = range(5)
 SCAN_MARGIN = 1e-9
 
 

@@ -37,7 +37,7 @@ def _swap_while_it_pays(s: State, moves: Floats, tolerance: float, cost: float, 
     run, fresh, spent = s.run[0], True, 0.0
     while (
         fresh
-        and spent < _BUDGET + 4.0 * cost
+        and spent < _BUDGET + 2.0 * cost
         and (run.loss_kind != LOGISTIC or run.loss > _VANISHING * run.scale**2)
     ):
         gain = try_swaps(s, moves, tolerance, near_only)

@@ -50,7 +50,7 @@ def _propose(s: State, moves: Floats, objective: float, near_only: bool) -> int:
                 0, abs(entry.gradient) / math.sqrt(entry.curvature) / run.scale, position
             )
             count += 1
-    wanted = 16 + size + _WORK // ((size + 2) * (s.by_row.shape[1] + size + 100))
+    wanted = 24 + size // 2 + _WORK // ((size + 2) * (s.by_row.shape[1] + size + 100))
     if count > wanted:
         sort_descending(candidates, count)
         count = wanted

@@ -20,11 +20,11 @@ class ArrayMatrix(Matrix):
         self.values = values
         self.shape, self.dtype, self.nbytes = (values.shape[0], values.shape[1]), values.dtype, values.nbytes
         # Two threads can share all but the smallest. Narrow slabs of a row-major array read slowly.
-        block_bytes = min(max(self.nbytes // 2, 1 << 20), _BLOCK_BYTES)
+        block_bytes = min(max(self.nbytes // 2, 4 << 20), _BLOCK_BYTES)
         width = max(
             -(-block_bytes // (self.shape[0] * values.itemsize)), 1 if values.flags.f_contiguous else 512
         )
-        self.edges = np.append(np.arange(0, self.shape[1], width), self.shape[1])
+        self.edges = np.array([*range(0, self.shape[1], width), self.shape[1]])
 
     def block(self, index: int) -> AbstractContextManager[Block]:
         return nullcontext(DenseBlock(self.values, int(self.edges[index]), int(self.edges[index + 1])))

@@ -16,7 +16,7 @@ from bpiree_dist.methods.working_set.scan import Probes, scan
 from bpiree_dist.methods.working_set.trail import Trail, join_records
 from bpiree_dist.runtime.base import Runtime
 
-_WORTH_SHARING = 1 << 22  # with fewer bytes of arithmetic, a second thread costs more than it saves
+_WORTH_SHARING = 1 << 24  # with fewer bytes of arithmetic, a second thread costs more than it saves
 
 
 class Step(NamedTuple):
@@ -94,9 +94,9 @@ class Crew:
         for trail in trails:
             own = slice(first, first + len(trail.points))
             trail.points["optimality"] = moves[own]
-            keys = np.sort(heaps[:, starts[first] : starts[first] + sizes[first]], axis=None)[
-                : -sizes[first] - 1 : -1
-            ]
+            keys = heaps[:, starts[first] : starts[first] + sizes[first]].flatten()
+            keys.sort()
+            keys = keys[: -sizes[first] - 1 : -1]
             found.append(Found(LAST_INDEX - (keys & LAST_INDEX), movers[own], float(lam_max[first])))
             first = own.stop
         return found

@@ -7,7 +7,7 @@ import numpy as np
 from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.errors import InputError
 from bpiree_dist.kernels.ranking import LAST_INDEX, TIERS
-from bpiree_dist.kernels.state import DETOURS, PLAIN
+from bpiree_dist.kernels.state import DETOURS, PLAIN, SWAPS
 from bpiree_dist.methods.working_set.assignment import Assignment
 from bpiree_dist.methods.working_set.lane import Lane
 from bpiree_dist.methods.working_set.pool import job_memory, pool_memory
@@ -22,6 +22,7 @@ from bpiree_dist.runtime.memory import format_bytes
 
 DEFAULT_TOLERANCE = 1e-8
 SATURATED = 1e-3  # the share of the null loss at which an automatic path ends
+_EFFORTS = (DETOURS, DETOURS, SWAPS, PLAIN)  # at each attempt on one λ
 _LEAST_INTAKE = 32
 _CHEAP_ENTRIES = 1 << 16  # a pass over this many entries of A costs less than handling a scan
 _AMPLE_BATCH = 256  # with this many residuals, a scan runs at the full speed of BLAS
@@ -74,11 +75,9 @@ class Plan:
         # Under the logistic loss's loose bound a scan seldom finds a mover, so pools start large.
         self._generous = isinstance(problem.loss, Logistic) and not self._convex and tuning.search
         self._base_intake *= 4 if self._generous and tuning.pool_size is None else 1
-        self.takes_all = (
-            tuning.pool_size is None
-            and q <= 2 * max(_CHEAP_ENTRIES // n, 128)
-            and 8 * n * q <= pool_memory(runtime.slot_memory)
-        )
+        # With one task, a round of refining and scanning costs more than passes over all of a small A.
+        small = q <= 2 * max(_CHEAP_ENTRIES // n, 128) or (sharing == 1 and q <= 2048 and n * q <= 1 << 20)
+        self.takes_all = small and tuning.pool_size is None and 8 * n * q <= pool_memory(runtime.slot_memory)
 
     def _size_batches(self) -> None:
         """The coordinator's quarter of the budget holds the residuals of a batch."""
@@ -147,7 +146,7 @@ class Plan:
             if whole or size or lane.count or self._generous
             else min(largest, len(pool) // 8),
             least_loss=least_loss if lane.now.points["loss"][0] >= least_loss else 0.0,
-            effort=max(PLAIN, DETOURS - lane.attempts // 2)
+            effort=_EFFORTS[min(lane.attempts, len(_EFFORTS) - 1)]
             if self.tuning.search and not self._convex
             else PLAIN,
             records_steps=self.tuning.record_steps,

@@ -6,11 +6,11 @@ import numpy as np
 
 from bpiree_dist.arrays import Array, Floats, Indices
 from bpiree_dist.errors import InputError
-from bpiree_dist.kernels.scan import CENTRE, CURVATURE, FACTOR, REACH, SCAN_MARGIN, UNIT, scan_block
+from bpiree_dist.kernels.frames import CENTRE, CURVATURE, FACTOR, REACH, UNIT, fill_frame
+from bpiree_dist.kernels.scan import SCAN_MARGIN, scan_block
 from bpiree_dist.matrix.blocks import Block
 from bpiree_dist.methods.working_set.pool import refuse_nonfinite
 from bpiree_dist.methods.working_set.streamed import row_moves
-from bpiree_dist.model import codes
 from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Workspace
@@ -45,7 +45,7 @@ def scan(workspace: Workspace, probes: Probes, blocks: range) -> Findings:
     if blocks.start:
         passed = np.append(0, np.cumsum(probes.support < matrix.edges[blocks.start]))
         table["cursor"] += passed[table["support_stop"]] - passed[table["cursor"]]
-    support, values = probes.support.copy(), probes.values[:, 0].copy()
+    support, values = probes.support.copy(), probes.values[:, 0].copy()  # a message may be read-only
     for index in blocks:
         workspace.stop_if_closed()
         if index + 1 < blocks.stop:
@@ -89,53 +89,37 @@ def _frames(
     """
     if (known := workspace.cache.get(("frames", index))) is not None:
         return known[0], known[1], None
-    problem = workspace.problem
-    columns = np.arange(*problem.matrix.edges[index : index + 2])
-    frames, ranges = (
-        np.empty((problem.n_folds + 1, REACH + 1, len(columns))),
-        np.empty((problem.n_folds + 1, 2)),
-    )
-    factor, recorded = problem.factors(columns), problem.matrix.known_moments(index)
-    products = None
+    problem, code = workspace.problem, penalty_code(workspace.problem.penalty)
+    assert code and problem.loss.curvature
+    columns = np.arange(*problem.matrix.edges[index : index + 2].tolist())
+    frames = np.empty((problem.n_folds + 1, REACH + 1, len(columns)))
+    ranges, products = np.empty((len(frames), 2)), None
+    frames[:, FACTOR], recorded = problem.factors(columns), problem.matrix.known_moments(index)
     for fold, frame in enumerate(frames):
         weights = problem.weights(fold)
         if recorded is not None and weights.min() == weights.max():
-            mean, spread = recorded[0], recorded[1] * weights[0]
+            mean, spread = np.array(recorded[0]), recorded[1] * weights[0]
         else:
             mean, spread, products = block.survey(weights, vector)
-        with np.errstate(all="ignore"):
-            frame[CENTRE], scale, norm = problem.column_frame(mean, spread, weights.sum())
-            if not np.isfinite(norm.sum() + spread.sum()):
-                refuse_nonfinite(block, columns)
-                raise InputError(
-                    f"the squares of A overflow in columns {columns[0]} to {columns[-1]}; rescale them"
-                )
-            if (problem.standardize or norm.max() < 1e-280) and (
-                tiny := (spread < 1e-280) & (mean != 0) & (np.abs(mean) < 1e-140)
-            ).any():
-                raise InputError(f"the squares of A underflow in column {columns[tiny.argmax()]}; rescale it")
-            frame[UNIT], frame[CURVATURE], frame[FACTOR] = (
-                1.0 / scale,
-                norm * (problem.loss.curvature or 1.0),
-                factor,
+        settings = (
+            problem.loss.curvature,
+            float(weights.sum()),
+            bool(problem.intercept),
+            bool(problem.standardize),
+        )
+        ranges[fold, 0], ranges[fold, 1], squares = fill_frame(code, settings, mean, spread, frame)
+        if not squares < np.inf:
+            refuse_nonfinite(block, columns)
+            raise InputError(
+                f"the squares of A overflow in columns {columns[0]} to {columns[-1]}; rescale them"
             )
-            ratio = frame[CURVATURE] / factor
-            penalised = (factor > 0) & (norm > 0)
-            frame[REACH] = np.where(penalised, 1.0 / (factor * _threshold_shape(problem, ratio)), 0.0)
-        ranges[fold] = ratio.min(where=penalised, initial=np.inf), ratio.max(where=penalised, initial=0.0)
+        if problem.standardize or squares < 1e-280:
+            tiny = (spread < 1e-280) & (mean != 0) & (np.abs(mean) < 1e-140)
+            if tiny.any():
+                raise InputError(f"the squares of A underflow in column {columns[tiny.argmax()]}; rescale it")
     if frames.nbytes * (len(workspace.cache) + 1) <= workspace.cache_memory:
         workspace.cache["frames", index] = frames, ranges
     return frames, ranges, products
-
-
-def _threshold_shape(problem: Problem, ratio: Floats) -> Floats | float:
-    """How the gradient at which an entry leaves zero grows with curvature/factor. Used only to rank."""
-    kind, a, _ = penalty_code(problem.penalty) or (codes.ELASTIC_NET, 0.0, 0.0)
-    if kind == codes.ELASTIC_NET:
-        return 1.0
-    if kind in (codes.MCP, codes.SCAD):
-        return np.sqrt(np.minimum(ratio * (a if kind == codes.MCP else a + 1.0), 1.0))
-    return ratio ** ((1.0 - a) / (2.0 - a) if kind == codes.LP else 0.4)
 
 
 def _join_tasks(

@@ -1,0 +1,34 @@
+"""Checkpoints that version 0.1.0 left midway must resume in every later one. Never write them again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.linear_model import Lasso
+
+import bpiree_dist as bp
+
+FOLDER = Path(__file__).parent / "format_1"
+A = np.fromfunction(lambda row, column: (row * row * (column + 1) + 3 * row + column**3) % 23 - 11, (30, 20))
+B = np.column_stack([2 * A[:, 1] - A[:, 4] + np.arange(30) % 3, A[:, 6:14].sum(axis=1) - np.arange(30) % 2])
+METHODS = {"working_set": bp.WorkingSet(pool_size=1), "bpiree": bp.BPIREe(blocks=3, schedule="random")}
+
+
+def solve(name, checkpoint, **options):
+    return bp.solve(
+        A, B, penalty=bp.L1(), lam=30.0, tol=1e-9, method=METHODS[name], checkpoint=checkpoint, **options
+    )
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_it_goes_on_from_its_second_sweep(name, tmp_path):
+    sweeps = []
+    result = solve(
+        name,
+        shutil.copytree(FOLDER / name, tmp_path / name),
+        callback=lambda state: sweeps.append(state.sweeps),
+    )
+    assert sweeps[0] == 3
+    truth = Lasso(1.0, fit_intercept=False, tol=1e-12, max_iter=100_000).fit(A, B)
+    np.testing.assert_allclose(result.predict(A), truth.predict(A), atol=1e-4)
