@@ -1,6 +1,5 @@
 """Jobs on threads of the calling process."""
 
-from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -15,7 +14,7 @@ class LocalRuntime(Runtime):
         self.memory = memory
         self._threads = threads
         self._workspace = Workspace.create(problem, memory, threads)
-        self._pool: ThreadPoolExecutor | None = None
+        self._executor: ThreadPoolExecutor | None = None
         self._exits = ExitStack()
 
     @property
@@ -33,30 +32,12 @@ class LocalRuntime(Runtime):
         jobs: Sequence[Job],
         homes: Sequence[float] | None = None,
     ) -> list[Reply]:
-        workspace, replies = self._workspace, {}
-        waiting = iter(enumerate(jobs))
-
-        def work() -> None:
-            try:
-                for index, job in waiting:
-                    replies[index] = function(workspace, shared, job)
-            except BaseException:
-                deque(waiting, maxlen=0)  # the other threads start nothing more
-                raise
-
-        # The caller works too, so a short map does not wait for a thread to wake.
-        others = [self._executor().submit(work) for _ in range(min(len(jobs), self._threads) - 1)]
-        work()
-        for other in others:
-            if not other.cancel():
-                other.result()
-        return [replies[index] for index in range(len(jobs))]
-
-    def _executor(self) -> ThreadPoolExecutor:
-        if self._pool is None:  # small problems never pay for threads
-            self._pool = ThreadPoolExecutor(self._threads - 1, thread_name_prefix="bpiree")
-            self._exits.callback(self._pool.shutdown, cancel_futures=True)
-        return self._pool
+        if len(jobs) <= 1 or self._threads == 1:
+            return [function(self._workspace, shared, job) for job in jobs]
+        if self._executor is None:  # small problems never pay for threads
+            self._executor = ThreadPoolExecutor(self._threads, thread_name_prefix="bpiree")
+            self._exits.callback(self._executor.shutdown, cancel_futures=True)
+        return list(self._executor.map(lambda job: function(self._workspace, shared, job), jobs))
 
     def __enter__(self) -> "LocalRuntime":
         self._exits.enter_context(single_threaded_blas())
