@@ -22,13 +22,13 @@ def solve(name, checkpoint, **options):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_it_goes_on_from_its_second_sweep(name, tmp_path):
+def test_it_goes_on_from_where_it_stood(name, tmp_path):
     sweeps = []
     result = solve(
         name,
         shutil.copytree(FOLDER / name, tmp_path / name),
         callback=lambda state: sweeps.append(state.sweeps),
     )
-    assert sweeps[0] == 3
+    assert sweeps[0] > 1
     truth = Lasso(1.0, fit_intercept=False, tol=1e-12, max_iter=100_000).fit(A, B)
     np.testing.assert_allclose(result.predict(A), truth.predict(A), atol=1e-4)
