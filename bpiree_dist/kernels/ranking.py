@@ -1,4 +1,4 @@
-"""Keep the largest of a stream of keys in a heap, with the least of them at its root."""
+"""Integer keys that rank columns, and ways to pick the largest."""
 
 from typing import Any
 
@@ -27,6 +27,7 @@ def rank_key(tier: int, score: float, index: int) -> int:
 
 @helper
 def replace_least(heap: Indices, size: int, key: int) -> None:
+    """In a heap that has its least key at the root."""
     parent = 0
     while 2 * parent + 1 < size:
         child = 2 * parent + 1
@@ -36,6 +37,24 @@ def replace_least(heap: Indices, size: int, key: int) -> None:
         heap[parent] = heap[child]
         parent = child
     heap[parent] = key
+
+
+@helper
+def keep_largest(keys: Indices, count: int, wanted: int) -> None:
+    """Move the `wanted` largest of these keys of tier 0 to the front, in the order that they had.
+
+    Counting needs no branches, so bisecting on counts is far faster than sorting.
+    """
+    low, high, cut, above = 0, 1 << (INDEX_BITS + SCORE_BITS), 0, count
+    while above != wanted and high - low > 1:
+        cut, above = (low + high) >> 1, 0
+        for i in range(count):
+            above += keys[i] > cut
+        low, high = (cut, high) if above > wanted else (low, cut)
+    kept = 0
+    for i in range(count):
+        keys[kept] = keys[i]
+        kept += keys[i] > cut
 
 
 @helper

@@ -5,14 +5,15 @@ would lower F. The factor predicts what each such move gains, and the most promi
 """
 
 import math
+from typing import Any
 
 from bpiree_dist.arrays import Floats
 from bpiree_dist.kernels.cholesky import solve_lower, solve_upper
 from bpiree_dist.kernels.columns import inner
 from bpiree_dist.kernels.compiler import helper
 from bpiree_dist.kernels.newton import settle
-from bpiree_dist.kernels.penalties import best_value, penalty_of, resting_bound, terms
-from bpiree_dist.kernels.ranking import LAST_INDEX, rank_key, sort_descending
+from bpiree_dist.kernels.penalties import penalty_of, resting_bound, terms
+from bpiree_dist.kernels.ranking import LAST_INDEX, keep_largest, rank_key, sort_descending
 from bpiree_dist.kernels.state import CHANGE, CROSS, GROUP, ORIGIN, PRODUCT, QUEUE, SUPPORT, WATCHED, State
 from bpiree_dist.kernels.support import (
     assign,
@@ -31,6 +32,21 @@ _WORK = 400_000  # multiplications for which a round may always look at more can
 
 
 @helper
+def _entering_move(run: Any, gradient: float, curvature: float, factor: float) -> tuple[float, float]:
+    """Estimate an entry's best nonzero value and its change of F, by a Newton step from the unpenalised one.
+
+    The exact prox costs three times as much, and ranks the moves no better.
+    """
+    free = abs(gradient) / curvature
+    value, slope, bend = terms(penalty_of(run), run.lam, free)
+    back, stiffness = 0.3 * free, curvature + factor * bend  # for where the step would end near zero
+    if factor * slope < 0.6 * free * stiffness:
+        back = factor * slope / stiffness
+    change = factor * (value - back * slope) + 0.5 * (stiffness * back * back - curvature * free * free)
+    return math.copysign(free - back, -gradient), change
+
+
+@helper
 def _propose(s: State, moves: Floats, objective: float, near_only: bool) -> int:
     """Fill `moves` with each candidate's best move and each entry's drop, and queue them, best first."""
     run, support, queue, size = s.run[0], s.lists[SUPPORT], s.lists[QUEUE], s.run[0].size
@@ -38,9 +54,8 @@ def _propose(s: State, moves: Floats, objective: float, near_only: bool) -> int:
     candidates = s.lists[WATCHED]
     count = queued = run.watched = 0  # the list of watched entries is borrowed
     per_factor = per_curvature = 0.0
-    if (
-        near_only
-    ):  # among nearly orthogonal columns, a refit cannot make up for a gradient far below the threshold
+    # Among nearly orthogonal columns, a refit cannot make up for a gradient far below the threshold.
+    if near_only:
         per_factor, per_curvature = resting_bound(penalty_of(run), run.lam, run.softest, run.stiffest)
     for position in range(len(s.entries)):
         entry = s.entries[position]
@@ -52,7 +67,7 @@ def _propose(s: State, moves: Floats, objective: float, near_only: bool) -> int:
             count += 1
     wanted = 24 + size // 2 + _WORK // ((size + 2) * (s.by_row.shape[1] + size + 100))
     if count > wanted:
-        sort_descending(candidates, count)
+        keep_largest(candidates, count, wanted)
         count = wanted
     for k in range(count):
         candidates[k] = LAST_INDEX - (candidates[k] & LAST_INDEX)
@@ -92,13 +107,8 @@ def _propose(s: State, moves: Floats, objective: float, near_only: bool) -> int:
                     cost = drop_cost[slot]
                 if cost - 0.5 * gradient * gradient / curvature >= best or (run.positive and gradient > 0.0):
                     continue
-                x = best_value(penalty_of(run), run.lam, 0.0, gradient, curvature, entry.factor, False, 0.0)
-                if x == 0.0:
-                    x = -0.7 * gradient / curvature
-                cost += (
-                    x * (gradient + 0.5 * curvature * x)
-                    + entry.factor * terms(penalty_of(run), run.lam, abs(x))[0]
-                )
+                x, change = _entering_move(run, gradient, curvature, entry.factor)
+                cost += change
                 if cost < best:
                     leaving, start, best = (support[slot] if slot >= 0 else -1), x, cost
         if best < slack:

@@ -17,6 +17,7 @@ from bpiree_dist.methods.working_set.trail import Trail, join_records
 from bpiree_dist.runtime.base import Runtime
 
 _WORTH_SHARING = 1 << 24  # with fewer bytes of arithmetic, a second thread costs more than it saves
+_COLUMN_BYTES = 64  # testing and ranking a column costs as much as multiplying this many
 
 
 class Step(NamedTuple):
@@ -71,7 +72,10 @@ class Crew:
         """One pass over A. It also fills in the optimality of every point of the trails."""
         matrix = self._plan.problem.matrix
         probes = self._probes(lanes, trails, residuals, opening)
-        work = matrix.nbytes * (1 + probes.residuals[:, :, 0].size // 4)
+        reading = matrix.nbytes // (1 if matrix.location else 4)  # an array needs no mapping and no checksum
+        work = (
+            reading + matrix.nbytes * (probes.residuals[:, :, 0].size // 4) + _COLUMN_BYTES * matrix.shape[1]
+        )
         slots = self._runtime.slots
         # A long scan is cut finer, so that a worker that is slow, lost or late costs less of it.
         per_slot = 4 if slots > 1 and matrix.nbytes > slots << 30 else 1
