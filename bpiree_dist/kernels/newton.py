@@ -26,9 +26,11 @@ from bpiree_dist.kernels.state import (
     State,
 )
 from bpiree_dist.kernels.support import penalty_total, refresh, renew_metric, tidy
-from bpiree_dist.model.codes import SQUARED
+from bpiree_dist.model.codes import LOGISTIC, SQUARED
 
 ROUNDING = 4e-15  # the share of F within which a fall cannot be told from a rise
+# The logistic loss may fall for ever. So no step goes further than the largest |x|·√curvature, plus this.
+STRIDE = 30.0
 
 
 @helper
@@ -96,6 +98,21 @@ def _find_direction(s: State, by_factor: bool, linear: bool) -> int:
 
 
 @helper
+def _longest_step(s: State) -> float:
+    run, direction = s.run[0], s.by_slot[DIRECTION]
+    largest = farthest = 0.0
+    for slot in range(run.size + 1):
+        x, curvature = run.intercept, run.loss_bound * run.total_weight
+        if slot < run.size:
+            entry = s.entries[s.lists[SUPPORT, slot]]
+            x, curvature = entry.x, entry.curvature
+        size, move = abs(x) * math.sqrt(curvature), abs(direction[slot]) * math.sqrt(curvature)
+        largest, farthest = size if size > largest else largest, move if move > farthest else farthest
+    allowed = largest + STRIDE
+    return allowed / farthest if farthest > allowed else 1.0
+
+
+@helper
 def _search_line(s: State, by_factor: bool, penalty: float) -> bool:
     """Move along the direction, stopping each entry at zero. Returns whether F fell; if not, x stays."""
     run, support, size = s.run[0], s.lists[SUPPORT], s.run[0].size
@@ -108,7 +125,7 @@ def _search_line(s: State, by_factor: bool, penalty: float) -> bool:
         origin[slot] = entry.x
         if (entry.factor > 0.0 or run.positive) and 0.0 < -entry.x / direction[slot] < first_zero:
             first_zero = -entry.x / direction[slot]
-    length = 1.0
+    length = _longest_step(s) if run.loss_kind == LOGISTIC else 1.0
     for attempt in range(20):
         for slot in range(size):
             entry = s.entries[support[slot]]

@@ -57,6 +57,17 @@ def test_separable_classes_have_a_minimum_only_while_the_penalty_grows():
         assert bp.solve(A, labels, loss="logistic", penalty=bp.MCP(3), lam=0.1).status is bp.Status.SEPARABLE
 
 
+@pytest.mark.filterwarnings("ignore:.*separable:bpiree_dist.errors.ConvergenceWarning")
+@pytest.mark.parametrize("penalty", [bp.MCP(3), bp.SCAD(), bp.Rows(bp.MCP(3))], ids=repr)
+def test_coefficients_of_separable_classes_do_not_explode(penalty):
+    for seed in range(60):
+        features = np.random.default_rng(seed).standard_normal((20, 120))
+        labels, lam = features[:, :3].sum(axis=1) > 0, (0.03, 0.003)[seed % 2]
+        result = bp.solve(features, labels, loss="logistic", penalty=penalty, lam=lam, intercept=True)
+        assert result.status is bp.Status.SEPARABLE and np.abs(result.x).max() < 1e6
+        assert (result.predict_class(features) == labels).all()
+
+
 def test_an_unpenalised_column_that_separates_some_rows():
     labels = np.arange(60) % 2
     marked = np.c_[labels * (np.arange(60) < 20), A[:, :3]]

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from bpiree_dist.arrays import Floats
-from bpiree_dist.kernels.newton import ROUNDING
+from bpiree_dist.kernels.newton import ROUNDING, STRIDE
 from bpiree_dist.kernels.penalties import terms_each
 from bpiree_dist.methods.working_set.pool import Pool
+from bpiree_dist.model.losses import Logistic
 from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Problem
 
@@ -93,9 +94,14 @@ class SmoothPart:
         inverse = np.linalg.inv(gram + np.diag((added + 1e-10 * diagonal[:-1])[:, 0]))
         return lambda v: np.vstack([inverse @ v[:-1], v[-1] / diagonal[-1]]) * free
 
+    def _longest_step(self, direction: Floats) -> float:
+        roots = np.sqrt(self._curvature)
+        allowed = np.abs(np.vstack([self.x, self.intercept]) * roots).max() + STRIDE
+        return float(allowed / max(np.abs(direction * roots).max(), allowed))
+
     def _search_line(self, direction: Floats) -> bool:
         x, intercept, objective = self.x, self.intercept, self.loss + self.penalty
-        length = 1.0
+        length = self._longest_step(direction) if isinstance(self._problem.loss, Logistic) else 1.0
         for _ in range(16):
             trial = x + length * direction[:-1]
             if self._problem.positive:
