@@ -104,8 +104,9 @@ def _response(inputs: Inputs, loss: Loss, weights: Floats | None) -> Response:
         values = np.union1d(values, tasks)
         if len(values) != 2:
             found = values if inputs.labels is None else inputs.labels[values.astype(int)]
+            hint = ". For more, give a 0/1 column for each class, or use SparseClassifier" * (len(values) > 2)
             raise InputError(
-                f"the logistic loss needs exactly two classes, but B has {len(values)}: {_some(found)}"
+                f"the logistic loss needs exactly two classes, but B has {len(values)}: {_some(found)}{hint}"
             )
         if len(flat := np.flatnonzero(np.ptp(tasks, axis=1) == 0)):
             raise InputError(

@@ -23,6 +23,9 @@ def predict(
     out: Annotated[
         str | None, Flag("A new .csv, .tsv, .parquet or .npy file (CSV on stdout).", "FILE")
     ] = None,
+    check_names: Annotated[
+        bool, Flag("Refuse columns with other names than the fit's.", negatable=True)
+    ] = True,
     memory: Memory = None,
     json: Json = False,
     reading: ReadingA,
@@ -44,7 +47,7 @@ def predict(
         raise bp.InputError(f"--kind {kind} needs a fit with --loss logistic")
     source = bp.read(a, **reading.given())
     matrix = load_matrix(source, resolve_memory(memory))
-    values = getattr(fit, _KINDS[kind])(matrix, memory=memory)
+    values = getattr(fit, _KINDS[kind])(matrix, memory=memory, check_names=check_names)
     if out is not None:
         tables.write_predictions(values, matrix.row_names, fit.task_names, out)
     if json:

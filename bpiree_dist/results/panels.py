@@ -86,7 +86,7 @@ def support(result: Result, ax: Axes) -> None:
     ax.set_title(f"Support: {result.nonzeros:,} nonzeros in {len(features):,} features")
 
 
-def coefficient_path(path: Path, chosen: float | Floats | None, ax: Axes) -> None:
+def coefficient_path(path: Path, chosen: Result | None, ax: Axes) -> None:
     """Each feature's coefficient against λ (its norm over several tasks), with the leading ones named."""
     features = np.unique(np.concatenate([result.x_sparse.indices for result in path]))
     several = path[0].x_sparse.shape[1] > 1
@@ -98,7 +98,11 @@ def coefficient_path(path: Path, chosen: float | Floats | None, ax: Axes) -> Non
         )
         curves[:, point] = np.sqrt(sums) if several else sums
     # The area under a curve favours features that enter early and stay, over late and noisy ones.
-    order = np.argsort(-np.abs(curves).sum(axis=1), kind="stable")
+    keys = [-np.abs(curves).sum(axis=1)]
+    if chosen is not None:  # its own features lead
+        x = chosen.x_sparse
+        keys.append(-np.bincount(np.searchsorted(features, x.indices), x.data**2, len(features)))
+    order = np.lexsort(keys)
     lams = path.lams
     ax.set_xscale("log")
     others = [np.column_stack([lams, curves[row]]) for row in order[_NAMED : _NAMED + _GREY_LINES]]
@@ -108,7 +112,7 @@ def coefficient_path(path: Path, chosen: float | Floats | None, ax: Axes) -> Non
         label = _name(path[0].feature_names, features[row], "feature ")
         ax.plot(lams, curves[row], color=_colour(rank), label=label, marker="." if len(path) < 15 else None)
     _legend(ax, min(len(order), _NAMED))
-    _mark_lams(ax, chosen)
+    _mark_lams(ax, None if chosen is None else chosen.lam)
     ax.set(ylabel="norm over the tasks" if several else "coefficient", title="Coefficient path")
 
 

@@ -41,13 +41,13 @@ class Path(Outputs):
     def __iter__(self) -> Iterator[Result]:
         return iter(self.results)
 
-    def predict(self, A: Any, *, memory: int | str | None = None) -> Floats:
+    def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
         """Entry i is `path[i].predict(A)`. The columns that any point uses are read once."""
         from bpiree_dist.results.prediction import linear_predictor
 
         x = sp.csc_array(sp.hstack([result.x_sparse for result in self], format="csc"))
         intercepts = np.concatenate([np.atleast_1d(result.intercept) for result in self])
-        z = linear_predictor(A, x, intercepts, self[0].feature_names, memory)
+        z = linear_predictor(A, x, intercepts, self[0].feature_names if check_names else None, memory)
         stacked = z.T.reshape(len(self), -1, len(z)).transpose(0, 2, 1)
         return stacked[:, :, 0] if self[0].is_vector else stacked
 
@@ -101,9 +101,9 @@ class CrossValidation(Outputs):
     def standard_error(self) -> Floats:
         return standard_error(self.losses.mean(axis=2))
 
-    def predict(self, A: Any, *, memory: int | str | None = None) -> Floats:
+    def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
         """`best.predict(A)`."""
-        return self.best.predict(A, memory=memory)
+        return self.best.predict(A, memory=memory, check_names=check_names)
 
     def table(self) -> "pd.DataFrame":
         """`best.table()`."""

@@ -64,7 +64,7 @@ def _panels(outcome: Result | Path | CrossValidation) -> Panels:
     """The first two make the overview."""
     if isinstance(outcome, CrossValidation):
         curve: Panels = {"cv": partial(panels.cross_validation, outcome)}
-        path: Panels = {"path": partial(panels.coefficient_path, outcome.path, outcome.best.lam)}
+        path: Panels = {"path": partial(panels.coefficient_path, outcome.path, outcome.best)}
         return curve | path | _panels(outcome.best)
     if isinstance(outcome, Path):
         return {

@@ -53,8 +53,12 @@ def _check_columns(matrix: Matrix, width: int, names: Sequence[str] | None) -> N
     for index, (fitted, given) in enumerate(zip(names, matrix.column_names, strict=True)):
         if str(fitted) != str(given):
             same = sorted(map(str, names)) == sorted(map(str, matrix.column_names))
+            hint = (
+                "A has the same columns in another order"
+                if same
+                else "if only the names differ, give check_names=False (--no-check-names)"
+            )
             raise InputError(
                 f"column {index} of A (counting from 0) is named {str(given)!r}, but the model was "
-                f"fitted with {str(fitted)!r} there"
-                + ("; A has the same columns in another order" if same else "")
+                f"fitted with {str(fitted)!r} there; {hint}"
             )

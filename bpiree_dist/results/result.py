@@ -69,26 +69,30 @@ class Result(Outputs):
     def nonzeros(self) -> int:
         return int(np.count_nonzero(self.x_sparse.data))
 
-    def predict(self, A: Any, *, memory: int | str | None = None) -> Floats:
+    def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
         """AX + intercept, of shape (n,) or (n, t); under the logistic loss these are log-odds.
 
         A is anything that `solve` takes. Only the columns with a nonzero coefficient are read.
+        With `check_names=False`, A's columns may have other names than those that were fitted.
         """
         from bpiree_dist.results.prediction import linear_predictor
 
-        z = linear_predictor(A, self.x_sparse, self.intercept, self.feature_names, memory)
+        names = self.feature_names if check_names else None
+        z = linear_predictor(A, self.x_sparse, self.intercept, names, memory)
         return z[:, 0] if self.is_vector else z
 
-    def predict_proba(self, A: Any, *, memory: int | str | None = None) -> Floats:
+    def predict_proba(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
         """Under the logistic loss, the probability of `classes[1]`, in the shape that `predict` gives."""
         from scipy.special import expit
 
         self._two_classes()
-        return expit(self.predict(A, memory=memory))
+        return expit(self.predict(A, memory=memory, check_names=check_names))
 
-    def predict_class(self, A: Any, *, memory: int | str | None = None) -> Array:
+    def predict_class(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Array:
         """Under the logistic loss, the likelier of the two `classes`, in the shape that `predict` gives."""
-        return self._two_classes()[(self.predict(A, memory=memory) > 0).astype(np.intp)]
+        return self._two_classes()[
+            (self.predict(A, memory=memory, check_names=check_names) > 0).astype(np.intp)
+        ]
 
     def table(self) -> "pd.DataFrame":
         """The nonzero coefficients as (feature, task, value). Positions stand in for absent names."""

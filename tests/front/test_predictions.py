@@ -69,6 +69,13 @@ def test_other_columns_are_refused():
         result.predict(pd.DataFrame(A, columns=NAMES[::-1]))
 
 
+def test_renamed_columns_are_taken_on_request():
+    result, renamed = made_result(np.ones(12), feature_names=NAMES), pd.DataFrame(A).add_prefix("other")
+    with pytest.raises(bp.InputError, match="check_names=False"):
+        result.predict(renamed)
+    np.testing.assert_allclose(result.predict(renamed, check_names=False), A.sum(axis=1) + 0.5)
+
+
 def test_classes_and_probabilities():
     x = sparse_values(12)
     result, z = made_result(x, classes=np.array(["ill", "well"])), A @ x + 0.5

@@ -82,6 +82,16 @@ def test_the_path_draws_and_names_the_leading_features():
     np.testing.assert_array_equal(line.get_xydata().T, [path.lams, curves[leader]])
 
 
+def test_a_cross_validation_names_its_chosen_features_first():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((60, 40))
+    A[:, 5] *= 100  # so that its coefficient is far smaller than those that fit noise
+    b = A[:, 5] / 100 + 0.3 * rng.standard_normal(60)
+    cv = bp.cross_validate(A, b, penalty=bp.Lp(0.5), standardize=True, rule="1se", n_lams=30)
+    assert np.flatnonzero(cv.best.x).tolist() == [5]
+    assert drawn(cv, "path").get_legend().get_texts()[0].get_text() == "feature 5"
+
+
 def test_the_other_panels_draw_their_data():
     cv, x = made_cv(), sparse_values((12, 3))
     np.testing.assert_array_equal(drawn(cv, "cv").lines[0].get_ydata(), cv.losses.mean(axis=(1, 2)))
