@@ -10,7 +10,7 @@ from bpiree_dist.kernels.penalties import best_value, penalty_of, resting_bound
 from bpiree_dist.kernels.ranking import LAST_INDEX, rank_key, sort_descending
 from bpiree_dist.kernels.state import QUEUE, RESIDUAL, WATCHED, WEIGHT, State
 from bpiree_dist.kernels.support import assign
-from bpiree_dist.model.codes import ELASTIC_NET
+from bpiree_dist.model.codes import CAUCHY, ELASTIC_NET, HUBER
 
 REFINE_MARGIN = 1e-10
 _NEAR = 0.8  # an entry whose gradient is above this share of its threshold is watched
@@ -112,6 +112,19 @@ def _step(s: State, position: int, tolerance: float) -> None:
 
 
 @helper
+def _intake(s: State, rounds: int) -> int:
+    """Entries come in a few at a time, or many would enter only to leave again."""
+    run = s.run[0]
+    if rounds == 0 and run.size >= 32 and run.penalty_kind == ELASTIC_NET:
+        return 0  # a large lasso support first adjusts to its new λ
+    if rounds > 4 and (run.loss_kind == HUBER or run.loss_kind == CAUCHY):
+        # Only the rows that fit well bend these losses. With more entries than those, Newton's steps fail.
+        spare = s.by_row.shape[1] - run.size
+        return 2 + (run.size if run.size < spare else spare if spare > 0 else 0) // 8
+    return (6 + run.size // 2) * (1 + rounds * rounds // 8)  # it grows, so that none waits long
+
+
+@helper
 def descend(s: State, tolerance: float, fresh: bool) -> bool:
     """Alternate single-entry steps with Newton's. Returns whether the whole pool came to rest.
 
@@ -131,11 +144,9 @@ def descend(s: State, tolerance: float, fresh: bool) -> bool:
             return True
         whole_pool = not moving
         if moving:
-            # Entries come in a few at a time, or many would enter only to leave again. For the same
-            # reason a large lasso support first adjusts to its new λ. The intake grows, so none waits long.
-            largest = run.size + (6 + run.size // 2) * (1 + rounds * rounds // 8)
-            if rounds == 0 and run.size >= 32 and run.penalty_kind == ELASTIC_NET:
-                largest = run.size
+            if every_mover and run.has_intercept:  # it must not depend on Newton's steps alone
+                run.intercept -= run.residual_sum / (run.loss_bound * run.total_weight)
+            largest = run.size + _intake(s, rounds)
             for k in range(queued):
                 position = LAST_INDEX - (s.lists[QUEUE, k] & LAST_INDEX)
                 if run.size < largest or s.entries[position].slot >= 0:

@@ -119,6 +119,9 @@ def _search_line(s: State, by_factor: bool, penalty: float) -> bool:
     origin, direction, change = s.by_slot[ORIGIN], s.by_slot[DIRECTION], s.by_slot[CHANGE, : size + 1]
     gradient, product = s.by_slot[GRADIENT, : size + 1], s.by_slot[PRODUCT, : size + 1]
     first_zero, loss = math.inf, run.loss
+    for i in range(size + 1):
+        if not abs(direction[i]) < math.inf:  # even a step of length 0 would make x NaN
+            return False
     origin[size] = run.intercept
     for slot in range(size):
         entry = s.entries[support[slot]]
@@ -143,6 +146,9 @@ def _search_line(s: State, by_factor: bool, penalty: float) -> bool:
             rise = inner(change, gradient) + 0.5 * inner(change, product)
             run.loss = loss + rise
         else:
+            # A full step earns less damping, and each one that fails takes some back.
+            damping = run.damping * (3.0 if attempt else 0.3)
+            run.damping = 1.0 if damping > 1.0 else damping if damping > 1e-8 else 1e-8
             refresh(s)
             rise = run.loss - loss
         if length == 0.0:

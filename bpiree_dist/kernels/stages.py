@@ -35,7 +35,7 @@ def _begin(s: State) -> None:
     run.capacity = 32 + 3 * nonzeros // (len(s.entries) + 1)
     if run.capacity > len(s.cholesky):
         run.capacity = len(s.cholesky)
-    run.detour_lam = math.inf
+    run.detour_lam, run.damping = math.inf, 1.0
     refresh(s)
     renew_metric(s)
     tidy(s)

@@ -49,6 +49,7 @@ RUN = np.dtype(
         ("lam", "f8"),
         ("detour_lam", "f8"),  # where the last detour was taken
         ("loss", "f8"),
+        ("damping", "f8"),  # beyond delta, Huber's bend is taken as this share of slope/residual, not as 0
         ("total_weight", "f8"),
         ("total_metric", "f8"),
         ("total_bend", "f8"),

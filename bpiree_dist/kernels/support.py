@@ -117,7 +117,8 @@ def refresh(s: State) -> None:
         if kind == SQUARED or (kind == HUBER and abs(r) <= width):
             value, slope, bend = 0.5 * r * r, r, 1.0
         elif kind == HUBER:
-            value, slope, bend = width * (abs(r) - 0.5 * width), math.copysign(width, r), 1e-6
+            value, slope = width * (abs(r) - 0.5 * width), math.copysign(width, r)
+            bend = run.damping * width / abs(r)
         elif kind == LOGISTIC:
             margin = by_row[RESPONSE, i] * z[i]
             odds = math.exp(-abs(margin))

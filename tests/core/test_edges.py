@@ -1,5 +1,7 @@
 """Odd but valid input simply works, bad input is named, and a run that stops short says so."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -66,6 +68,23 @@ def test_coefficients_of_separable_classes_do_not_explode(penalty):
         result = bp.solve(features, labels, loss="logistic", penalty=penalty, lam=lam, intercept=True)
         assert result.status is bp.Status.SEPARABLE and np.abs(result.x).max() < 1e6
         assert (result.predict_class(features) == labels).all()
+
+
+@pytest.mark.parametrize("loss", ["huber", "cauchy"])
+def test_residuals_far_beyond_the_scale_of_a_robust_loss(loss):
+    features, response, _ = regression(n=40, q=1000, rho=0.9, noise=1.0)
+    options = {"loss": loss, "intercept": True, "standardize": True}
+    result = bp.solve(features, 3000 * response, penalty=bp.L1(), lam_ratio=0.1, **options)
+    assert_coordinatewise_minimum(features, 3000 * response, result, bp.L1(), **options)
+
+
+def test_a_residual_that_is_not_a_number_never_passes_for_converged(monkeypatch):
+    plain, calls = bp.Squared.derivative, itertools.count()
+    monkeypatch.setattr(
+        bp.Squared, "derivative", lambda *given: plain(*given) * (np.nan if next(calls) else 1)
+    )
+    with pytest.warns(bp.ConvergenceWarning):
+        assert bp.solve(A, b, **LP).optimality == np.inf
 
 
 def test_an_unpenalised_column_that_separates_some_rows():

@@ -1,5 +1,6 @@
 """Share scans and refinements among the workers, and merge their replies in an order that never varies."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -93,6 +94,7 @@ class Crew:
         for part in findings[1:]:
             moves, movers = np.maximum(moves, part.table["largest_move"]), movers + part.table["movers"]
             lam_max = np.maximum(lam_max, part.table["lam_max"])
+        moves = np.maximum(moves, self._intercept_moves(probes))
         starts, sizes = table["heap_start"].tolist(), table["heap_size"].tolist()
         found, first = [], 0
         for trail in trails:
@@ -104,6 +106,17 @@ class Crew:
             found.append(Found(LAST_INDEX - (keys & LAST_INDEX), movers[own], float(lam_max[first])))
             first = own.stop
         return found
+
+    def _intercept_moves(self, probes: Probes) -> Floats:
+        """Infinite where a residual is not finite: a NaN fails every test of a move, and would pass for rest."""
+        problem, table = self._plan.problem, probes.table
+        pulls = np.sqrt(np.square(probes.residuals.sum(axis=2)).sum(axis=1))
+        moves = np.zeros(len(table))
+        if problem.intercept:  # every fold's weights have the same sum
+            moves = (
+                pulls / table["scale"] / math.sqrt((problem.loss.curvature or 1.0) * problem.weights().sum())
+            )
+        return np.where(pulls < np.inf, moves, np.inf)
 
     def _probes(
         self, lanes: Sequence[Lane], trails: Sequence[Trail], residuals: Sequence[Floats], opening: bool

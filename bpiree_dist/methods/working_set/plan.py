@@ -147,7 +147,9 @@ class Plan:
             else min(largest, len(pool) // 8),
             least_loss=least_loss if lane.now.points["loss"][0] >= least_loss else 0.0,
             effort=_EFFORTS[min(lane.attempts, len(_EFFORTS) - 1)]
-            if self.tuning.search and not self._convex
+            if self.tuning.search
+            and not self._convex
+            and not lane.idle_scans  # it may have used up the rounds
             else PLAIN,
             records_steps=self.tuning.record_steps,
         )

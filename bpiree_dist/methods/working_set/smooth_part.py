@@ -48,7 +48,7 @@ class SmoothPart:
             ):
                 gram = (self._problem.loss.curvature or 1.0) * self._pool.gram()
             direction = _conjugate_gradients(self._hessian(free), self._preconditioner(gram, free), -pull)
-            if not self._search_line(direction):
+            if not (np.isfinite(direction).all() and self._search_line(direction)):
                 break
         return False
 

@@ -84,6 +84,8 @@ class StreamedRefiner:
             if settled and not len(movers):
                 return smooth, True
             self._rounds_left -= 1
+            if problem.intercept:  # it must not depend on Newton's steps alone
+                self._intercept = self._intercept - residual.sum(axis=1) / (self._bound * pool.weights.sum())
             # Rounded, so that duplicate columns tie and the lower index goes first.
             self._step(lam, movers[np.argsort(-moves[movers].astype(np.float32), kind="stable")], residual)
 
