@@ -143,6 +143,8 @@ def _search_line(s: State, by_factor: bool, penalty: float) -> bool:
                 product[i] = length * s.by_slot[IMAGE, i]
             if length > first_zero:
                 multiply_gram(s.cholesky, size, change, product)
+            for slot in range(size):
+                product[slot] -= run.ridge * s.entries[support[slot]].factor * change[slot]
             rise = inner(change, gradient) + 0.5 * inner(change, product)
             run.loss = loss + rise
         else:
@@ -185,6 +187,7 @@ def settle(s: State, tolerance: float) -> None:
             if not stale:
                 gradient[slot] = column_dot(s.data, s.rows, entry, s.by_row[RESIDUAL], run.residual_sum)
             value, slope, bend = terms(penalty_of(run), run.lam, abs(entry.x))
+            bend -= run.ridge if by_factor else 0.0  # the factor holds that part
             pull = gradient[slot] + math.copysign(entry.factor * slope, entry.x)
             s.by_slot[REMAINDER, slot], s.by_slot[PENALTY_BEND, slot] = -pull, entry.factor * bend
             penalty += entry.factor * value

@@ -70,10 +70,14 @@ def follow_stages(
 ) -> int:
     """Descend at each λ in turn. Writes out the wanted stages and the last, and returns how many."""
     run = s.run[0]
+    run.lam = lams[0]
     _begin(s)
     written, fresh = 0, False
     for stage in range(len(lams)):
         run.lam = lams[stage]
+        if run.ridge > 3.0 * run.lam * run.penalty_b:
+            renew_metric(s)
+            tidy(s)
         # The first wanted stage is exact on the pool, so that every scan sees progress.
         run.guesses = run.effort == PLAIN and written > 0
         fresh = _solve_stage(s, moves, wanted[stage], fresh)

@@ -50,6 +50,7 @@ RUN = np.dtype(
         ("detour_lam", "f8"),  # where the last detour was taken
         ("loss", "f8"),
         ("damping", "f8"),  # beyond delta, Huber's bend is taken as this share of slope/residual, not as 0
+        ("ridge", "f8"),  # times each entry's factor, this is added to the diagonal that is factored
         ("total_weight", "f8"),
         ("total_metric", "f8"),
         ("total_bend", "f8"),
@@ -91,6 +92,6 @@ class State(NamedTuple):
     by_slot: Floats
     lists: Indices
     cholesky: Floats
-    """Upper triangular R, with RᵀR the support's Gram matrix under the metric."""
+    """Upper triangular R, with RᵀR the support's Gram matrix under the metric, plus the ridge."""
     trace: Indices
     """Where it is not empty, the pool position of each single-entry step, in order."""

@@ -21,7 +21,7 @@ from bpiree_dist.kernels.state import (
     WEIGHT,
     State,
 )
-from bpiree_dist.model.codes import HUBER, LOGISTIC, SQUARED
+from bpiree_dist.model.codes import ELASTIC_NET, HUBER, LOGISTIC, SQUARED
 
 
 @helper
@@ -57,7 +57,8 @@ def tidy(s: State) -> None:
         cross_products(s, support[start:stop], stop)
         for slot in range(start, stop):
             products = s.by_slot[CROSS + slot - start]
-            append_column(s.cholesky, slot, products, products[stop])
+            ridge = run.ridge * s.entries[support[slot]].factor
+            append_column(s.cholesky, slot, products, products[stop] + ridge)
         run.factored = stop
 
 
@@ -91,6 +92,8 @@ def renew_metric(s: State) -> None:
     """Begin the factor anew, under the loss's present curvature. `tidy` then builds it."""
     run, metric = s.run[0], s.by_row[METRIC]
     run.factored, run.total_metric = 0, 0.0
+    # An elastic net's support may outnumber the rows, and then the Gram matrix alone is singular.
+    run.ridge = run.lam * run.penalty_b if run.penalty_kind == ELASTIC_NET else 0.0
     least = 1e-6 * abs(run.total_bend) / run.total_weight + 1e-30
     for i in range(len(metric)):
         metric[i] = abs(s.by_row[BEND, i])

@@ -78,6 +78,12 @@ def test_residuals_far_beyond_the_scale_of_a_robust_loss(loss):
     assert_coordinatewise_minimum(features, 3000 * response, result, bp.L1(), **options)
 
 
+@pytest.mark.parametrize("penalty", [bp.L1(), bp.Rows(bp.L1())], ids=repr)
+def test_the_intercept_comes_to_rest_where_the_loss_is_nearly_flat(penalty):
+    result = bp.solve(np.eye(2), [0.0, 1.98], loss="cauchy", penalty=penalty, lam=10.0, intercept=True)
+    assert result.intercept == pytest.approx(0.99, abs=1e-4)
+
+
 def test_a_residual_that_is_not_a_number_never_passes_for_converged(monkeypatch):
     plain, calls = bp.Squared.derivative, itertools.count()
     monkeypatch.setattr(
