@@ -117,11 +117,12 @@ def _intake(s: State, rounds: int) -> int:
     run = s.run[0]
     if rounds == 0 and run.size >= 32 and run.penalty_kind == ELASTIC_NET:
         return 0  # a large lasso support first adjusts to its new λ
-    if rounds > 4 and (run.loss_kind == HUBER or run.loss_kind == CAUCHY):
-        # Only the rows that fit well bend these losses. With more entries than those, Newton's steps fail.
-        spare = s.by_row.shape[1] - run.size
-        return 2 + (run.size if run.size < spare else spare if spare > 0 else 0) // 8
-    return (6 + run.size // 2) * (1 + rounds * rounds // 8)  # it grows, so that none waits long
+    intake = (6 + run.size // 2) * (1 + rounds * rounds // 8)  # it grows, so that none waits long
+    # Without a ridge, Newton's steps fail on more entries than there are rows to bend the loss.
+    spare = s.by_row.shape[1] - run.size if run.size < s.by_row.shape[1] else 0
+    if rounds > 4 and (run.loss_kind == HUBER or run.loss_kind == CAUCHY):  # only the rows that fit well do
+        return 2 + (run.size if run.size < spare else spare) // 8
+    return intake if intake < spare + 2 or run.ridge > 0.0 else spare + 2
 
 
 @helper

@@ -129,3 +129,9 @@ def test_exact_recovery_from_few_rows_at_a_tiny_lam(lam):
     A, _, X = regression(n=100, q=4000, k=9, t=10, noise=0.0)
     X *= np.random.default_rng(0).random(X.shape)
     np.testing.assert_allclose(bp.solve(A, A @ X, penalty=bp.Lp(0.5), lam=lam).x, X, atol=1e-3)
+
+
+def test_uncentred_columns_with_as_many_nonzeros_as_rows_take_few_sweeps():
+    A, b, _ = regression(n=100, q=900, rho=0.9)
+    result = bp.solve(A + 100, b + 3, penalty=bp.L1(), lam_ratio=1e-5, standardize=True, max_sweeps=3)
+    assert_coordinatewise_minimum(A + 100, b + 3, result, bp.L1(), standardize=True)

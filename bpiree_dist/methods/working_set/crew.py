@@ -108,7 +108,7 @@ class Crew:
         return found
 
     def _intercept_moves(self, probes: Probes) -> Floats:
-        """Infinite where a residual is not finite: a NaN fails every test of a move, and would pass for rest."""
+        """Infinite where a residual is not finite: a NaN fails every test, and would pass for rest."""
         problem, table = self._plan.problem, probes.table
         pulls = np.sqrt(np.square(probes.residuals.sum(axis=2)).sum(axis=1))
         moves = np.zeros(len(table))
