@@ -35,7 +35,7 @@ _WORK = 400_000  # multiplications for which a round may always look at more can
 def _entering_move(run: Any, gradient: float, curvature: float, factor: float) -> tuple[float, float]:
     """Estimate an entry's best nonzero value and its change of F, by a Newton step from the unpenalised one.
 
-    The exact prox costs three times as much, and ranks the moves no better.
+    The exact prox costs more, and leads to no lower minima.
     """
     free = abs(gradient) / curvature
     value, slope, bend = terms(penalty_of(run), run.lam, free)
