@@ -94,7 +94,6 @@ class Crew:
         for part in findings[1:]:
             moves, movers = np.maximum(moves, part.table["largest_move"]), movers + part.table["movers"]
             lam_max = np.maximum(lam_max, part.table["lam_max"])
-        moves = np.maximum(moves, self._intercept_moves(probes))
         starts, sizes = table["heap_start"].tolist(), table["heap_size"].tolist()
         found, first = [], 0
         for trail in trails:
@@ -107,15 +106,12 @@ class Crew:
             first = own.stop
         return found
 
-    def _intercept_moves(self, probes: Probes) -> Floats:
+    def _intercept_moves(self, residual_sums: Floats, scales: Floats) -> Floats:
         """Infinite where a residual is not finite: a NaN fails every test, and would pass for rest."""
-        problem, table = self._plan.problem, probes.table
-        pulls = np.sqrt(np.square(probes.residuals.sum(axis=2)).sum(axis=1))
-        moves = np.zeros(len(table))
+        problem, moves = self._plan.problem, np.zeros(len(scales))
+        pulls = np.sqrt(np.square(residual_sums).sum(axis=1))
         if problem.intercept:  # every fold's weights have the same sum
-            moves = (
-                pulls / table["scale"] / math.sqrt((problem.loss.curvature or 1.0) * problem.weights().sum())
-            )
+            moves = pulls / scales / math.sqrt((problem.loss.curvature or 1.0) * problem.weights().sum())
         return np.where(pulls < np.inf, moves, np.inf)
 
     def _probes(
@@ -139,8 +135,10 @@ class Crew:
             plan.tolerance,
             0.0 if opening else -1.0,
         )
+        sums = stacked.sum(axis=2)
+        table["largest_move"] = self._intercept_moves(sums, table["scale"])
         if plan.width == 1:
-            table["residual_sum"] = stacked[:, 0].sum(axis=1)
+            table["residual_sum"] = sums[:, 0]
         table["support_stop"] = points["size"].cumsum()
         table["cursor"] = table["support_stop"] - points["size"]
         support = np.concatenate([trail.support for trail in trails])

@@ -131,6 +131,8 @@ class Plan:
         size, whole = len(lane.now.support), len(pool) == self.problem.matrix.shape[1]
         largest = self._largest_support(size, len(pool), whole)
         least_loss = SATURATED * lane.null_loss if self.goal.stop_saturated else 0.0
+        # Where F did not fall, the search may have used up the rounds.
+        searches = self.tuning.search and not self._convex and not lane.idle_scans
         return Assignment(
             responses,
             lane.fold,
@@ -146,11 +148,7 @@ class Plan:
             if whole or size or lane.count or self._generous
             else min(largest, len(pool) // 8),
             least_loss=least_loss if lane.now.points["loss"][0] >= least_loss else 0.0,
-            effort=_EFFORTS[min(lane.attempts, len(_EFFORTS) - 1)]
-            if self.tuning.search
-            and not self._convex
-            and not lane.idle_scans  # it may have used up the rounds
-            else PLAIN,
+            effort=_EFFORTS[min(lane.attempts, len(_EFFORTS) - 1)] if searches else PLAIN,
             records_steps=self.tuning.record_steps,
         )
 
