@@ -15,7 +15,7 @@ import numpy as np
 from common import gaussian_store, in_child, median_seconds, peak_memory, scratch, target
 
 import bpiree_dist as bp
-from bpiree_dist.matrix.adapters import as_matrix
+from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime import identity
 from bpiree_dist.runtime.checkpoint import Checkpoint

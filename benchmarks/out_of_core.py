@@ -8,7 +8,7 @@ from common import big_problem, chunk_files, evict, in_child, median_seconds, sc
 from threadpoolctl import threadpool_limits
 
 import bpiree_dist as bp
-from bpiree_dist.runtime.limits import usable_cores
+from bpiree_dist.model.limits import usable_cores
 
 OPTIONS = {"memory": "500MB", "progress": False}
 

@@ -10,11 +10,11 @@ from common import target
 from threadpoolctl import threadpool_limits
 
 import bpiree_dist as bp
+from bpiree_dist.model.limits import usable_cores
 from bpiree_dist.paper.problems import example_1, example_2
-from bpiree_dist.runtime.limits import usable_cores
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-import paper_reference as reference
+from helpers import paper_reference as reference
 
 SMOOTHING = {"eps0": 1.0, "mu": 0.95}
 CASES = {

@@ -10,7 +10,7 @@ from common import median_seconds, scratch, target
 from threadpoolctl import threadpool_limits
 
 import bpiree_dist as bp
-from bpiree_dist.matrix.store import Store
+from bpiree_dist.data.stores.store import Store
 
 KINDS = [("float64", None), ("float32", None), ("int8", None), ("int8", "lz4"), ("int8", "zstd")]
 

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from bpiree_dist.version import __version__ as __version__
+__version__ = "0.1.0"
 
 # Names load on first use, so that `bpiree --help` imports neither NumPy nor Numba.
 _EXPORTS = {
@@ -19,18 +19,18 @@ _EXPORTS = {
     "model.magnitudes": ("Magnitude",),
     "model.penalties": ("ElasticNet", "L1", "Log", "Lp", "MCP", "Penalty", "Rows", "SCAD"),
     "model.status": ("Status",),
-    "matrix.convert": ("convert",),
-    "matrix.store": ("open_matrix",),
-    "matrix.verify": ("verify",),
+    "data.stores.convert": ("convert",),
+    "data.stores.store": ("open_matrix",),
+    "data.stores.verify": ("verify",),
     "methods.baselines": ("IRL1", "IRL1e1", "PIREAU", "PIREPS"),
     "methods.bpiree": ("BPIREe",),
     "methods.working_set.method": ("WorkingSet",),
-    "results.files": ("load_result",),
-    "results.result": ("Result",),
-    "inputs": ("read",),
-    "solving": ("solve",),
-    "selection.path": ("solve_path",),
-    "selection.cross_validation": ("cross_validate",),
+    "reports.files": ("load_result",),
+    "model.result": ("Result",),
+    "data.inputs": ("read",),
+    "fitting.solve": ("solve",),
+    "fitting.path": ("solve_path",),
+    "fitting.cross_validation": ("cross_validate",),
     "estimators": ("SparseClassifier", "SparseClassifierCV", "SparseRegressor", "SparseRegressorCV"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -7,9 +7,9 @@ from typing import Annotated, Any, get_args
 
 import typer
 
+from bpiree_dist import __version__
 from bpiree_dist.cli import fitting, prediction, showcase, stores
 from bpiree_dist.cli.flags import Argument
-from bpiree_dist.version import __version__
 
 _COMMANDS: tuple[Callable[..., None], ...] = (
     showcase.demo,

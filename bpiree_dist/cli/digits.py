@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
 
 import bpiree_dist as bp
-from bpiree_dist.arrays import Array, Floats
 from bpiree_dist.cli.terminal import say
-from bpiree_dist.results.plots import save_figure
+from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.reports.plots import save_figure
 
 _HELD_OUT = 100
 _PARTS_DRAWN = 4

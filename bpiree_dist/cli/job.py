@@ -11,11 +11,11 @@ from bpiree_dist.cli import flags, side_files
 from bpiree_dist.cli.parts import choose_parts
 from bpiree_dist.cli.summaries import print_outcome
 from bpiree_dist.cli.terminal import NOT_CONVERGED
+from bpiree_dist.data.inputs import load_matrix
 from bpiree_dist.errors import InputError
-from bpiree_dist.inputs import load_matrix
-from bpiree_dist.results.destination import check_destination
-from bpiree_dist.results.files import ResultWriter
-from bpiree_dist.runtime.memory import resolve_memory
+from bpiree_dist.model.memory import resolve_memory
+from bpiree_dist.reports.destination import check_destination
+from bpiree_dist.reports.files import ResultWriter
 
 
 def run_job(function: Any, a: str, b: str | None, fitting: flags.Fitting, **own: Any) -> None:
@@ -50,11 +50,11 @@ def _check_outputs(outputs: flags.Outputs, checkpoint: str | None) -> None:
     if len(set(places)) < len(places):
         raise InputError("--out, --table, --plot and --checkpoint must each name a different path")
     if outputs.table:
-        from bpiree_dist.results.tables import table_format
+        from bpiree_dist.reports.tables import table_format
 
         table_format(outputs.table)
     if outputs.plot:
-        from bpiree_dist.results.plots import picture_format
+        from bpiree_dist.reports.plots import picture_format
 
         picture_format(outputs.plot)
 

@@ -7,7 +7,7 @@ import bpiree_dist as bp
 from bpiree_dist.cli.flags import Argument, Flag, Json, Memory, ReadingA
 
 if TYPE_CHECKING:
-    from bpiree_dist.results.result import Result
+    from bpiree_dist.model.result import Result
 
 _KINDS = {"linear": "predict", "probability": "predict_proba", "class": "predict_class"}
 
@@ -32,10 +32,10 @@ def predict(
 ) -> None:
     """Apply a saved fit to new rows."""
     from bpiree_dist.cli.summaries import print_json
-    from bpiree_dist.inputs import load_matrix
-    from bpiree_dist.results import tables
-    from bpiree_dist.results.destination import check_destination
-    from bpiree_dist.runtime.memory import resolve_memory
+    from bpiree_dist.data.inputs import load_matrix
+    from bpiree_dist.model.memory import resolve_memory
+    from bpiree_dist.reports import tables
+    from bpiree_dist.reports.destination import check_destination
 
     if kind not in _KINDS:
         raise bp.InputError(f"--kind must be one of {', '.join(_KINDS)}, not {kind!r}")

@@ -33,8 +33,8 @@ def info(
 ) -> None:
     """Describe a store or a saved result, or show how a data file would be read."""
     from bpiree_dist.cli.summaries import print_outcome, print_summary
-    from bpiree_dist.matrix.store import is_store
-    from bpiree_dist.results.archive import is_saved_result
+    from bpiree_dist.data.stores.store import is_store
+    from bpiree_dist.reports.archive import is_saved_result
 
     options, saved = reading.given(), is_saved_result(path)
     if options.keys() & {"impute", "dtype"}:
@@ -70,7 +70,7 @@ def verify(
 
 
 def _describe_file(path: str, options: dict[str, Any]) -> dict[str, Any]:
-    from bpiree_dist.readers.opening import open_source
+    from bpiree_dist.data.readers.opening import open_source
 
     source = open_source(path, **options)
     names = {"column_names": source.column_names, "row_names": source.row_names}

@@ -10,9 +10,9 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import column_or_1d
 
-from bpiree_dist.arrays import Array, Floats
 from bpiree_dist.errors import InputError
 from bpiree_dist.estimators.base import AtOneAlpha, OverAlphas, SparseModel, parameters
+from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.checks import check_number
 
 

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
 from bpiree_dist.estimators.base import AtOneAlpha, OverAlphas, SparseModel, parameters
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.losses import Logistic, Loss, as_loss
 
 

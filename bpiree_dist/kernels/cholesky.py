@@ -2,9 +2,9 @@
 
 import math
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.kernels.columns import add_scaled, inner
-from bpiree_dist.kernels.compiler import helper
+from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.compiler import helper
 
 _RIDGE = 1e-12  # keeps the factor whole when columns are duplicates, or outnumber the rows
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bpiree_dist.arrays import Array, Floats
-from bpiree_dist.kernels.compiler import helper
+from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.model.compiler import helper
 
 
 @helper

@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 from bpiree_dist.kernels.columns import column_add, column_dot
-from bpiree_dist.kernels.compiler import helper
 from bpiree_dist.kernels.newton import settle
 from bpiree_dist.kernels.penalties import best_value, penalty_of, resting_bound
 from bpiree_dist.kernels.ranking import LAST_INDEX, rank_key, sort_descending
 from bpiree_dist.kernels.state import QUEUE, RESIDUAL, WATCHED, WEIGHT, State
 from bpiree_dist.kernels.support import assign
 from bpiree_dist.model.codes import CAUCHY, ELASTIC_NET, HUBER
+from bpiree_dist.model.compiler import helper
 
 REFINE_MARGIN = 1e-10
 _NEAR = 0.8  # an entry whose gradient is above this share of its threshold is watched

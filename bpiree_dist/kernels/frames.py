@@ -2,10 +2,10 @@
 
 import math
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.kernels.columns import frame_column
-from bpiree_dist.kernels.compiler import kernel
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.codes import ELASTIC_NET, LOG, LP, MCP, PenaltyCode
+from bpiree_dist.model.compiler import kernel
 
 # The rows of a frame. A gradient times the reach goes with the share of its threshold that it has reached.
 CENTRE, UNIT, CURVATURE, FACTOR, REACH = range(5)

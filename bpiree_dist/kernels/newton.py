@@ -2,10 +2,8 @@
 
 import math
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.kernels.cholesky import multiply_gram, solve_lower, solve_upper
 from bpiree_dist.kernels.columns import add_scaled, column_add, column_dot, inner
-from bpiree_dist.kernels.compiler import helper
 from bpiree_dist.kernels.penalties import penalty_of, terms
 from bpiree_dist.kernels.state import (
     BEND,
@@ -26,7 +24,9 @@ from bpiree_dist.kernels.state import (
     State,
 )
 from bpiree_dist.kernels.support import penalty_total, refresh, renew_metric, tidy
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.codes import LOGISTIC, SQUARED
+from bpiree_dist.model.compiler import helper
 
 ROUNDING = 4e-15  # the share of F within which a fall cannot be told from a rise
 # The logistic loss may fall for ever. So no step goes further than the largest |x|·√curvature, plus this.

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from bpiree_dist.arrays import Floats
-from bpiree_dist.kernels.compiler import helper, kernel
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.codes import ELASTIC_NET, LOG, LP, MCP, PenaltyCode
+from bpiree_dist.model.compiler import helper, kernel
 
 
 @helper

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bpiree_dist.arrays import Indices
-from bpiree_dist.kernels.compiler import helper
+from bpiree_dist.model.arrays import Indices
+from bpiree_dist.model.compiler import helper
 
 INDEX_BITS = 31
 LAST_INDEX = (1 << INDEX_BITS) - 1

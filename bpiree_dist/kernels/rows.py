@@ -2,11 +2,11 @@
 
 import math
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.kernels.columns import add_scaled, inner
-from bpiree_dist.kernels.compiler import helper, kernel
 from bpiree_dist.kernels.penalties import best_value
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.codes import PenaltyCode
+from bpiree_dist.model.compiler import helper, kernel
 
 
 @helper

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats, Indices
-from bpiree_dist.kernels.compiler import helper, kernel
 from bpiree_dist.kernels.frames import CENTRE, CURVATURE, FACTOR, REACH, UNIT
 from bpiree_dist.kernels.penalties import best_value, resting_bound
 from bpiree_dist.kernels.ranking import rank_key, replace_least
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.codes import PenaltyCode
+from bpiree_dist.model.compiler import helper, kernel
 
 PROBE = np.dtype(
     [

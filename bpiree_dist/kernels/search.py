@@ -5,14 +5,14 @@ Each function here needs fresh gradients, and returns whether they still are, as
 
 import math
 
-from bpiree_dist.arrays import Floats
-from bpiree_dist.kernels.compiler import helper
 from bpiree_dist.kernels.descent import descend
 from bpiree_dist.kernels.penalties import penalty_of, threshold
 from bpiree_dist.kernels.state import DETOURS, SUPPORT, State
 from bpiree_dist.kernels.support import assign, penalty_total, refresh, renew_metric, tidy
 from bpiree_dist.kernels.swaps import try_swaps
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.codes import ELASTIC_NET, LOGISTIC, SQUARED
+from bpiree_dist.model.compiler import helper
 
 _BUDGET = 2e7  # multiplications for rounds of swaps at one λ, beyond the first few
 _WORTHWHILE = 0.01  # sets the share of F that a round must gain to earn another: less, the cheaper it is

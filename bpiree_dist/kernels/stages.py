@@ -2,13 +2,13 @@
 
 import math
 
-from bpiree_dist.arrays import Array, Floats
 from bpiree_dist.kernels.columns import inner, measure_column
-from bpiree_dist.kernels.compiler import helper, kernel
 from bpiree_dist.kernels.descent import descend
 from bpiree_dist.kernels.search import search
 from bpiree_dist.kernels.state import ONES, PLAIN, PREDICTION, WEIGHT, State
 from bpiree_dist.kernels.support import assign, penalty_total, refresh, renew_metric, tidy
+from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.model.compiler import helper, kernel
 
 # The columns of `summaries`.
 STAGE, INTERCEPT, LOSS, PENALTY = range(4)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bpiree_dist.arrays import Array, Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 
 ENTRY = np.dtype(
     [

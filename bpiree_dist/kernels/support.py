@@ -2,10 +2,8 @@
 
 import math
 
-from bpiree_dist.arrays import Indices
 from bpiree_dist.kernels.cholesky import append_column, delete_column
 from bpiree_dist.kernels.columns import add_scaled, column_add, column_dot, inner, two_by_four
-from bpiree_dist.kernels.compiler import helper
 from bpiree_dist.kernels.penalties import penalty_of, terms
 from bpiree_dist.kernels.state import (
     BEND,
@@ -21,7 +19,9 @@ from bpiree_dist.kernels.state import (
     WEIGHT,
     State,
 )
+from bpiree_dist.model.arrays import Indices
 from bpiree_dist.model.codes import ELASTIC_NET, HUBER, LOGISTIC, SQUARED
+from bpiree_dist.model.compiler import helper
 
 
 @helper

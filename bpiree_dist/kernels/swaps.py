@@ -7,10 +7,8 @@ would lower F. The factor predicts what each such move gains, and the most promi
 import math
 from typing import Any
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.kernels.cholesky import solve_lower, solve_upper
 from bpiree_dist.kernels.columns import inner
-from bpiree_dist.kernels.compiler import helper
 from bpiree_dist.kernels.newton import settle
 from bpiree_dist.kernels.penalties import penalty_of, resting_bound, terms
 from bpiree_dist.kernels.ranking import LAST_INDEX, keep_largest, rank_key, sort_descending
@@ -23,7 +21,9 @@ from bpiree_dist.kernels.support import (
     renew_metric,
     tidy,
 )
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.codes import SQUARED
+from bpiree_dist.model.compiler import helper
 
 # The columns of `moves`. A position of −1 means that nothing enters, or that nothing leaves.
 ENTERING, VALUE, LEAVING = range(3)

@@ -7,7 +7,7 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from bpiree_dist.arrays import Array, Floats
+from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
 from bpiree_dist.model.status import Status

@@ -19,7 +19,6 @@ from typing import Any
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.base import Method, Run, Snapshot
 from bpiree_dist.methods.blockwise.extrapolation import EXTRAPOLATIONS, StepRule
@@ -28,6 +27,7 @@ from bpiree_dist.methods.blockwise.partition import Partition, check_blocks, spl
 from bpiree_dist.methods.blockwise.penalty_term import check_smoothing
 from bpiree_dist.methods.blockwise.run import BlockRun, Trial
 from bpiree_dist.methods.blockwise.schedules import SCHEDULES, Schedule, check_period
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.checks import check_count, check_number
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response

@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
 from bpiree_dist.model import codes
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_number
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
+from bpiree_dist.model.arrays import Floats
 
 
 class Magnitude(ABC):

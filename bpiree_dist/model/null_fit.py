@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.losses import Logistic, Loss, Squared
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
 from bpiree_dist.model import codes
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_number
 from bpiree_dist.model.magnitudes import Absolute, AbsolutePlusSquare, Magnitude, RowNorm
 

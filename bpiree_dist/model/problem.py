@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.losses import Loss
 from bpiree_dist.model.penalties import Penalty
 
 if TYPE_CHECKING:
-    from bpiree_dist.matrix.base import Matrix
+    from bpiree_dist.model.matrix import Matrix
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bpiree_dist.arrays import Array, Floats
 from bpiree_dist.errors import InputError
+from bpiree_dist.model.arrays import Array, Floats
 
 if TYPE_CHECKING:
-    from bpiree_dist.matrix.base import Matrix
+    from bpiree_dist.model.matrix import Matrix
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
+from bpiree_dist.model.arrays import Floats
 
 
 def is_separable(direction: Floats, classes: Floats, weights: Floats | None = None) -> bool:

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.penalties import Log, Lp, Penalty
 
 NOISE = 1e-3

@@ -9,8 +9,8 @@ from typing import Any
 
 import filelock
 
-from bpiree_dist.arrays import Array
 from bpiree_dist.errors import CheckpointError
+from bpiree_dist.model.arrays import Array
 from bpiree_dist.runtime.checkpoint_file import Saved, read_checkpoint, write_checkpoint
 from bpiree_dist.runtime.identity import Identity, differences
 from bpiree_dist.runtime.notices import log

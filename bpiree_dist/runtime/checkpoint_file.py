@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from bpiree_dist.arrays import Array
 from bpiree_dist.errors import CheckpointError
+from bpiree_dist.model.arrays import Array
 from bpiree_dist.runtime.identity import Identity
 
 FORMAT_VERSION = 1

@@ -4,11 +4,11 @@ import os
 from typing import Any
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.model.limits import usable_cores
+from bpiree_dist.model.memory import threads_within
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Runtime
-from bpiree_dist.runtime.limits import usable_cores
 from bpiree_dist.runtime.local import LocalRuntime
-from bpiree_dist.runtime.memory import threads_within
 
 
 def open_runtime(

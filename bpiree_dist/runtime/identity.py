@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 import xxhash
 
-from bpiree_dist.matrix.base import Matrix
+from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
 

@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from runtime_farm import Farm, sparse_regression
+from helpers.farm import Farm, sparse_regression
 
 import bpiree_dist as bp
 

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from runtime_farm import problem_of
+from helpers.farm import problem_of
 
 import bpiree_dist as bp
-from bpiree_dist.matrix.adapters import as_matrix
+from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.model.problem import Goal
 from bpiree_dist.model.response import Response
 from bpiree_dist.runtime import checkpoint_file

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from runtime_farm import problem_of, process_id, wait_until
+from helpers.farm import problem_of, process_id, wait_until
 
 import bpiree_dist as bp
 from bpiree_dist.runtime.choice import open_runtime

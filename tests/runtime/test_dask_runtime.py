@@ -10,7 +10,7 @@ import dask
 import numpy as np
 import pytest
 from distributed import Client
-from runtime_farm import Fatal, column_product, problem_of, process_id, raise_error, wait_until
+from helpers.farm import Fatal, column_product, problem_of, process_id, raise_error, wait_until
 
 import bpiree_dist as bp
 from bpiree_dist.runtime.choice import open_runtime

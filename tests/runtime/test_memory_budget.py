@@ -4,14 +4,14 @@ import sys
 
 import numpy as np
 import pytest
+from helpers.farm import ENVIRONMENT, problem_of
 from hypothesis import given
 from hypothesis import strategies as st
-from runtime_farm import ENVIRONMENT, problem_of
 
 import bpiree_dist as bp
+from bpiree_dist.model.limits import cgroup_core_quotas, cgroup_memory_rooms
+from bpiree_dist.model.memory import format_bytes, resolve_memory
 from bpiree_dist.runtime.choice import open_runtime
-from bpiree_dist.runtime.limits import cgroup_core_quotas, cgroup_memory_rooms
-from bpiree_dist.runtime.memory import format_bytes, resolve_memory
 
 SIZES = {
     "500MB": 500e6,
@@ -89,7 +89,7 @@ def test_the_defaults_keep_within_a_limit(limit):
     code = f"""if True:
         import os, resource
         {limit}
-        from bpiree_dist.runtime import limits, memory
+        from bpiree_dist.model import limits, memory
         print(memory.resolve_memory(None), limits.usable_cores())"""
     memory, cores = map(int, subprocess.check_output([sys.executable, "-c", code], env=ENVIRONMENT).split())
     assert 2**27 < memory < 2**29 and cores == 1

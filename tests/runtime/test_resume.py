@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from runtime_farm import ENVIRONMENT, FLAGS, METHODS, assert_same_answer, sparse_regression
+from helpers.farm import ENVIRONMENT, FLAGS, METHODS, assert_same_answer, sparse_regression
 
 import bpiree_dist as bp
 from bpiree_dist.cli import main
@@ -111,7 +111,7 @@ def test_the_same_command_resumes_after_a_signal(farm, data, tmp_path, method, n
         "--checkpoint-every",
         "0" if name == "SIGKILL" else "3600",
     ]
-    doomed = [sys.executable, "-m", "runtime_doomed", name, moment, str(count), *command]
+    doomed = [sys.executable, "-m", "helpers.doomed", name, moment, str(count), *command]
     run = subprocess.run(doomed, env=ENVIRONMENT, capture_output=True, text=True)
     assert run.returncode == (-signal.SIGKILL if name == "SIGKILL" else 128 + getattr(signal, name))
     assert "Traceback" not in run.stderr

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from runtime_farm import METHODS, Fatal, Signed, Twice, assert_same_answer
+from helpers.farm import METHODS, Fatal, Signed, Twice, assert_same_answer
 
 import bpiree_dist as bp
 from bpiree_dist.runtime.remote.runtime import DaskRuntime

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from runtime_farm import METHODS, assert_same_answer, wait_until
+from helpers.farm import METHODS, assert_same_answer, wait_until
 
 import bpiree_dist as bp
 from bpiree_dist.runtime.launch import fleet

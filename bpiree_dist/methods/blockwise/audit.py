@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.methods.blockwise.columns import Columns, Reader
 from bpiree_dist.methods.blockwise.design import Design
 from bpiree_dist.methods.blockwise.penalty_term import PenaltyTerm
 from bpiree_dist.methods.blockwise.survey import LEAST_NORM
 from bpiree_dist.methods.blockwise.tables import Table
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.separation import is_separable

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bpiree_dist.arrays import Indices
 from bpiree_dist.errors import InputError
-from bpiree_dist.matrix.base import Matrix
+from bpiree_dist.model.arrays import Indices
+from bpiree_dist.model.matrix import Matrix
+from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.runtime.base import Runtime
-from bpiree_dist.runtime.memory import format_bytes
 
 _RESIDUALS = 6  # n×t arrays that the coordinator, or a job, holds at once
 _TABLES = 12  # arrays the size of a piece's rows of X that a job holds at once

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats, Indices
-from bpiree_dist.matrix.blocks import Block, DenseBlock, SparseBlock
+from bpiree_dist.data.matrices.blocks import Block, DenseBlock, SparseBlock
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.runtime.base import Workspace
 
 

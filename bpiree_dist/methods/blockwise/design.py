@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.base import Run, Snapshot
 from bpiree_dist.methods.blockwise import survey
 from bpiree_dist.methods.blockwise.budget import Budget
 from bpiree_dist.methods.blockwise.columns import Columns
 from bpiree_dist.methods.blockwise.tables import Table
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Runtime
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.losses import Loss
 from bpiree_dist.model.magnitudes import Magnitude, RowNorm
 from bpiree_dist.model.penalties import Penalty, Rows

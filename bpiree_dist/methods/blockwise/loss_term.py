@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.blockwise.guards import GuardedLoss
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_number
 from bpiree_dist.model.losses import Cauchy, Huber, Loss, Squared, loss_code
 from bpiree_dist.model.null_fit import null_intercepts

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bpiree_dist.arrays import Indices
 from bpiree_dist.errors import InputError
-from bpiree_dist.matrix.base import Matrix
+from bpiree_dist.model.arrays import Indices
 from bpiree_dist.model.checks import check_count
+from bpiree_dist.model.matrix import Matrix
 
 _ENTRIES_A_BLOCK = 1 << 22
 _LEAST_PART_BYTES = 8 << 20

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
-from bpiree_dist.kernels.compiler import kernel
 from bpiree_dist.methods.blockwise.guards import GuardedPenalty
 from bpiree_dist.methods.blockwise.tables import Table
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_number
+from bpiree_dist.model.compiler import kernel
 from bpiree_dist.model.magnitudes import Magnitude
 from bpiree_dist.model.penalties import Lp, Penalty, Rows, penalty_code
 from bpiree_dist.model.problem import Problem

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
-from bpiree_dist.kernels.compiler import kernel
 from bpiree_dist.methods.blockwise.columns import Piece
 from bpiree_dist.methods.blockwise.penalty_term import PenaltyTerm
+from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.compiler import kernel
 from bpiree_dist.model.magnitudes import Absolute
 
 Sums = tuple[float, float, float, int]

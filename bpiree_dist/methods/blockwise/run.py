@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.base import Fit, Report, Run, Snapshot
 from bpiree_dist.methods.blockwise.audit import audit, is_unbounded
@@ -24,6 +23,7 @@ from bpiree_dist.methods.blockwise.state import PartState, load_states, save_sta
 from bpiree_dist.methods.blockwise.step import Request, check_room, image_part, step_part
 from bpiree_dist.methods.blockwise.stopping import Period
 from bpiree_dist.methods.blockwise.tables import Table
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.losses import Logistic, loss_code
 from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Goal, Problem

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
+from bpiree_dist.model.arrays import Floats
 
 SCHEDULES = ("cyclic", "shuffled", "random", "greedy")
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.methods.base import Snapshot
 from bpiree_dist.methods.blockwise.tables import Table, load_tables, save_tables
+from bpiree_dist.model.arrays import Floats
 
 
 class PartState(NamedTuple):

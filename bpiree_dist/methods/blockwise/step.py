@@ -4,13 +4,13 @@ from functools import reduce
 from operator import add
 from typing import NamedTuple
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.blockwise.columns import Columns, Reader
 from bpiree_dist.methods.blockwise.penalty_term import PenaltyTerm
 from bpiree_dist.methods.blockwise.prox import descend
 from bpiree_dist.methods.blockwise.state import PartState
 from bpiree_dist.methods.blockwise.tables import Table
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.runtime.base import Workspace
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.blockwise.columns import Columns, Reader
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Workspace
 

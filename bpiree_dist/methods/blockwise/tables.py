@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.methods.base import Snapshot
+from bpiree_dist.model.arrays import Floats, Indices
 
 
 class Table(NamedTuple):

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from bpiree_dist.arrays import Array, Floats, Indices
 from bpiree_dist.methods.working_set.trail import Trail
+from bpiree_dist.model.arrays import Array, Floats, Indices
 
 
 class Assignment(NamedTuple):

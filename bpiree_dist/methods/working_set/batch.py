@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.working_set.assignment import Assignment
 from bpiree_dist.methods.working_set.crew import Crew
 from bpiree_dist.methods.working_set.lane import Lane
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.trail import STATUSES, join_trails, single_point
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.losses import Logistic
 from bpiree_dist.model.null_fit import null_intercepts
 from bpiree_dist.model.status import Status

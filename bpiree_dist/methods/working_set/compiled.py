@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bpiree_dist.arrays import Indices
+from bpiree_dist.data.matrices.blocks import Block
 from bpiree_dist.kernels import stages
 from bpiree_dist.kernels.state import CROSS, ENTRY, GROUP, ONES, QUEUE, RESPONSE, RUN, SCRATCH, WEIGHT, State
-from bpiree_dist.matrix.blocks import Block
 from bpiree_dist.methods.working_set.assignment import Assignment, Descent
+from bpiree_dist.model.arrays import Indices
 from bpiree_dist.model.losses import loss_code
 from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Problem

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.kernels.ranking import LAST_INDEX
 from bpiree_dist.kernels.scan import PROBE
 from bpiree_dist.methods.working_set.assignment import Assignment, Refined
@@ -15,6 +14,7 @@ from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.refine import refine
 from bpiree_dist.methods.working_set.scan import Probes, scan
 from bpiree_dist.methods.working_set.trail import Trail, join_records
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.runtime.base import Runtime
 
 _WORTH_SHARING = 1 << 24  # with fewer bytes of arithmetic, a second thread costs more than it saves

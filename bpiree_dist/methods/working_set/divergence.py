@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.methods.working_set.assignment import Assignment, Descent
 from bpiree_dist.methods.working_set.pool import Gatherer, Pool
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.separation import is_separable
 

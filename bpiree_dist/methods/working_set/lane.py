@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bpiree_dist.arrays import Array, Floats, Indices
 from bpiree_dist.methods.working_set.trail import STATUSES, Trail
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.status import Status
 
 _SEPARABLE, _STALLED = STATUSES.index(Status.SEPARABLE), STATUSES.index(Status.STALLED)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.arrays import Array, Floats, Indices
 from bpiree_dist.methods.base import Fit
 from bpiree_dist.methods.working_set.lane import Lane
 from bpiree_dist.methods.working_set.plan import SATURATED, Plan
 from bpiree_dist.methods.working_set.trail import STATUSES, Trail, join_records, join_trails
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.status import Status
 
 _SEPARABLE = STATUSES.index(Status.SEPARABLE)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.errors import InputError
 from bpiree_dist.kernels.ranking import LAST_INDEX, TIERS
 from bpiree_dist.kernels.state import DETOURS, PLAIN, SWAPS
@@ -13,12 +12,13 @@ from bpiree_dist.methods.working_set.lane import Lane
 from bpiree_dist.methods.working_set.pool import job_memory, pool_memory
 from bpiree_dist.methods.working_set.trail import Trail
 from bpiree_dist.model import codes
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.losses import Logistic, loss_code
+from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.penalties import Rows, penalty_code
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
 from bpiree_dist.runtime.base import Runtime
-from bpiree_dist.runtime.memory import format_bytes
 
 DEFAULT_TOLERANCE = 1e-8
 SATURATED = 1e-3  # the share of the null loss at which an automatic path ends

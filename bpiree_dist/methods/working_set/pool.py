@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats, Indices
+from bpiree_dist.data.matrices.blocks import Block
 from bpiree_dist.errors import InputError
-from bpiree_dist.matrix.base import Matrix
-from bpiree_dist.matrix.blocks import Block
+from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.problem import Problem
 
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bpiree_dist.arrays import Indices
 from bpiree_dist.methods.working_set.assignment import Assignment, Descent, Refined
 from bpiree_dist.methods.working_set.compiled import CompiledRefiner
 from bpiree_dist.methods.working_set.divergence import diverges
 from bpiree_dist.methods.working_set.pool import Gatherer, Pool, job_memory, pool_memory
 from bpiree_dist.methods.working_set.streamed import StreamedRefiner
 from bpiree_dist.methods.working_set.trail import POINT, STATUSES, Trail
+from bpiree_dist.model.arrays import Indices
 from bpiree_dist.model.losses import Logistic
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.status import Status

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.methods.base import Fit, Report, Run, Snapshot
 from bpiree_dist.methods.working_set import ledger, saving
 from bpiree_dist.methods.working_set.batch import Batch
@@ -13,6 +12,7 @@ from bpiree_dist.methods.working_set.crew import Crew
 from bpiree_dist.methods.working_set.lane import Lane
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.trail import join_records
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.status import Status
 from bpiree_dist.runtime.base import Runtime
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bpiree_dist.arrays import Array
 from bpiree_dist.methods.base import Snapshot
 from bpiree_dist.methods.working_set.lane import Lane
 from bpiree_dist.methods.working_set.ledger import Page
 from bpiree_dist.methods.working_set.trail import POINT, Trail, join_trails
+from bpiree_dist.model.arrays import Array
 
 _LANE_NUMBERS = ("lam_max", "count", "admitted_movers", "idle_scans", "attempts", "careful")
 

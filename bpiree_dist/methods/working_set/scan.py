@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.arrays import Array, Floats, Indices
+from bpiree_dist.data.matrices.blocks import Block
 from bpiree_dist.errors import InputError
 from bpiree_dist.kernels.frames import CENTRE, CURVATURE, FACTOR, REACH, UNIT, fill_frame
 from bpiree_dist.kernels.scan import SCAN_MARGIN, scan_block
-from bpiree_dist.matrix.blocks import Block
 from bpiree_dist.methods.working_set.pool import refuse_nonfinite
 from bpiree_dist.methods.working_set.streamed import row_moves
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Workspace

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats
 from bpiree_dist.kernels.newton import ROUNDING, STRIDE
 from bpiree_dist.kernels.penalties import terms_each
 from bpiree_dist.methods.working_set.pool import Pool
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.losses import Logistic
 from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Problem

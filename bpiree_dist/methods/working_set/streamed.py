@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bpiree_dist.arrays import Floats, Indices
 from bpiree_dist.kernels.descent import REFINE_MARGIN
 from bpiree_dist.kernels.rows import measure_rows, step_rows
 from bpiree_dist.kernels.stages import ROUGH
 from bpiree_dist.methods.working_set.assignment import Assignment, Descent
 from bpiree_dist.methods.working_set.pool import Pool
 from bpiree_dist.methods.working_set.smooth_part import SmoothPart
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Problem
 

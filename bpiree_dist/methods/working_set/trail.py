@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.arrays import Array, Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.status import Status
 
 POINT = np.dtype(

@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from bpiree_dist.errors import InputError
-from bpiree_dist.runtime.memory import parse_bytes
+from bpiree_dist.model.memory import parse_bytes
 
 SYSTEMS = ("local", "slurm", "pbs", "sge", "lsf")
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from distributed import Client
 
+from bpiree_dist import __version__
 from bpiree_dist.errors import ClusterError, StoreError
-from bpiree_dist.runtime.memory import format_bytes
+from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.runtime.notices import log
 from bpiree_dist.runtime.remote.link import Link, WorkerLost
 from bpiree_dist.runtime.remote.wire import Parcel, Terms
-from bpiree_dist.version import __version__
 
 _LARGEST_SHARE = 0.4  # of a worker's memory, for a matrix that it is sent: it briefly holds two copies
 

@@ -14,10 +14,10 @@ from typing import Any
 import psutil
 
 from bpiree_dist.errors import ClusterError
+from bpiree_dist.model.limits import available_memory
+from bpiree_dist.model.memory import SAFE_SHARE, threads_within
 from bpiree_dist.runtime.base import Workspace
 from bpiree_dist.runtime.blas import single_threaded_blas
-from bpiree_dist.runtime.limits import available_memory
-from bpiree_dist.runtime.memory import SAFE_SHARE, threads_within
 from bpiree_dist.runtime.remote.wire import DONE, FAILED, LOST, OPERATION, Parcel, unpack
 
 _LEASE_SECONDS = 300  # a coordinator that was killed cannot close its run; one that lives opens it again

@@ -1,0 +1,1 @@
+"""A and B: readers, matrices, stores, and the pairing of rows."""

@@ -1,0 +1,56 @@
+"""A: used where it lies, loaded into memory, or converted to a temporary store."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from bpiree_dist.data.inputs.request import Data, as_data, is_plain
+from bpiree_dist.data.matrices.adapters import as_matrix
+from bpiree_dist.model.matrix import Matrix
+
+if TYPE_CHECKING:
+    from bpiree_dist.data.readers.source import Source
+
+_WIDEST_CHUNKS = 64 << 20  # bytes in the chunks that one column touches
+
+
+def load_matrix(A: Any, memory: int) -> Matrix:
+    if is_plain(A):
+        return as_matrix(A, "A")
+    data = as_data(A)
+    if data._matrix is None:
+        data._matrix = _in_place(data) or _copy(data, data._memory or memory)
+    return data._matrix
+
+
+def fits(source: "Source", memory: int, dtype: Any = None) -> bool:
+    """Whether to load a source. The fit needs room too, and so does sorting sparse entries."""
+    size = source.nbytes
+    if dtype is not None and not source.sparse:
+        size = size // source.dtype.itemsize * dtype.itemsize
+    return size <= memory // (8 if source.sparse else 2)
+
+
+def _in_place(data: Data) -> Matrix | None:
+    source = data._source
+    if data._impute is not None or data._dtype is not None or (values := source.in_place()) is None:
+        return None
+    if isinstance(data._given, str | os.PathLike) and not isinstance(values, Matrix):
+        # A file is read where it lies only if a block of its columns is cheap to get.
+        chunks = getattr(values, "chunks", None)
+        if chunks is None or chunks[1] * source.shape[0] * source.dtype.itemsize > _WIDEST_CHUNKS:
+            return None
+    matrix = as_matrix(values, "A")
+    if matrix is not values:
+        matrix.column_names, matrix.row_names = source.column_names, source.row_names
+    return matrix
+
+
+def _copy(data: Data, memory: int) -> Matrix:
+    from bpiree_dist.data.inputs.temporary import temporary_store
+    from bpiree_dist.data.stores.cleaning import Cleaner
+    from bpiree_dist.data.stores.convert import load
+
+    source = data._source
+    if fits(source, memory, Cleaner.create(source, data._dtype, data._impute).dtype):
+        return load(source, data._impute, data._dtype)
+    return temporary_store(source, memory, data._impute, data._dtype)

@@ -1,0 +1,87 @@
+"""See any kind of array as a Matrix, without copying it where that can be helped."""
+
+import os
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bpiree_dist.data.matrices.dtypes import WORKING_DTYPES, check_shape, working_dtype
+from bpiree_dist.data.matrices.in_memory import ArrayMatrix, SparseMatrix
+from bpiree_dist.data.matrices.in_place import ChunkedMatrix, MappedMatrix, open_zarr_array, shared_mapping
+from bpiree_dist.errors import InputError
+from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.matrix import Matrix
+
+
+def as_matrix(x: Any, name: str = "A") -> Matrix:
+    """Wrap an array, a sparse matrix, a Zarr or Dask array, or a store's address. Errors call it `name`.
+
+    The input is never modified. NaN and infinity are left for the first pass over the values to find.
+    """
+    if isinstance(x, np.ndarray):
+        return _from_array(x, name)
+    if isinstance(x, Matrix):
+        return x
+    if sp.issparse(x):
+        return _from_sparse(x, name)
+    if isinstance(x, str | os.PathLike):
+        from bpiree_dist.data.stores.store import is_store, open_matrix
+
+        array = None if is_store(x) else open_zarr_array(os.fspath(x))
+        return open_matrix(x) if array is None else ChunkedMatrix(array, name)
+    if _is_array_of("zarr", x) or _is_array_of("dask.array", x):
+        return ChunkedMatrix(x, name)
+    try:
+        values = np.asarray(x)
+    except ValueError as error:
+        raise InputError(f"{name} must be a matrix whose rows all have the same length") from error
+    if values.ndim == 0:
+        raise InputError(f"{name} must be a matrix, not {type(x).__name__}")
+    return _from_array(values, name)
+
+
+def _is_array_of(library: str, x: Any) -> bool:
+    return isinstance(x, getattr(sys.modules.get(library), "Array", ()))
+
+
+def _from_array(x: Array, name: str) -> Matrix:
+    check_shape(x.shape, name)
+    if type(x) is not np.ndarray and np.ma.is_masked(x):
+        row, column = np.argwhere(np.ma.getmaskarray(x))[0]
+        raise InputError(f"{name} has a masked value at row {row}, column {column}; fill the gaps first")
+    values = np.asarray(x)
+    if values.base is not None and (mapping := shared_mapping(values)) is not None:
+        return MappedMatrix(values, mapping, name)
+    if values.dtype in WORKING_DTYPES:
+        return ArrayMatrix(values)
+    if values.dtype.kind == "O":
+        return ArrayMatrix(_from_objects(values, name))
+    dtype = working_dtype(values.dtype, name)
+    return ArrayMatrix(values.view(dtype) if values.dtype.kind == "b" else values.astype(dtype))
+
+
+def _from_objects(values: Array, name: str) -> Array:
+    numbers = np.empty(values.shape)
+    for (row, column), value in np.ndenumerate(values):
+        try:
+            if isinstance(value, str | bytes | complex | np.complexfloating):
+                raise TypeError
+            numbers[row, column] = float(value)
+        except (TypeError, ValueError, OverflowError):
+            held = f"the text {value!r}" if isinstance(value, str | bytes) else repr(value)
+            raise InputError(
+                f"{name} must hold real numbers, but has {held} at row {row}, column {column}"
+            ) from None
+    return numbers
+
+
+def _from_sparse(x: Any, name: str) -> Matrix:
+    check_shape(x.shape, name)
+    dtype = working_dtype(x.dtype, name)
+    values = sp.csc_array(x)  # a new object, which may share the input's arrays
+    if not values.has_canonical_format:
+        values = values.copy() if x.format == "csc" else values
+        values.sum_duplicates()
+    return SparseMatrix(values.astype(dtype, copy=False))

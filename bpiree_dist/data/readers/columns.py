@@ -1,0 +1,217 @@
+"""Decide which columns of a table are features, responses and row identifiers."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import takewhile
+from numbers import Integral
+
+import numpy as np
+
+from bpiree_dist.data.readers.options import ReadOptions, setting, some, suggestion
+from bpiree_dist.errors import InputError
+from bpiree_dist.model.arrays import Indices
+
+Cell = int | float | str | None
+"""A sampled value: int only where it is written as a whole number, and None for a gap."""
+
+SAVED_INDEX = re.compile(r"|Unnamed: ?\d+(\.\d+)?|\.\.\.1|__index_level_\d+__|row[._ ]?names?", re.I)
+_SUBJECTS = "sample|subject|patient|participant|individual|person|cell|row|record|obs|observation|case|animal"
+_IDENTIFIER = re.compile(rf"#?(id|iid|eid|uid|identifier|barcode|({_SUBJECTS})[._ -]?(id|name))", re.I)
+_LIKELY_IDENTIFIER = re.compile(
+    rf"(?i:({_SUBJECTS}|index|idx|name|key|no|nr|gene|probe|accession)s?([._ -]?(no|nr|number))?\.?"
+    r"|.*[._ -]id|id[._ -][a-z]+)|.*[a-z](ID|Id)"
+)
+_QUANTITY = re.compile(r"[<>~$€£(]+ ?[-\d.,]+\)?|[-\d.,]+ ?[%€$]|-?\d+([.,]\d+ ?| )[^\W\d]+")
+_PLINK_PEDIGREE = ("PAT", "MAT", "SEX", "PHENOTYPE")
+
+
+@dataclass
+class Roles:
+    """The positions of a table's columns, by what they are used for."""
+
+    features: Indices
+    targets: list[int]
+    identifiers: list[int]
+    is_plink: bool = False
+    """The identifiers are PLINK's family and individual, and -9 marks a missing response."""
+    notes: list[str] = field(default_factory=list)
+
+    def row_names(self, columns: Sequence[list[str]]) -> list[str] | None:
+        """From the text of the identifier columns."""
+        if self.is_plink:
+            return plink_names(*columns)
+        return list(map("_".join, zip(*columns, strict=True))) or None
+
+
+def locate(
+    name: str, option: str, wanted: Sequence[str | int], names: Sequence[str] | None, width: int
+) -> list[int]:
+    """The positions of columns that an option gives by name or by position."""
+    places: dict[str, list[int]] = {}
+    for index, column in enumerate(names if wanted and names is not None else ()):
+        places.setdefault(column, []).append(index)
+    found = []
+    for item in wanted:
+        if len(matches := places.get(str(item), [])) > 1:
+            raise InputError(
+                f"{name} has {len(matches)} columns named {item!r}; give {setting(option)} a position, "
+                f"such as {matches[0]} or {matches[1]}"
+            )
+        is_position = isinstance(item, Integral) or re.fullmatch(r"-?[0-9]+", str(item))
+        if not matches and not (is_position and -width <= int(item) < width):
+            known = f"its {width:,} columns have no names, so give a position, from 0 (or -1 for the last)"
+            if names is not None:
+                known = f"its columns are {some(names, 12)}{suggestion(str(item), list(names))}"
+            raise InputError(f"{setting(option, item)} is not a column of {name}: {known}")
+        found.append(matches[0] if matches else int(item) % width)
+    if len(set(found)) < len(found):
+        raise InputError(f"{setting(option)} names a column of {name} twice")
+    return found
+
+
+def is_identifier_name(text: str) -> bool:
+    return bool(_IDENTIFIER.fullmatch(text) or _LIKELY_IDENTIFIER.fullmatch(text))
+
+
+def plink_names(families: Sequence[str], individuals: Sequence[str]) -> list[str]:
+    """Individuals' identifiers, with their families' only where these are needed to tell them apart."""
+    if len(set(individuals)) == len(individuals):
+        return list(individuals)
+    return [f"{family}_{individual}" for family, individual in zip(families, individuals, strict=True)]
+
+
+def assign_roles(
+    name: str,
+    names: Sequence[str] | None,
+    width: int,
+    sample: Callable[[int], list[Cell]] | None,
+    options: ReadOptions,
+    as_response: bool,
+) -> Roles:
+    """Share out the columns. `sample` gives the first values of a column; without it, nothing is guessed.
+
+    In a table that is read as B, every column that is left is a response. With `transpose`, `target`
+    and `ignore` mean rows of the table, and are left to the caller.
+    """
+    target, ignore = ((), ()) if options.transpose else (options.target, options.ignore)
+    targets = locate(name, "target", target, names, width)
+    unused = set(locate(name, "ignore", ignore, names, width))
+    roles = Roles(np.empty(0, np.int64), targets, [])
+    if options.id_column is not None:
+        roles.identifiers = locate(name, "id_column", [options.id_column], names, width)
+    elif options.row_names:
+        roles.identifiers = [0]
+    elif options.row_names is None and width > 1 and sample is not None:
+        roles.is_plink = _is_plink(names, width, sample, as_response) and not {0, 1} & {*targets, *unused}
+        found = [0, 1] if roles.is_plink else _find_identifier(name, names, sample, {*targets, *unused})
+        roles.identifiers = found
+    if names is not None and options.row_names is not False and sample is not None:
+        spare = _spare_columns(names, sample, roles) - unused - {*targets, *roles.identifiers}
+        if spare:
+            roles.notes.append(f"left out as bookkeeping: {some([names[index] for index in sorted(spare)])}")
+        unused |= spare
+    if roles.identifiers and sample is not None:
+        last = roles.identifiers[-1]
+        roles.notes.append(f"row names in {describe_column(last, names)}: {some(sample(last)[:2])}, ...")
+    rest = np.setdiff1d(np.arange(width), [*targets, *unused, *roles.identifiers]).astype(np.int64)
+    if not as_response or options.transpose:
+        roles.features = rest
+    elif not targets:
+        roles.targets = rest.tolist()
+    return roles
+
+
+def describe_column(index: int, names: Sequence[str] | None) -> str:
+    """A column of a table, counted from 1 as editors and spreadsheets do."""
+    return f"column {index + 1}" + (f" ({names[index][:60]!r})" if names and names[index] else "")
+
+
+def text_column_advice(index: int, names: Sequence[str] | None) -> str:
+    column = names[index] if names and names[index] else index
+    return (
+        f"If the column is not a feature, give {setting('target', column)}, {setting('id_column', column)} "
+        f"or {setting('ignore', column)}"
+    )
+
+
+def _is_plink(
+    names: Sequence[str] | None, width: int, sample: Callable[[int], list[Cell]], as_response: bool
+) -> bool:
+    if names is not None:
+        return [text.lstrip("#").upper() for text in names[:2]] == ["FID", "IID"]
+    if not as_response or width < 3 or not _are_distinct_labels(individuals := sample(1)):
+        return False
+    return _is_text(individuals) or (len(individuals) > 3 and sample(0) == individuals)
+
+
+def _spare_columns(names: Sequence[str], sample: Callable[[int], list[Cell]], roles: Roles) -> set[int]:
+    """Indexes that a table picked up each time it was saved, and PLINK's pedigree."""
+    if roles.is_plink and tuple(names[2:6]) == _PLINK_PEDIGREE:
+        return {2, 3, 4, 5}
+    unnamed = [index for index, text in enumerate(names) if SAVED_INDEX.fullmatch(text)][:4]
+    return {i for i in unnamed if len(names) > 1 and (_is_run if i > 1 else _are_distinct_labels)(sample(i))}
+
+
+def _find_identifier(
+    name: str, names: Sequence[str] | None, sample: Callable[[int], list[Cell]], taken: set[int]
+) -> list[int]:
+    named = [i for i, text in enumerate(names or ()) if _IDENTIFIER.fullmatch(text) and i not in taken]
+    named = [i for i in named[:4] if not any(isinstance(cell, float) and cell % 1 for cell in sample(i))]
+    if names and not named and is_identifier_name(names[-1]) and len(names) - 1 not in taken:
+        last = sample(len(names) - 1)
+        named = [len(names) - 1] * (_is_text(last) and _are_distinct_labels(last) and not _is_text(sample(0)))
+    levels = len(list(takewhile(SAVED_INDEX.fullmatch, (names or ())[:-1])))
+    if levels > 1 and not taken & set(range(levels)) and not _are_distinct_labels(sample(0)):
+        return [*range(levels)]  # pandas' MultiIndex
+    first = 0
+    if names and len(names) > 2 and SAVED_INDEX.fullmatch(names[0]) and _is_run(sample(0)) and 0 not in taken:
+        # R and pandas put their row numbers before the table's own identifiers.
+        own = _are_distinct_labels(sample(1)) and (_is_text(sample(1)) or is_identifier_name(names[1]))
+        first = 1 if (named or own) and 1 not in taken else 0
+    title, cells = names[first] if names else None, sample(first)
+    if first in taken:
+        return named[:1]
+    if title is not None and SAVED_INDEX.fullmatch(title):
+        return [first]
+    if named and (first == named[0] or not _is_text(cells)) and not (first < named[0] and _is_run(cells)):
+        return named[:1]
+    if _is_text(cells):
+        is_named = title is not None and is_identifier_name(title)
+        are_names = len({cell for cell in cells if not _QUANTITY.fullmatch(str(cell))}) > 0.9 * len(cells)
+        return [first] if is_named or are_names else named[:1]
+    if title is not None and is_identifier_name(title) and _are_distinct_labels(cells):
+        return [first]
+    if _may_be_index(cells, sample(first + 1) if title is None else None):
+        raise InputError(
+            f"{describe_column(first, names)} of {name} holds {some(cells[:4])}, ...: that may be an index "
+            f"or data. Give {setting('row_names', True)} if it names the rows, "
+            f"else {setting('row_names', False)}"
+        )
+    return named[:1]
+
+
+def _is_text(cells: list[Cell]) -> bool:
+    return 2 * sum(isinstance(cell, str) for cell in cells) > len(cells)
+
+
+def _are_distinct_labels(cells: list[Cell]) -> bool:
+    return all(isinstance(cell, int | str) for cell in cells) and len(set(cells)) == len(cells)
+
+
+def _is_run(cells: list[Cell]) -> bool:
+    """Whether these are consecutive whole numbers, in any order."""
+    whole = {cell for cell in cells if isinstance(cell, int | float) and cell % 1 == 0}
+    return len(whole) == len(cells) > 0 and max(whole) - min(whole) == len(cells) - 1
+
+
+def _may_be_index(cells: list[Cell], unnamed_neighbour: list[Cell] | None) -> bool:
+    if _is_run(cells):
+        return len(cells) >= 5 or (
+            len(cells) >= 3 and cells in ([*range(len(cells))], [1, 2, 3], [1, 2, 3, 4])
+        )
+    whole = [cell for cell in cells if isinstance(cell, int) and cell >= 0]
+    if len(set(whole)) < max(len(cells), 8):
+        return False
+    stands_out = unnamed_neighbour is not None and not _are_distinct_labels(unnamed_neighbour)
+    return stands_out or whole == sorted(whole)

@@ -1,0 +1,184 @@
+"""Read delimited text in two passes: one for its shape, names and responses, and one for its numbers."""
+
+import re
+from array import array
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import dropwhile
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bpiree_dist.data.readers.columns import assign_roles, describe_column, locate, text_column_advice
+from bpiree_dist.data.readers.delimited.layout import find_layout, fits, is_comment, ragged
+from bpiree_dist.data.readers.delimited.numbers import LABEL_GAPS, Notation, is_number
+from bpiree_dist.data.readers.delimited.records import EMPTY_CELL, SEPARATOR, cells_of, is_blank, records
+from bpiree_dist.data.readers.options import ReadOptions, setting
+from bpiree_dist.data.readers.source import Piece, Source, Targets
+from bpiree_dist.data.readers.text import Line, TextFile, batches
+from bpiree_dist.data.readers.values import stack_targets
+from bpiree_dist.data.readers.views import Transposed
+from bpiree_dist.errors import InputError
+from bpiree_dist.model.arrays import Array, Floats
+
+_PARSED_CHARACTERS = 1 << 20  # parsing takes about 20 times the text's memory
+_SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average):?", re.I)
+_FEW_RESPONSES = 16  # more are streamed as numbers, not gathered as text
+
+
+def open_delimited(path: str, options: ReadOptions, as_response: bool) -> Source:
+    source = DelimitedSource(path, options, as_response)
+    if not options.transpose:
+        return source
+    targets = source.set_rows_aside(options)
+    transposed = Transposed(source)
+    transposed.targets = targets
+    return transposed
+
+
+class DelimitedSource(Source):
+    order = "rows"
+
+    def __init__(self, path: str, options: ReadOptions, as_response: bool) -> None:
+        self.name, self.dtype, self.file = path, np.dtype(np.float64), TextFile(path, options.encoding)
+        self.layout = layout = find_layout(self.file, options, as_response)
+        roles = assign_roles(path, layout.names, layout.width, layout.sample, options, as_response)
+        self.features, targets = roles.features, roles.targets
+        if as_response and len(targets) > _FEW_RESPONSES and not roles.is_plink:
+            self.features, targets = np.array(targets), []
+        self.lines_aside: set[int] = set()
+        self.blank_rows = 0
+        numbers, kept = self._scan([*roles.identifiers, *targets])
+        self.shape = len(numbers), len(self.features)
+        self.notes = [self.file.encoding, *layout.notes, *roles.notes]
+        if self.blank_rows:
+            advice = f", which {setting('missing', '')} reads as gaps" * (layout.width == 1)
+            self.note(f"skipped {self.blank_rows:,} blank row{'s' * (self.blank_rows > 1)}{advice}")
+        self.row_names = roles.row_names(kept[: len(roles.identifiers)])
+        if self.row_names and options.row_names is None and _SUMMARY.fullmatch(self.row_names[-1]):
+            raise InputError(
+                f"line {numbers[-1]} of {path}, {self.row_names[-1]!r}, looks like a summary of the rows "
+                f"above it: delete it, or give {setting('row_names', True)} to read it as data"
+            )
+        self.column_names = self._names(self.features.tolist())
+        if targets and numbers:
+            notation = replace(layout.notation, missing=options.missing + ("-9",) * roles.is_plink)
+            columns = [
+                self._response(cells, notation, lambda row, column=column: (numbers[row], column))
+                for column, cells in zip(targets, kept[len(roles.identifiers) :], strict=True)
+            ]
+            self.targets = Targets(stack_targets(path, columns, self._names(targets)), self._names(targets))
+            if not as_response:
+                self.note(f"responses in {', '.join(describe_column(i, layout.names) for i in targets[:5])}")
+
+    def _names(self, columns: Sequence[int]) -> list[str] | None:
+        return None if self.layout.names is None else [self.layout.names[index] for index in columns]
+
+    def _rows(self) -> Iterator[Line]:
+        layout, self.blank_rows = self.layout, 0
+        blanks_are_gaps = layout.width == 1 and "" in layout.notation.missing
+        blanks: list[Line] = []  # those at the end of the file count for nothing
+        lines = dropwhile(lambda line: line[0] < layout.first_line, self.file.lines())
+        for number, record in records(lines, layout.delimiter, self.name):
+            if is_blank(record) or (record == EMPTY_CELL and layout.width > 1):
+                blanks.append((number, ""))
+            elif not is_comment(record) and number not in self.lines_aside:
+                if not fits(record, layout.width):
+                    raise InputError(ragged(self.name, (number, record), layout.width))
+                if blanks_are_gaps:
+                    yield from blanks
+                else:
+                    self.blank_rows += len(blanks)
+                blanks.clear()
+                yield number, record
+
+    def _scan(self, columns: list[int]) -> tuple[Sequence[int], list[list[str]]]:
+        """The line on which each row starts, and these columns as text."""
+        numbers, kept = array("q"), [list[str]() for _ in columns]
+        splits = max(columns, default=-1) + 1
+        for number, record in self._rows():
+            numbers.append(number)
+            cells = record.split(SEPARATOR, splits)
+            for texts, column in zip(kept, columns, strict=True):
+                texts.append(cells[column].strip())
+        return numbers, kept
+
+    def _response(self, cells: list[str], notation: Notation, place: Callable[..., tuple[int, int]]) -> Array:
+        values = notation.read_all(pa.array(cells, pa.large_string()))
+        if not isinstance(values, int):
+            return values
+        gaps = LABEL_GAPS.union(notation.missing)
+        labels = ["" if cell in gaps else cell for cell in cells]
+        distinct = set(labels) - {""}
+        if 2 * sum(is_number(label) for label in distinct) >= len(distinct):
+            raise self._text_error(*place(values), cells[values], is_feature=False)
+        return np.array(labels)
+
+    def set_rows_aside(self, options: ReadOptions) -> Targets | None:
+        """Take out the rows that will be response columns, or ignored ones, once the table is transposed."""
+        n, names = self.shape[0], self.row_names
+        chosen = locate(f"{self.name}, transposed", "target", options.target, names, n)
+        aside = {*chosen, *locate(f"{self.name}, transposed", "ignore", options.ignore, names, n)}
+        if not aside:
+            return None
+        found = {row: line for row, line in enumerate(self._rows()) if row in aside}
+        self.lines_aside = {number for number, _ in found.values()}
+        self.shape = n - len(aside), self.shape[1]
+        self.row_names = None if names is None else [name for i, name in enumerate(names) if i not in aside]
+        columns = []
+        for number, record in (found[row] for row in chosen):
+            cells = np.array(cells_of(record), dtype=object)[self.features].tolist()
+            columns.append(
+                self._response(cells, self.layout.notation, lambda i, at=number: (at, int(self.features[i])))
+            )
+        titles = None if names is None else [names[row] for row in chosen]
+        return Targets(stack_targets(self.name, columns, titles), titles) if chosen else None
+
+    def pieces(self, max_bytes: int) -> Iterator[Piece]:
+        n, q = self.shape
+        buffer = np.empty((min(n, max(1, max_bytes // (16 * q))), q))
+        done = held = 0
+        for batch in batches(self._rows(), min(_PARSED_CHARACTERS, max_bytes // 40)):
+            values = self._parse(batch)
+            while len(values) and done + held < n:
+                count = min(len(values), len(buffer) - held)
+                buffer[held : held + count], values = values[:count], values[count:]
+                held += count
+                if held == len(buffer):
+                    yield Piece(done, 0, buffer[: n - done])
+                    done, held = done + held, 0
+            if len(values):
+                raise InputError(f"{self.name} changed while it was being read")
+        if done + held != n:
+            raise InputError(f"{self.name} changed while it was being read")
+        if held:
+            yield Piece(done, 0, buffer[:held])
+
+    def _parse(self, batch: list[Line]) -> Floats:
+        rows = pc.split_pattern(pa.array([record for _, record in batch], pa.large_string()), SEPARATOR)
+        cells, q = rows.flatten(), self.shape[1]
+        if len(cells) != len(batch) * q or (np.diff(self.features) < 0).any():
+            cells = cells.take((rows.offsets.to_numpy()[:-1, None] + self.features).ravel())
+        values = self.layout.notation.read_all(cells)
+        if isinstance(values, int):
+            row, column = divmod(values, q)
+            raise self._text_error(batch[row][0], self.features[column], cells[values].as_py().strip(), True)
+        return values.reshape(len(batch), q)
+
+    def _text_error(self, line: int, column: int, text: str, is_feature: bool) -> InputError:
+        advice = f"If it marks a missing value, give {setting('missing', text[:60])}"
+        if is_number(text):
+            advice = (
+                f"The decimal mark was taken to be {self.layout.notation.decimal!r}; "
+                f"see {setting('decimal')} and {setting('thousands')}"
+            )
+        elif (
+            is_feature
+            and sum(isinstance(c, str) for c in self.layout.sample(column)) > len(self.layout.rows) / 2
+        ):
+            advice = text_column_advice(int(column), self.layout.names)
+        return InputError(
+            f"line {line}, {describe_column(column, self.layout.names)} of {self.name} holds the text "
+            f"{text[:60]!r}, where a number is needed. {advice}"
+        )

@@ -1,0 +1,159 @@
+"""pandas and Dask DataFrames and Series."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bpiree_dist.data.matrices.dtypes import working_dtype
+from bpiree_dist.data.readers.arrays import ArraySource, sparse_source
+from bpiree_dist.data.readers.columns import Cell, Roles, assign_roles, text_column_advice
+from bpiree_dist.data.readers.options import ReadOptions
+from bpiree_dist.data.readers.source import Piece, Source, Targets, bands
+from bpiree_dist.data.readers.values import numbers_or_labels, stack_targets
+from bpiree_dist.data.readers.views import arranged
+from bpiree_dist.errors import InputError
+from bpiree_dist.model.arrays import Array
+
+
+def open_frame(table: Any, name: str, options: ReadOptions, as_response: bool) -> Source:
+    """A table in memory is taken as it is: its index names the rows, and no column is guessed to."""
+    frame = table.to_pandas() if hasattr(table, "to_pandas") else table
+    is_series = frame.ndim == 1
+    if is_series:
+        frame = frame.to_frame()
+    names, width = index_names(frame.columns), len(frame.columns)
+    roles = assign_roles(name, names, width, None, options, as_response and not _are_plain(frame.dtypes))
+    if names and options.row_names is None and names[0] == "Unnamed: 0" and 0 in roles.features[:1]:
+        raise InputError(
+            f"the first column of {name}, 'Unnamed: 0', looks like an index that was saved with the table: "
+            f"read it with pandas' index_col=0, or pass bp.read({name}, row_names=True) or row_names=False"
+        )
+    side = frame.iloc[:, [*roles.identifiers, *roles.targets]]
+    features = frame if len(roles.features) == width else frame.iloc[:, roles.features]
+    titles = None if names is None else [names[index] for index in roles.features]
+    if hasattr(frame, "npartitions"):
+        side = side.compute()
+        source: Source = _DaskFrameSource(features, len(side), name, titles)
+    else:
+        source = _in_memory(features, name, titles)
+    # Dask numbers each partition's rows from 0.
+    restarts = hasattr(frame, "npartitions") and side.index.name is None and not side.index.is_unique
+    source.row_names = None if restarts or options.row_names is False else index_names(side.index)
+    source.column_names, source.is_vector = titles, is_series
+    add_side_columns(source, side, roles, names)
+    return arranged(source, options) if options.transpose else source
+
+
+def add_side_columns(source: Source, side: pd.DataFrame, roles: Roles, names: Sequence[str] | None) -> None:
+    """Give a source its row names and responses, from a frame of the identifier and response columns."""
+    count = len(roles.identifiers)
+    if count:
+        source.row_names = roles.row_names([as_names(side.iloc[:, index]) for index in range(count)])
+    if roles.targets:
+        titles = None if names is None else [names[index] for index in roles.targets]
+        source.targets = frame_targets(source.name, side.iloc[:, count:], titles)
+    source.notes = (*source.notes, *roles.notes)
+
+
+def frame_targets(name: str, frame: pd.DataFrame, titles: Sequence[str] | None) -> Targets:
+    columns = [_responses(frame.iloc[:, index], name) for index in range(frame.shape[1])]
+    return Targets(stack_targets(name, columns, titles), titles)
+
+
+def index_names(index: pd.Index) -> list[str] | None:
+    is_default = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
+    return None if is_default else as_names(index)
+
+
+def as_names(values: Any) -> list[str]:
+    """Identifiers as text. One gap makes pandas turn 7 into 7.0, which must still match 7."""
+    return [
+        "_".join(map(str, cell)) if isinstance(cell, tuple) else "" if cell is None else str(cell)
+        for cell in as_cells(values)
+    ]
+
+
+def as_cells(values: Any) -> list[Cell]:
+    if isinstance(values, pd.MultiIndex):
+        return values.tolist()
+    return [
+        None if is_gap else int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+        for cell, is_gap in zip(values.tolist(), pd.isna(values), strict=True)
+    ]
+
+
+def not_numbers(name: str, index: int, names: Sequence[str] | None, held: str) -> InputError:
+    column = repr(names[index]) if names else f"{index} (counting from 0)"
+    return InputError(
+        f"column {column} of {name} holds {held}, where real numbers are needed. "
+        f"{text_column_advice(index, names)}"
+    )
+
+
+def _responses(column: pd.Series, name: str) -> Array:
+    return numbers_or_labels(column.to_numpy(None if _are_plain([column.dtype]) else object), name)
+
+
+def _are_plain(dtypes: Any) -> bool:
+    return all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(dtypes))
+
+
+def _common_dtype(frame: Any, name: str, names: Sequence[str] | None) -> np.dtype:
+    """One type for all columns. Those that can hold gaps, or hold Python's own numbers, become floats."""
+    if _are_plain(kinds := set(frame.dtypes)):
+        return working_dtype(np.result_type(*kinds or [float]), name)
+    for index, dtype in enumerate(frame.dtypes):
+        if pd.api.types.is_numeric_dtype(dtype) and not pd.api.types.is_complex_dtype(dtype):
+            continue
+        if not isinstance(frame, pd.DataFrame) or dtype.kind in "cmM":
+            raise not_numbers(
+                name, index, names, "complex values" if dtype.kind == "c" else f"{dtype} values"
+            )
+        column = frame.iloc[:, index]
+        if _responses(column, name).dtype.kind == "U":
+            raise not_numbers(name, index, names, _first_text(column))
+    return np.dtype(np.float64)
+
+
+def _first_text(column: pd.Series) -> str:
+    """Prefer the cell that kept a column of numbers from being read as such."""
+    is_text = np.array([isinstance(cell, str | bytes) for cell in column.tolist()])
+    is_word = is_text & pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
+    row = int((is_word if is_word.any() else is_text).argmax())
+    return f"text ({column.iloc[row]!r:.60} at row {row}, counting from 0)"
+
+
+def _numbers(frame: pd.DataFrame, dtype: np.dtype) -> Array:
+    if _are_plain(frame.dtypes):
+        return frame.to_numpy(dtype)
+    return np.array([_responses(frame.iloc[:, index], "") for index in range(frame.shape[1])], dtype).T
+
+
+def _in_memory(frame: pd.DataFrame, name: str, names: Sequence[str] | None) -> Source:
+    dtype, kinds = _common_dtype(frame, name, names), set(frame.dtypes)
+    if kinds and all(isinstance(kind, pd.SparseDtype) and kind.fill_value == 0 for kind in kinds):
+        return sparse_source(frame.sparse.to_coo(), name)
+    return ArraySource(_numbers(frame, dtype), name)  # a view, where pandas holds one block
+
+
+class _DaskFrameSource(Source):
+    order = "rows"
+
+    def __init__(self, frame: Any, n: int, name: str, names: Sequence[str] | None) -> None:
+        self.frame, self.name, self.shape = frame, name, (n, len(frame.columns))
+        self.dtype = _common_dtype(frame, name, names)
+
+    def pieces(self, max_bytes: int) -> Iterator[Piece]:
+        row = 0
+        for partition in self.frame.partitions:
+            part = partition.compute()
+            if len(part) and not np.can_cast(_common_dtype(part, self.name, self.column_names), self.dtype):
+                raise InputError(
+                    f"a partition of {self.name} does not have the types that the Dask DataFrame declares; "
+                    "call its astype(float) first"
+                )
+            for band in bands(len(part), self.shape[1] * self.dtype.itemsize, max_bytes):
+                yield Piece(row + band.start, 0, _numbers(part.iloc[band], self.dtype))
+            row += len(part)

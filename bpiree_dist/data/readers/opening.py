@@ -1,0 +1,78 @@
+"""Find the reader for whatever the user gave."""
+
+import logging
+import os
+from typing import Any
+
+from bpiree_dist.data.readers.arrays import open_array
+from bpiree_dist.data.readers.files import file_identity, reading
+from bpiree_dist.data.readers.formats import FORMATS, TABLE_OPTIONS, find_format
+from bpiree_dist.data.readers.options import ReadOptions, parse_read_options, setting
+from bpiree_dist.data.readers.source import Source
+from bpiree_dist.data.readers.views import arranged
+from bpiree_dist.errors import InputError
+
+logger = logging.getLogger("bpiree_dist")
+
+
+def open_source(source: Any, **read_options: Any) -> Source:
+    """Open a file, an array or a table as a matrix of features, and log what was detected."""
+    if isinstance(source, Source) and not read_options:
+        return source
+    if hasattr(source, "_for_conversion"):  # what `bp.read` returns, which lives a layer above
+        return source._for_conversion(parse_read_options(read_options))
+    return report(open_as(source, parse_read_options(read_options), "A", as_response=False))
+
+
+def open_as(source: Any, options: ReadOptions, name: str, as_response: bool) -> Source:
+    """`name` is for messages about what has no path. Responses may come back as `Source.targets`."""
+    if isinstance(source, str | os.PathLike):
+        opened = _open_file(os.path.expanduser(os.fspath(source)), options, as_response)
+    elif is_frame(source):
+        from bpiree_dist.data.readers.frames import open_frame
+
+        _refuse_other_options(options, TABLE_OPTIONS, "a DataFrame")
+        opened = open_frame(source, name, options, as_response)
+    else:
+        _refuse_other_options(options, (), "an array")
+        whole = source if isinstance(source, Source) else open_array(source, name, as_response)
+        opened = arranged(whole, options)
+    if opened.shape[0] == 0 or (opened.shape[1] == 0 and not (as_response and opened.targets)):
+        left = ", with no column left for features" if opened.targets or opened.row_names else ""
+        raise InputError(f"{opened.name} is empty: its shape is {opened.shape}{left}")
+    return opened
+
+
+def report(source: Source) -> Source:
+    if source.notes:
+        logger.info("%s: %s", source.name, "; ".join(source.notes))
+    return source
+
+
+def is_frame(value: Any) -> bool:
+    """Whether this is a pandas or Dask table or column, or an Arrow table, found without importing them."""
+    libraries = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    if "pyarrow" in libraries or "polars" in libraries:
+        return hasattr(value, "schema")
+    return bool(libraries & {"pandas", "dask", "dask_expr"}) and hasattr(value, "index")
+
+
+def _open_file(path: str, options: ReadOptions, as_response: bool) -> Source:
+    with reading(path):
+        name = find_format(path, options)
+        _refuse_other_options(options, ("format", *FORMATS[name].options), f"{path}, which is read as {name}")
+        source = FORMATS[name].reader()(path, options, as_response)
+        if "://" not in path:
+            source.identity = file_identity([path], f"{options} {source.identity}")
+    width = source.shape[1] or (source.targets.values.shape[1] if source.targets else 0)
+    source.notes = (
+        f"{'text' if name == 'csv' else name}, {source.shape[0]:,} × {width:,}{', sparse' * source.sparse}",
+        *source.notes,
+    )
+    return source
+
+
+def _refuse_other_options(options: ReadOptions, taken: tuple[str, ...], what: str) -> None:
+    for name in options.given():
+        if name not in ("transpose", "target", "ignore", *taken):
+            raise InputError(f"{setting(name)} does not apply to {what}")

@@ -1,0 +1,134 @@
+"""Parquet files, and folders of them, read a band of columns at a time."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from bpiree_dist.data.matrices.dtypes import working_dtype
+from bpiree_dist.data.readers.columns import Cell, assign_roles
+from bpiree_dist.data.readers.files import reading
+from bpiree_dist.data.readers.frames import add_side_columns, as_cells, index_names, not_numbers
+from bpiree_dist.data.readers.options import ReadOptions
+from bpiree_dist.data.readers.source import Piece, Source, bands, matrix_shape
+from bpiree_dist.data.readers.views import arranged
+from bpiree_dist.errors import InputError
+
+_SAMPLED_ROWS = 1000
+
+
+def open_parquet(path: str, options: ReadOptions, as_response: bool) -> Source:
+    source = ParquetSource(path, options, as_response)
+    return arranged(source, options) if options.transpose else source
+
+
+class ParquetSource(Source):
+    order = "columns"
+
+    def __init__(self, path: str, options: ReadOptions, as_response: bool) -> None:
+        self.name, self.parts = path, [(part, pq.read_metadata(part)) for part in _parts(path)]
+        schema = self._schema()
+        stored_index = (schema.pandas_metadata or {}).get("index_columns", [])
+        index = [item for item in stored_index if isinstance(item, str) and item in schema.names]
+        names = [name for name in schema.names if name not in index]
+        n, _ = matrix_shape(path, (sum(metadata.num_rows for _, metadata in self.parts), len(names)))
+
+        def sample(column: int) -> list[Cell]:
+            values = self._read([names[column]]).column(0).slice(0, _SAMPLED_ROWS).to_pandas()
+            return [cell if isinstance(cell, int | float | None) else str(cell) for cell in as_cells(values)]
+
+        row_names = None if options.row_names is False else self._index(index, stored_index)
+        is_named = bool(index) and not index[0].startswith("__")  # else it may be what filtering left
+        roles = assign_roles(path, names, len(names), None if is_named else sample, options, as_response)
+        self.row_names, self.column_names = row_names, [names[column] for column in roles.features]
+        self.shape, self.dtype = (n, len(roles.features)), self._dtype(schema, self.column_names)
+        if row_names and not roles.identifiers:
+            self.note("row names from pandas' index")
+        side = self._read(list(dict.fromkeys(names[i] for i in (*roles.identifiers, *roles.targets))))
+        frame = side.to_pandas(ignore_metadata=True)[[names[i] for i in (*roles.identifiers, *roles.targets)]]
+        add_side_columns(self, frame, roles, names)
+
+    def _schema(self) -> pa.Schema:
+        schema = self.parts[0][1].schema.to_arrow_schema()
+        if len(set(schema.names)) < len(schema.names):
+            raise InputError(f"{self.name} has several columns of one name")
+        for part, metadata in self.parts[1:]:
+            if not metadata.schema.to_arrow_schema().equals(schema):
+                raise InputError(f"{part} does not have the columns and types of {self.parts[0][0]}")
+        return schema
+
+    def _read(self, columns: Sequence[str]) -> pa.Table:
+        tables = []
+        with reading(self.name):
+            for part, metadata in self.parts:
+                with pq.ParquetFile(part, metadata=metadata) as file:
+                    tables.append(file.read(columns).select(columns))
+            return pa.concat_tables(tables)
+
+    def _index(self, columns: list[str], stored: list[Any]) -> list[str] | None:
+        if columns:
+            frame = self._read(columns).to_pandas(ignore_metadata=True)
+            if columns[0] == "__null_dask_index__" and frame.duplicated().any():
+                return None
+            return index_names(frame.set_index(columns).index.copy())
+        if len(self.parts) == 1 and stored and isinstance(stored[0], dict):
+            span = pd.RangeIndex(stored[0]["start"], stored[0]["stop"], stored[0]["step"])
+            return index_names(span) if len(span) == self.parts[0][1].num_rows else None
+        return None
+
+    def _dtype(self, schema: pa.Schema, features: Sequence[str]) -> np.dtype:
+        kinds = set()
+        for index, name in enumerate(features):
+            kind = schema.field(name).type
+            if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+                kind = pa.float64()
+            if not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)):
+                is_text = "string" in str(kind)
+                raise not_numbers(self.name, index, features, "text" if is_text else f"{kind} values")
+            kinds.add(kind)
+        dtype = working_dtype(
+            np.result_type(*[kind.to_pandas_dtype() for kind in kinds] or [float]), self.name
+        )
+        return (
+            np.result_type(dtype, np.float32)
+            if dtype.kind != "f" and self._may_have_gaps(features)
+            else dtype
+        )
+
+    def _may_have_gaps(self, features: Sequence[str]) -> bool:
+        wanted = set(features)
+        for _, metadata in self.parts:
+            for group in map(metadata.row_group, range(metadata.num_row_groups)):
+                for column in map(group.column, range(group.num_columns)):
+                    known = column.statistics
+                    if column.path_in_schema in wanted and (known is None or known.null_count != 0):
+                        return True
+        return False
+
+    def pieces(self, max_bytes: int) -> Iterator[Piece]:
+        kind, names = pa.from_numpy_dtype(self.dtype), self.column_names or []
+        for band in bands(self.shape[1], 3 * self.shape[0] * self.dtype.itemsize + 4096, max_bytes):
+            values = np.empty((self.shape[0], band.stop - band.start), self.dtype, order="F")
+            for index, column in enumerate(self._read(names[band]).columns):
+                values[:, index] = column.cast(kind, safe=False).to_numpy()
+            yield Piece(0, band.start, values)
+
+
+def _parts(path: str) -> list[str]:
+    """The files of a data set, with part.10 after part.9."""
+    if not os.path.isdir(path):
+        return [path]
+    names = [name for name in os.listdir(path) if not name.startswith(("_", "."))]
+    if folders := [name for name in names if os.path.isdir(os.path.join(path, name))]:
+        raise InputError(
+            f"{path} keeps a column in the names of folders, such as {folders[0]!r}: "
+            "pass dask.dataframe.read_parquet(path) instead"
+        )
+    names = [name for name in names if name.lower().endswith((".parquet", ".pq"))] or names
+    names.sort(key=lambda name: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name))
+    return [os.path.join(path, name) for name in names]

@@ -1,0 +1,121 @@
+"""What a reader gives: a matrix of known shape that can be streamed in pieces."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from bpiree_dist.errors import InputError
+from bpiree_dist.model.arrays import Array
+
+MAX_SIDE = 10**9
+MAX_ENTRIES = 10**14
+PIECE_BYTES = 16 << 20
+
+
+class Piece(NamedTuple):
+    """A rectangle of the matrix, dense or SciPy sparse, with its top left corner. NaN marks a gap."""
+
+    row: int
+    column: int
+    values: Any
+
+
+@dataclass
+class Targets:
+    """Response columns that came in the same file as A.
+
+    `values` is (n, t): numbers with NaN for a gap, or text labels with "" for a gap.
+    """
+
+    values: Array
+    names: Sequence[str] | None = None
+
+
+class Source(ABC):
+    """A matrix to be read, with the options already applied."""
+
+    name: str = "the array"
+    """What messages call it."""
+    shape: tuple[int, int]
+    dtype: np.dtype
+    is_vector: bool = False
+    """It has one dimension, and is read as one column."""
+    sparse: bool = False
+    stored_entries: int | None = None
+    """Of a sparse matrix, where known: at least the number of its nonzeros."""
+    order: Literal["rows", "columns", "any"] = "any"
+    """What the pieces are: bands of whole rows or of whole columns, ascending, or disjoint rectangles."""
+    column_names: Sequence[str] | None = None
+    row_names: Sequence[str] | None = None
+    targets: Targets | None = None
+    notes: Sequence[str] = ()
+    """What was detected (encoding, separator, header...), for the user to read."""
+    identity: str | None = None
+    """Changes when the data or the options do, so that a conversion resumes only its own work."""
+
+    @abstractmethod
+    def pieces(self, max_bytes: int) -> Iterator[Piece]:
+        """Stream the matrix in pieces of about `max_bytes` or less. May be called again.
+
+        Dense pieces tile the matrix. Sparse pieces add up to it, and with order "any" they may overlap.
+        A piece is valid only until the next is asked for.
+        """
+
+    def favour_columns(self, max_bytes: int) -> None:  # noqa: B027 (a hint, which most sources ignore)
+        """Change `order` to "columns" if bands of whole columns of this size are cheap to read."""
+
+    def in_place(self) -> Any:
+        """An array or a Matrix that gives these values where they lie, if there is one."""
+        return None
+
+    @property
+    def nbytes(self) -> int:
+        """About what the whole matrix takes in memory."""
+        n, q = self.shape
+        if self.stored_entries is None:
+            return n * q * self.dtype.itemsize
+        return self.stored_entries * (self.dtype.itemsize + 4) + 8 * q
+
+    def note(self, text: str) -> None:
+        self.notes = (*self.notes, text)
+
+    def to_array(self) -> Array:
+        """The whole matrix, dense, gaps and all."""
+        whole = np.zeros(self.shape, self.dtype)
+        for row, column, values in self.pieces(PIECE_BYTES):
+            place = whole[row : row + values.shape[0], column : column + values.shape[1]]
+            place[:] = place + values.toarray() if sp.issparse(values) else values
+        return whole
+
+    def to_sparse(self) -> sp.csc_array:
+        """The whole of a sparse source, gaps and all."""
+        whole = sp.csc_array(self.shape, dtype=self.dtype)
+        for row, column, values in self.pieces(8 * PIECE_BYTES):
+            part = sp.coo_array(values)
+            places = part.row.astype(np.int64) + row, part.col.astype(np.int64) + column
+            whole = whole + sp.csc_array((part.data, places), shape=self.shape)
+        return whole
+
+
+def matrix_shape(name: str, shape: Sequence[int], entries: int | None = None) -> tuple[int, int]:
+    """A declared shape as rows and columns, checked before anything is allocated for it."""
+    if len(shape) not in (1, 2):
+        raise InputError(f"{name} has {len(shape)} dimensions, shape {tuple(shape)}; a matrix has two")
+    n, q = int(shape[0]), int(shape[1]) if len(shape) == 2 else 1
+    entries = n * q if entries is None else entries
+    if min(n, q, entries) < 0 or max(n, q) > MAX_SIDE or entries > MAX_ENTRIES:
+        raise InputError(
+            f"{name} declares an impossible size, {n:,} × {q:,} with {entries:,} values; the limits are "
+            f"{MAX_SIDE:,} rows, as many columns, and {MAX_ENTRIES:.0e} stored values"
+        )
+    return n, q
+
+
+def bands(count: int, item_bytes: int, max_bytes: int) -> Iterator[slice]:
+    """Cut `count` rows or columns into runs of at most `max_bytes`, and at least one item."""
+    step = max(1, max_bytes // max(1, item_bytes))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

@@ -1,0 +1,1 @@
+"""Zarr stores of checksummed column blocks: converting, reading and verifying."""

@@ -1,0 +1,91 @@
+"""Choose λ by cross-validation. Folds are row weights, so one scan of A serves them all."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import scipy.sparse as sp
+
+from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.driver import drive, warn_unless_converged
+from bpiree_dist.fitting.folds import fold_weights
+from bpiree_dist.fitting.options import parse_options
+from bpiree_dist.fitting.path import path_goal
+from bpiree_dist.fitting.preparation import prepare
+from bpiree_dist.methods.base import Fit
+from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.path import CrossValidation, Path, standard_error
+from bpiree_dist.model.penalties import Penalty, Rows
+from bpiree_dist.model.result import Result
+
+
+def cross_validate(
+    A: Any,
+    B: Any = None,
+    *,
+    penalty: Penalty,
+    folds: Any = 5,
+    groups: Any = None,
+    rule: str = "min",
+    per_task: bool = False,
+    lams: Any = None,
+    n_lams: int | None = None,
+    lam_min_ratio: float | None = None,
+    max_nonzeros: int | None = None,
+    **options: Any,
+) -> CrossValidation:
+    """Follow a path on all rows and on each fold's training rows, and pick λ by the held-out loss.
+
+    Args:
+        folds: a count (rows are shuffled by `seed`, and classes stratified), a scikit-learn splitter,
+            or a list of (training rows, test rows).
+        groups: a label for each row. Rows with one label stay on one side of every split.
+        rule: "min" for the least held-out loss, or "1se" for the largest λ within one standard error of it.
+        per_task: whether each task gets its own λ.
+
+    Each fold's weights are scaled up to the total of all rows, so that λ means the same in every fold.
+    The other arguments are those of `solve_path`.
+    """
+    if rule not in ("min", "1se"):
+        raise InputError(f"rule must be 'min' or '1se', not {rule!r}")
+    if per_task and isinstance(penalty, Rows):
+        raise InputError("per_task=True cannot be honoured under Rows(...), where all tasks share one λ")
+    prepared = prepare(A, B, penalty, parse_options(options))
+    goal = path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros)
+    training, held_out = fold_weights(prepared, folds, groups)
+    problem = replace(prepared.problem, fold_weights=training, held_out=held_out)
+    path, fits = drive(replace(prepared, problem=problem), goal)
+    warn_unless_converged(path)
+    losses = np.array([fit.held_out_loss for fit in fits])
+    if per_task and not prepared.response.is_vector:
+        chosen = _choose(losses, rule)
+        return CrossValidation(path, losses, rule, chosen, _mix(path, fits, chosen))
+    best = int(_choose(losses.mean(axis=2, keepdims=True), rule)[0])
+    return CrossValidation(path, losses, rule, best, path[best])
+
+
+def _choose(losses: Floats, rule: str) -> Indices:
+    """From (λ, fold, task) losses, a position along λ for each task."""
+    mean, tasks = losses.mean(axis=1), np.arange(losses.shape[2])
+    least = mean.argmin(axis=0)
+    if rule == "min":
+        return least
+    return (mean <= (mean + standard_error(losses))[least, tasks]).argmax(axis=0)
+
+
+def _mix(path: Path, fits: list[Fit], chosen: Indices) -> Result:
+    """One result that takes each task from its own point of the path."""
+    used = np.unique(chosen)
+    x = sum(path[k].x_sparse @ sp.diags_array((chosen == k).astype(float)) for k in used)
+    x = sp.csc_array(x)
+    x.eliminate_zeros()
+    x.sort_indices()
+    tasks = np.arange(len(chosen))
+    return replace(
+        next((path[k] for k in used if not path[k].converged), path[used[0]]),
+        x_sparse=x,
+        intercept=np.array([fit.intercept for fit in fits])[chosen, tasks],
+        lam=cast(float, path.lams[chosen]),  # here alone it holds one value a task
+        objective=float(np.array([fit.task_objectives for fit in fits])[chosen, tasks].sum()),
+        optimality=max(path[k].optimality for k in used),
+    )

@@ -1,0 +1,180 @@
+"""Drive a method to its end: report, save, stop, and wrap up its fits."""
+
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import scipy.sparse as sp
+
+from bpiree_dist.errors import ConvergenceWarning, InputError
+from bpiree_dist.fitting.preparation import Prepared
+from bpiree_dist.methods.base import Fit, Method, Run
+from bpiree_dist.methods.working_set.method import WorkingSet, measure_lam_max
+from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.checks import check_count
+from bpiree_dist.model.path import Path
+from bpiree_dist.model.problem import Goal
+from bpiree_dist.model.result import Result, Sweep
+from bpiree_dist.reports.progress import open_progress
+from bpiree_dist.runtime.choice import open_runtime
+
+
+@dataclass(frozen=True)
+class State:
+    """What a callback is given after each sweep. Returning True or raising StopIteration ends the run."""
+
+    stage: str
+    sweeps: int
+    passes: float
+    seconds: float
+    lam: float
+    objective: float
+    nonzeros: int
+    _run: Run
+    _is_vector: bool
+
+    @property
+    def x_sparse(self) -> sp.csc_array:
+        """The current iterate. Ask for it during the callback, not later."""
+        return self._run.current_x()
+
+    @property
+    def x(self) -> Floats:
+        return self.x_sparse.toarray()[:, 0] if self._is_vector else self.x_sparse.toarray()
+
+
+def make_goal(prepared: Prepared, lams: tuple[float, ...], relative: bool, **limits: Any) -> Goal:
+    options = prepared.options
+    if limits.get("max_nonzeros") is not None:
+        check_count("max_nonzeros", limits["max_nonzeros"], at_least=0)
+    return Goal(lams, relative, options.tol, options.max_sweeps, prepared.x0, options.seed, **limits)
+
+
+def drive(
+    prepared: Prepared, goal: Goal, on_finished: Callable[[sp.csc_array], None] | None = None
+) -> tuple[Path, list[Fit]]:
+    """Run to the end. `on_finished` gets columns of X, in order, where the method finishes them early."""
+    problem, response, options = prepared.problem, prepared.response, prepared.options
+    method = options.method or WorkingSet()
+    if not method.follows_paths and (len(goal.lams) > 1 or problem.fold_weights is not None):
+        raise InputError(f"{method!r} solves for one λ; paths and cross-validation need the default method")
+    size = max(problem.matrix.nbytes, 1)
+    history: list[Sweep] = []
+    names = problem.matrix.column_names  # a store reads them lazily, and damage should show before the work
+    with ExitStack() as exits:
+        checkpoint = None
+        if options.checkpoint is not None:
+            from bpiree_dist.runtime.checkpoint import Checkpoint
+            from bpiree_dist.runtime.identity import describe_run
+
+            identity = describe_run(problem, response, goal, repr(method))
+            checkpoint = exits.enter_context(
+                Checkpoint(options.checkpoint, identity, options.checkpoint_every)
+            )
+        runtime = exits.enter_context(
+            open_runtime(
+                problem,
+                prepared.memory,
+                options.threads,
+                options.client,
+                options.cluster,
+                memory_is_default=options.memory is None,
+            )
+        )
+        display = exits.enter_context(open_progress(options.progress, size))
+        began = time.perf_counter()
+        lam_max, bytes_before = None, 0
+        if goal.relative and not method.follows_paths:
+            lam_max, bytes_before = measure_lam_max(problem, response, runtime)
+            goal = replace(goal, lams=(goal.lams[0] * lam_max,), relative=False)
+        run = method.start(problem, response, goal, runtime)
+        run.lam_max, run.bytes_read = lam_max, bytes_before
+        if checkpoint and (saved := checkpoint.load()):
+            run.restore(saved.snapshot)
+            run.bytes_read, history = saved.bytes_read, [Sweep(*row) for row in saved.history]
+            began -= history[-1].seconds if history else 0.0
+        for report in run.advance():
+            sweep = Sweep(
+                report.stage,
+                report.sweeps,
+                run.bytes_read / size,
+                time.perf_counter() - began,
+                report.lam,
+                report.objective,
+                report.nonzeros,
+            )
+            history.append(sweep)
+            display.update(sweep)
+            if on_finished and report.finished is not None:
+                on_finished(report.finished)
+            if checkpoint:
+                checkpoint.offer(run.snapshot, run.bytes_read, history)
+            if options.callback and _asks_to_stop(options.callback, State(*sweep, run, response.is_vector)):
+                break
+        if checkpoint:
+            checkpoint.save(run.snapshot(), run.bytes_read, history)
+        fits = run.fits()
+    return _as_path(prepared, method, run, fits, history, names), fits
+
+
+def _asks_to_stop(callback: Callable[[State], object], state: State) -> bool:
+    try:
+        return bool(callback(state))
+    except StopIteration:
+        return True
+
+
+def _as_path(
+    prepared: Prepared,
+    method: Method,
+    run: Run,
+    fits: list[Fit],
+    history: list[Sweep],
+    names: Sequence[str] | None,
+) -> Path:
+    problem, response = prepared.problem, prepared.response
+    passes = run.bytes_read / max(problem.matrix.nbytes, 1)
+    settings = {
+        "loss": repr(problem.loss),
+        "penalty": repr(problem.penalty),
+        "method": repr(method),
+        "intercept": bool(problem.intercept),
+        "standardize": bool(problem.standardize),
+        "positive": bool(problem.positive),
+        "memory": prepared.memory,
+    }
+    results = [
+        Result(
+            x_sparse=fit.x,
+            intercept=float(fit.intercept[0]) if response.is_vector else fit.intercept,
+            lam=fit.lam,
+            objective=fit.objective,
+            status=fit.status,
+            optimality=fit.optimality,
+            sweeps=run.sweeps,
+            passes=passes,
+            history=history,
+            is_vector=response.is_vector,
+            settings=settings,
+            lam_max=run.lam_max,
+            feature_names=names,
+            task_names=response.names,
+            classes=response.classes,
+            steps=run.steps,
+        )
+        for fit in fits
+    ]
+    return Path(results, passes, run.early_stop)
+
+
+def warn_unless_converged(path: Path) -> None:
+    """Call from a public function: the warning points at that function's caller."""
+    if failed := [result for result in path if not result.converged]:
+        first, more = failed[0], f" and {len(failed) - 1} more" if len(failed) > 1 else ""
+        text = (
+            f"Not converged at lam={first.lam:.6g}{more} (optimality {first.optimality:.3g}). {first.message}"
+        )
+        warnings.warn(text, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,59 @@
+"""Solve for many values of λ at once."""
+
+from typing import Any
+
+import numpy as np
+
+from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.driver import drive, make_goal, warn_unless_converged
+from bpiree_dist.fitting.options import parse_options
+from bpiree_dist.fitting.preparation import Prepared, prepare, real_array
+from bpiree_dist.model.checks import check_count, check_number
+from bpiree_dist.model.path import Path
+from bpiree_dist.model.penalties import Penalty
+from bpiree_dist.model.problem import Goal
+
+
+def solve_path(
+    A: Any,
+    B: Any = None,
+    *,
+    penalty: Penalty,
+    lams: Any = None,
+    n_lams: int | None = None,
+    lam_min_ratio: float | None = None,
+    max_nonzeros: int | None = None,
+    **options: Any,
+) -> Path:
+    """Solve from the largest λ down, each fit starting from the one before.
+
+    Args:
+        lams: the values of λ, in any order; the path holds them from the largest down.
+        n_lams: without `lams`, how many values to space evenly in log λ from λ_max down (100).
+        lam_min_ratio: the last of those values, as a share of λ_max (0.01 where n < q, else 0.001).
+        max_nonzeros: end the path before the first λ at which a task has more nonzeros.
+
+    A path on the automatic grid also ends once the fit explains 99.9% of the loss. The other
+    arguments are those of `solve`.
+    """
+    prepared = prepare(A, B, penalty, parse_options(options))
+    path, _ = drive(prepared, path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros))
+    warn_unless_converged(path)
+    return path
+
+
+def path_goal(
+    prepared: Prepared, lams: Any, n_lams: int | None, lam_min_ratio: float | None, max_nonzeros: int | None
+) -> Goal:
+    if lams is not None:
+        if n_lams is not None or lam_min_ratio is not None:
+            raise InputError("give either lams or an automatic grid (n_lams, lam_min_ratio), and not both")
+        values = np.atleast_1d(real_array("lams", lams))
+        if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values > 0)).all():
+            raise InputError("lams must be a list of one or more finite numbers above 0")
+        return make_goal(prepared, tuple(np.sort(values)[::-1].tolist()), False, max_nonzeros=max_nonzeros)
+    n, q = prepared.problem.matrix.shape
+    count = 100 if n_lams is None else check_count("n_lams", n_lams)
+    last = (0.01 if n < q else 0.001) if lam_min_ratio is None else lam_min_ratio
+    shares = np.geomspace(1.0, check_number("lam_min_ratio", last, above=0, below=1), count)
+    return make_goal(prepared, tuple(shares.tolist()), True, max_nonzeros=max_nonzeros, stop_saturated=True)

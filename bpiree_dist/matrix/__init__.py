@@ -1,1 +1,0 @@
-"""One column-block interface over arrays, sparse matrices and stores."""

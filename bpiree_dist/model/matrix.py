@@ -1,0 +1,72 @@
+"""The interface through which every method sees A."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from bpiree_dist.data.matrices.blocks import Block
+from bpiree_dist.model.arrays import Floats, Indices
+
+
+class Matrix(ABC):
+    """An n×q matrix, read as blocks of whole columns.
+
+    A matrix is safe to share between threads. One that lies on disk pickles as its address alone.
+    """
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    nbytes: int
+    """The sum of the blocks' `nbytes`: what one pass reads."""
+    edges: Indices
+    """Block i holds the columns edges[i]:edges[i + 1]."""
+    column_names: Sequence[str] | None = None
+    row_names: Sequence[str] | None = None
+    location: str | None = None
+    """The absolute path or URL from which workers read; None for a matrix in memory."""
+
+    @abstractmethod
+    def block(self, index: int) -> AbstractContextManager[Block]:
+        """Lend one block. It may be a mapping, so it must not be used after the `with` ends."""
+
+    @abstractmethod
+    def columns(self, indices: Indices) -> Block:
+        """Gather ascending, distinct columns, in their own dtype, into a block that may be kept."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A digest of the values, by which a checkpoint recognises its data."""
+
+    @property
+    def n_blocks(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def block_memory(self) -> int:
+        """The most bytes that one lent block occupies."""
+        return int(np.diff(self.edges).max()) * self.shape[0] * self.dtype.itemsize
+
+    def column_memory(self, indices: Indices) -> Indices:
+        """The bytes that each of these columns occupies as float64 working data, without reading it."""
+        return np.full(len(indices), 8 * self.shape[0])
+
+    def in_place(self) -> Block | None:
+        """All of the matrix as one block, where compiled loops can use its columns without a copy."""
+        return None
+
+    def known_moments(self, index: int) -> tuple[Floats, Floats] | None:
+        """What `Block.moments(None)` gives for a block, where that is on record."""
+        return None
+
+    def for_run(self, cache_bytes: int) -> "Matrix":
+        """This matrix as one process sees it during one run.
+
+        What is on disk is checked afresh, and blocks that are slow to read are kept, in their own
+        dtype, within `cache_bytes`.
+        """
+        return self
+
+    def prefetch(self, index: int) -> None:  # noqa: B027 (a hint, which most matrices ignore)
+        """Hint that a block is wanted next. Returns at once."""

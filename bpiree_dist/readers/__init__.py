@@ -1,5 +1,0 @@
-"""One reader for each file format."""
-
-from bpiree_dist.readers.opening import open_source
-
-__all__ = ["open_source"]

@@ -1,0 +1,1 @@
+"""Result files, tables, pictures and progress."""

@@ -1,0 +1,108 @@
+"""The container of a saved result: a ZIP file of .npy and JSON members, each with a checksum."""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import scipy.sparse as sp
+
+from bpiree_dist import __version__
+from bpiree_dist.errors import InputError
+from bpiree_dist.model.arrays import Array
+from bpiree_dist.reports.destination import PathLike
+
+FORMAT, FORMAT_VERSION = "bpiree-result", 1
+_MANIFEST = "manifest.json"
+
+
+class ArchiveWriter:
+    """Each `put` returns what `ArchiveReader` needs to find the value again, as JSON values."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._zip = zipfile.ZipFile(file, "w")
+
+    def put_array(self, values: Any) -> str:
+        array = np.asarray(values)
+        name = f"{len(self._zip.filelist)}.npy"
+        with self._zip.open(name, "w", force_zip64=True) as member:
+            np.save(member, np.array(array.tolist()) if array.dtype == object else array, allow_pickle=False)
+        return name
+
+    def put_json(self, value: Any, name: str | None = None) -> str:
+        name = name or f"{len(self._zip.filelist)}.json"
+        self._zip.writestr(name, json.dumps(value, allow_nan=False))
+        return name
+
+    def put_columns(self, columns: sp.csc_array) -> dict[str, str]:
+        piece = {part: self.put_array(getattr(columns, part)) for part in ("data", "indices", "indptr")}
+        self._file.flush()
+        return piece
+
+    def put_manifest(self, content: dict[str, Any]) -> None:
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+        self.put_json(header | content, _MANIFEST)
+
+    def close(self) -> None:
+        self._zip.close()
+
+
+class ArchiveReader:
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._zip = archive
+        self.manifest = self.json(_MANIFEST)
+
+    def array(self, name: str) -> Array:
+        # Reading the member whole tests its checksum before its header is trusted.
+        return np.load(io.BytesIO(self._zip.read(name)), allow_pickle=False)
+
+    def json(self, name: str) -> Any:
+        return json.loads(self._zip.read(name))
+
+    def columns(self, pieces: list[dict[str, str]], n_rows: int) -> sp.csc_array:
+        blocks = []
+        for piece in pieces:
+            data, indices, indptr = (self.array(piece[part]) for part in ("data", "indices", "indptr"))
+            blocks.append(sp.csc_array((data, indices, indptr), shape=(n_rows, len(indptr) - 1)))
+            blocks[-1].check_format(full_check=True)
+        return blocks[0] if len(blocks) == 1 else sp.csc_array(sp.hstack(blocks, format="csc"))
+
+
+def is_saved_result(path: PathLike) -> bool:
+    """Whether this is a ZIP file with our manifest, whole or not."""
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            return _MANIFEST in archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+@contextmanager
+def open_archive(path: PathLike) -> Iterator[ArchiveReader]:
+    """Whatever shows inside the block that the file is damaged becomes an InputError."""
+    try:
+        file = open(Path(path).expanduser(), "rb")  # noqa: SIM115 (closed below, apart from this error)
+    except OSError as error:
+        raise InputError(f"cannot read the result {path}: {error.strerror}") from None
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            if (
+                _MANIFEST not in archive.namelist()
+                or (reader := ArchiveReader(archive)).manifest["format"] != FORMAT
+            ):
+                raise InputError(f"{path} is not a saved result")
+            if (version := reader.manifest["format_version"]) != FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, but bpiree-dist {__version__} reads "
+                    f"version {FORMAT_VERSION}; upgrade the package"
+                )
+            yield reader
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # zipfile and its decompressors report damage by a dozen types
+        raise InputError(f"{path} is damaged or is not a saved result ({error})") from error

@@ -1,0 +1,184 @@
+"""Save results, paths and cross-validations, and read them back."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import xxhash
+
+from bpiree_dist.model.path import CrossValidation, Path
+from bpiree_dist.model.result import Result, Sweep
+from bpiree_dist.model.status import Status
+from bpiree_dist.reports.archive import ArchiveReader, ArchiveWriter, open_archive
+from bpiree_dist.reports.destination import PathLike, new_file
+
+Outcome = Result | Path | CrossValidation
+Record = dict[str, Any]
+
+_NUMBERS = ("intercept", "lam", "objective", "optimality", "passes", "lam_max")
+
+
+class ResultWriter:
+    """Claims a new path on entry, takes finished tasks as they come, and completes the file on exit."""
+
+    def __init__(self, out: PathLike) -> None:
+        self._out = out
+        self._appended: list[tuple[int, str, Record]] = []
+        self._shared: dict[int, str] = {}
+        self._finished = False
+
+    def __enter__(self) -> "ResultWriter":
+        with ExitStack() as exits:
+            file = exits.enter_context(new_file(self._out))
+            self._archive = exits.enter_context(closing(ArchiveWriter(file)))
+            exits.push(self._require_finish)
+            self._exits = exits.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._exits.__exit__(*error)
+
+    def append(self, columns: sp.csc_array) -> None:
+        """Write the next columns of X."""
+        self._appended.append((columns.shape[1], _digest(columns), self._archive.put_columns(columns)))
+
+    def finish(self, outcome: Outcome) -> None:
+        """Write all that `append` has not."""
+        if isinstance(outcome, Result):
+            content = {"kind": "result", "result": self._result(outcome)}
+        elif isinstance(outcome, Path):
+            content = {"kind": "path", "path": self._path(outcome)}
+        else:
+            content = {
+                "kind": "cross_validation",
+                "path": self._path(outcome.path),
+                "losses": self._archive.put_array(outcome.losses),
+                "rule": outcome.rule,
+                "best_index": np.asarray(outcome.best_index).tolist(),
+                "best": self._result(outcome.best),
+            }
+        self._archive.put_manifest(content)
+        self._finished = True
+
+    def _require_finish(self, error_type: object, *_: object) -> None:
+        if error_type is None and not self._finished:
+            raise RuntimeError("a ResultWriter was left before finish()")
+
+    def _path(self, path: Path) -> Record:
+        results = [self._result(result) for result in path]
+        return {"results": results, "passes": _spell(path.passes), "early_stop": path.early_stop}
+
+    def _result(self, result: Result) -> Record:
+        return {
+            "n_features": int(result.x_sparse.shape[0]),
+            "x": self._pieces(result.x_sparse),
+            **{name: _spell(getattr(result, name)) for name in _NUMBERS},
+            "status": result.status.value,
+            "sweeps": int(result.sweeps),
+            "is_vector": bool(result.is_vector),
+            "settings": result.settings,
+            "history": self._once(result.history, self._history),
+            "feature_names": self._once(result.feature_names, self._names),
+            "task_names": self._once(result.task_names, self._names),
+            "classes": self._once(result.classes, self._archive.put_array),
+        }
+
+    def _pieces(self, x: sp.csc_array) -> list[Record]:
+        pieces, done = [], 0
+        for width, digest, piece in self._appended:
+            if _digest(x[:, done : done + width]) != digest:  # a resumed run need not start at task 0
+                break
+            pieces.append(piece)
+            done += width
+        if done < x.shape[1]:
+            pieces.append(self._archive.put_columns(x[:, done:] if done else x))
+        return pieces
+
+    def _once(self, value: Any, put: Callable[[Any], str]) -> str | None:
+        """The points of a path share their names and history, and so do their records."""
+        if value is not None and id(value) not in self._shared:
+            self._shared[id(value)] = put(value)
+        return self._shared.get(id(value))
+
+    def _names(self, names: Sequence[str]) -> str:
+        return self._archive.put_json([str(name) for name in names])
+
+    def _history(self, history: Sequence[Sweep]) -> str:
+        stage = f"U{max((len(sweep.stage) for sweep in history), default=1)}"
+        columns = list(zip(Sweep._fields, (stage, "i8", "f8", "f8", "f8", "f8", "i8"), strict=True))
+        return self._archive.put_array(np.array([tuple(sweep) for sweep in history], dtype=columns))
+
+
+def save(outcome: Outcome, path: PathLike) -> None:
+    with ResultWriter(path) as writer:
+        writer.finish(outcome)
+
+
+def load_result(path: PathLike) -> Any:
+    """Read what `save` or `out=` wrote: a result, a path or a cross-validation.
+
+    Raises InputError if the file is damaged or was written in a newer format.
+    """
+    with open_archive(path) as archive:
+        manifest, read_result = archive.manifest, _result_reader(archive)
+        if manifest["kind"] == "result":
+            return read_result(manifest["result"])
+        record = manifest["path"]
+        points = Path(
+            list(map(read_result, record["results"])), float(record["passes"]), record["early_stop"]
+        )
+        if manifest["kind"] == "path":
+            return points
+        index = manifest["best_index"]
+        return CrossValidation(
+            path=points,
+            losses=archive.array(manifest["losses"]),
+            rule=manifest["rule"],
+            best_index=np.array(index) if isinstance(index, list) else index,
+            best=read_result(manifest["best"]),
+        )
+
+
+def _result_reader(archive: ArchiveReader) -> Callable[[Record], Result]:
+    names = cache(lambda name: name and archive.json(name))
+    history = cache(lambda name: [Sweep(*row) for row in archive.array(name).tolist()])
+
+    def read(record: Record) -> Result:
+        return Result(
+            x_sparse=archive.columns(record["x"], record["n_features"]),
+            **{name: _number(record[name]) for name in _NUMBERS},
+            status=Status(record["status"]),
+            sweeps=record["sweeps"],
+            is_vector=record["is_vector"],
+            settings=record["settings"],
+            history=history(record["history"]),
+            feature_names=names(record["feature_names"]),
+            task_names=names(record["task_names"]),
+            classes=record["classes"] and archive.array(record["classes"]),
+        )
+
+    return read
+
+
+def _digest(columns: sp.csc_array) -> str:
+    digest = xxhash.xxh3_128(np.ascontiguousarray(columns.data).data)
+    for positions in (columns.indices, columns.indptr):
+        digest.update(positions.astype(np.int64).data)
+    return digest.hexdigest()
+
+
+def _spell(value: Any) -> Any:
+    """A number, an array of numbers or None as JSON, which has no words for infinity and NaN."""
+    if np.ndim(value):
+        return [_spell(item) for item in value]
+    return None if value is None else float(value) if math.isfinite(value) else str(float(value))
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, list):
+        return np.array([float(item) for item in value])
+    return None if value is None else float(value)

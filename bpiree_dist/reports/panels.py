@@ -1,0 +1,170 @@
+"""The panels of `.plot()`, each drawn on one pair of axes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.model.path import CrossValidation, Path
+from bpiree_dist.model.result import Result, span
+
+_NAMED = 8
+_NAMED_TICKS = 25
+_GREY_LINES = 2000
+_SUPPORT_CELLS = 400
+
+
+def convergence(result: Result, ax: Axes) -> None:
+    """The objective and the nonzeros after each sweep."""
+    passes, objective, nonzeros = (
+        np.array([getattr(sweep, field) for sweep in result.history], dtype=float)
+        for field in ("passes", "objective", "nonzeros")
+    )
+    marker = "." if len(passes) < 60 else None
+    ax.plot(passes, objective, color="C0", marker=marker)
+    _log_scale_if_wide(ax, objective)
+    ax.set_xlabel("passes over A")
+    ax.set_ylabel("objective, at the λ of the moment", color="C0")
+    counts = ax.twinx()
+    counts.plot(passes, nonzeros, color="C1", marker=marker, linewidth=1)
+    counts.set_ylabel("nonzeros", color="C1")
+    counts.set_ylim(bottom=0)
+    counts.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_title(f"Convergence: {result.sweeps} sweeps, {result.status.value}")
+
+
+def coefficients(result: Result, ax: Axes) -> None:
+    """A stem for each nonzero, with the largest named."""
+    entries = result.x_sparse.tocoo()
+    width = entries.shape[0]
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    ax.vlines(entries.row, 0, entries.data, color="0.7", linewidth=1)
+    ax.plot(entries.row, entries.data, ".", color="0.55")
+    leading = np.argsort(-np.abs(entries.data), kind="stable")[:_NAMED]
+    for rank, entry in enumerate(leading):
+        label = _entry_name(result, entries.row[entry], entries.col[entry])
+        ax.plot(entries.row[entry], entries.data[entry], "o", color=_colour(rank), label=label)
+    _legend(ax, len(leading))
+    ax.set(xlabel="feature", ylabel="coefficient", xlim=(-0.5 - 0.02 * width, 1.02 * width - 0.5))
+    ax.xaxis.set_major_locator(MaxNLocator(nbins=5, integer=True))
+    ax.set_title(f"{result.nonzeros:,} nonzeros at λ = {span(result.lam)}")
+
+
+def support(result: Result, ax: Axes) -> None:
+    """Which task uses which feature. Where they outnumber the cells, a cell shows its largest entry."""
+    entries = result.x_sparse.tocoo()
+    features, rows = np.unique(entries.row, return_inverse=True)
+    height, width = max(len(features), 1), entries.shape[1]
+    grid = np.zeros((min(height, _SUPPORT_CELLS), min(width, _SUPPORT_CELLS)))
+    order = np.argsort(np.abs(entries.data))
+    cells = (
+        rows[order] * grid.shape[0] // height,
+        entries.col[order].astype(np.int64) * grid.shape[1] // width,
+    )
+    grid[cells] = entries.data[order]
+    limit = np.quantile(np.abs(entries.data), 0.98) if entries.nnz else 1.0
+    image = ax.imshow(
+        np.ma.masked_equal(grid, 0),
+        cmap="coolwarm",  # its middle is grey, so the smallest nonzero still differs from white
+        vmin=-limit,
+        vmax=limit,
+        aspect="auto",
+        interpolation="nearest",
+        extent=(-0.5, width - 0.5, height - 0.5, -0.5),
+    )
+    ax.figure.colorbar(image, ax=ax, label="coefficient", extend="both")
+    ticks = _spread(len(features), _NAMED_TICKS if len(features) <= _NAMED_TICKS else 12)
+    ax.set_yticks(ticks, [_name(result.feature_names, features[tick]) for tick in ticks], fontsize="small")
+    ticks = _spread(width, 8 if result.task_names is None else _NAMED_TICKS)
+    labels = [_name(result.task_names, tick) for tick in ticks]
+    crowded = len(labels) * max(map(len, labels)) > 45
+    ax.set_xticks(ticks, labels, fontsize="small", rotation=90 * crowded)
+    ax.set(xlabel="task", ylabel="feature in use")
+    ax.set_title(f"Support: {result.nonzeros:,} nonzeros in {len(features):,} features")
+
+
+def coefficient_path(path: Path, chosen: Result | None, ax: Axes) -> None:
+    """Each feature's coefficient against λ (its norm over several tasks), with the leading ones named."""
+    features = np.unique(np.concatenate([result.x_sparse.indices for result in path]))
+    several = path[0].x_sparse.shape[1] > 1
+    curves = np.zeros((len(features), len(path)))
+    for point, result in enumerate(path):
+        x = result.x_sparse
+        sums = np.bincount(
+            np.searchsorted(features, x.indices), x.data**2 if several else x.data, len(features)
+        )
+        curves[:, point] = np.sqrt(sums) if several else sums
+    # The area under a curve favours features that enter early and stay, over late and noisy ones.
+    keys = [-np.abs(curves).sum(axis=1)]
+    if chosen is not None:  # its own features lead
+        x = chosen.x_sparse
+        keys.append(-np.bincount(np.searchsorted(features, x.indices), x.data**2, len(features)))
+    order = np.lexsort(keys)
+    lams = path.lams
+    ax.set_xscale("log")
+    others = [np.column_stack([lams, curves[row]]) for row in order[_NAMED : _NAMED + _GREY_LINES]]
+    ax.add_collection(LineCollection(others, colors="0.8", linewidths=0.6, zorder=1))
+    ax.plot(lams, np.zeros(len(lams)), color="0.3", linewidth=0.8, zorder=3)
+    for rank, row in enumerate(order[:_NAMED]):
+        label = _name(path[0].feature_names, features[row], "feature ")
+        ax.plot(lams, curves[row], color=_colour(rank), label=label, marker="." if len(path) < 15 else None)
+    _legend(ax, min(len(order), _NAMED))
+    _mark_lams(ax, None if chosen is None else chosen.lam)
+    ax.set(ylabel="norm over the tasks" if several else "coefficient", title="Coefficient path")
+
+
+def cross_validation(cv: CrossValidation, ax: Axes) -> None:
+    """The held-out loss against λ, with one standard error and the choice."""
+    mean, error = cv.mean_loss, cv.standard_error
+    ax.set_xscale("log")
+    ax.fill_between(cv.lams, mean - error, mean + error, alpha=0.2, linewidth=0, label="± 1 standard error")
+    ax.plot(cv.lams, mean, marker=".", markersize=4, label=f"mean of {cv.losses.shape[1]} folds")
+    _log_scale_if_wide(ax, mean - error)
+    _mark_lams(ax, cv.best.lam, f"{cv.rule} rule: λ = {span(cv.best.lam)}")
+    ax.legend(fontsize="small")
+    ax.set(ylabel="held-out loss", title=f"Cross-validation: {cv.best.nonzeros:,} nonzeros chosen")
+
+
+def _log_scale_if_wide(ax: Axes, values: Floats) -> None:
+    if len(values) and 0 < 10 * values.min() < values.max():
+        ax.set_yscale("log")
+
+
+def _mark_lams(ax: Axes, chosen: float | Floats | None, label: str | None = None) -> None:
+    """Make λ fall from left to right, the way that a path runs, and mark the chosen values."""
+    for index, lam in enumerate(() if chosen is None else np.unique(chosen)):
+        ax.axvline(lam, color="0.25", linestyle="--", linewidth=0.9, label=None if index else label)
+    ax.xaxis.set_inverted(True)
+    ax.tick_params(axis="x", which="minor", labelsize="x-small")
+    ax.set_xlabel("λ")
+
+
+def _legend(ax: Axes, count: int) -> None:
+    """Name the last lines drawn. Left to itself, Matplotlib hides names that start with an underscore."""
+    if lines := list(ax.lines)[len(ax.lines) - count :]:
+        legend = ax.legend(lines, [" "] * count, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set_text(str(line.get_label()))
+        legend.set_frame_on(False)
+
+
+def _colour(rank: int) -> str:
+    return f"C{rank + (rank >= 7)}"  # C7 is the grey of the unnamed
+
+
+def _spread(length: int, most: int) -> Array:
+    return np.arange(0, length, max(1, -(-length // most)))
+
+
+def _entry_name(result: Result, feature: int, task: int) -> str:
+    name = _name(result.feature_names, feature, "feature ")
+    return name if result.x_sparse.shape[1] == 1 else f"{name}, {_name(result.task_names, task, 'task ')}"
+
+
+def _name(names: Sequence[str] | None, position: int, prefix: str = "") -> str:
+    """A name as plain text: Matplotlib would set what stands between two $ as a formula."""
+    name = f"{prefix}{position}" if names is None else " ".join(str(names[position]).split())
+    return (name if len(name) <= 24 else name[:23] + "…").replace("$", r"\$")

@@ -1,1 +1,0 @@
-"""What a run returns, and its files."""

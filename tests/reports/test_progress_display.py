@@ -1,0 +1,55 @@
+import io
+import sys
+import threading
+
+import pytest
+
+from bpiree_dist.model.result import Sweep
+from bpiree_dist.reports import progress
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def shown(monkeypatch, stream, setting, sweeps=3):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys, "stderr", stream)
+    with progress.open_progress(setting, 2_000_000) as display:
+        for count in range(1, sweeps + 1):
+            display.update(Sweep("scan", count, float(count), count / 2, 0.25, 1 / count, 7 * count))
+    return stream.getvalue()
+
+
+def test_a_log_gets_few_plain_lines_and_always_the_last(monkeypatch):
+    lines = shown(monkeypatch, io.StringIO(), True, sweeps=1000).splitlines()
+    assert len(lines) < 20 and all(line.isprintable() for line in lines)
+    assert lines[-1].endswith("scan  passes=1000.0  nonzeros=7000  objective=0.001  lam=0.25  read=4MB/s")
+
+
+def test_a_terminal_gets_a_live_line_and_its_cursor_back(monkeypatch):
+    text = shown(monkeypatch, Terminal(), True)
+    assert "nonzeros=" in text and text.rindex("\x1b[?25h") > text.rindex("\x1b[?25l")
+
+
+@pytest.mark.parametrize(
+    ("stream", "setting", "delay", "visible"),
+    [
+        (Terminal, None, 1e6, False),
+        (Terminal, None, 0, True),
+        (Terminal, False, 0, False),
+        (io.StringIO, None, 0, False),
+    ],
+)
+def test_by_default_only_long_runs_on_a_terminal_show(stream, setting, delay, visible, monkeypatch):
+    monkeypatch.setattr(progress, "_DELAY", delay)
+    assert bool(shown(monkeypatch, stream(), setting)) == visible
+
+
+def test_the_timer_of_a_large_run_ends_with_it(monkeypatch):
+    monkeypatch.setattr(progress, "_DELAY", 1e6)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    with progress.open_progress(None, 10**10):
+        (timer,) = [thread for thread in threading.enumerate() if isinstance(thread, threading.Timer)]
+    assert not timer.is_alive()
