@@ -83,7 +83,7 @@ def target(label, value, *, at_most=None, at_least=None, unit=""):
 def gaussian_store(path, n, q, seed=0, dtype=np.float64):
     """Write a store of independent N(0, 1/n) entries, whose columns have norms near 1, in bounded memory."""
     import bpiree_dist as bp
-    from bpiree_dist.data.readers.source import Piece, Source
+    from bpiree_dist.data.source import Piece, Source
 
     class Gaussian(Source):
         def pieces(self, max_bytes):

@@ -1,9 +1,14 @@
 """Sparse regression with nonconvex penalties on matrices too big for memory."""
 
+import sys
 from importlib import import_module
 from typing import Any
 
+from bpiree_dist.fitting.moved_modules import MovedModules
+
 __version__ = "0.1.0"
+
+sys.meta_path.append(MovedModules())
 
 # Names load on first use, so that `bpiree --help` imports neither NumPy nor Numba.
 _EXPORTS = {
@@ -19,14 +24,13 @@ _EXPORTS = {
     "model.magnitudes": ("Magnitude",),
     "model.penalties": ("ElasticNet", "L1", "Log", "Lp", "MCP", "Penalty", "Rows", "SCAD"),
     "model.status": ("Status",),
-    "data.stores.convert": ("convert",),
+    "data.convert": ("convert",),
     "data.stores.store": ("open_matrix",),
     "data.stores.verify": ("verify",),
     "methods.baselines": ("IRL1", "IRL1e1", "PIREAU", "PIREPS"),
     "methods.bpiree": ("BPIREe",),
     "methods.working_set.method": ("WorkingSet",),
-    "reports.files": ("load_result",),
-    "model.result": ("Result",),
+    "fitting.outcomes": ("Result", "load_result"),
     "data.inputs": ("read",),
     "fitting.solve": ("solve",),
     "fitting.path": ("solve_path",),

@@ -7,7 +7,7 @@ import bpiree_dist as bp
 from bpiree_dist.cli.flags import Argument, Flag, Json, Memory, ReadingA
 
 if TYPE_CHECKING:
-    from bpiree_dist.model.result import Result
+    from bpiree_dist.fitting.outcomes import Result
 
 _KINDS = {"linear": "predict", "probability": "predict_proba", "class": "predict_class"}
 

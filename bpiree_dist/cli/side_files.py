@@ -9,11 +9,10 @@ import numpy as np
 
 from bpiree_dist.data.inputs import load_inputs, load_matrix
 from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.outcomes import CrossValidation, Path, load_result
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
-from bpiree_dist.model.path import CrossValidation, Path
 from bpiree_dist.reports.archive import is_saved_result
-from bpiree_dist.reports.files import load_result
 
 
 def for_rows(flag: str, file: str, matrix: Matrix, match: str, memory: int, text: bool = False) -> Array:

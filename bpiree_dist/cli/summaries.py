@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
 from bpiree_dist.model.memory import format_bytes
-from bpiree_dist.model.path import CrossValidation, Path
-from bpiree_dist.model.result import Result, span
+from bpiree_dist.model.result import span
 
 _ROWS_SHOWN = 10
 

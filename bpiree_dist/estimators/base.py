@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from bpiree_dist.data.inputs import load_matrix
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.cross_validation import cross_validate
+from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.preparation import nonnegative_vector
 from bpiree_dist.fitting.solve import solve
 from bpiree_dist.methods.base import Method
@@ -21,7 +22,6 @@ from bpiree_dist.model.checks import check_number
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.penalties import Lp, Penalty
-from bpiree_dist.model.result import Result
 
 parameters = dataclass(repr=False, eq=False)
 """scikit-learn reads an estimator's parameters from `__init__`, which this writes from the fields."""

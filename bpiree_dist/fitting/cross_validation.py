@@ -10,13 +10,13 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.driver import drive, warn_unless_converged
 from bpiree_dist.fitting.folds import fold_weights
 from bpiree_dist.fitting.options import parse_options
+from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
 from bpiree_dist.fitting.path import path_goal
 from bpiree_dist.fitting.preparation import prepare
 from bpiree_dist.methods.base import Fit
 from bpiree_dist.model.arrays import Floats, Indices
-from bpiree_dist.model.path import CrossValidation, Path, standard_error
+from bpiree_dist.model.path import standard_error
 from bpiree_dist.model.penalties import Penalty, Rows
-from bpiree_dist.model.result import Result
 
 
 def cross_validate(

@@ -10,14 +10,14 @@ from typing import Any
 import scipy.sparse as sp
 
 from bpiree_dist.errors import ConvergenceWarning, InputError
+from bpiree_dist.fitting.outcomes import Path, Result
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.methods.base import Fit, Method, Run
 from bpiree_dist.methods.working_set.method import WorkingSet, measure_lam_max
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_count
-from bpiree_dist.model.path import Path
 from bpiree_dist.model.problem import Goal
-from bpiree_dist.model.result import Result, Sweep
+from bpiree_dist.model.result import Sweep
 from bpiree_dist.reports.progress import open_progress
 from bpiree_dist.runtime.choice import open_runtime
 

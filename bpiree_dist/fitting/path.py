@@ -7,9 +7,9 @@ import numpy as np
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.driver import drive, make_goal, warn_unless_converged
 from bpiree_dist.fitting.options import parse_options
+from bpiree_dist.fitting.outcomes import Path
 from bpiree_dist.fitting.preparation import Prepared, prepare, real_array
 from bpiree_dist.model.checks import check_count, check_number
-from bpiree_dist.model.path import Path
 from bpiree_dist.model.penalties import Penalty
 from bpiree_dist.model.problem import Goal
 

@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from bpiree_dist.data.inputs import Inputs, load_inputs
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.options import Options
+from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.losses import Logistic, Loss, as_loss
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.penalties import Penalty
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.response import Response
-from bpiree_dist.model.result import Result
 
 _LABELS_AT_ONCE = 1 << 22
 

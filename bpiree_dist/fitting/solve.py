@@ -6,10 +6,10 @@ from typing import Any
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.driver import drive, make_goal, warn_unless_converged
 from bpiree_dist.fitting.options import parse_options
+from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.preparation import prepare
 from bpiree_dist.model.checks import check_number
 from bpiree_dist.model.penalties import Penalty
-from bpiree_dist.model.result import Result
 
 
 def solve(

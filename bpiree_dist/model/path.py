@@ -2,24 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Generic, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 
 from bpiree_dist.model.arrays import Floats, Indices
-from bpiree_dist.model.outputs import Outputs
-from bpiree_dist.model.result import Result, span
+from bpiree_dist.model.result import ResultRecord, span
 
-if TYPE_CHECKING:
-    import pandas as pd
+Point = TypeVar("Point", bound=ResultRecord)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Path(Outputs):
+class PathRecord(Generic[Point]):
     """One result for each λ reached, from the largest down; at least one."""
 
-    results: list[Result]
+    results: list[Point]
     passes: float
     early_stop: str | None = None
     """Why there are fewer points than were asked for."""
@@ -35,27 +32,11 @@ class Path(Outputs):
     def __len__(self) -> int:
         return len(self.results)
 
-    def __getitem__(self, index: int) -> Result:
+    def __getitem__(self, index: int) -> Point:
         return self.results[index]
 
-    def __iter__(self) -> Iterator[Result]:
+    def __iter__(self) -> Iterator[Point]:
         return iter(self.results)
-
-    def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
-        """Entry i is `path[i].predict(A)`. The columns that any point uses are read once."""
-        from bpiree_dist.fitting.prediction import linear_predictor
-
-        x = sp.csc_array(sp.hstack([result.x_sparse for result in self], format="csc"))
-        intercepts = np.concatenate([np.atleast_1d(result.intercept) for result in self])
-        z = linear_predictor(A, x, intercepts, self[0].feature_names if check_names else None, memory)
-        stacked = z.T.reshape(len(self), -1, len(z)).transpose(0, 2, 1)
-        return stacked[:, :, 0] if self[0].is_vector else stacked
-
-    def table(self) -> "pd.DataFrame":
-        """The nonzero coefficients of every point, as (lam, feature, task, value)."""
-        from bpiree_dist.reports.tables import path_table
-
-        return path_table(self.results)
 
     def __repr__(self) -> str:
         failed = sum(not result.converged for result in self)
@@ -67,17 +48,17 @@ class Path(Outputs):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CrossValidation(Outputs):
+class CrossValidationRecord:
     """The path on all rows, the held-out losses along it, and the fit that they choose."""
 
-    path: Path
+    path: PathRecord
     losses: Floats
     """(λ, fold, task): the mean loss on the rows that the fold left out."""
     rule: str
     """"min" or "1se"."""
     best_index: int | Indices
     """A position in `lams`; one for each task where λ is chosen per task."""
-    best: Result
+    best: ResultRecord
     """Where λ is chosen per task, its `lam` is an array with one value a task."""
 
     @property
@@ -100,14 +81,6 @@ class CrossValidation(Outputs):
     @property
     def standard_error(self) -> Floats:
         return standard_error(self.losses.mean(axis=2))
-
-    def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
-        """`best.predict(A)`."""
-        return self.best.predict(A, memory=memory, check_names=check_names)
-
-    def table(self) -> "pd.DataFrame":
-        """`best.table()`."""
-        return self.best.table()
 
     def __repr__(self) -> str:
         return (

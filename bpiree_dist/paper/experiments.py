@@ -11,12 +11,12 @@ import numpy as np
 
 from bpiree_dist.errors import ConvergenceWarning
 from bpiree_dist.fitting.driver import State
+from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.solve import solve
 from bpiree_dist.methods.base import Method
 from bpiree_dist.methods.baselines import IRL1, PIREAU, PIREPS, IRL1e1
 from bpiree_dist.methods.bpiree import BPIREe
 from bpiree_dist.model.arrays import Floats
-from bpiree_dist.model.result import Result
 from bpiree_dist.paper.problems import Example, example_1, example_2
 
 DEFAULT = "default"

@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 import xxhash
 
-from bpiree_dist.model.path import CrossValidation, Path
-from bpiree_dist.model.result import Result, Sweep
+from bpiree_dist.model.path import CrossValidationRecord, PathRecord
+from bpiree_dist.model.result import ResultRecord, Sweep
 from bpiree_dist.model.status import Status
 from bpiree_dist.reports.archive import ArchiveReader, ArchiveWriter, open_archive
 from bpiree_dist.reports.destination import PathLike, new_file
 
-Outcome = Result | Path | CrossValidation
-Record = dict[str, Any]
+Outcome = ResultRecord | PathRecord | CrossValidationRecord
+Entry = dict[str, Any]
 
 _NUMBERS = ("intercept", "lam", "objective", "optimality", "passes", "lam_max")
 
@@ -27,7 +27,7 @@ class ResultWriter:
 
     def __init__(self, out: PathLike) -> None:
         self._out = out
-        self._appended: list[tuple[int, str, Record]] = []
+        self._appended: list[tuple[int, str, Entry]] = []
         self._shared: dict[int, str] = {}
         self._finished = False
 
@@ -48,9 +48,9 @@ class ResultWriter:
 
     def finish(self, outcome: Outcome) -> None:
         """Write all that `append` has not."""
-        if isinstance(outcome, Result):
+        if isinstance(outcome, ResultRecord):
             content = {"kind": "result", "result": self._result(outcome)}
-        elif isinstance(outcome, Path):
+        elif isinstance(outcome, PathRecord):
             content = {"kind": "path", "path": self._path(outcome)}
         else:
             content = {
@@ -68,11 +68,11 @@ class ResultWriter:
         if error_type is None and not self._finished:
             raise RuntimeError("a ResultWriter was left before finish()")
 
-    def _path(self, path: Path) -> Record:
+    def _path(self, path: PathRecord) -> Entry:
         results = [self._result(result) for result in path]
         return {"results": results, "passes": _spell(path.passes), "early_stop": path.early_stop}
 
-    def _result(self, result: Result) -> Record:
+    def _result(self, result: ResultRecord) -> Entry:
         return {
             "n_features": int(result.x_sparse.shape[0]),
             "x": self._pieces(result.x_sparse),
@@ -87,7 +87,7 @@ class ResultWriter:
             "classes": self._once(result.classes, self._archive.put_array),
         }
 
-    def _pieces(self, x: sp.csc_array) -> list[Record]:
+    def _pieces(self, x: sp.csc_array) -> list[Entry]:
         pieces, done = [], 0
         for width, digest, piece in self._appended:
             if _digest(x[:, done : done + width]) != digest:  # a resumed run need not start at task 0
@@ -118,23 +118,25 @@ def save(outcome: Outcome, path: PathLike) -> None:
         writer.finish(outcome)
 
 
-def load_result(path: PathLike) -> Any:
-    """Read what `save` or `out=` wrote: a result, a path or a cross-validation.
-
-    Raises InputError if the file is damaged or was written in a newer format.
-    """
+def load(
+    path: PathLike,
+    result_class: type[ResultRecord],
+    path_class: type[PathRecord],
+    cross_validation_class: type[CrossValidationRecord],
+) -> Outcome:
+    """Read a file into whichever of these classes it holds."""
     with open_archive(path) as archive:
-        manifest, read_result = archive.manifest, _result_reader(archive)
+        manifest, read_result = archive.manifest, _result_reader(archive, result_class)
         if manifest["kind"] == "result":
             return read_result(manifest["result"])
         record = manifest["path"]
-        points = Path(
+        points = path_class(
             list(map(read_result, record["results"])), float(record["passes"]), record["early_stop"]
         )
         if manifest["kind"] == "path":
             return points
         index = manifest["best_index"]
-        return CrossValidation(
+        return cross_validation_class(
             path=points,
             losses=archive.array(manifest["losses"]),
             rule=manifest["rule"],
@@ -143,12 +145,14 @@ def load_result(path: PathLike) -> Any:
         )
 
 
-def _result_reader(archive: ArchiveReader) -> Callable[[Record], Result]:
+def _result_reader(
+    archive: ArchiveReader, result_class: type[ResultRecord]
+) -> Callable[[Entry], ResultRecord]:
     names = cache(lambda name: name and archive.json(name))
     history = cache(lambda name: [Sweep(*row) for row in archive.array(name).tolist()])
 
-    def read(record: Record) -> Result:
-        return Result(
+    def read(record: Entry) -> ResultRecord:
+        return result_class(
             x_sparse=archive.columns(record["x"], record["n_features"]),
             **{name: _number(record[name]) for name in _NUMBERS},
             status=Status(record["status"]),

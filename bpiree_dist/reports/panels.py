@@ -8,8 +8,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from bpiree_dist.model.arrays import Array, Floats
-from bpiree_dist.model.path import CrossValidation, Path
-from bpiree_dist.model.result import Result, span
+from bpiree_dist.model.path import CrossValidationRecord, PathRecord
+from bpiree_dist.model.result import ResultRecord, span
 
 _NAMED = 8
 _NAMED_TICKS = 25
@@ -17,7 +17,7 @@ _GREY_LINES = 2000
 _SUPPORT_CELLS = 400
 
 
-def convergence(result: Result, ax: Axes) -> None:
+def convergence(result: ResultRecord, ax: Axes) -> None:
     """The objective and the nonzeros after each sweep."""
     passes, objective, nonzeros = (
         np.array([getattr(sweep, field) for sweep in result.history], dtype=float)
@@ -36,7 +36,7 @@ def convergence(result: Result, ax: Axes) -> None:
     ax.set_title(f"Convergence: {result.sweeps} sweeps, {result.status.value}")
 
 
-def coefficients(result: Result, ax: Axes) -> None:
+def coefficients(result: ResultRecord, ax: Axes) -> None:
     """A stem for each nonzero, with the largest named."""
     entries = result.x_sparse.tocoo()
     width = entries.shape[0]
@@ -53,7 +53,7 @@ def coefficients(result: Result, ax: Axes) -> None:
     ax.set_title(f"{result.nonzeros:,} nonzeros at λ = {span(result.lam)}")
 
 
-def support(result: Result, ax: Axes) -> None:
+def support(result: ResultRecord, ax: Axes) -> None:
     """Which task uses which feature. Where they outnumber the cells, a cell shows its largest entry."""
     entries = result.x_sparse.tocoo()
     features, rows = np.unique(entries.row, return_inverse=True)
@@ -86,7 +86,7 @@ def support(result: Result, ax: Axes) -> None:
     ax.set_title(f"Support: {result.nonzeros:,} nonzeros in {len(features):,} features")
 
 
-def coefficient_path(path: Path, chosen: Result | None, ax: Axes) -> None:
+def coefficient_path(path: PathRecord, chosen: ResultRecord | None, ax: Axes) -> None:
     """Each feature's coefficient against λ (its norm over several tasks), with the leading ones named."""
     features = np.unique(np.concatenate([result.x_sparse.indices for result in path]))
     several = path[0].x_sparse.shape[1] > 1
@@ -116,7 +116,7 @@ def coefficient_path(path: Path, chosen: Result | None, ax: Axes) -> None:
     ax.set(ylabel="norm over the tasks" if several else "coefficient", title="Coefficient path")
 
 
-def cross_validation(cv: CrossValidation, ax: Axes) -> None:
+def cross_validation(cv: CrossValidationRecord, ax: Axes) -> None:
     """The held-out loss against λ, with one standard error and the choice."""
     mean, error = cv.mean_loss, cv.standard_error
     ax.set_xscale("log")
@@ -159,7 +159,7 @@ def _spread(length: int, most: int) -> Array:
     return np.arange(0, length, max(1, -(-length // most)))
 
 
-def _entry_name(result: Result, feature: int, task: int) -> str:
+def _entry_name(result: ResultRecord, feature: int, task: int) -> str:
     name = _name(result.feature_names, feature, "feature ")
     return name if result.x_sparse.shape[1] == 1 else f"{name}, {_name(result.task_names, task, 'task ')}"
 

@@ -10,8 +10,8 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from bpiree_dist.errors import InputError
-from bpiree_dist.model.path import CrossValidation, Path
-from bpiree_dist.model.result import Result
+from bpiree_dist.model.path import CrossValidationRecord, PathRecord
+from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.reports import panels
 from bpiree_dist.reports.destination import PathLike, check_destination, new_file
 
@@ -19,7 +19,10 @@ Panels = dict[str, Callable[[Axes], None]]
 
 
 def plot(
-    outcome: Result | Path | CrossValidation, path: PathLike | None, kind: str | None, ax: Any
+    outcome: ResultRecord | PathRecord | CrossValidationRecord,
+    path: PathLike | None,
+    kind: str | None,
+    ax: Any,
 ) -> Figure:
     offered = _panels(outcome)
     if kind is not None and kind not in offered:
@@ -60,13 +63,13 @@ def _new_axes(count: int, shown: bool) -> list[Any]:
     return list(make(figsize=(6.2 * count, 4.4), layout="constrained").subplots(1, count, squeeze=False)[0])
 
 
-def _panels(outcome: Result | Path | CrossValidation) -> Panels:
+def _panels(outcome: ResultRecord | PathRecord | CrossValidationRecord) -> Panels:
     """The first two make the overview."""
-    if isinstance(outcome, CrossValidation):
+    if isinstance(outcome, CrossValidationRecord):
         curve: Panels = {"cv": partial(panels.cross_validation, outcome)}
         path: Panels = {"path": partial(panels.coefficient_path, outcome.path, outcome.best)}
         return curve | path | _panels(outcome.best)
-    if isinstance(outcome, Path):
+    if isinstance(outcome, PathRecord):
         return {
             "path": partial(panels.coefficient_path, outcome, None),
             "convergence": partial(panels.convergence, outcome[-1]),

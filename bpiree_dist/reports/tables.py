@@ -3,23 +3,21 @@
 import csv
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.reports.destination import PathLike, new_file
-
-if TYPE_CHECKING:
-    from bpiree_dist.model.result import Result
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
-def coefficient_table(result: "Result") -> pd.DataFrame:
+def coefficient_table(result: ResultRecord) -> pd.DataFrame:
     entries = result.x_sparse.sorted_indices().tocoo()
     held = entries.data != 0
     return pd.DataFrame(
@@ -31,7 +29,7 @@ def coefficient_table(result: "Result") -> pd.DataFrame:
     )
 
 
-def path_table(results: Sequence["Result"]) -> pd.DataFrame:
+def path_table(results: Sequence[ResultRecord]) -> pd.DataFrame:
     columns = ["lam", "feature", "task", "value"]
     tables = [coefficient_table(result).assign(lam=result.lam)[columns] for result in results]
     return pd.concat(tables, ignore_index=True)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import bpiree_dist as bp
-from bpiree_dist.model.path import CrossValidation, Path
+from bpiree_dist.fitting.outcomes import CrossValidation, Path
 from bpiree_dist.model.result import Sweep
 
 LOOPBACK = {

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.data.readers.source import Piece, Source
+from bpiree_dist.data.source import Piece, Source
 
 
 class Interrupted(Exception):

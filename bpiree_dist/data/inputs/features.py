@@ -8,7 +8,7 @@ from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.model.matrix import Matrix
 
 if TYPE_CHECKING:
-    from bpiree_dist.data.readers.source import Source
+    from bpiree_dist.data.source import Source
 
 _WIDEST_CHUNKS = 64 << 20  # bytes in the chunks that one column touches
 
@@ -46,9 +46,9 @@ def _in_place(data: Data) -> Matrix | None:
 
 
 def _copy(data: Data, memory: int) -> Matrix:
+    from bpiree_dist.data.convert import load
     from bpiree_dist.data.inputs.temporary import temporary_store
     from bpiree_dist.data.stores.cleaning import Cleaner
-    from bpiree_dist.data.stores.convert import load
 
     source = data._source
     if fits(source, memory, Cleaner.create(source, data._dtype, data._impute).dtype):

@@ -13,7 +13,7 @@ from bpiree_dist.model.memory import resolve_memory
 
 if TYPE_CHECKING:
     from bpiree_dist.data.readers.options import ReadOptions
-    from bpiree_dist.data.readers.source import Source
+    from bpiree_dist.data.source import Source
 
 
 class Data:

@@ -16,7 +16,7 @@ from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
 
 if TYPE_CHECKING:
-    from bpiree_dist.data.readers.source import Source, Targets
+    from bpiree_dist.data.source import Source, Targets
 
 
 @dataclass

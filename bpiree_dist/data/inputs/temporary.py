@@ -9,8 +9,8 @@ from typing import Any
 
 import psutil
 
-from bpiree_dist.data.readers.source import Source
-from bpiree_dist.data.stores.convert import convert
+from bpiree_dist.data.convert import convert
+from bpiree_dist.data.source import Source
 from bpiree_dist.data.stores.store import Store
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.memory import format_bytes

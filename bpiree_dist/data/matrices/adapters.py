@@ -1,6 +1,5 @@
 """See any kind of array as a Matrix, without copying it where that can be helped."""
 
-import os
 import sys
 from typing import Any
 
@@ -9,14 +8,14 @@ import scipy.sparse as sp
 
 from bpiree_dist.data.matrices.dtypes import WORKING_DTYPES, check_shape, working_dtype
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix, SparseMatrix
-from bpiree_dist.data.matrices.in_place import ChunkedMatrix, MappedMatrix, open_zarr_array, shared_mapping
+from bpiree_dist.data.matrices.in_place import ChunkedMatrix, MappedMatrix, shared_mapping
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
 
 
 def as_matrix(x: Any, name: str = "A") -> Matrix:
-    """Wrap an array, a sparse matrix, a Zarr or Dask array, or a store's address. Errors call it `name`.
+    """Wrap an array, a sparse matrix, or a Zarr or Dask array. Errors call it `name`.
 
     The input is never modified. NaN and infinity are left for the first pass over the values to find.
     """
@@ -26,11 +25,6 @@ def as_matrix(x: Any, name: str = "A") -> Matrix:
         return x
     if sp.issparse(x):
         return _from_sparse(x, name)
-    if isinstance(x, str | os.PathLike):
-        from bpiree_dist.data.stores.store import is_store, open_matrix
-
-        array = None if is_store(x) else open_zarr_array(os.fspath(x))
-        return open_matrix(x) if array is None else ChunkedMatrix(array, name)
     if _is_array_of("zarr", x) or _is_array_of("dask.array", x):
         return ChunkedMatrix(x, name)
     try:

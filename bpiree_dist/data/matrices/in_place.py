@@ -14,6 +14,7 @@ import xxhash
 from bpiree_dist.data.matrices.blocks import Block, DenseBlock
 from bpiree_dist.data.matrices.cache import BlockCache, by_block
 from bpiree_dist.data.matrices.dtypes import check_shape, working_dtype
+from bpiree_dist.data.matrices.in_memory import ArrayMatrix
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.matrix import Matrix
@@ -62,9 +63,8 @@ class MappedMatrix(_InPlace):
         self._stays_resident = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from bpiree_dist.data.matrices.adapters import as_matrix
-
-        return as_matrix, (self.values,), {"column_names": self.column_names, "row_names": self.row_names}
+        names = {"column_names": self.column_names, "row_names": self.row_names}
+        return ArrayMatrix, (self.values.astype(self.dtype, copy=False),), names
 
     def for_run(self, cache_bytes: int) -> Matrix:
         view = object.__new__(MappedMatrix)
@@ -174,16 +174,6 @@ class ChunkedMatrix(_InPlace):
             if self.dtype.kind != "f" and np.isnan(part).any():
                 raise InputError("the Dask array has masked values; fill the gaps first")
         return np.asarray(part.toarray() if sp.issparse(part) else part, dtype=self.dtype)
-
-
-def open_zarr_array(address: str) -> Any:
-    """The plain Zarr array at a path or URL, or None."""
-    import zarr
-
-    try:
-        return zarr.open_array(address, mode="r")
-    except (OSError, ValueError):
-        return None
 
 
 def _anchored(array: Any) -> tuple[Any, str | None]:

@@ -7,8 +7,8 @@ from bpiree_dist.data.readers.container import Entry, choose_key
 from bpiree_dist.data.readers.files import optional_library
 from bpiree_dist.data.readers.frames import as_names, frame_targets
 from bpiree_dist.data.readers.options import ReadOptions, setting, some
-from bpiree_dist.data.readers.source import Source
 from bpiree_dist.data.readers.views import OnlyTargets, arranged, without_columns
+from bpiree_dist.data.source import Source
 from bpiree_dist.errors import InputError
 
 

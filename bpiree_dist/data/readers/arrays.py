@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from bpiree_dist.data.matrices.dtypes import working_dtype
 from bpiree_dist.data.matrices.in_place import shared_mapping
 from bpiree_dist.data.readers.files import reading
-from bpiree_dist.data.readers.source import Piece, Source, Targets, bands, matrix_shape
 from bpiree_dist.data.readers.values import numbers_or_labels, plain_array
 from bpiree_dist.data.readers.views import OnlyTargets
+from bpiree_dist.data.source import Piece, Source, Targets, bands, matrix_shape
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix

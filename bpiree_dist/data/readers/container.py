@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from bpiree_dist.data.readers.options import ReadOptions, setting
-from bpiree_dist.data.readers.source import Source, Targets
 from bpiree_dist.data.readers.views import Transposed, arranged, oriented, without_columns
+from bpiree_dist.data.source import Source, Targets
 from bpiree_dist.errors import InputError
 
 _MOST_LISTED = 30

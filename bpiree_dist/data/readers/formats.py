@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bpiree_dist.data.readers.files import open_bytes
 from bpiree_dist.data.readers.options import ReadOptions, setting
-from bpiree_dist.data.readers.source import Source
+from bpiree_dist.data.source import Source
 from bpiree_dist.errors import InputError
 
 TABLE_OPTIONS = ("row_names", "id_column")

@@ -10,9 +10,9 @@ from bpiree_dist.data.matrices.dtypes import working_dtype
 from bpiree_dist.data.readers.arrays import ArraySource, sparse_source
 from bpiree_dist.data.readers.columns import Cell, Roles, assign_roles, text_column_advice
 from bpiree_dist.data.readers.options import ReadOptions
-from bpiree_dist.data.readers.source import Piece, Source, Targets, bands
 from bpiree_dist.data.readers.values import numbers_or_labels, stack_targets
 from bpiree_dist.data.readers.views import arranged
+from bpiree_dist.data.source import Piece, Source, Targets, bands
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 

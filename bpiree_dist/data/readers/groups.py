@@ -10,8 +10,8 @@ from bpiree_dist.data.readers.arrays import CompressedSource, MatrixSource, open
 from bpiree_dist.data.readers.container import Entry, open_entry
 from bpiree_dist.data.readers.files import optional_library
 from bpiree_dist.data.readers.options import ReadOptions
-from bpiree_dist.data.readers.source import Source
 from bpiree_dist.data.readers.views import arranged
+from bpiree_dist.data.source import Source
 
 _DEEPEST = 12  # HDF5's links can form a loop
 

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from sklearn.datasets import load_svmlight_file
 
 from bpiree_dist.data.readers.options import ReadOptions, setting
-from bpiree_dist.data.readers.source import PIECE_BYTES, Piece, Source, Targets, matrix_shape
 from bpiree_dist.data.readers.text import Line, TextFile, batches
 from bpiree_dist.data.readers.views import arranged
+from bpiree_dist.data.source import PIECE_BYTES, Piece, Source, Targets, matrix_shape
 from bpiree_dist.errors import InputError
 
 

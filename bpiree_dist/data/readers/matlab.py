@@ -11,8 +11,8 @@ from bpiree_dist.data.readers.container import Entry, open_entry
 from bpiree_dist.data.readers.files import optional_library
 from bpiree_dist.data.readers.groups import find_entries
 from bpiree_dist.data.readers.options import ReadOptions
-from bpiree_dist.data.readers.source import Source, matrix_shape
 from bpiree_dist.data.readers.views import Transposed
+from bpiree_dist.data.source import Source, matrix_shape
 from bpiree_dist.errors import InputError
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {

@@ -12,9 +12,9 @@ import scipy.sparse as sp
 
 from bpiree_dist.data.readers.files import companion, file_identity, plain_size
 from bpiree_dist.data.readers.options import ReadOptions, setting, some
-from bpiree_dist.data.readers.source import PIECE_BYTES, Piece, Source, matrix_shape
 from bpiree_dist.data.readers.text import Line, TextFile, batches
 from bpiree_dist.data.readers.views import arranged
+from bpiree_dist.data.source import PIECE_BYTES, Piece, Source, matrix_shape
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Floats
 

@@ -17,8 +17,8 @@ from bpiree_dist.data.readers.arrays import CompressedSource, open_array, sparse
 from bpiree_dist.data.readers.container import Entry, open_entry
 from bpiree_dist.data.readers.files import open_bytes, plain_size, reading
 from bpiree_dist.data.readers.options import ReadOptions
-from bpiree_dist.data.readers.source import Piece, Source, bands, matrix_shape
 from bpiree_dist.data.readers.views import arranged
+from bpiree_dist.data.source import Piece, Source, bands, matrix_shape
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 

@@ -8,8 +8,8 @@ from bpiree_dist.data.readers.arrays import open_array
 from bpiree_dist.data.readers.files import file_identity, reading
 from bpiree_dist.data.readers.formats import FORMATS, TABLE_OPTIONS, find_format
 from bpiree_dist.data.readers.options import ReadOptions, parse_read_options, setting
-from bpiree_dist.data.readers.source import Source
 from bpiree_dist.data.readers.views import arranged
+from bpiree_dist.data.source import Source
 from bpiree_dist.errors import InputError
 
 logger = logging.getLogger("bpiree_dist")

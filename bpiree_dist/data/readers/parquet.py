@@ -15,8 +15,8 @@ from bpiree_dist.data.readers.columns import Cell, assign_roles
 from bpiree_dist.data.readers.files import reading
 from bpiree_dist.data.readers.frames import add_side_columns, as_cells, index_names, not_numbers
 from bpiree_dist.data.readers.options import ReadOptions
-from bpiree_dist.data.readers.source import Piece, Source, bands, matrix_shape
 from bpiree_dist.data.readers.views import arranged
+from bpiree_dist.data.source import Piece, Source, bands, matrix_shape
 from bpiree_dist.errors import InputError
 
 _SAMPLED_ROWS = 1000

@@ -9,10 +9,10 @@ import numpy as np
 from bpiree_dist.data.readers.columns import plink_names
 from bpiree_dist.data.readers.files import companion, file_identity, optional_library, reading
 from bpiree_dist.data.readers.options import ReadOptions
-from bpiree_dist.data.readers.source import PIECE_BYTES, Piece, Source, Targets, bands, matrix_shape
 from bpiree_dist.data.readers.text import TextFile
 from bpiree_dist.data.readers.values import numbers_or_labels
 from bpiree_dist.data.readers.views import arranged
+from bpiree_dist.data.source import PIECE_BYTES, Piece, Source, Targets, bands, matrix_shape
 from bpiree_dist.errors import InputError
 
 _MAGIC = b"\x6c\x1b\x01"

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from bpiree_dist.data.readers.columns import locate
 from bpiree_dist.data.readers.options import ReadOptions
-from bpiree_dist.data.readers.source import Piece, Source, Targets
+from bpiree_dist.data.source import Piece, Source, Targets
 from bpiree_dist.model.arrays import Indices
 
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from bpiree_dist.data.matrices.blocks import DenseBlock, SparseBlock
 from bpiree_dist.data.matrices.dtypes import WORKING_DTYPES, check_shape, working_dtype
-from bpiree_dist.data.readers.source import Piece, Source
+from bpiree_dist.data.source import Piece, Source
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 

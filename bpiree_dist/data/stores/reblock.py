@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.data.readers.source import Piece, Source
+from bpiree_dist.data.source import Piece, Source
 from bpiree_dist.data.stores.cleaning import Cleaner
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Indices

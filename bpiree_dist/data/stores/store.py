@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.data.matrices.blocks import Block
-from bpiree_dist.data.readers.source import Targets
+from bpiree_dist.data.source import Targets
 from bpiree_dist.data.stores.files import Address, Files, open_files
 from bpiree_dist.data.stores.layout import Manifest, Tables, read_attribute, read_manifest
 from bpiree_dist.data.stores.store_reader import StoreReader

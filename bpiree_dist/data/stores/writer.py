@@ -10,7 +10,7 @@ import numpy as np
 import xxhash
 
 from bpiree_dist.data.matrices.blocks import Block
-from bpiree_dist.data.readers.source import Source
+from bpiree_dist.data.source import Source
 from bpiree_dist.data.stores import journal, layout
 from bpiree_dist.data.stores.chunks import Chunk, Damage, fetch
 from bpiree_dist.data.stores.files import PARTIAL, Files, LocalFiles

@@ -11,6 +11,7 @@ import zarr
 from helpers.stores import assert_holds, example, scanned
 
 import bpiree_dist as bp
+from bpiree_dist.data.inputs import load_matrix
 from bpiree_dist.data.matrices import in_place
 from bpiree_dist.data.matrices.adapters import as_matrix
 
@@ -134,7 +135,7 @@ def test_zarr_arrays_are_read_in_place(tmp_path, monkeypatch, small_blocks, zarr
     dense, _ = example()
     monkeypatch.chdir(tmp_path)
     array = zarr.create_array("A.zarr", data=dense, chunks=chunks, zarr_format=zarr_format)
-    matrices = [as_matrix(array), as_matrix("A.zarr")]
+    matrices = [as_matrix(array), load_matrix("A.zarr", 10**9)]
     monkeypatch.chdir("/")
     for matrix in matrices:
         assert matrix.location == str(tmp_path / "A.zarr")
@@ -160,6 +161,6 @@ def test_a_stores_address(tmp_path):
     dense, _ = example()
     store = bp.convert(dense, tmp_path / "A.zarr")
     assert as_matrix(store) is store
-    assert_holds(as_matrix(tmp_path / "A.zarr"), dense)
+    assert_holds(load_matrix(tmp_path / "A.zarr", 10**9), dense)
     with pytest.raises(bp.StoreError, match="no store at"):
-        as_matrix(tmp_path / "absent.zarr")
+        bp.open_matrix(tmp_path / "absent.zarr")

@@ -15,10 +15,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bpiree_dist as bp
+from bpiree_dist.data.convert import load
 from bpiree_dist.data.matrices.blocks import SparseBlock
-from bpiree_dist.data.readers.source import Piece, Source, Targets
+from bpiree_dist.data.source import Piece, Source, Targets
 from bpiree_dist.data.stores import reblock
-from bpiree_dist.data.stores.convert import load
 
 both_layouts = pytest.mark.parametrize("sparse", [False, True])
 every_order = pytest.mark.parametrize("order", ["rows", "columns", "any"])

@@ -15,10 +15,10 @@ from bpiree_dist.data.readers.delimited.layout import find_layout, fits, is_comm
 from bpiree_dist.data.readers.delimited.numbers import LABEL_GAPS, Notation, is_number
 from bpiree_dist.data.readers.delimited.records import EMPTY_CELL, SEPARATOR, cells_of, is_blank, records
 from bpiree_dist.data.readers.options import ReadOptions, setting
-from bpiree_dist.data.readers.source import Piece, Source, Targets
 from bpiree_dist.data.readers.text import Line, TextFile, batches
 from bpiree_dist.data.readers.values import stack_targets
 from bpiree_dist.data.readers.views import Transposed
+from bpiree_dist.data.source import Piece, Source, Targets
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Floats
 

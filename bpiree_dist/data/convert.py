@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from bpiree_dist.data.matrices.blocks import DenseBlock, SparseBlock
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix, SparseMatrix
 from bpiree_dist.data.readers import open_source
-from bpiree_dist.data.readers.source import Piece, Source
+from bpiree_dist.data.source import Piece, Source
 from bpiree_dist.data.stores import reblock
 from bpiree_dist.data.stores.cleaning import Cleaner
 from bpiree_dist.data.stores.files import Address, LocalFiles, open_files

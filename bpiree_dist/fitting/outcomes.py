@@ -1,0 +1,140 @@
+"""What `solve`, `solve_path` and `cross_validate` return: the model's records, with what users do to them."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.prediction import linear_predictor
+from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.model.path import CrossValidationRecord, PathRecord
+from bpiree_dist.model.result import ResultRecord
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from bpiree_dist.reports.destination import PathLike
+
+
+class Outputs(ABC):
+    """None of these methods overwrites a file. Each imports its libraries late, since a fit needs none."""
+
+    @abstractmethod
+    def table(self) -> "pd.DataFrame":
+        """The nonzero coefficients, one a row."""
+
+    def save(self: Any, path: "PathLike") -> None:
+        """Write one new file, which `load_result` reads back."""
+        from bpiree_dist.reports.files import save
+
+        save(self, path)
+
+    def save_table(self, path: "PathLike") -> None:
+        """Write `table()` to a new .csv, .tsv or .parquet file."""
+        from bpiree_dist.reports.tables import write_table
+
+        write_table(self.table(), path)
+
+    def plot(
+        self: Any, path: "PathLike | None" = None, *, kind: str | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw an overview of two panels, or one panel.
+
+        Args:
+            path: a new picture file (.png, .svg, .pdf...). Without it, the figure belongs to pyplot.
+            kind: "convergence" for any outcome; "coefficients" or "support" for a result or a
+                cross-validation; "path" for a path or a cross-validation; "cv" for a cross-validation.
+            ax: Matplotlib axes to draw one panel on.
+        """
+        from bpiree_dist.reports.plots import plot
+
+        return plot(self, path, kind, ax)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(ResultRecord, Outputs):
+    """The coefficients at one λ, with how they were reached and how good they are."""
+
+    def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
+        """AX + intercept, of shape (n,) or (n, t); under the logistic loss these are log-odds.
+
+        A is anything that `solve` takes. Only the columns with a nonzero coefficient are read.
+        With `check_names=False`, A's columns may have other names than those that were fitted.
+        """
+        names = self.feature_names if check_names else None
+        z = linear_predictor(A, self.x_sparse, self.intercept, names, memory)
+        return z[:, 0] if self.is_vector else z
+
+    def predict_proba(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
+        """Under the logistic loss, the probability of `classes[1]`, in the shape that `predict` gives."""
+        from scipy.special import expit
+
+        self._two_classes()
+        return expit(self.predict(A, memory=memory, check_names=check_names))
+
+    def predict_class(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Array:
+        """Under the logistic loss, the likelier of the two `classes`, in the shape that `predict` gives."""
+        return self._two_classes()[
+            (self.predict(A, memory=memory, check_names=check_names) > 0).astype(np.intp)
+        ]
+
+    def table(self) -> "pd.DataFrame":
+        """The nonzero coefficients as (feature, task, value). Positions stand in for absent names."""
+        from bpiree_dist.reports.tables import coefficient_table
+
+        return coefficient_table(self)
+
+    def _two_classes(self) -> Array:
+        if self.classes is None:
+            raise InputError("classes and probabilities need a fit with the logistic loss; use predict")
+        return np.asarray(self.classes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path(PathRecord[Result], Outputs):
+    """One result for each λ reached, from the largest down; at least one."""
+
+    def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
+        """Entry i is `path[i].predict(A)`. The columns that any point uses are read once."""
+        x = sp.csc_array(sp.hstack([result.x_sparse for result in self], format="csc"))
+        intercepts = np.concatenate([np.atleast_1d(result.intercept) for result in self])
+        z = linear_predictor(A, x, intercepts, self[0].feature_names if check_names else None, memory)
+        stacked = z.T.reshape(len(self), -1, len(z)).transpose(0, 2, 1)
+        return stacked[:, :, 0] if self[0].is_vector else stacked
+
+    def table(self) -> "pd.DataFrame":
+        """The nonzero coefficients of every point, as (lam, feature, task, value)."""
+        from bpiree_dist.reports.tables import path_table
+
+        return path_table(self.results)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation(CrossValidationRecord, Outputs):
+    """The path on all rows, the held-out losses along it, and the fit that they choose."""
+
+    path: Path
+    best: Result
+
+    def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
+        """`best.predict(A)`."""
+        return self.best.predict(A, memory=memory, check_names=check_names)
+
+    def table(self) -> "pd.DataFrame":
+        """`best.table()`."""
+        return self.best.table()
+
+
+def load_result(path: "PathLike") -> Any:
+    """Read what `save` or `out=` wrote: a result, a path or a cross-validation.
+
+    Raises InputError if the file is damaged or was written in a newer format.
+    """
+    from bpiree_dist.reports.files import load
+
+    return load(path, Result, Path, CrossValidation)
