@@ -39,10 +39,12 @@ def reading(name: str) -> Iterator[None]:
     """Report a library's failure on a file as bad input. Libraries raise every kind of exception for it."""
     try:
         yield
-    except (BpireeError, MemoryError):
+    except BpireeError:
         raise
+    except MemoryError as error:
+        raise InputError(f"cannot read {name}: it asks for more memory than there is. {error}") from error
     except Exception as error:
-        raise InputError(f"cannot read {name}: {error or type(error).__name__}") from error
+        raise InputError(f"cannot read {name}: {str(error) or type(error).__name__:.500}") from error
 
 
 def optional_library(module: str, purpose: str) -> ModuleType:

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.datasets import load_svmlight_file
 
+from bpiree_dist.data.limits import LONGEST_ROW
 from bpiree_dist.data.readers.options import ReadOptions, setting
-from bpiree_dist.data.readers.text import Line, TextFile, batches
+from bpiree_dist.data.readers.text import Line, TextFile, batches, check_cells
 from bpiree_dist.data.readers.views import arranged
 from bpiree_dist.data.source import PIECE_BYTES, Piece, Source, Targets, matrix_shape
 from bpiree_dist.errors import InputError
@@ -23,7 +24,8 @@ class LibsvmSource(Source):
     sparse, order = True, "rows"
 
     def __init__(self, path: str, options: ReadOptions) -> None:
-        self.name, self.dtype, self.file = path, np.dtype(np.float64), TextFile(path, options.encoding)
+        self.name, self.dtype = path, np.dtype(np.float64)
+        self.file = TextFile(path, options.encoding, LONGEST_ROW)
         labels, entries, has_zero, highest = [np.empty(0)], 0, False, -1
         for rows, values in self._batches(PIECE_BYTES):
             labels.append(values)
@@ -43,7 +45,8 @@ class LibsvmSource(Source):
         self.notes = [f"indices count from {self.first_index}", "responses at the start of each line"]
 
     def _batches(self, max_bytes: int) -> Iterator[tuple[Any, Any]]:
-        for batch in batches(self.file.lines(), min(max_bytes, PIECE_BYTES) // 8):
+        for batch in batches(self.file.lines("#"), min(max_bytes, PIECE_BYTES) // 8):
+            check_cells(batch[-1], " ", self.name)  # a line that is so long ends its batch
             yield self._parse(batch)
 
     def _parse(self, lines: list[Line]) -> tuple[Any, Any]:
@@ -54,7 +57,7 @@ class LibsvmSource(Source):
             if len(lines) == 1:
                 raise InputError(
                     f"line {lines[0][0]} of {self.name} is not a label followed by index:value pairs in "
-                    f"ascending order ({error}): {text[:60]!r}"
+                    f"ascending order ({error!s:.100}): {text[:60]!r}"
                 ) from None
             for half in (lines[: len(lines) // 2], lines[len(lines) // 2 :]):
                 self._parse(half)

@@ -10,6 +10,7 @@ from itertools import islice
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.data.limits import check_held
 from bpiree_dist.data.readers.files import companion, file_identity, plain_size
 from bpiree_dist.data.readers.options import ReadOptions, setting, some
 from bpiree_dist.data.readers.text import Line, TextFile, batches
@@ -50,11 +51,8 @@ class MarketSource(Source):
         self.notes = [f"{symmetry}, so the stored triangle is mirrored"] * bool(self.mirror)
         self._read_size()
 
-    def _lines(self) -> Iterator[Line]:
-        return (line for line in self.file.lines() if line[1].lstrip()[:1] not in ("", "%"))
-
     def _read_size(self) -> None:
-        number, line = next(self._lines(), (2, ""))
+        number, line = next(self.file.lines("%"), (2, ""))
         try:
             n, q, *declared = map(int, line.split())
             if len(declared) != self.sparse or (self.mirror and n != q):
@@ -76,10 +74,11 @@ class MarketSource(Source):
             self.stored_entries = self.count * (2 if self.mirror else 1)
         else:
             self.order = "columns"
+            check_held(f"{self.name}, which is symmetric and so read whole", 24 * n * q * abs(self.mirror))
 
     def _entries(self, max_bytes: int) -> Iterator[tuple[list[Line], Floats]]:
         seen = 0
-        for batch in batches(islice(self._lines(), 1, None), min(max_bytes, PIECE_BYTES) // 2):
+        for batch in batches(islice(self.file.lines("%"), 1, None), min(max_bytes, PIECE_BYTES) // 2):
             if (seen := seen + len(batch)) > self.count:
                 raise InputError(
                     f"line {batch[self.count - seen][0]} of {self.name} is beyond the {self.count:,} entries "
@@ -164,7 +163,9 @@ def _add_10x_names(source: Source, path: str, is_transposed: bool) -> None:
 
 
 def _names(path: str, count: int) -> list[str]:
-    names = [line.partition("\t")[0].strip() for _, line in TextFile(path, None).lines() if line.strip()]
+    lines = (line for _, line in TextFile(path, None).lines() if line.strip())
+    names = [line.partition("\t")[0].strip() for line in islice(lines, 2 * count + 1)]
     if len(names) != count:
-        raise InputError(f"{path} has {len(names):,} names, but the matrix beside it needs {count:,}")
+        found = f"{len(names):,}{' or more' * (len(names) > 2 * count)}"
+        raise InputError(f"{path} has {found} names, but the matrix beside it needs {count:,}")
     return names

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib import format as npy
 
+from bpiree_dist.data.limits import check_header, check_held
 from bpiree_dist.data.matrices.dtypes import working_dtype
 from bpiree_dist.data.readers.arrays import CompressedSource, open_array, sparse_source
 from bpiree_dist.data.readers.container import Entry, open_entry
@@ -23,6 +24,8 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 
 _SHORTEST_READ = 2048  # bytes; below this, jumping from row to row costs more than a second pass
+_LARGEST_HEADER = 10_000  # NumPy's own limit, which it tests only after reading
+_LARGEST_DIRECTORY = 4_000_000  # of a zip archive: about 70,000 arrays
 _READ_BYTES = 16 << 20  # a decompressor makes a copy of this size
 
 
@@ -33,6 +36,8 @@ def open_npy(path: str, options: ReadOptions, as_response: bool) -> Source:
 
 
 def open_npz(path: str, options: ReadOptions, as_response: bool) -> Source:
+    with open(path, "rb") as file:
+        zipfile.ZipFile(_Header(file, path, _LARGEST_DIRECTORY)).close()  # type: ignore[call-overload]
     with zipfile.ZipFile(path) as archive:
         sizes = {item.filename: item.file_size for item in archive.infolist()}
     members = {
@@ -56,6 +61,18 @@ def _open_member(path: str, member: str) -> Iterator[Any]:
         yield file
 
 
+class _Header:
+    """A file that refuses a long read. Parsers fetch a header in one read, of whatever length it declares."""
+
+    def __init__(self, file: Any, name: str, most: int) -> None:
+        self._file, self._name, self._most = file, name, most
+        self.seek, self.tell = file.seek, file.tell
+
+    def read(self, size: int = -1) -> bytes:
+        check_header(self._name, size, self._most)
+        return self._file.read(size)
+
+
 class _Stored:
     """One array in .npy form, of which only the header has been read."""
 
@@ -69,7 +86,7 @@ class _Stored:
         with opener() as file:
             is_first_version = npy.read_magic(file) == (1, 0)
             read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-            self.shape, self.by_columns, self.dtype = read_header(file)
+            self.shape, self.by_columns, self.dtype = read_header(_Header(file, name, _LARGEST_HEADER))
             self.offset = file.tell()
 
     def check(self) -> None:
@@ -87,6 +104,7 @@ class _Stored:
 
     def load(self) -> Array:
         self.check()
+        check_held(f"{self.name}, which is read whole", math.prod(self.shape) * self.dtype.itemsize)
         with self.opener() as file:
             return npy.read_array(file, allow_pickle=False)
 
@@ -186,6 +204,7 @@ def _open_sparse(path: str, members: dict[str, _Stored]) -> Source:
     if layout not in ("csr", "csc") or len(shape) == 1:
         for member in members.values():
             member.check()
+        check_held(f"{path}, which is read whole", 3 * sum(member.size or 0 for member in members.values()))
         return sparse_source(sp.load_npz(path), path)
     data, indices = _Sequential(members["data"]), _Sequential(members["indices"])
     return CompressedSource(data, indices, members["indptr"].load(), shape, layout == "csr", path)

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from bpiree_dist.data.limits import LONGEST_CELL, check_header, check_held
 from bpiree_dist.data.matrices.dtypes import working_dtype
 from bpiree_dist.data.readers.columns import Cell, assign_roles
 from bpiree_dist.data.readers.files import reading
@@ -20,6 +21,7 @@ from bpiree_dist.data.source import Piece, Source, bands, matrix_shape
 from bpiree_dist.errors import InputError
 
 _SAMPLED_ROWS = 1000
+_LARGEST_FOOTER = 200_000_000
 
 
 def open_parquet(path: str, options: ReadOptions, as_response: bool) -> Source:
@@ -31,12 +33,18 @@ class ParquetSource(Source):
     order = "columns"
 
     def __init__(self, path: str, options: ReadOptions, as_response: bool) -> None:
-        self.name, self.parts = path, [(part, pq.read_metadata(part)) for part in _parts(path)]
+        self.name, self.parts = path, [(part, _footer(part)) for part in _parts(path)]
         schema = self._schema()
         stored_index = (schema.pandas_metadata or {}).get("index_columns", [])
         index = [item for item in stored_index if isinstance(item, str) and item in schema.names]
         names = [name for name in schema.names if name not in index]
         n, _ = matrix_shape(path, (sum(metadata.num_rows for _, metadata in self.parts), len(names)))
+        leaves = self.parts[0][1].schema
+        self._texts = {
+            leaf.path: index
+            for index, leaf in enumerate(map(leaves.column, range(len(leaves))))
+            if leaf.physical_type.endswith("BYTE_ARRAY")
+        }
 
         def sample(column: int) -> list[Cell]:
             values = self._read([names[column]]).column(0).slice(0, _SAMPLED_ROWS).to_pandas()
@@ -63,12 +71,26 @@ class ParquetSource(Source):
         return schema
 
     def _read(self, columns: Sequence[str]) -> pa.Table:
+        for name in self._texts.keys() & columns:
+            self._check_text(name)
         tables = []
         with reading(self.name):
             for part, metadata in self.parts:
                 with pq.ParquetFile(part, metadata=metadata) as file:
                     tables.append(file.read(columns).select(columns))
             return pa.concat_tables(tables)
+
+    def _check_text(self, name: str) -> None:
+        """Text can be of any length, and compress to almost nothing."""
+        chunks = [
+            metadata.row_group(group).column(self._texts[name])
+            for _, metadata in self.parts
+            for group in range(metadata.num_row_groups)
+        ]
+        what = f"the column {name!r:.60} of {self.name}"
+        if any(chunk.total_uncompressed_size > LONGEST_CELL * (chunk.num_values + 1) for chunk in chunks):
+            raise InputError(f"{what} is beyond the limit of {LONGEST_CELL:,} characters in a cell")
+        check_held(what, 3 * sum(chunk.total_uncompressed_size for chunk in chunks))
 
     def _index(self, columns: list[str], stored: list[Any]) -> list[str] | None:
         if columns:
@@ -117,6 +139,14 @@ class ParquetSource(Source):
             for index, column in enumerate(self._read(names[band]).columns):
                 values[:, index] = column.cast(kind, safe=False).to_numpy()
             yield Piece(0, band.start, values)
+
+
+def _footer(path: str) -> pq.FileMetaData:
+    with reading(path), open(path, "rb") as file:
+        file.seek(max(0, os.path.getsize(path) - 8))
+        if (end := file.read()).endswith(b"PAR1"):
+            check_header(path, int.from_bytes(end[:4], "little"), _LARGEST_FOOTER)
+        return pq.read_metadata(file)
 
 
 def _parts(path: str) -> list[str]:

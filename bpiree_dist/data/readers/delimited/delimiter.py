@@ -8,7 +8,7 @@ from contextlib import suppress
 from bpiree_dist.data.readers.delimited.numbers import is_number
 from bpiree_dist.data.readers.delimited.records import SEPARATOR, is_blank, records
 from bpiree_dist.data.readers.options import ReadOptions, setting
-from bpiree_dist.data.readers.text import Line
+from bpiree_dist.data.readers.text import Line, Unsplit
 from bpiree_dist.errors import InputError
 
 NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces", SEPARATOR: "nothing"}
@@ -37,7 +37,7 @@ def find_delimiter(name: str, lines: Sequence[Line], options: ReadOptions, as_re
 def _table(lines: Sequence[Line], delimiter: str, name: str) -> list[tuple[int, list[str]]]:
     """The widths and first cells of the last rows, which are clear of any title."""
     found = []
-    with suppress(InputError):  # the sample may end inside a quote
+    with suppress(Unsplit):  # the sample may end inside a quote
         for _, record in records(lines, delimiter, name):
             if not is_blank(record) and not record.startswith("#"):
                 found.append(record)

@@ -11,12 +11,13 @@ from bpiree_dist.data.readers.delimited.header import has_header
 from bpiree_dist.data.readers.delimited.numbers import Notation, find_notation, is_number, resembles_number
 from bpiree_dist.data.readers.delimited.records import EMPTY_CELL, SEPARATOR, cells_of, is_blank, records
 from bpiree_dist.data.readers.options import ReadOptions, setting
-from bpiree_dist.data.readers.text import Line, TextFile
+from bpiree_dist.data.readers.text import Line, TextFile, Unsplit
 from bpiree_dist.errors import InputError
 
 _SAMPLED_LINES = 1000
 _FEWEST_LINES = 24
 _SAMPLED_CHARACTERS = 1 << 20
+_MOST_CHARACTERS = 50 << 20  # of the sample, once it has a header and two rows
 _JUDGED_CELLS = 20_000
 _JUDGED_COLUMNS = 200
 
@@ -86,7 +87,7 @@ def _sampled_records(lines: list[Line], delimiter: str, name: str) -> tuple[list
         for line in records(lines, delimiter, name):
             if not is_blank(line[1]):
                 (comments if is_comment(line[1]) else table).append(line)
-    except InputError:  # the sample may end inside a quote; the full pass reports a real fault
+    except Unsplit:  # the sample may end inside a quote; the full pass reports a real fault
         if not table:
             raise
     if not table:
@@ -144,6 +145,8 @@ def _first_lines(file: TextFile, skipped: int) -> tuple[list[Line], str | None]:
         lines.append(line)
         size += len(line[1])
         if len(lines) >= _SAMPLED_LINES or (size > _SAMPLED_CHARACTERS and len(lines) >= _FEWEST_LINES):
+            break
+        if size > _MOST_CHARACTERS and len(lines) >= 3:
             break
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1]) if lines else None
     return (lines[1:], declared[1]) if declared else (lines, None)

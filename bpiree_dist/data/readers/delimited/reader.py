@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bpiree_dist.data.limits import LONGEST_ROW, MOST_IDLE_LINES, beyond_limit
 from bpiree_dist.data.readers.columns import assign_roles, describe_column, locate, text_column_advice
 from bpiree_dist.data.readers.delimited.layout import find_layout, fits, is_comment, ragged
 from bpiree_dist.data.readers.delimited.numbers import LABEL_GAPS, Notation, is_number
@@ -41,7 +42,8 @@ class DelimitedSource(Source):
     order = "rows"
 
     def __init__(self, path: str, options: ReadOptions, as_response: bool) -> None:
-        self.name, self.dtype, self.file = path, np.dtype(np.float64), TextFile(path, options.encoding)
+        self.name, self.dtype = path, np.dtype(np.float64)
+        self.file = TextFile(path, options.encoding, LONGEST_ROW)
         self.layout = layout = find_layout(self.file, options, as_response)
         roles = assign_roles(path, layout.names, layout.width, layout.sample, options, as_response)
         self.features, targets = roles.features, roles.targets
@@ -78,19 +80,23 @@ class DelimitedSource(Source):
     def _rows(self) -> Iterator[Line]:
         layout, self.blank_rows = self.layout, 0
         blanks_are_gaps = layout.width == 1 and "" in layout.notation.missing
-        blanks: list[Line] = []  # those at the end of the file count for nothing
+        blanks = array("q")  # those at the end of the file count for nothing
+        last_row = layout.first_line
         lines = dropwhile(lambda line: line[0] < layout.first_line, self.file.lines())
         for number, record in records(lines, layout.delimiter, self.name):
+            if number - last_row > MOST_IDLE_LINES:
+                raise beyond_limit(self.name, number, MOST_IDLE_LINES, "lines on end without data")
             if is_blank(record) or (record == EMPTY_CELL and layout.width > 1):
-                blanks.append((number, ""))
+                blanks.append(number)
             elif not is_comment(record) and number not in self.lines_aside:
                 if not fits(record, layout.width):
                     raise InputError(ragged(self.name, (number, record), layout.width))
                 if blanks_are_gaps:
-                    yield from blanks
+                    yield from ((blank, "") for blank in blanks)
                 else:
                     self.blank_rows += len(blanks)
-                blanks.clear()
+                del blanks[:]
+                last_row = number
                 yield number, record
 
     def _scan(self, columns: list[int]) -> tuple[Sequence[int], list[list[str]]]:

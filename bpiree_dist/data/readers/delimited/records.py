@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-from bpiree_dist.data.readers.text import Line
-from bpiree_dist.errors import InputError
+from bpiree_dist.data.limits import LONGEST_CELL, LONGEST_ROW, beyond_limit
+from bpiree_dist.data.readers.text import Line, Unsplit, check_cells
 
 SEPARATOR = "\x1f"
 EMPTY_CELL = '""'  # a line of just this is how pandas writes a gap in a single column
@@ -22,14 +22,22 @@ def records(lines: Iterable[Line], delimiter: str, name: str) -> Iterator[Line]:
     """Each record, with the number of its first line. A space as delimiter means any run of blanks."""
     lines = iter(lines)
     for number, line in lines:
+        if len(line) > LONGEST_CELL:
+            check_cells((number, line), delimiter, name)
         if '"' not in line or (line.startswith("#") and line.count('"') % 2):
             yield number, _unquoted(line, delimiter)
             continue
         more = islice(lines, _LONGEST_QUOTE)
         while (record := _quoted(line, delimiter)) is None:
-            if (following := next(more, None)) is None:
-                raise InputError(f"line {number} of {name} opens a quote that is not closed")
+            if (following := next(more, None)) is None or _is_past_closing(line):
+                raise Unsplit(
+                    f"line {number} of {name} opens a quote that is not closed within "
+                    f"{_LONGEST_QUOTE} lines and {csv.field_size_limit():,} characters"
+                )
             line += "\n" + following[1]
+            if len(line) > LONGEST_ROW:
+                raise beyond_limit(name, number, LONGEST_ROW, "characters in a row")
+            check_cells((number, line), delimiter, name)
         yield number, record
 
 
@@ -46,6 +54,11 @@ def _unquoted(line: str, delimiter: str) -> str:
         return line.replace(delimiter, SEPARATOR)
     line = line.strip(" \t")
     return _BLANKS.sub(SEPARATOR, line) if "  " in line or "\t" in line else line.replace(" ", SEPARATOR)
+
+
+def _is_past_closing(line: str) -> bool:
+    """Whether a quote that is still open holds more than the parser takes."""
+    return len(line) - line.rindex('"') > csv.field_size_limit()
 
 
 def _quoted(line: str, delimiter: str) -> str | None:
