@@ -5,9 +5,12 @@ import os
 import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from glob import has_magic
 from typing import Any
 
+from bpiree_dist.data.limits import LARGEST_JSON, check_header
 from bpiree_dist.errors import InputError
+from bpiree_dist.model.file_errors import naming
 
 Address = str | os.PathLike[str]
 PARTIAL = ".partial"
@@ -44,12 +47,14 @@ class LocalFiles(Files):
 
     def read(self, key: str) -> bytes:
         with open(self.path(key), "rb") as file:
+            if key.endswith(".json"):
+                check_header(self.path(key), os.fstat(file.fileno()).st_size, LARGEST_JSON)
             return file.read()
 
     def write(self, key: str, data: Any) -> None:
         path = self.path(key)
         os.makedirs(os.path.dirname(path), exist_ok=True)
-        with open(path + PARTIAL, "wb") as file:
+        with naming(path), open(path + PARTIAL, "wb") as file:
             file.write(data)
         os.replace(path + PARTIAL, path)
 
@@ -69,6 +74,8 @@ class RemoteFiles(Files):
         from fsspec.core import url_to_fs
 
         self.location = url.rstrip("/")
+        if "::" in url and has_magic(url):  # the inner links of a chain are opened as patterns
+            raise InputError(f"cannot use the address {url}: a chain of URLs may not hold *, ? or [")
         try:
             self._system, self._root = url_to_fs(self.location, **options)
         except ImportError as error:
@@ -76,9 +83,13 @@ class RemoteFiles(Files):
             raise InputError(f"reading {url} needs a library that is not installed{advice}") from error
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot use the address {url}: {error}") from error
+        if "::" not in url and any(mark in url and mark not in self._root for mark in "?#"):
+            raise InputError(f"cannot use the address {url}: its file system would take it for {self._root}")
 
     def read(self, key: str) -> bytes:
         with self._reaching(key) as path:
+            if key.endswith(".json"):
+                check_header(f"{self.location}/{key}", self._system.size(path) or 0, LARGEST_JSON)
             return self._system.cat_file(path)
 
     def read_ranges(self, key: str, starts: list[int], stops: list[int]) -> list[bytes]:
@@ -90,7 +101,7 @@ class RemoteFiles(Files):
             return parts
 
     def write(self, key: str, data: Any) -> None:
-        with self._reaching(key) as path:
+        with naming(f"{self.location}/{key}"), self._reaching(key) as path:
             if not self._system.async_impl:  # object stores have no folders, and would make a bucket
                 self._system.makedirs(path.rpartition("/")[0], exist_ok=True)
             self._system.pipe_file(path, bytes(data))
@@ -106,13 +117,21 @@ class RemoteFiles(Files):
     def remove(self, key: str) -> None:
         with contextlib.suppress(FileNotFoundError), self._reaching(key) as path:
             self._system.invalidate_cache()
-            self._system.rm(path, recursive=True)
+            if not has_magic(path):
+                self._system.rm(path, recursive=True)  # in bulk, but it takes *, ? and [ for a pattern
+                return
+            for file in self._system.find(path):
+                self._system.rm_file(file)
+            if not self._system.async_impl:
+                for folder in sorted({path, *self._system.find(path, withdirs=True)}, reverse=True):
+                    with contextlib.suppress(FileNotFoundError):
+                        self._system.rmdir(folder)
 
     @contextlib.contextmanager
     def _reaching(self, key: str) -> Iterator[str]:
         try:
             yield f"{self._root}/{key}" if key else self._root
-        except (OSError, MemoryError):
+        except (OSError, MemoryError, InputError):
             raise
         except Exception as error:  # each back end has its own classes for network and login failures
             raise OSError(f"{type(error).__name__}: {error}") from error

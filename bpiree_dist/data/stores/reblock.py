@@ -4,6 +4,7 @@ Bands of columns need one pass. Other pieces go to a spill file first, column by
 wide groups of blocks. So each value is written and read once, however many rows there are.
 """
 
+import contextlib
 import os
 import tempfile
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from bpiree_dist.data.source import Piece, Source
 from bpiree_dist.data.stores.cleaning import Cleaner
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Indices
+from bpiree_dist.model.file_errors import naming
 
 COLUMN_OVERHEAD = 64
 """The bytes of statistics and gradients that a column of a block costs beside its values."""
@@ -30,11 +32,14 @@ class Spill:
     """A nameless temporary file, which the system removes however the process ends."""
 
     def __init__(self, folder: str | None) -> None:
+        self._name = folder or f"{tempfile.gettempdir()} (TMPDIR)"
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 (closed by `close`)
 
     def append(self, values: Array) -> int:
         offset = self._file.seek(0, os.SEEK_END)
-        self._file.write(np.ascontiguousarray(values).data)
+        with naming(self._name):
+            self._file.write(np.ascontiguousarray(values).data)
+            self._file.flush()
         return offset
 
     def read(self, offset: int, dtype: Any, start: int, stop: int) -> Array:
@@ -42,11 +47,12 @@ class Spill:
         out = np.empty(stop - start, dtype)
         self._file.seek(offset + start * out.itemsize)
         if self._file.readinto(out.view(np.uint8).data) != out.nbytes:
-            raise OSError("the conversion's temporary file was cut short")
+            raise OSError(f"the conversion's temporary file in {self._name} was cut short")
         return out
 
     def close(self) -> None:
-        self._file.close()
+        with contextlib.suppress(OSError):  # a failed write would be tried again, and hide its own error
+            self._file.close()
 
 
 def checked_pieces(source: Source, max_bytes: int) -> Iterator[Piece]:

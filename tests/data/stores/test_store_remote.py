@@ -102,3 +102,15 @@ def test_a_missing_bucket_is_not_made(options, s3):
     with pytest.raises(bp.InputError, match="cannot write to s3://absent/A"):
         bp.convert(np.eye(3), "s3://absent/A", storage_options=options)
     assert not s3.exists("absent")
+
+
+@pytest.mark.parametrize("name", ["[A].zarr", "?.zarr", "*"])
+def test_a_key_is_never_a_pattern(url, options, s3, name):
+    bp.convert(np.eye(3), url, storage_options=options)
+    bucket = url.rpartition("/")[0]
+    before = s3.find(bucket)
+    with pytest.raises(bp.InputError, match="infinite"):
+        bp.convert(np.diag([1, 1, np.inf]), f"{bucket}/{name}", block_columns=1, storage_options=options)
+    assert s3.find(bucket) == before
+    bp.verify(bp.convert(np.eye(2), f"{bucket}/{name}", storage_options=options))
+    assert not [key for key in s3.find(bucket) if "unfinished" in key]
