@@ -32,8 +32,8 @@ def test_kernels_work_where_no_cache_can_be_written(tmp_path):
     copy = shutil.copytree(
         Path(bp.__file__).parent, tmp_path / "bpiree_dist", ignore=shutil.ignore_patterns("__pycache__")
     )
-    blocked = copy / "kernels" / "__pycache__"
-    blocked.touch()  # a file in a folder's place stops even root
+    for package in list(copy.rglob("__init__.py")):
+        (blocked := package.with_name("__pycache__")).touch()  # a file in a folder's place stops even root
     program = "import bpiree_dist as bp; print(bp.__file__, bp.L1().prox(3.0, 1.0, 0.5))"
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     assert run(program, tmp_path, **places) == f"{copy / '__init__.py'} 2.5\n"

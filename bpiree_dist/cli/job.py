@@ -1,7 +1,7 @@
 """From the flags of solve, path and cv to a call of the library, and from its outcome to files."""
 
 import os
-from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import typer
@@ -14,39 +14,32 @@ from bpiree_dist.cli.terminal import NOT_CONVERGED
 from bpiree_dist.data.inputs import load_matrix
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.memory import resolve_memory
-from bpiree_dist.reports.destination import check_destination
-from bpiree_dist.reports.files import ResultWriter
+from bpiree_dist.reports.delivery import Delivery
 
 
 def run_job(function: Any, a: str, b: str | None, fitting: flags.Fitting, **own: Any) -> None:
     """Call `solve`, `solve_path` or `cross_validate`; `own` are its keywords, as the flags gave them."""
     outputs = fitting.outputs
+    deliver = partial(Delivery, function.__name__, fitting.run.given() | own)
+    delivery = deliver(out=outputs.out, table=outputs.table, plot=outputs.plot)
     _check_outputs(outputs, fitting.run.checkpoint)
+    if function is bp.solve:  # it writes --out itself, as tasks finish
+        delivery, own = deliver(table=outputs.table, plot=outputs.plot), own | {"out": outputs.out}
     if b is None and (unused := fitting.reading_b.given()):
         raise InputError(f"--b-{next(iter(unused)).replace('_', '-')} says how to read B, but no B was given")
     A = bp.read(a, **fitting.reading_a.given())
     B = None if b is None else bp.read(b, **fitting.reading_b.given())
-    with ExitStack() as exits:
-        # `solve` writes tasks as they finish; the others are written whole, but claim the path first.
-        streams = function is bp.solve
-        writer = exits.enter_context(ResultWriter(outputs.out)) if outputs.out and not streams else None
-        outcome = function(A, B, **_keywords(A, fitting, own), **({"out": outputs.out} if streams else {}))
-        if writer:
-            writer.finish(outcome)
-    if outputs.table:
-        outcome.save_table(outputs.table)
-    if outputs.plot:
-        outcome.plot(outputs.plot)
+    with delivery:
+        outcome = function(A, B, **_keywords(A, fitting, own))
+        delivery.finish(outcome)
     print_outcome(outcome, outputs.json)
     if not outcome.converged:
         raise typer.Exit(NOT_CONVERGED)
 
 
 def _check_outputs(outputs: flags.Outputs, checkpoint: str | None) -> None:
-    paths = [
-        check_destination(path) for path in (outputs.out, outputs.table, outputs.plot) if path is not None
-    ]
-    places = [os.path.realpath(path) for path in (*paths, checkpoint) if path]
+    paths = outputs.out, outputs.table, outputs.plot, checkpoint
+    places = [os.path.realpath(os.path.expanduser(path)) for path in paths if path]
     if len(set(places)) < len(places):
         raise InputError("--out, --table, --plot and --checkpoint must each name a different path")
     if outputs.table:

@@ -30,7 +30,8 @@ def solve(
         penalty: for example `Lp(0.5)`, `Log(0.1)`, `MCP(3)` or `L1()`.
         lam: λ itself. The squared loss is a sum over rows, and the logistic loss a mean.
         lam_ratio: λ as a share of λ_max, the least λ at which no penalised entry leaves zero.
-        out: a new path to which the result is written, batch by batch as tasks finish.
+        out: a new path to which the result is written, batch by batch as tasks finish. With a
+            checkpoint, a file that this same call wrote earlier is kept.
         **options: loss, intercept, standardize, sample_weight, penalty_factor, positive, x0, match,
             drop_missing, method, tol, max_sweeps, seed, callback, progress, memory, threads, client,
             cluster, checkpoint and checkpoint_every; docs/reference.md describes them.
@@ -40,15 +41,18 @@ def solve(
     level = (
         check_number("lam_ratio", lam_ratio, above=0) if lam is None else check_number("lam", lam, above=0)
     )
+    delivery = None
+    if out is not None:
+        from bpiree_dist.reports.delivery import Delivery
+
+        delivery = Delivery("solve", options, out=out)
     prepared = prepare(A, B, penalty, parse_options(options))
     goal = make_goal(prepared, (level,), relative=lam is None)
-    if out is None:
+    if delivery is None:
         path, _ = drive(prepared, goal)
     else:
-        from bpiree_dist.reports.files import ResultWriter
-
-        with ResultWriter(out) as writer:
-            path, _ = drive(prepared, goal, writer.append)
-            writer.finish(path[0])
+        with delivery:
+            path, _ = drive(prepared, goal, delivery.append)
+            delivery.finish(path[0])
     warn_unless_converged(path)
     return path[0]

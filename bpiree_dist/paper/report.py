@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
+from bpiree_dist.model.file_errors import naming
 from bpiree_dist.paper.experiments import DEFAULT, Case, Curve, Experiment, Record
 
 
@@ -42,7 +43,8 @@ def draw(case: Case, curves: dict[str, Curve], path: Path) -> None:
     distance.set(xlabel="sweeps", ylabel=r"$\|X - \bar X\| \,/\, \|\bar X\|$")
     figure.legend(handles=gap.lines, frameon=False, loc="outside lower center", ncols=len(curves))
     figure.suptitle(rf"Figure {case.figure}: {case.name}. $\bar X$ is the answer of {next(iter(curves))}.")
-    figure.savefig(path, dpi=90, metadata={"Software": None})
+    with naming(path):
+        figure.savefig(path, dpi=90, metadata={"Software": None})
 
 
 def _sweeps(runs: Sequence[Record]) -> str:

@@ -9,6 +9,7 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.model.checks import check_count
 from bpiree_dist.paper.experiments import EXPERIMENTS, Experiment, Record, run_case, shrunken
 from bpiree_dist.paper.report import draw, table
+from bpiree_dist.reports.destination import new_file
 
 _FORMAT_VERSION = 1
 _QUICK_SWEEPS = 60
@@ -38,9 +39,10 @@ def reproduce(
         records = run_experiment(experiment, seeds, folder, log, _QUICK_SWEEPS if quick else None)
         page.append(f"## {experiment.title}\n\n{table(experiment, records)}")
         runs[key] = [record._asdict() for record in records]
-    (folder / "tables.md").write_text("\n".join(page), encoding="utf-8")
     summary = {"format_version": _FORMAT_VERSION, "quick": quick, "runs": runs}
-    (folder / "runs.json").write_text(json.dumps(summary, indent=1), encoding="utf-8")
+    for name, text in (("tables.md", "\n".join(page)), ("runs.json", json.dumps(summary, indent=1))):
+        with new_file(folder / name) as file:
+            file.write(text.encode())
     return [folder / "tables.md", folder / "runs.json", *sorted(folder.glob("figure*.png"))]
 
 

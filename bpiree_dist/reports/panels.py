@@ -1,6 +1,7 @@
 """The panels of `.plot()`, each drawn on one pair of axes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,6 +16,8 @@ _NAMED = 8
 _NAMED_TICKS = 25
 _GREY_LINES = 2000
 _SUPPORT_CELLS = 400
+# Escaping $ keeps a name plain only under these settings, which a user's rcParams may change.
+_NAME_STYLE: dict[str, Any] = {"fontsize": "small", "usetex": False, "parse_math": True}
 
 
 def convergence(result: ResultRecord, ax: Axes) -> None:
@@ -45,9 +48,8 @@ def coefficients(result: ResultRecord, ax: Axes) -> None:
     ax.plot(entries.row, entries.data, ".", color="0.55")
     leading = np.argsort(-np.abs(entries.data), kind="stable")[:_NAMED]
     for rank, entry in enumerate(leading):
-        label = _entry_name(result, entries.row[entry], entries.col[entry])
-        ax.plot(entries.row[entry], entries.data[entry], "o", color=_colour(rank), label=label)
-    _legend(ax, len(leading))
+        ax.plot(entries.row[entry], entries.data[entry], "o", color=_colour(rank))
+    _legend(ax, [_entry_name(result, entries.row[entry], entries.col[entry]) for entry in leading])
     ax.set(xlabel="feature", ylabel="coefficient", xlim=(-0.5 - 0.02 * width, 1.02 * width - 0.5))
     ax.xaxis.set_major_locator(MaxNLocator(nbins=5, integer=True))
     ax.set_title(f"{result.nonzeros:,} nonzeros at λ = {span(result.lam)}")
@@ -77,11 +79,11 @@ def support(result: ResultRecord, ax: Axes) -> None:
     )
     ax.figure.colorbar(image, ax=ax, label="coefficient", extend="both")
     ticks = _spread(len(features), _NAMED_TICKS if len(features) <= _NAMED_TICKS else 12)
-    ax.set_yticks(ticks, [_name(result.feature_names, features[tick]) for tick in ticks], fontsize="small")
+    ax.set_yticks(ticks, [_name(result.feature_names, features[tick]) for tick in ticks], **_NAME_STYLE)
     ticks = _spread(width, 8 if result.task_names is None else _NAMED_TICKS)
     labels = [_name(result.task_names, tick) for tick in ticks]
     crowded = len(labels) * max(map(len, labels)) > 45
-    ax.set_xticks(ticks, labels, fontsize="small", rotation=90 * crowded)
+    ax.set_xticks(ticks, labels, rotation=90 * crowded, **_NAME_STYLE)
     ax.set(xlabel="task", ylabel="feature in use")
     ax.set_title(f"Support: {result.nonzeros:,} nonzeros in {len(features):,} features")
 
@@ -109,9 +111,8 @@ def coefficient_path(path: PathRecord, chosen: ResultRecord | None, ax: Axes) ->
     ax.add_collection(LineCollection(others, colors="0.8", linewidths=0.6, zorder=1))
     ax.plot(lams, np.zeros(len(lams)), color="0.3", linewidth=0.8, zorder=3)
     for rank, row in enumerate(order[:_NAMED]):
-        label = _name(path[0].feature_names, features[row], "feature ")
-        ax.plot(lams, curves[row], color=_colour(rank), label=label, marker="." if len(path) < 15 else None)
-    _legend(ax, min(len(order), _NAMED))
+        ax.plot(lams, curves[row], color=_colour(rank), marker="." if len(path) < 15 else None)
+    _legend(ax, [_name(path[0].feature_names, features[row], "feature ") for row in order[:_NAMED]])
     _mark_lams(ax, None if chosen is None else chosen.lam)
     ax.set(ylabel="norm over the tasks" if several else "coefficient", title="Coefficient path")
 
@@ -142,12 +143,14 @@ def _mark_lams(ax: Axes, chosen: float | Floats | None, label: str | None = None
     ax.set_xlabel("λ")
 
 
-def _legend(ax: Axes, count: int) -> None:
+def _legend(ax: Axes, names: list[str]) -> None:
     """Name the last lines drawn. Left to itself, Matplotlib hides names that start with an underscore."""
-    if lines := list(ax.lines)[len(ax.lines) - count :]:
-        legend = ax.legend(lines, [" "] * count, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-        for text, line in zip(legend.get_texts(), lines, strict=True):
-            text.set_text(str(line.get_label()))
+    if names:
+        lines, blanks = list(ax.lines)[-len(names) :], [" "] * len(names)
+        legend = ax.legend(lines, blanks, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        for text, line, name in zip(legend.get_texts(), lines, names, strict=True):
+            line.set_label(name)
+            text.set(text=name, **_NAME_STYLE)
         legend.set_frame_on(False)
 
 
@@ -165,6 +168,7 @@ def _entry_name(result: ResultRecord, feature: int, task: int) -> str:
 
 
 def _name(names: Sequence[str] | None, position: int, prefix: str = "") -> str:
-    """A name as plain text: Matplotlib would set what stands between two $ as a formula."""
+    """A name as plain text: Matplotlib would set $x$ as a formula, and XML forbids control characters."""
     name = f"{prefix}{position}" if names is None else " ".join(str(names[position]).split())
+    name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name[:25])
     return (name if len(name) <= 24 else name[:23] + "…").replace("$", r"\$")

@@ -1,5 +1,6 @@
 """Choose the panels of a picture, lay them out and save it."""
 
+import io
 from collections.abc import Callable
 from functools import partial
 from pathlib import PurePath
@@ -44,7 +45,7 @@ def plot(
 
 def picture_format(path: PathLike) -> str:
     suffix = PurePath(path).suffix.lower().removeprefix(".")
-    if suffix not in FigureCanvasBase.get_supported_filetypes():
+    if suffix == "pgf" or suffix not in FigureCanvasBase.get_supported_filetypes():  # LaTeX would run names
         raise InputError(
             f"cannot write a picture to {path}: its name must end in .png, .svg, .pdf or the like"
         )
@@ -52,8 +53,10 @@ def picture_format(path: PathLike) -> str:
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
+    picture = io.BytesIO()  # Matplotlib's PDF writer hides a failed write behind an error of its own
+    figure.savefig(picture, format=picture_format(path), dpi=130)
     with new_file(path) as file:
-        figure.savefig(file, format=picture_format(path), dpi=130)
+        file.write(picture.getbuffer())
 
 
 def _new_axes(count: int, shown: bool) -> list[Any]:

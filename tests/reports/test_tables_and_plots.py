@@ -1,5 +1,7 @@
 import csv
 import io
+from dataclasses import replace
+from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
@@ -109,3 +111,32 @@ def test_dollar_signs_stay_text(kind):
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         drawn(made_cv(feature_names=names), kind).figure.savefig(picture, format="svg")
     assert any(f">{name}" in picture.getvalue() for name in names)
+
+
+ODD_NAMES = {
+    "a\x01b\x1b": r"a\x01b\x1b",
+    "$x$": "$x$",
+    r"\$\frac{$": r"\$\frac{$",
+    "<b>&]]>--": "<b>&]]>--",
+    "_\udc80\uffff": r"_\udc80\uffff",
+    "50% #1 ^": "50% #1 ^",
+}
+
+
+@pytest.mark.parametrize("kind", ["coefficients", "support", "path"])
+def test_names_stay_text_in_a_picture(kind, tmp_path):
+    names = list(ODD_NAMES)
+    fit = made_result(np.arange(1, 7), feature_names=names, task_names=["$\x02$"])
+    outcome = replace(made_path(), results=[fit, replace(fit, lam=0.1)]) if kind == "path" else fit
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        outcome.plot(tmp_path / "p.svg", kind=kind)
+    assert set(ODD_NAMES.values()) <= set(ElementTree.parse(tmp_path / "p.svg").getroot().itertext())
+
+
+def test_odd_names_can_be_drawn_in_every_format_but_latex(tmp_path):
+    fit = made_result(np.arange(1, 7), feature_names=list(ODD_NAMES))
+    for suffix, start in (("pdf", b"%PDF"), ("eps", b"%!PS"), ("tif", b"II"), ("svgz", b"\x1f\x8b")):
+        fit.plot(tmp_path / f"p.{suffix}", kind="coefficients")
+        assert (tmp_path / f"p.{suffix}").read_bytes().startswith(start)
+    with pytest.raises(bp.InputError, match=r"p\.pgf"):
+        fit.plot(tmp_path / "p.pgf")
