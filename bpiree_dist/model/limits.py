@@ -2,13 +2,14 @@
 
 import math
 import os
-import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
 
 import psutil
+
+from bpiree_dist.model.system import allowed_cores, rlimit_rooms
 
 _FRESH_SECONDS = 5  # a reading takes as long as a small solve, so it is used again for a while
 _CGROUP_FILES = (  # version 2, then version 1: the limit, the use, and the prefix of the keys in memory.stat
@@ -34,20 +35,13 @@ def _recent(measure: Callable[[], int], period: float) -> int:
 
 def _measure_memory() -> int:
     held = psutil.Process().memory_info()
-    rooms = [psutil.virtual_memory().available, *cgroup_memory_rooms(Path("/"))]
+    rooms = [psutil.virtual_memory().available, *cgroup_memory_rooms(Path("/")), *rlimit_rooms()]
     rooms += [limit - held.rss for limit in job_memory_limits(os.environ)]
-    if sys.platform == "linux":
-        import resource
-
-        uses = {resource.RLIMIT_AS: held.vms, resource.RLIMIT_DATA: held.data, resource.RLIMIT_RSS: held.rss}
-        limits = ((resource.getrlimit(kind)[0], use) for kind, use in uses.items())
-        rooms += [limit - use for limit, use in limits if limit > 0]
     return max(0, min(rooms))
 
 
 def _measure_cores() -> int:
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min([allowed, *cgroup_core_quotas(Path("/")), *job_core_counts(os.environ)])
+    return min([allowed_cores(), *cgroup_core_quotas(Path("/")), *job_core_counts(os.environ)])
 
 
 def cgroup_memory_rooms(root: Path) -> Iterator[int]:

@@ -7,10 +7,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from bpiree_dist.errors import CheckpointError
 from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.system import lock
 from bpiree_dist.runtime.checkpoint_file import Saved, read_checkpoint, write_checkpoint
 from bpiree_dist.runtime.identity import Identity, differences
 from bpiree_dist.runtime.notices import log
@@ -94,10 +93,12 @@ class Checkpoint:
         """The operating system holds the lock for the process, so it ends with the process."""
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            exits.enter_context(filelock.FileLock(self._folder / "checkpoint.lock", timeout=0))
-        except filelock.Timeout:
+            file = exits.enter_context(open(self._folder / "checkpoint.lock", "wb"))  # noqa: SIM115
+            if not lock(file.fileno()):
+                log.warning("%s cannot be locked, so see that no other run uses it meanwhile", self._folder)
+        except BlockingIOError:
             raise CheckpointError(f"another run is using the checkpoint in {self._folder}") from None
         except FileExistsError:
             raise CheckpointError(f"checkpoint must be a folder, but {self._folder} is a file") from None
-        except (OSError, NotImplementedError) as error:
+        except OSError as error:
             raise CheckpointError(f"cannot keep a checkpoint in {self._folder}: {error}") from error

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
-_ENDINGS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+from bpiree_dist.model.system import ENDING_SIGNALS
 
 
 @contextmanager
@@ -42,7 +42,7 @@ def _handled_by(handler: Callable[[int, FrameType | None], None], previous: dict
     """Only the main thread may set handlers. A signal that is ignored, as under nohup, stays so."""
     try:
         if threading.current_thread() is threading.main_thread():
-            for number in _ENDINGS:
+            for number in ENDING_SIGNALS:
                 if (before := signal.getsignal(number)) not in (signal.SIG_IGN, None):
                     previous[number] = before
                     signal.signal(number, handler)

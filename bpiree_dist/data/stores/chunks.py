@@ -1,9 +1,9 @@
 """Read the files of a store's blocks, whole or in ranges."""
 
 import contextlib
+import itertools
 import mmap
 import os
-import resource
 import threading
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 
 from bpiree_dist.data.stores.files import Files, LocalFiles, RemoteFiles
 from bpiree_dist.data.stores.layout import checksum, codec
+from bpiree_dist.model import system
 from bpiree_dist.model.arrays import Array, Indices
 
 _COLD_HINTS = 8  # how many hints are followed after the last sign that reads are reaching the disk
@@ -56,7 +57,8 @@ class LocalChunks:
         self._sizes = np.array([chunk.size for chunk in chunks])
         self._checked: dict[int, tuple[int, ...]] = {}
         self._readers = threading.Semaphore(most_ahead)
-        self._faults = self._cold_hints = -1
+        self._faults: int | None = None
+        self._cold_hints = 0
 
     @contextlib.contextmanager
     def mapped(self, index: int) -> Iterator[mmap.mmap]:
@@ -69,20 +71,35 @@ class LocalChunks:
             yield mapping
         finally:
             # Closing would fail while a view lingers. This frees the pages now; the last view unmaps.
-            mapping.madvise(mmap.MADV_DONTNEED)
+            system.release_pages(mapping)
 
     def read_ranges(self, ranges: Indices, out: Array) -> Array:
         """Read each (block, start, size), in bytes, end to end into `out`, unchecked. Flags failed blocks."""
-        from bpiree_dist.data.stores.ranges import read_ranges
-
         failed = np.zeros(len(self._chunks), bool)
-        read_ranges(self._addresses, self._sizes, ranges, out.ctypes.data, failed)
+        if system.HAS_PREAD:
+            from bpiree_dist.data.stores.ranges import read_ranges
+
+            read_ranges(self._addresses, self._sizes, ranges, out.ctypes.data, failed)
+            return failed
+        places = iter(np.split(out.view(np.uint8), ranges[:, 2].cumsum()))
+        for index, group in itertools.groupby(ranges.tolist(), key=lambda row: row[0]):
+            wanted = [(start, next(places)) for _, start, _ in group]
+            try:
+                with open(bytes(self._paths[index]), "rb") as file:
+                    _check_size(self._chunks[index], file.seek(0, os.SEEK_END))
+                    for start, place in wanted:
+                        file.seek(start)
+                        failed[index] |= file.readinto(place.data) != len(place)
+            except (OSError, Damage):
+                failed[index] = True
         return failed
 
     def read_ahead(self, index: int) -> None:
         """Have another thread bring a chunk in from the disk, unless reads are finding all in memory."""
-        faults = resource.getrusage(resource.RUSAGE_SELF).ru_majflt
-        self._cold_hints = self._cold_hints - 1 if faults == self._faults else _COLD_HINTS
+        faults = system.disk_faults()
+        self._cold_hints = (
+            self._cold_hints - 1 if faults is not None and faults == self._faults else _COLD_HINTS
+        )
         self._faults = faults
         if self._cold_hints > 0 and self._readers.acquire(blocking=False):
             threading.Thread(target=self._touch, args=(index,), name="bpiree-read-ahead").start()
@@ -104,8 +121,7 @@ class LocalChunks:
             mapping = mmap.mmap(descriptor, status.st_size, access=mmap.ACCESS_READ)
         finally:
             os.close(descriptor)
-        with contextlib.suppress(AttributeError, OSError):
-            mapping.madvise(mmap.MADV_HUGEPAGE)  # Linux then caches it in large pages, which map far sooner
+        system.favour_huge_pages(mapping)
         return mapping, (status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
 
 
