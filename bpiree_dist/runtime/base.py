@@ -1,12 +1,15 @@
 """How a method has work done, on threads or on a cluster."""
 
+import functools
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from bpiree_dist.model.problem import Problem
+from bpiree_dist.runtime.threads import Threads
 
 Shared = TypeVar("Shared")
 Job = TypeVar("Job")
@@ -24,6 +27,7 @@ class Workspace:
     """The bytes that a method may keep in `cache`."""
     cache: dict[Any, Any] = field(default_factory=dict)
     is_closed: bool = False
+    _threads: Threads = field(default_factory=lambda: Threads(1))
 
     @classmethod
     def create(cls, problem: Problem, memory: int, threads: int) -> "Workspace":
@@ -32,11 +36,29 @@ class Workspace:
         The last quarter is the coordinator's, which on local threads is the same process.
         """
         problem = replace(problem, matrix=problem.matrix.for_run(memory // 8))
-        return cls(problem, memory // (2 * threads), memory // 8)
+        return cls(problem, memory // (2 * threads), memory // 8, _threads=Threads(threads))
+
+    @property
+    def threads(self) -> int:
+        """How many threads this process has for all its jobs."""
+        return self._threads.count
 
     @property
     def all_jobs_memory(self) -> int:
         return 4 * self.cache_memory
+
+    def run(self, function: Callable[["Workspace", Shared, Job], Reply], shared: Shared, job: Job) -> Reply:
+        """How a runtime calls a job, so that its thread counts as busy."""
+        self.stop_if_closed()
+        with self._threads.occupied():
+            return function(self, shared, job)
+
+    def parallel(self, function: Callable[[Job], Reply], items: Iterable[Job]) -> list[Reply]:
+        """[function(item) for item in items], on the calling job's thread and any idle ones of its process.
+
+        Closures will do, and so will nested calls. The items share the job's memory.
+        """
+        return self._threads.spread(function, items)
 
     def stop_if_closed(self) -> None:
         """A long job calls this between its parts, so that an interrupted run need not wait for its end."""
@@ -74,6 +96,30 @@ class Runtime(ABC):
         not change its arguments. Jobs with the same home, a number in [0, 1), go to the same worker
         for as long as the workers stay the same; homes spread evenly over the slots.
         """
+
+    def reduce(
+        self,
+        function: Callable[[Workspace, Shared, Job], Reply],
+        shared: Shared,
+        jobs: Sequence[Job],
+        merge: Callable[[Reply, Reply], Reply],
+        homes: Sequence[float] | None = None,
+    ) -> Reply:
+        """As `map`, for one job or more, but merge the replies where they arise, and return the one left.
+
+        `merge` must be associative and must not change its arguments. The jobs' order is kept, but the
+        bracketing varies with the workers.
+        """
+        return functools.reduce(merge, self.map(function, shared, jobs, homes))
+
+    def spans(self, n_blocks: int, count: int) -> tuple[list[range], list[float]]:
+        """Cut A's blocks into consecutive runs, as the jobs of a scan, and give the home of each.
+
+        There are `count` runs, or as many as blocks if that is less. A cluster may cut finer.
+        """
+        count = min(count, n_blocks)
+        cuts = [k * n_blocks // count for k in range(count + 1)]
+        return [range(*ends) for ends in itertools.pairwise(cuts)], [(k + 0.5) / count for k in range(count)]
 
     @abstractmethod
     def __enter__(self) -> "Runtime": ...

@@ -1,6 +1,7 @@
 """Jobs on threads of the calling process."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
@@ -32,12 +33,28 @@ class LocalRuntime(Runtime):
         jobs: Sequence[Job],
         homes: Sequence[float] | None = None,
     ) -> list[Reply]:
+        return list(self._replies(function, shared, jobs))
+
+    def reduce(
+        self,
+        function: Callable[[Workspace, Shared, Job], Reply],
+        shared: Shared,
+        jobs: Sequence[Job],
+        merge: Callable[[Reply, Reply], Reply],
+        homes: Sequence[float] | None = None,
+    ) -> Reply:
+        return functools.reduce(merge, self._replies(function, shared, jobs))
+
+    def _replies(
+        self, function: Callable[[Workspace, Shared, Job], Reply], shared: Shared, jobs: Sequence[Job]
+    ) -> Iterator[Reply]:
+        run = functools.partial(self._workspace.run, function, shared)
         if len(jobs) <= 1 or self._threads == 1:
-            return [function(self._workspace, shared, job) for job in jobs]
+            return (run(job) for job in jobs)
         if self._executor is None:  # small problems never pay for threads
             self._executor = ThreadPoolExecutor(self._threads, thread_name_prefix="bpiree")
             self._exits.callback(self._executor.shutdown, cancel_futures=True)
-        return list(self._executor.map(lambda job: function(self._workspace, shared, job), jobs))
+        return self._executor.map(run, jobs)
 
     def __enter__(self) -> "LocalRuntime":
         self._exits.enter_context(single_threaded_blas())
@@ -46,3 +63,4 @@ class LocalRuntime(Runtime):
     def __exit__(self, *error: object) -> None:
         self._workspace.is_closed = True
         self._exits.close()
+        self._workspace.cache.clear()

@@ -10,7 +10,7 @@ from bpiree_dist.runtime import checkpoint_file
 from bpiree_dist.runtime.local import LocalRuntime
 
 name, moment, count, *arguments = sys.argv[1:]
-owner, attribute = {"write": (checkpoint_file.os, "fsync"), "job": (LocalRuntime, "map")}[moment]
+owner, attribute = {"write": (checkpoint_file.os, "fsync"), "job": (LocalRuntime, "_replies")}[moment]
 plain, calls = getattr(owner, attribute), itertools.count(1)
 
 

@@ -81,10 +81,7 @@ class Crew:
         # A long scan is cut finer, so that a worker that is slow, lost or late costs less of it.
         per_slot = 4 if slots > 1 and matrix.nbytes > slots << 30 else 1
         count = min(slots * per_slot, matrix.n_blocks) if work > _WORTH_SHARING else 1
-        spans = [
-            range(k * matrix.n_blocks // count, (k + 1) * matrix.n_blocks // count) for k in range(count)
-        ]
-        findings = self._runtime.map(scan, probes, spans, homes=[(k + 0.5) / count for k in range(count)])
+        findings = self._runtime.map(scan, probes, *self._runtime.spans(matrix.n_blocks, count))
         self.bytes_read += sum(part.bytes_read for part in findings)
         if self.steps is not None:
             self.steps += [Step("scan", lane.task, lane.fold) for lane in lanes]

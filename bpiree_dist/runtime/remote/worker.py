@@ -106,7 +106,7 @@ def _work(state: _Run, number: int, work: Frames | None, job: Frames | None) -> 
         raise ClusterError("a job came after its map was abandoned")
     function, shared = state.work
     with single_threaded_blas():
-        return function(state.workspace, shared, unpack(job))
+        return state.workspace.run(function, shared, unpack(job))
 
 
 def _answer(compute: Callable[[], Any]) -> Answer:
