@@ -25,13 +25,13 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},  # sums may be reordered; NaN and infinity keep their meaning
     "no_rewrites": True,
 }
-_KERNEL_OPTIONS = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
+_KERNEL_OPTIONS: dict[str, Any] = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
 _compiling = threading.RLock()
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
-    dispatcher = numba.njit(**_KERNEL_OPTIONS)(function)
+    dispatcher: Any = numba.njit(**_KERNEL_OPTIONS)(function)
     owners = {}  # compiled code lasts as long as the dispatcher that made it
 
     def compile_for(types: tuple[Any, ...]) -> Any:
@@ -105,7 +105,7 @@ def _through_cache(function: Any, types: tuple[Any, ...], build: Callable[[Funct
     )
     named.__qualname__ = entry.stem  # Numba names its files after this
     try:
-        folder = numba.njit(cache=True)(named).stats.cache_path
+        folder = cast(str, numba.njit(cache=True)(named).stats.cache_path)
         entry.discard_unless_sealed(folder)
         compiled = build(named, True)
     except numba.NumbaError:
