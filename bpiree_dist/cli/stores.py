@@ -28,6 +28,7 @@ def convert(
 def info(
     *,
     path: Annotated[str, Argument("A store, a saved result or a data file.", "PATH")],
+    memory: Memory = None,
     json: Json = False,
     reading: ReadingA,
 ) -> None:
@@ -40,7 +41,7 @@ def info(
     if options.keys() & {"impute", "dtype"}:
         raise bp.InputError("--impute and --dtype do not apply to info, which changes no value")
     if not saved and not is_store(path):
-        print_summary(_describe_file(path, options), json)
+        print_summary(_describe_file(path, memory, options), json)
     elif options:
         raise bp.InputError(
             f"--{next(iter(options)).replace('_', '-')} applies to data files, and {path} is none"
@@ -69,10 +70,13 @@ def verify(
     print_summary({"store": store, "intact": True}, json)
 
 
-def _describe_file(path: str, options: dict[str, Any]) -> dict[str, Any]:
+def _describe_file(path: str, memory: str | None, options: dict[str, Any]) -> dict[str, Any]:
+    from bpiree_dist.data.limits import opening_within
     from bpiree_dist.data.readers.opening import open_source
+    from bpiree_dist.model.memory import resolve_memory
 
-    source = open_source(path, **options)
+    with opening_within(resolve_memory(memory)):
+        source = open_source(path, **options)
     names = {"column_names": source.column_names, "row_names": source.row_names}
     return {
         "file": path,

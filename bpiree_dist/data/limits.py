@@ -20,8 +20,8 @@ _budget: ContextVar[int | None] = ContextVar("budget", default=None)
 
 @contextmanager
 def opening_within(memory: int | None) -> Iterator[None]:
-    """Hold the readers to this budget. Elsewhere they have the default one."""
-    token = _budget.set(memory)
+    """Hold the readers to this budget. Where none is set, they have the default one."""
+    token = _budget.set(memory or _budget.get())
     try:
         yield
     finally:

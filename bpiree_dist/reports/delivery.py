@@ -87,7 +87,7 @@ class Delivery:
 
     def _key(self, role: str, file: Path) -> str:
         with open(file, "rb") as opened:
-            content = hashlib.file_digest(opened, xxhash.xxh3_128).hexdigest()  # type: ignore[arg-type]
+            content = hashlib.file_digest(opened, xxhash.xxh3_128).hexdigest()
         return f"{self._request} {role} {content}"
 
     def _read_receipts(self) -> dict[str, str]:

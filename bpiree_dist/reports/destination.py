@@ -7,13 +7,14 @@ import secrets
 import sys
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.file_errors import naming
+from bpiree_dist.model.system import lock
 
 PathLike = str | os.PathLike[str]
 _TOKEN_DIGITS = 8
@@ -62,8 +63,7 @@ def new_file(path: PathLike) -> Iterator[BinaryIO]:
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     try:
-        with suppress(OSError):  # some cluster file systems have no locks
-            _lock(raw.descriptor)
+        lock(raw.descriptor)
         file = io.BufferedRandom(raw)
         yield file
         file.flush()
@@ -99,21 +99,15 @@ def _draft_stem(target: Path) -> str:
     return f".{target.name}" if len(name) <= _LONGEST_STEM else f".{zlib.crc32(name):x}"
 
 
-def _lock(descriptor: int) -> None:
-    if sys.platform != "win32":  # there, a file that is open cannot be removed anyway
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
 def remove_abandoned_drafts(target: Path) -> None:
     """A live writer holds a lock on its draft; the system frees it when that writer is killed."""
     pattern = f"{glob.escape(_draft_stem(target))}.{'[0-9a-f]' * _TOKEN_DIGITS}.partial"
     for draft in target.parent.glob(pattern):
         try:
             with open(draft, "r+b") as file:
-                _lock(file.fileno())
-            draft.unlink()
+                is_abandoned = lock(file.fileno())  # without locks, there is no telling
+            if is_abandoned:
+                draft.unlink()
         except BlockingIOError:
             raise InputError(f"another run is writing {target}; wait for it or choose another path") from None
         except OSError:

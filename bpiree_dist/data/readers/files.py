@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 
 import xxhash
 
+from bpiree_dist.data.limits import LARGEST_JSON, check_header
 from bpiree_dist.errors import BpireeError, InputError
 
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open}
@@ -67,6 +68,12 @@ def file_identity(paths: list[str], detail: str) -> str:
             status = os.stat(file)
             digest.update(ascii((os.path.abspath(file), status.st_size, status.st_mtime_ns)).encode())
     return digest.hexdigest()
+
+
+def check_zarr_header(path: str) -> None:
+    for name in ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata"):
+        if os.path.isfile(file := os.path.join(path, name)):
+            check_header(file, os.path.getsize(file), LARGEST_JSON)
 
 
 def companion(path: str, names: list[str]) -> str | None:

@@ -22,6 +22,7 @@ from bpiree_dist.data.readers.views import arranged
 from bpiree_dist.data.source import Piece, Source, bands, matrix_shape
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.system import HAS_PREAD
 
 _SHORTEST_READ = 2048  # bytes; below this, jumping from row to row costs more than a second pass
 _LARGEST_HEADER = 10_000  # NumPy's own limit, which it tests only after reading
@@ -37,11 +38,11 @@ def open_npy(path: str, options: ReadOptions, as_response: bool) -> Source:
 
 def open_npz(path: str, options: ReadOptions, as_response: bool) -> Source:
     with open(path, "rb") as file:
-        zipfile.ZipFile(_Header(file, path, _LARGEST_DIRECTORY)).close()  # type: ignore[call-overload]
-    with zipfile.ZipFile(path) as archive:
-        sizes = {item.filename: item.file_size for item in archive.infolist()}
+        zipfile.ZipFile(_Header(file, path, _LARGEST_DIRECTORY)).close()
+    archive = zipfile.ZipFile(path)  # closed once nothing refers to it
+    sizes = {item.filename: item.file_size for item in archive.infolist()}
     members = {
-        member[:-4]: _Stored(partial(_open_member, path, member), size, f"{member[:-4]!r} in {path}")
+        member[:-4]: _Stored(partial(_open_member, archive, member), size, f"{member[:-4]!r} in {path}")
         for member, size in sizes.items()
         if member.endswith(".npy")
     }
@@ -56,8 +57,10 @@ def open_npz(path: str, options: ReadOptions, as_response: bool) -> Source:
 
 
 @contextmanager
-def _open_member(path: str, member: str) -> Iterator[Any]:
-    with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+def _open_member(archive: zipfile.ZipFile, member: str) -> Iterator[Any]:
+    with archive.open(member) as file:
+        if (item := archive.getinfo(member)).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            check_held(f"{member!r:.60} in {archive.filename}, which is unpacked whole", item.file_size)
         yield file
 
 
@@ -138,7 +141,7 @@ class NpySource(Source):
 
     def favour_columns(self, max_bytes: int) -> None:
         segment = min(max_bytes // self.shape[0], self.shape[1] * self.dtype.itemsize)
-        if self.stored.plain_path is not None and segment >= _SHORTEST_READ and hasattr(os, "preadv"):
+        if self.stored.plain_path is not None and segment >= _SHORTEST_READ and HAS_PREAD:
             self.order = "columns"
 
     def pieces(self, max_bytes: int) -> Iterator[Piece]:

@@ -76,8 +76,10 @@ class TextFile:
         line = line.lstrip("\ufeff")
         if not _STRAY_BYTE.search(line):
             return line
-        runs = re.finditer(b"[\x80-\xff]{4,}", line.encode(errors="surrogateescape"))
-        line = line.translate(_WINDOWS_1252)
+        raw = line.encode(errors="surrogateescape")
+        runs = re.finditer(b"[\x80-\xff]{4,}", raw)
+        is_mixed = len(raw) > len(line)  # with UTF-8, which must stay as it is
+        line = line.translate(_WINDOWS_1252) if is_mixed else raw.decode("cp1252")
         if _STRAY_BYTE.search(line) or any(
             _STRAY_BYTE.search(run[0].decode(errors="surrogateescape")) for run in runs
         ):
@@ -108,7 +110,7 @@ def check_cells(line: Line, delimiter: str, name: str) -> None:
         part = np.frombuffer(text[start : start + LONGEST_CELL].encode("utf-32-le", "replace"), "<u4")
         is_cut = (part == ord(delimiter)) | (part == ord("\t" if delimiter == " " else delimiter))
         cuts = np.append(last_cut, start + np.flatnonzero(is_cut))
-        cells += np.count_nonzero(np.diff(cuts) > 1) if delimiter == " " else len(cuts) - 1
+        cells += int((np.diff(cuts) > 1).sum()) if delimiter == " " else len(cuts) - 1
         if cells > MOST_CELLS:
             raise beyond_limit(name, number, MOST_CELLS, "cells in a line")
         if np.diff(cuts, append=start + len(part)).max() > LONGEST_CELL + 1:

@@ -8,9 +8,10 @@ from collections.abc import Iterator, Mapping
 from glob import has_magic
 from typing import Any
 
-from bpiree_dist.data.limits import LARGEST_JSON, check_header
+from bpiree_dist.data.limits import LARGEST_JSON
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.file_errors import naming
+from bpiree_dist.model.memory import format_bytes
 
 Address = str | os.PathLike[str]
 PARTIAL = ".partial"
@@ -48,7 +49,7 @@ class LocalFiles(Files):
     def read(self, key: str) -> bytes:
         with open(self.path(key), "rb") as file:
             if key.endswith(".json"):
-                check_header(self.path(key), os.fstat(file.fileno()).st_size, LARGEST_JSON)
+                _check_json(key, os.fstat(file.fileno()).st_size)
             return file.read()
 
     def write(self, key: str, data: Any) -> None:
@@ -89,7 +90,7 @@ class RemoteFiles(Files):
     def read(self, key: str) -> bytes:
         with self._reaching(key) as path:
             if key.endswith(".json"):
-                check_header(f"{self.location}/{key}", self._system.size(path) or 0, LARGEST_JSON)
+                _check_json(key, self._system.size(path) or 0)
             return self._system.cat_file(path)
 
     def read_ranges(self, key: str, starts: list[int], stops: list[int]) -> list[bytes]:
@@ -131,10 +132,15 @@ class RemoteFiles(Files):
     def _reaching(self, key: str) -> Iterator[str]:
         try:
             yield f"{self._root}/{key}" if key else self._root
-        except (OSError, MemoryError, InputError):
+        except (OSError, MemoryError):
             raise
         except Exception as error:  # each back end has its own classes for network and login failures
             raise OSError(f"{type(error).__name__}: {error}") from error
+
+
+def _check_json(key: str, size: int) -> None:
+    if size > LARGEST_JSON:
+        raise OSError(f"its header takes more than {format_bytes(LARGEST_JSON)} in {key}")
 
 
 def open_files(address: Address, options: Mapping[str, Any] | None = None) -> Files:

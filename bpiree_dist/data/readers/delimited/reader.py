@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bpiree_dist.data.limits import LONGEST_ROW, MOST_IDLE_LINES, beyond_limit
+from bpiree_dist.data.limits import LONGEST_ROW, MOST_IDLE_LINES, beyond_limit, check_held
 from bpiree_dist.data.readers.columns import assign_roles, describe_column, locate, text_column_advice
 from bpiree_dist.data.readers.delimited.layout import find_layout, fits, is_comment, ragged
 from bpiree_dist.data.readers.delimited.numbers import LABEL_GAPS, Notation, is_number
@@ -45,6 +45,7 @@ class DelimitedSource(Source):
         self.name, self.dtype = path, np.dtype(np.float64)
         self.file = TextFile(path, options.encoding, LONGEST_ROW)
         self.layout = layout = find_layout(self.file, options, as_response)
+        check_held(f"the {layout.width:,} columns of {path}", 48 * layout.width, 64 * layout.width)
         roles = assign_roles(path, layout.names, layout.width, layout.sample, options, as_response)
         self.features, targets = roles.features, roles.targets
         if as_response and len(targets) > _FEW_RESPONSES and not roles.is_plink:
