@@ -13,16 +13,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.blocks import DenseBlock, SparseBlock
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix, SparseMatrix
 from bpiree_dist.data.readers import open_source
 from bpiree_dist.data.source import Piece, Source
-from bpiree_dist.data.stores import reblock
+from bpiree_dist.data.stores import journal, reblock
 from bpiree_dist.data.stores.cleaning import Cleaner
 from bpiree_dist.data.stores.files import Address, LocalFiles, open_files
 from bpiree_dist.data.stores.layout import COMPRESSIONS, Manifest, checksum
 from bpiree_dist.data.stores.meter import Meter
 from bpiree_dist.data.stores.reblock import COLUMN_OVERHEAD, SparseSpill, Spill, checked_pieces
+from bpiree_dist.data.stores.room import BLOCKS_IN_BUDGET, check_blocks
 from bpiree_dist.data.stores.store import Store, open_matrix
 from bpiree_dist.data.stores.writer import Writer, open_writer, unfinished_at
 from bpiree_dist.errors import InputError
@@ -31,11 +33,8 @@ from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import format_bytes, resolve_memory
 
 _BLOCK_BYTES = 16 << 20
-_LARGEST_BLOCK = 2_000_000_000  # what Blosc, and SciPy's 32-bit indices, can take
 _PIECE_BYTES = 128 << 20
 _WRITERS = 2
-_BLOCKS_IN_BUDGET = 8  # three being filled or written, their temporaries, and the pieces
-_STATISTICS_BYTES = 48  # for each column
 
 
 def convert(
@@ -77,10 +76,14 @@ def convert(
         raise InputError(f"block_columns must be a whole number, 1 or more, not {block_columns!r}")
     files = open_files(destination, storage_options)
     unfinished_at(files)  # opening a source can take a pass over it
-    cleaner = Cleaner.create(open_source(source, **read_options), dtype, impute)
+    with opening_within(budget):
+        cleaner = Cleaner.create(open_source(source, **read_options), dtype, impute)
     cleaner.source.favour_columns(_band_bytes(budget))
     manifest = _plan(cleaner, budget, compression, None if block_columns is None else int(block_columns))
     with Meter(progress) as meter, open_writer(files, manifest) as writer:
+        if writer.manifest.complete:  # killed while it was clearing its journal
+            files.remove(journal.FOLDER)
+            return open_matrix(destination, storage_options)
         if writer.resumed:
             meter.say(f"Resuming: {len(writer.resumed)} blocks are already written")
         spill_folder = files.location if isinstance(files, LocalFiles) else None
@@ -144,14 +147,15 @@ def _plan(cleaner: Cleaner, budget: int, compression: str | None, block_columns:
     source = cleaner.source
     n, q = map(int, source.shape)
     if source.sparse:
-        block_size = min(_BLOCK_BYTES, budget // (4 * _BLOCKS_IN_BUDGET))  # sorting takes room
-        _check_budget(budget, 0, q)
+        block_size = min(_BLOCK_BYTES, budget // (4 * BLOCKS_IN_BUDGET))  # sorting takes room
+        check_blocks(source.name, (n, q), budget, 0, 0)
     else:
-        block_bytes = min(_BLOCK_BYTES, budget // (2 * _BLOCKS_IN_BUDGET))
+        block_bytes = min(_BLOCK_BYTES, budget // (2 * BLOCKS_IN_BUDGET))
         widest = max(1, block_bytes // (n * cleaner.dtype.itemsize + COLUMN_OVERHEAD))
         # Even blocks leave the last one little padding.
         block_size = min(block_columns, q) if block_columns else -(-q // -(-q // widest))
-        _check_budget(budget, block_size * n * cleaner.dtype.itemsize, q)
+        column = n * cleaner.dtype.itemsize
+        check_blocks(source.name, (n, q), budget, block_size * column, column)
     identity = (
         None if source.identity is None else f"{checksum(source.identity.encode(errors='replace')):016x}"
     )
@@ -165,21 +169,6 @@ def _plan(cleaner: Cleaner, budget: int, compression: str | None, block_columns:
         block_size,
         block_columns,
     )
-
-
-def _check_budget(budget: int, block_bytes: int, q: int) -> None:
-    if block_bytes > _LARGEST_BLOCK:
-        raise InputError(
-            f"a block may hold 2GB, and these would hold {format_bytes(block_bytes)}: lower block_columns"
-        )
-    if budget < (needed := max(_BLOCKS_IN_BUDGET * block_bytes, _STATISTICS_BYTES * q)):
-        held = (
-            f"blocks of {format_bytes(block_bytes)}" if needed > _STATISTICS_BYTES * q else f"{q:,} columns"
-        )
-        raise InputError(
-            f"a memory budget of {format_bytes(budget)} is too small to convert {held}: "
-            f'give memory="{format_bytes(needed, round_up=True)}" or more'
-        )
 
 
 def _clean_sparse(cleaner: Cleaner, values: sp.csc_array, start: int) -> tuple[SparseBlock, int]:
@@ -220,9 +209,8 @@ class _Conversion:
     def _dense_blocks(self) -> tuple[Indices, Iterator[tuple[int, Any]]]:
         source, width = self.cleaner.source, self.writer.manifest.block_size
         n, q = source.shape
-        _check_budget(
-            self.budget, width * n * self.cleaner.dtype.itemsize, q
-        )  # a resumed run keeps its blocks
+        column = n * self.cleaner.dtype.itemsize  # a resumed run keeps its blocks, under any budget
+        check_blocks(source.name, (n, q), self.budget, width * column, column)
         if source.order == "columns":
             bands = checked_pieces(source, _band_bytes(self.budget))
         else:
@@ -243,7 +231,8 @@ class _Conversion:
             indivisible = np.add.reduceat(entries.counts, edges[:-1])
         else:
             edges, indivisible = entries.edges(manifest.block_size, 12), entries.counts
-        _check_budget(self.budget, 12 * int(indivisible.max()), q)
+        source, sizes = self.cleaner.source, [12 * int(each.max()) for each in (indivisible, entries.counts)]
+        check_blocks(source.name, source.shape, self.budget, *sizes)
         return edges, entries.blocks(edges)
 
     def _put(self, index: int, start: int, stop: int, values: Any) -> None:

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.data.limits import check_held, check_sides
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 
@@ -85,6 +86,7 @@ class Source(ABC):
 
     def to_array(self) -> Array:
         """The whole matrix, dense, gaps and all."""
+        check_held(f"{self.name}, which is read whole", self.shape[0] * self.shape[1] * self.dtype.itemsize)
         whole = np.zeros(self.shape, self.dtype)
         for row, column, values in self.pieces(PIECE_BYTES):
             place = whole[row : row + values.shape[0], column : column + values.shape[1]]
@@ -112,6 +114,7 @@ def matrix_shape(name: str, shape: Sequence[int], entries: int | None = None) ->
             f"{name} declares an impossible size, {n:,} × {q:,} with {entries:,} values; the limits are "
             f"{MAX_SIDE:,} rows, as many columns, and {MAX_ENTRIES:.0e} stored values"
         )
+    check_sides(name, n, q)
     return n, q
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist import __version__
+from bpiree_dist.data.limits import LARGEST_JSON, check_header
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.reports.destination import PathLike
@@ -59,10 +60,15 @@ class ArchiveReader:
 
     def array(self, name: str) -> Array:
         # Reading the member whole tests its checksum before its header is trusted.
-        return np.load(io.BytesIO(self._zip.read(name)), allow_pickle=False)
+        return np.load(io.BytesIO(self._read(name)), allow_pickle=False)
 
     def json(self, name: str) -> Any:
-        return json.loads(self._zip.read(name))
+        return json.loads(self._read(name))
+
+    def _read(self, name: str) -> bytes:
+        if (member := self._zip.getinfo(name)).compress_type != zipfile.ZIP_STORED or name == _MANIFEST:
+            check_header(str(self._zip.filename), member.file_size, 4 * LARGEST_JSON)  # we never compress
+        return self._zip.read(name)
 
     def columns(self, pieces: list[dict[str, str]], n_rows: int) -> sp.csc_array:
         blocks = []

@@ -4,6 +4,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from bpiree_dist.data.inputs.request import Data, as_data, is_plain
+from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.model.matrix import Matrix
 
@@ -18,7 +19,8 @@ def load_matrix(A: Any, memory: int) -> Matrix:
         return as_matrix(A, "A")
     data = as_data(A)
     if data._matrix is None:
-        data._matrix = _in_place(data) or _copy(data, data._memory or memory)
+        with opening_within(data._memory or memory):
+            data._matrix = _in_place(data) or _copy(data, data._memory or memory)
     return data._matrix
 
 

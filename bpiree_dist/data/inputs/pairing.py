@@ -12,6 +12,7 @@ from bpiree_dist.data.inputs.features import load_matrix
 from bpiree_dist.data.inputs.matching import match_rows, unmatched
 from bpiree_dist.data.inputs.request import Data, as_data, is_plain
 from bpiree_dist.data.inputs.responses import Responses, from_targets, load_responses
+from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.blocks import Block, DenseBlock, SparseBlock
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix
 from bpiree_dist.errors import InputError
@@ -42,7 +43,8 @@ def load_inputs(A: Any, B: Any, *, memory: int, match: str, drop_missing: bool) 
         outline = features
     else:
         features = as_data(A)
-        outline = features._source
+        with opening_within(memory):
+            outline = features._source
     n, names = outline.shape[0], outline.row_names
     responses = _own_responses(outline) if B is None else load_responses(B, n, memory)
     rows = None if B is None else match_rows(names, responses.row_names, match)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bpiree_dist.data.limits import opening_within
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
@@ -39,7 +40,8 @@ class Data:
     def _source(self) -> "Source":
         from bpiree_dist.data.readers.opening import open_as, report
 
-        return report(open_as(self._given, self._options, "A", as_response=False))
+        with opening_within(self._memory):
+            return report(open_as(self._given, self._options, "A", as_response=False))
 
     def _for_conversion(self, more: "ReadOptions") -> "Source":
         if more.given() or self._impute is not None or self._dtype is not None:

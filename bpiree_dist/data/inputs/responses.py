@@ -10,6 +10,7 @@ import numpy as np
 
 from bpiree_dist.data.inputs.features import fits
 from bpiree_dist.data.inputs.request import Data, as_data
+from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
@@ -43,7 +44,8 @@ def load_responses(B: Any, n: int, memory: int) -> Responses:
             "give drop_missing=True (--drop-missing)"
         )
     try:
-        source = report(_open(data, n))
+        with opening_within(data._memory or memory):
+            source = report(_open(data, n))
     except InputError as error:
         raise type(error)(flags_of_b(str(error))) from error.__cause__
     is_stored = isinstance(data._given, str | os.PathLike)

@@ -18,6 +18,7 @@ from bpiree_dist.data.matrices.in_memory import ArrayMatrix
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.matrix import Matrix
+from bpiree_dist.model.system import CAN_RELEASE_PAGES, release_pages
 
 _BLOCK_BYTES = 16 << 20
 _WINDOW_BYTES = 16 << 20  # the stretch of a mapped file that one reader keeps resident
@@ -50,7 +51,7 @@ def shared_mapping(values: Array) -> mmap.mmap | None:
     while isinstance(owner.base, np.ndarray):
         owner = owner.base
     is_shared = isinstance(owner, np.memmap) and isinstance(owner.base, mmap.mmap) and owner.mode != "c"
-    return owner.base if is_shared and hasattr(mmap, "MADV_DONTNEED") else None
+    return owner.base if is_shared and CAN_RELEASE_PAGES else None
 
 
 class MappedMatrix(_InPlace):
@@ -106,7 +107,7 @@ class MappedMatrix(_InPlace):
         low = view.ctypes.data - self._origin + sum(span for span in spans if span < 0)
         high = low + sum(map(abs, spans))
         start = max(0, low - _HUGE_PAGE) // mmap.PAGESIZE * mmap.PAGESIZE  # a fault maps its neighbours too
-        self._mapping.madvise(mmap.MADV_DONTNEED, start, high + _HUGE_PAGE - start)
+        release_pages(self._mapping, start, high + _HUGE_PAGE - start)
 
 
 class ChunkedMatrix(_InPlace):
@@ -164,11 +165,11 @@ class ChunkedMatrix(_InPlace):
     def _read_block(self, index: int) -> Block:
         return DenseBlock(self._read(slice(int(self.edges[index]), int(self.edges[index + 1]))))
 
+    def _compute(self, columns: slice | Indices) -> Any:
+        return self.values[:, columns].compute()
+
     def _read(self, columns: slice | Indices) -> Array:
-        if hasattr(self.values, "oindex"):
-            part = self.values.oindex[:, columns]
-        else:
-            part = self.values[:, columns].compute()
+        part = self.values.oindex[:, columns] if hasattr(self.values, "oindex") else self._compute(columns)
         if np.ma.isMaskedArray(part):
             part = np.where(np.ma.getmaskarray(part), np.nan, part.data)
             if self.dtype.kind != "f" and np.isnan(part).any():

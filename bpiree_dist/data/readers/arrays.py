@@ -1,6 +1,6 @@
 """Sources over arrays that can be sliced: NumPy, SciPy sparse, Zarr, HDF5, Dask, and our own matrices."""
 
-import mmap
+import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.data.limits import check_held
 from bpiree_dist.data.matrices.dtypes import working_dtype
 from bpiree_dist.data.matrices.in_place import shared_mapping
 from bpiree_dist.data.readers.files import reading
@@ -17,6 +18,7 @@ from bpiree_dist.data.source import Piece, Source, Targets, bands, matrix_shape
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
+from bpiree_dist.model.system import release_pages
 
 
 def open_array(values: Any, name: str, as_response: bool) -> Source:
@@ -29,6 +31,9 @@ def open_array(values: Any, name: str, as_response: bool) -> Source:
     if hasattr(values, "chunks") and hasattr(values, "attrs") and not hasattr(values, "coords"):  # not xarray
         if not (as_response and np.dtype(values.dtype).kind in "OSUT"):
             return ChunkedSource(values, name)
+        check_held(
+            f"the labels in {name}", math.prod(values.shape) * max(64, np.dtype(values.dtype).itemsize)
+        )
         values = values[...]
     array = plain_array(values, name)
     if as_response and array.dtype.kind in "OSUT":
@@ -59,7 +64,7 @@ class ArraySource(Source):
             values = np.asarray(lines[band], dtype=self.dtype)
             yield Piece(band.start, 0, values) if by_rows else Piece(0, band.start, values.T)
             if self.mapping is not None:
-                self.mapping.madvise(mmap.MADV_DONTNEED)  # mapped pages count as resident memory
+                release_pages(self.mapping, 0, len(self.mapping))  # mapped pages count as resident memory
 
 
 class ChunkedSource(Source):
@@ -81,6 +86,8 @@ class ChunkedSource(Source):
     def _chunk_edges(self) -> tuple[Sequence[int], Sequence[int]]:
         n, q = self.shape
         height, width = (*(self.values.chunks or (max(1, 4096 // max(q, 1)), max(q, 1))), 1)[:2]
+        check_held(f"one chunk of {self.name}", height * width * np.dtype(self.values.dtype).itemsize)
+        check_held(f"the many small chunks of {self.name}", 100 * (n // height + q // width))
         return [*range(0, n, height), n], [*range(0, q, width), q]
 
     def _tile(self, rows: slice, columns: slice) -> Any:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bpiree_dist.data.readers.arrays import CompressedSource, MatrixSource, open_array
 from bpiree_dist.data.readers.container import Entry, open_entry
-from bpiree_dist.data.readers.files import optional_library
+from bpiree_dist.data.readers.files import check_zarr_header, optional_library
 from bpiree_dist.data.readers.options import ReadOptions
 from bpiree_dist.data.readers.views import arranged
 from bpiree_dist.data.source import Source
@@ -28,7 +29,8 @@ def open_zarr(path: str, options: ReadOptions, as_response: bool) -> Source:
 
     if options.key is None and is_store(path):
         return arranged(MatrixSource(open_matrix(path), path), options)
-    root = zarr.open(path, mode="r")
+    check_zarr_header(path)
+    root = zarr.open(path if "://" in path else Path(path), mode="r")  # Zarr takes a::b for a chain of URLs
     if isinstance(root, zarr.Array):
         return arranged(open_array(root, path, as_response), options)
     return _open_group(root, path, options, as_response)

@@ -65,9 +65,13 @@ class Cleaner:
         value, place = self._first(piece, bad)
         if np.isnan(value):
             raise InputError(
-                f"the gap at {place} needs its column's mean, which {self.dtype} cannot hold: use float32"
+                f"the gap at {place} of {self.source.name} needs its column's mean, which {self.dtype} "
+                "cannot hold: use float32"
             )
-        raise InputError(f"{self.dtype} cannot hold the value {value} at {place}: choose a wider dtype")
+        raise InputError(
+            f"{self.dtype} cannot hold the value {value} at {place} of {self.source.name}: "
+            "choose a wider dtype"
+        )
 
     def finish(self, block: DenseBlock | SparseBlock, start: int) -> int:
         """Check whole columns, from column `start` on, and fill their gaps in place. Counts the gaps."""

@@ -18,6 +18,7 @@ from bpiree_dist.data.stores.journal import Record
 from bpiree_dist.data.stores.layout import Manifest
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.system import locked_folder
 
 _TO_RESUME = ("shape", "sparse", "dtype", "compression", "impute", "block_columns", "source")
 
@@ -41,7 +42,7 @@ def unfinished_at(files: Files) -> Manifest | None:
         if not (isinstance(error, NotADirectoryError) and os.path.lexists(files.location)):
             raise InputError(f"cannot write to {files.location}: {error}") from error
         manifest = None
-    if manifest is None or manifest.complete:
+    if manifest is None or (manifest.complete and not (manifest.source and journal.FOLDER in files.names())):
         raise InputError(f"{files.location} already exists; remove it or choose another destination")
     return manifest
 
@@ -66,8 +67,8 @@ def open_writer(files: Files, manifest: Manifest) -> Iterator["Writer"]:
         try:
             yield writer
         except InputError:
-            if not writer.resumed:
-                for name in ("A", journal.FOLDER, layout.ROOT):
+            if not writer.resumed and not writer.manifest.complete:
+                for name in (journal.FOLDER, "A", layout.ROOT):
                     files.remove(name)
                 if is_new_folder:
                     with contextlib.suppress(OSError):
@@ -77,20 +78,13 @@ def open_writer(files: Files, manifest: Manifest) -> Iterator["Writer"]:
 
 @contextlib.contextmanager
 def _locked(folder: str) -> Iterator[None]:
-    import fcntl
-
     os.makedirs(folder, exist_ok=True)
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
+    with contextlib.ExitStack() as exits:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            exits.enter_context(locked_folder(folder))
         except BlockingIOError:
             raise InputError(f"another conversion is writing {folder} just now") from None
-        except OSError:
-            pass  # some network file systems cannot lock a folder
         yield
-    finally:
-        os.close(descriptor)
 
 
 class Writer:
