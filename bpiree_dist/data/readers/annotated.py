@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 from bpiree_dist.data.readers.container import Entry, choose_key
 from bpiree_dist.data.readers.files import optional_library
 from bpiree_dist.data.readers.frames import as_names, frame_targets
@@ -17,9 +19,8 @@ def open_annotated(
 ) -> Source:
     if not hasattr(root["obs"], "keys"):
         raise InputError(f"{path} was written by anndata 0.6 or older; read and write it with a current one")
-    read = optional_library("anndata.io", "AnnData files").read_elem
-    cells = read(root["obs"])
     titles = [str(item) for item in options.target]
+    cells = _annotations(root["obs"], titles)
     is_annotation = [title in cells.columns and not options.transpose for title in titles]
     if any(is_annotation) and not all(is_annotation):
         raise InputError(
@@ -40,7 +41,7 @@ def open_annotated(
     source = matrices[key].open(False)
     source.row_names = as_names(cells.index)
     if not key.startswith("obsm/"):
-        source.column_names = as_names(read(root["raw/var" if key == "raw/X" else "var"]).index)
+        source.column_names = as_names(_annotations(root["raw/var" if key == "raw/X" else "var"], []).index)
     if source.shape != (len(cells), len(source.column_names or range(source.shape[1]))):
         raise InputError(f"{source.name} is damaged: its shape, {source.shape}, does not fit obs and var")
     if options.key is None and len(matrices) > 1:
@@ -52,3 +53,14 @@ def open_annotated(
         return arranged(source, options)
     except InputError as error:
         raise InputError(f"{error}; obs has {some(cells.columns, 30)}" if titles else error) from None
+
+
+def _annotations(group: Any, wanted: list[str]) -> pd.DataFrame:
+    """obs or var. If anndata refuses some column, only the index and the wanted ones are read."""
+    read = optional_library("anndata.io", "AnnData files").read_elem
+    try:
+        return read(group)
+    except Exception:
+        titles = map(str, group.attrs["column-order"])
+        columns = {title: read(group[title]) if title in wanted else None for title in titles}
+        return pd.DataFrame(columns, index=read(group[group.attrs["_index"]]))

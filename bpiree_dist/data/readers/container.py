@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from bpiree_dist.data.readers.files import reading
 from bpiree_dist.data.readers.options import ReadOptions, setting
 from bpiree_dist.data.readers.views import Transposed, arranged, oriented, without_columns
 from bpiree_dist.data.source import Source, Targets
@@ -18,6 +19,16 @@ class Entry(NamedTuple):
     is_numeric: bool
     open: Callable[[bool], Source]
     """Takes whether text labels will do."""
+    is_readable: bool = True
+
+
+def unreadable(name: str, reason: object) -> Entry:
+    """What cannot even be described is an error only for whoever asks for it."""
+
+    def refuse(as_response: bool) -> Source:
+        raise InputError(str(reason) if isinstance(reason, InputError) else f"cannot read {name}: {reason}")
+
+    return Entry((), False, refuse, is_readable=False)
 
 
 def open_entry(name: str, entries: Mapping[str, Entry], options: ReadOptions, as_response: bool) -> Source:
@@ -38,13 +49,17 @@ def open_entry(name: str, entries: Mapping[str, Entry], options: ReadOptions, as
         if key != "A" or "B" not in entries or options.target or as_response:
             return source
         shape = entries["B"].shape
-        if source.shape[0] not in shape or len(shape) > 2 or math.prod(shape) > _LARGEST_UNASKED_TARGET:
-            source.note(f"the array 'B', of shape {shape}, is not taken as responses")
+        try:
+            if shape and (source.shape[0] not in shape or math.prod(shape) > _LARGEST_UNASKED_TARGET):
+                raise InputError(f"its shape is {shape}")
+            with reading(f"'B' in {name}"):
+                source.targets = _targets(entries[target_key := "B"].open(True), "B", source)
+        except InputError as error:
+            source.note(f"the array 'B' is not taken as responses: {error}")
             return source
-        target_key = "B"
     else:
         source = without_columns(oriented(source, options), (), options.ignore)
-    source.targets = _targets(entries[target_key].open(True), target_key, source)
+        source.targets = _targets(entries[target_key].open(True), target_key, source)
     source.note(f"responses in the array {target_key!r}")
     return source
 
@@ -59,8 +74,11 @@ def choose_key(name: str, entries: Mapping[str, Entry], options: ReadOptions, as
         for key, entry in entries.items()
         if (entry.is_numeric or as_response) and len(entry.shape) in (1, 2) and math.prod(entry.shape) > 1
     }
-    if (conventional := "B" if as_response else "A") in candidates:
+    unread = {key: entry for key, entry in entries.items() if not entry.is_readable}
+    if (conventional := "B" if as_response else "A") in candidates | unread:
         return conventional
+    if as_response and all(len(entry.shape) == 2 and min(entry.shape) > 1 for entry in candidates.values()):
+        candidates |= unread  # the only matrix may be the features, beside responses that cannot be read
     if len(candidates or entries) == 1:
         return next(iter(candidates or entries))
     if not candidates:
@@ -72,7 +90,10 @@ def choose_key(name: str, entries: Mapping[str, Entry], options: ReadOptions, as
 
 
 def _listing(entries: Mapping[str, Entry]) -> str:
-    items = [f"{key!r} ({' × '.join(map(str, entry.shape)) or 'scalar'})" for key, entry in entries.items()]
+    items = [
+        f"{key!r} ({' × '.join(map(str, entry.shape)) or ('scalar' if entry.is_readable else 'unreadable')})"
+        for key, entry in entries.items()
+    ]
     rest = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
     return (", ".join(items[:_MOST_LISTED]) or "no array") + rest
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.data.readers.arrays import CompressedSource, MatrixSource, open_array
-from bpiree_dist.data.readers.container import Entry, open_entry
+from bpiree_dist.data.readers.container import Entry, open_entry, unreadable
 from bpiree_dist.data.readers.files import check_zarr_header, optional_library
 from bpiree_dist.data.readers.options import ReadOptions
 from bpiree_dist.data.readers.views import arranged
 from bpiree_dist.data.source import Source
+from bpiree_dist.data.stores.files import open_files
 
-_DEEPEST = 12  # HDF5's links can form a loop
+_DEEPEST = 12
 
 
 def open_hdf5(path: str, options: ReadOptions, as_response: bool) -> Source:
@@ -30,7 +31,11 @@ def open_zarr(path: str, options: ReadOptions, as_response: bool) -> Source:
     if options.key is None and is_store(path):
         return arranged(MatrixSource(open_matrix(path), path), options)
     check_zarr_header(path)
-    root = zarr.open(path if "://" in path else Path(path), mode="r")  # Zarr takes a::b for a chain of URLs
+    address = path if "://" in path else Path(path)  # Zarr takes a::b for a chain of URLs
+    try:
+        root = zarr.open(address, mode="r")
+    except (ValueError, TypeError, KeyError):  # the summary of the members may describe one that Zarr refuses
+        root = zarr.open_group(address, mode="r", use_consolidated=False)
     if isinstance(root, zarr.Array):
         return arranged(open_array(root, path, as_response), options)
     return _open_group(root, path, options, as_response)
@@ -38,7 +43,12 @@ def open_zarr(path: str, options: ReadOptions, as_response: bool) -> Source:
 
 def _open_group(root: Any, path: str, options: ReadOptions, as_response: bool) -> Source:
     entries = find_entries(root, path, _entry)
-    if root.attrs.get("encoding-type") == "anndata" or ("obs" in root and "var" in root):
+    is_unmarked = "X" in entries and all(
+        any(key.startswith(f"{part}/") for key in entries)
+        or (part in entries and not entries[part].is_numeric)
+        for part in ("obs", "var")
+    )
+    if root.attrs.get("encoding-type") == "anndata" or is_unmarked:
         from bpiree_dist.data.readers.annotated import open_annotated
 
         return open_annotated(root, path, entries, options, as_response)
@@ -46,19 +56,38 @@ def _open_group(root: Any, path: str, options: ReadOptions, as_response: bool) -
 
 
 def find_entries(
-    group: Any, path: str, describe: Callable[[Any, str], Entry | None], prefix: str = ""
+    group: Any,
+    path: str,
+    describe: Callable[[Any, str], Entry | None],
+    prefix: str = "",
+    above: tuple[Any, ...] = (),
 ) -> dict[str, Entry]:
     """Every array under a group, by key. `describe` gives None for a node that is no array."""
-    entries = {}
-    for name in sorted(group.keys()):
-        node = group.get(name)
-        if node is None or name.startswith("#"):  # a broken link, or MATLAB's own records
+    entries, above = {}, (*above, group)
+    for member in _members(group, path):
+        key, name = f"{prefix}{member}", f"{f'{prefix}{member}'!r} in {path}"
+        if key.startswith("#"):  # MATLAB's own records
             continue
-        if entry := describe(node, f"{prefix + name!r} in {path}"):
-            entries[prefix + name] = entry
-        elif hasattr(node, "keys") and prefix.count("/") < _DEEPEST:
-            entries |= find_entries(node, path, describe, f"{prefix}{name}/")
+        try:
+            node = group[member]
+            if entry := describe(node, name):
+                entries[key] = entry
+            elif hasattr(node, "keys") and len(above) <= _DEEPEST and node not in above:  # links can loop
+                entries |= find_entries(node, path, describe, f"{key}/", above)
+        except Exception as error:  # a broken link, damage, or a type that the library lacks
+            entries[key] = unreadable(name, error)
     return entries
+
+
+def _members(group: Any, path: str) -> list[Any]:
+    try:
+        return sorted(group.keys(), key=str)
+    except Exception:
+        if not hasattr(group, "store"):
+            raise
+        # Zarr reads every member's metadata to list them, and stops at the first that it refuses.
+        names = open_files(path, None).names(group.path)
+        return sorted(name for name in names if name != "zarr.json" and not name.startswith("."))
 
 
 def _entry(node: Any, name: str) -> Entry | None:

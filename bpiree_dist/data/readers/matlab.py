@@ -1,15 +1,18 @@
 """MATLAB's .mat files: up to version 7 through SciPy, and version 7.3, which is HDF5, through h5py."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.io
 
+from bpiree_dist.data.limits import check_held
 from bpiree_dist.data.readers.arrays import ChunkedSource, CompressedSource, open_array
-from bpiree_dist.data.readers.container import Entry, open_entry
+from bpiree_dist.data.readers.container import Entry, open_entry, unreadable
 from bpiree_dist.data.readers.files import optional_library
 from bpiree_dist.data.readers.groups import find_entries
+from bpiree_dist.data.readers.mat_variables import Variable, list_variables, load_variable
 from bpiree_dist.data.readers.options import ReadOptions
 from bpiree_dist.data.readers.views import Transposed
 from bpiree_dist.data.source import Source, matrix_shape
@@ -21,13 +24,15 @@ _NUMERIC = {"double", "single", "logical", "sparse"} | {
 
 
 def open_mat(path: str, options: ReadOptions, as_response: bool) -> Source:
-    if scipy.io.matlab.matfile_version(path, appendmat=False)[0] == 2:
-        entries = find_entries(
-            optional_library("h5py", "MATLAB 7.3 files").File(path, "r"), path, _hdf5_entry
-        )
-    else:
+    version = scipy.io.matlab.matfile_version(path, appendmat=False)[0]
+    if version == 2:
+        file = optional_library("h5py", "MATLAB 7.3 files").File(path, "r")
+        entries = find_entries(file, path, _hdf5_entry)
+    elif version == 1:
+        entries = {v.name: _entry(path, v, partial(load_variable, path, v)) for v in list_variables(path)}
+    else:  # version 4 has only numbers and text
         entries = {
-            key: Entry(shape, kind in _NUMERIC, partial(_load, path, key, shape, kind))
+            key: _entry(path, Variable(key, kind, shape, 0, range(0)), partial(_load_version_4, path, key))
             for key, shape, kind in scipy.io.whosmat(path, appendmat=False)
         }
     source = open_entry(path, entries, options, as_response)
@@ -37,12 +42,26 @@ def open_mat(path: str, options: ReadOptions, as_response: bool) -> Source:
     return source
 
 
-def _load(path: str, key: str, shape: tuple[int, ...], kind: str, as_response: bool) -> Source:
-    name = f"{key!r} in {path}"
+def _entry(path: str, variable: Variable, load: Callable[[], Any]) -> Entry:
+    name = f"{variable.name!r} in {path}"
+    if not variable.shape:
+        return unreadable(name, _not_a_matrix(name, variable.kind))
+    return Entry(variable.shape, variable.kind in _NUMERIC, partial(_open, name, variable, load))
+
+
+def _load_version_4(path: str, key: str) -> Any:
+    return scipy.io.loadmat(path, appendmat=False, variable_names=[key])[key]
+
+
+def _open(name: str, variable: Variable, load: Callable[[], Any], as_response: bool) -> Source:
+    kind = variable.kind
     if kind not in _NUMERIC and not (as_response and kind in ("cell", "char")):
         raise _not_a_matrix(name, kind)
-    matrix_shape(name, shape, 0 if kind == "sparse" else None)
-    values = scipy.io.loadmat(path, appendmat=False, variable_names=[key])[key]
+    n, q = matrix_shape(name, variable.shape, 0 if kind == "sparse" else None)
+    item_bytes = {"sparse": 0, "cell": 128, "char": 4, "logical": 1}.get(kind)
+    size = n * q * (np.dtype(kind).itemsize if item_bytes is None else item_bytes)
+    check_held(f"{name}, which is read whole (MATLAB's -v7.3 files are not)", max(size, variable.nbytes))
+    values = load()
     if kind == "cell":
         values = np.array([cell.item() if cell.size else None for cell in values.ravel()], dtype=object)
     return open_array(np.char.strip(values) if kind == "char" else values, name, as_response)
@@ -56,6 +75,8 @@ def _hdf5_entry(node: Any, name: str) -> Entry | None:
         return Entry(shape, True, lambda _: CompressedSource(data, indices, node["jc"], shape, False, name))
     if not hasattr(node, "shape"):
         return None
+    if node.attrs.get("MATLAB_object_decode"):  # a string, a table, a date: this is only a reference to it
+        return unreadable(name, _not_a_matrix(name, kind))
     kind = "empty array" if node.attrs.get("MATLAB_empty") else kind
 
     def open_node(as_response: bool) -> Source:

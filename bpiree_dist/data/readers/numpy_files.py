@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 from bpiree_dist.data.limits import check_header, check_held
 from bpiree_dist.data.matrices.dtypes import working_dtype
 from bpiree_dist.data.readers.arrays import CompressedSource, open_array, sparse_source
-from bpiree_dist.data.readers.container import Entry, open_entry
+from bpiree_dist.data.readers.container import Entry, open_entry, unreadable
 from bpiree_dist.data.readers.files import open_bytes, plain_size, reading
 from bpiree_dist.data.readers.options import ReadOptions
 from bpiree_dist.data.readers.views import arranged
@@ -27,6 +27,7 @@ from bpiree_dist.model.system import HAS_PREAD
 _SHORTEST_READ = 2048  # bytes; below this, jumping from row to row costs more than a second pass
 _LARGEST_HEADER = 10_000  # NumPy's own limit, which it tests only after reading
 _LARGEST_DIRECTORY = 4_000_000  # of a zip archive: about 70,000 arrays
+_SPARSE_PLACES = {"indptr", "row", "coords", "offsets"}
 _READ_BYTES = 16 << 20  # a decompressor makes a copy of this size
 
 
@@ -41,18 +42,30 @@ def open_npz(path: str, options: ReadOptions, as_response: bool) -> Source:
         zipfile.ZipFile(_Header(file, path, _LARGEST_DIRECTORY)).close()
     archive = zipfile.ZipFile(path)  # closed once nothing refers to it
     sizes = {item.filename: item.file_size for item in archive.infolist()}
-    members = {
-        member[:-4]: _Stored(partial(_open_member, archive, member), size, f"{member[:-4]!r} in {path}")
-        for member, size in sizes.items()
-        if member.endswith(".npy")
-    }
-    if not members and sizes:
+    members, entries = {}, {}
+    for member in (member for member in sizes if member.endswith(".npy")):
+        key, name = member[:-4], f"{member[:-4]!r} in {path}"
+        try:
+            item = members[key] = _Stored(partial(_open_member, archive, member), sizes[member], name)
+            entries[key] = Entry(item.shape, item.dtype.kind in "biufc", item.source)
+        except Exception as error:  # zipfile, its decompressors and NumPy have a dozen types between them
+            entries[key] = unreadable(name, error)
+    if not entries and sizes:
         raise InputError(f"{path} is a zip archive without NumPy arrays; unpack it, and give the file inside")
-    if {"format", "shape", "data"} <= members.keys() and options.key is None:
+    if (
+        {"format", "shape", "data"} <= entries.keys()
+        and entries.keys() & _SPARSE_PLACES
+        and options.key is None
+    ):
+        for key in (entries.keys() - members.keys()) & {
+            "format",
+            "shape",
+            "data",
+            "indices",
+            *_SPARSE_PLACES,
+        }:
+            entries[key].open(as_response)  # says why it cannot be read
         return arranged(_open_sparse(path, members), options)
-    entries = {
-        key: Entry(item.shape, item.dtype.kind in "biufc", item.source) for key, item in members.items()
-    }
     return open_entry(path, entries, options, as_response)
 
 
