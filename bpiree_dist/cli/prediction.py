@@ -15,7 +15,7 @@ _KINDS = {"linear": "predict", "probability": "predict_proba", "class": "predict
 def predict(
     *,
     result: Annotated[str, Argument("A file that --out or save() wrote.", "RESULT")],
-    a: Annotated[str, Argument("New rows with the same columns: a store, a URL or a file.", "A")],
+    a: Annotated[str, Argument("New rows with the fit's columns: a store, a URL or a file.", "A")],
     kind: Annotated[
         str, Flag("linear; under the logistic loss also probability or class.", "NAME")
     ] = "linear",
@@ -24,7 +24,7 @@ def predict(
         str | None, Flag("A new .csv, .tsv, .parquet or .npy file (CSV on stdout).", "FILE")
     ] = None,
     check_names: Annotated[
-        bool, Flag("Refuse columns with other names than the fit's.", negatable=True)
+        bool, Flag("Find the fit's columns by name, not by position.", negatable=True)
     ] = True,
     memory: Memory = None,
     json: Json = False,
@@ -32,8 +32,6 @@ def predict(
 ) -> None:
     """Apply a saved fit to new rows."""
     from bpiree_dist.cli.summaries import print_json
-    from bpiree_dist.data.inputs import load_matrix
-    from bpiree_dist.model.memory import resolve_memory
     from bpiree_dist.reports import tables
     from bpiree_dist.reports.destination import check_destination
 
@@ -46,16 +44,15 @@ def predict(
     if kind != "linear" and fit.classes is None:
         raise bp.InputError(f"--kind {kind} needs a fit with --loss logistic")
     source = bp.read(a, **reading.given())
-    matrix = load_matrix(source, resolve_memory(memory))
-    values = getattr(fit, _KINDS[kind])(matrix, memory=memory, check_names=check_names)
+    values = getattr(fit, _KINDS[kind])(source, memory=memory, check_names=check_names)
     if out is not None:
-        tables.write_predictions(values, matrix.row_names, fit.task_names, out)
+        tables.write_predictions(values, source.row_names, fit.task_names, out)
     if json:
-        rows = None if matrix.row_names is None else list(matrix.row_names)
+        rows = None if source.row_names is None else list(source.row_names)
         held = {"predictions": values, "row_names": rows} if out is None else {"out": out}
         print_json({"kind": kind, "shape": values.shape, "lam": fit.lam, "classes": fit.classes, **held})
     elif out is None:
-        tables.write_text_table(tables.prediction_table(values, matrix.row_names, fit.task_names), sys.stdout)
+        tables.write_text_table(tables.prediction_table(values, source.row_names, fit.task_names), sys.stdout)
 
 
 def _choose(saved: Any, point: int | None) -> "Result":

@@ -21,6 +21,7 @@ from bpiree_dist.data.source import Piece, Source
 from bpiree_dist.data.stores import journal, reblock
 from bpiree_dist.data.stores.cleaning import Cleaner
 from bpiree_dist.data.stores.files import Address, LocalFiles, open_files
+from bpiree_dist.data.stores.gaps import Gaps
 from bpiree_dist.data.stores.layout import COMPRESSIONS, Manifest, checksum
 from bpiree_dist.data.stores.meter import Meter
 from bpiree_dist.data.stores.reblock import COLUMN_OVERHEAD, SparseSpill, Spill, checked_pieces
@@ -121,6 +122,7 @@ def load(source: Source, impute: str | None = None, dtype: Any = None) -> Matrix
         cleaner.finish(DenseBlock(lines.T), 0)
         matrix = ArrayMatrix(lines.T)
     matrix.column_names, matrix.row_names = source.column_names, source.row_names
+    matrix.alleles, matrix.impute, matrix.knows_gaps = source.alleles, impute, impute is None
     return matrix
 
 
@@ -171,7 +173,7 @@ def _plan(cleaner: Cleaner, budget: int, compression: str | None, block_columns:
     )
 
 
-def _clean_sparse(cleaner: Cleaner, values: sp.csc_array, start: int) -> tuple[SparseBlock, int]:
+def _clean_sparse(cleaner: Cleaner, values: sp.csc_array, start: int) -> tuple[SparseBlock, Gaps]:
     cleaner.check_fits(Piece(0, start, values))
     block = SparseBlock(values.astype(cleaner.dtype, copy=False))
     return block, cleaner.finish(block, start)
@@ -238,12 +240,12 @@ class _Conversion:
     def _put(self, index: int, start: int, stop: int, values: Any) -> None:
         block: DenseBlock | SparseBlock
         if self.writer.manifest.sparse:
-            block, imputed = _clean_sparse(self.cleaner, values, start)
+            block, gaps = _clean_sparse(self.cleaner, values, start)
             chunks = [
                 block.values.data,
                 block.values.indices.astype(self.writer.manifest.parts[1].dtype, copy=False),
             ]
         else:
             block, chunks = DenseBlock(values[: stop - start].T), [values.ravel()]
-            imputed = self.cleaner.finish(block, start)
-        self.writer.put(index, start, block, chunks, imputed)
+            gaps = self.cleaner.finish(block, start)
+        self.writer.put(index, start, block, chunks, gaps)

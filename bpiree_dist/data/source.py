@@ -36,6 +36,34 @@ class Targets:
     names: Sequence[str] | None = None
 
 
+class SampleIds(list[str]):
+    """Row names from PLINK: the individuals, joined to their families only where some of them repeat."""
+
+    def __init__(self, individuals: Sequence[str], families: Sequence[str] | None = None) -> None:
+        self.individuals = list(individuals)
+        self.families = ["0"] * len(individuals) if families is None else list(families)
+        super().__init__(individuals if len(set(individuals)) == len(individuals) else self.joined("_"))
+
+    @property
+    def has_families(self) -> bool:
+        """Unrelated samples get the family 0, or their own name."""
+        return any(
+            family not in ("0", own) for family, own in zip(self.families, self.individuals, strict=True)
+        )
+
+    def joined(self, mark: str) -> list[str]:
+        return list(map(mark.join, zip(self.families, self.individuals, strict=True)))
+
+
+def plink_gaps(phenotypes: Array) -> Array:
+    """A copy with gaps for PLINK's codes: −9, the category NONE, and 0 where cases are 2 and controls 1."""
+    if phenotypes.dtype.kind not in "biuf":
+        return np.where(phenotypes == "NONE", "", phenotypes)
+    values = np.where(phenotypes == -9, np.nan, phenotypes)
+    is_status = (np.isin(values, (0, 1, 2)) | np.isnan(values)).all(axis=0) & (values == 2).any(axis=0)
+    return np.where(is_status & (values == 0), np.nan, values)
+
+
 class Source(ABC):
     """A matrix to be read, with the options already applied."""
 
@@ -52,6 +80,11 @@ class Source(ABC):
     """What the pieces are: bands of whole rows or of whole columns, ascending, or disjoint rectangles."""
     column_names: Sequence[str] | None = None
     row_names: Sequence[str] | None = None
+    has_default_index: bool = False
+    has_default_columns: bool = False
+    """In place of names, a DataFrame's rows or columns have pandas' 0, 1, 2..."""
+    alleles: Array | None = None
+    """As in a Matrix."""
     targets: Targets | None = None
     notes: Sequence[str] = ()
     """What was detected (encoding, separator, header...), for the user to read."""
@@ -101,6 +134,16 @@ class Source(ABC):
             places = part.row.astype(np.int64) + row, part.col.astype(np.int64) + column
             whole = whole + sp.csc_array((part.data, places), shape=self.shape)
         return whole
+
+
+def is_frame(value: Any) -> bool:
+    """Whether this is a table or a column of a library that labels them, found without importing it."""
+    libraries = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    if "pyarrow" in libraries or "polars" in libraries:
+        return hasattr(value, "schema")
+    if "xarray" in libraries:
+        return hasattr(value, "indexes") and getattr(value, "ndim", 0) in (1, 2)
+    return bool(libraries & {"pandas", "dask", "dask_expr"}) and hasattr(value, "index")
 
 
 def matrix_shape(name: str, shape: Sequence[int], entries: int | None = None) -> tuple[int, int]:

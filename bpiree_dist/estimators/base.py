@@ -11,7 +11,11 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bpiree_dist.data.inputs import load_matrix
+from bpiree_dist.data.inputs.labelled import frame_axes
+from bpiree_dist.data.inputs.matching import Axis, columns_of, rows_of
+from bpiree_dist.data.inputs.request import Data, as_data, has_index
 from bpiree_dist.errors import InputError
+from bpiree_dist.estimators.labels import in_order_of
 from bpiree_dist.fitting.cross_validation import cross_validate
 from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.preparation import nonnegative_vector
@@ -87,19 +91,27 @@ class SparseModel(BaseEstimator):
     def _penalty(self) -> Penalty:
         return Lp(0.5) if self.penalty is None else self.penalty
 
-    def _training_data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Matrix, Array, Floats]:
+    def _training_data(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any = None
+    ) -> tuple[Matrix, Array, Floats, Any]:
+        """X, and in the order of its rows y, the weights and the groups."""
         self.__dict__.pop("result_", None)
+        X = load_matrix(X, resolve_memory(self.memory)) if _is_out_of_core(X) else X
+        rows, columns = _axes(X)
+        y, sample_weight, groups = in_order_of(rows, y=y, sample_weight=sample_weight, groups=groups)
         checks = {"multi_output": True, "y_numeric": not is_classifier(self)}
-        if _is_out_of_core(X):
-            y = validate_data(self, y=y, **checks)
-            matrix = load_matrix(X, resolve_memory(self.memory))
+        if isinstance(X, Matrix):
+            matrix, y = X, validate_data(self, y=y, **checks)
             self.n_features_in_ = matrix.shape[1]
             if matrix.column_names is not None:
                 self.feature_names_in_ = np.array(list(matrix.column_names), dtype=object)
         else:
             X, y = validate_data(self, X, y, accept_sparse=("csc", "csr"), **checks)
             matrix = load_matrix(X, resolve_memory(self.memory))
-            matrix.column_names = list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+            if hasattr(self, "feature_names_in_"):
+                matrix.column_names = list(self.feature_names_in_)
+            elif columns is not None:  # scikit-learn keeps only names that are text
+                matrix.column_names, matrix.has_default_columns = columns.names, columns.is_default_index
         y, n = y.toarray() if sp.issparse(y) else y, matrix.shape[0]
         if len(y) != n:
             raise InputError(f"X has {n} rows, but y has {len(y)}")
@@ -109,13 +121,14 @@ class SparseModel(BaseEstimator):
         )
         if not weights.any():
             raise InputError("sample_weight is zero for every row; at least one weight must be above zero")
-        return matrix, y, weights
+        return matrix, y, weights, groups
 
     def _options(self, loss: Any, weights: Floats) -> dict[str, Any]:
         """Weights that sum to 1 turn the sum over rows into scikit-learn's mean, so that λ is alpha."""
         shared = {field.name: getattr(self, field.name) for field in fields(SparseModel)}
         own = {
             "loss": loss,
+            "match": "position",
             "sample_weight": weights / weights.sum(),
             "intercept": shared.pop("fit_intercept"),
         }
@@ -127,10 +140,15 @@ class SparseModel(BaseEstimator):
         self.n_iter_ = result.sweeps
         return self
 
+    def _to_score(self, X: Any, y: Any, sample_weight: Any) -> list[Any]:
+        X = as_data(X) if isinstance(X, str | os.PathLike) else X
+        return [X, *in_order_of(_axes(X)[0], y=y, sample_weight=sample_weight)]
+
     def _linear_predictor(self, X: Any) -> Floats:
         check_is_fitted(self)
         if not _is_out_of_core(X):
-            X = validate_data(self, X, accept_sparse=("csc", "csr"), reset=False)
+            finite = "allow-nan" if self.result_.impute else True
+            X = validate_data(self, X, accept_sparse=("csc", "csr"), reset=False, ensure_all_finite=finite)
         return self.result_.predict(X, memory=self.memory)
 
 
@@ -183,6 +201,12 @@ def _is_out_of_core(X: Any) -> bool:
     """scikit-learn's checks would load such a matrix whole."""
     library = type(X).__module__.partition(".")[0]
     return isinstance(X, str | os.PathLike | Matrix | np.memmap) or library in ("bpiree_dist", "zarr", "dask")
+
+
+def _axes(X: Any) -> tuple[Axis | None, Axis | None]:
+    if isinstance(X, Matrix | Data):
+        return rows_of(X), columns_of(X)
+    return frame_axes(X) if has_index(X) else (None, None)
 
 
 def _nested(prefix: str, value: Any) -> dict[str, Any]:

@@ -41,6 +41,10 @@ class _Classifier(ClassifierMixin, SparseModel):
         """One column a class. One-vs-rest probabilities are scaled to sum to 1; those of labels are not."""
         return np.exp(self.predict_log_proba(X))
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy, with rows paired as in `fit`."""
+        return super().score(*self._to_score(X, y, sample_weight))
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = True
@@ -96,7 +100,7 @@ class SparseClassifier(_Classifier, AtOneAlpha):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """X may also be a store or a file."""
         start = self._start()
-        matrix, y, weights = self._training_data(X, y, sample_weight)
+        matrix, y, weights, _ = self._training_data(X, y, sample_weight)
         return self._solve(matrix, *self._as_tasks(y, weights), start)
 
 
@@ -109,5 +113,5 @@ class SparseClassifierCV(_Classifier, OverAlphas):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """X may also be a store or a file. `groups` go to the splitter."""
-        matrix, y, weights = self._training_data(X, y, sample_weight)
+        matrix, y, weights, groups = self._training_data(X, y, sample_weight, groups)
         return self._cross_validate(matrix, *self._as_tasks(y, weights), y, groups)

@@ -19,6 +19,10 @@ class _Regressor(MultiOutputMixin, RegressorMixin, SparseModel):
     def predict(self, X: Any) -> Floats:
         return self._linear_predictor(X)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², with rows paired as in `fit`."""
+        return super().score(*self._to_score(X, y, sample_weight))
+
     def _loss(self) -> Loss:
         if isinstance(loss := as_loss(self.loss), Logistic):
             raise InputError("the logistic loss fits classes; use SparseClassifier or SparseClassifierCV")
@@ -42,7 +46,7 @@ class SparseRegressor(_Regressor, AtOneAlpha):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """X may also be a store or a file. y has one column a task."""
         start = self._start()
-        matrix, y, weights = self._training_data(X, y, sample_weight)
+        matrix, y, weights, _ = self._training_data(X, y, sample_weight)
         return self._solve(matrix, y, self._options(self._loss(), weights), start)
 
 
@@ -61,5 +65,5 @@ class SparseRegressorCV(_Regressor, OverAlphas):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """X may also be a store or a file. `groups` go to the splitter."""
-        matrix, y, weights = self._training_data(X, y, sample_weight)
+        matrix, y, weights, groups = self._training_data(X, y, sample_weight, groups)
         return self._cross_validate(matrix, y, self._options(self._loss(), weights), y, groups)

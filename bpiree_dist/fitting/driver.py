@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from bpiree_dist.errors import ConvergenceWarning, InputError
 from bpiree_dist.fitting.outcomes import Path, Result
+from bpiree_dist.fitting.prediction import training_means
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.methods.base import Fit, Method, Run
 from bpiree_dist.methods.working_set.method import WorkingSet, measure_lam_max
@@ -63,7 +64,8 @@ def drive(
         raise InputError(f"{method!r} solves for one λ; paths and cross-validation need the default method")
     size = max(problem.matrix.nbytes, 1)
     history: list[Sweep] = []
-    names = problem.matrix.column_names  # a store reads them lazily, and damage should show before the work
+    # A store reads these lazily, and damage should show before the work.
+    features = {"feature_names": problem.matrix.column_names, "alleles": problem.matrix.alleles}
     with ExitStack() as exits:
         checkpoint = None
         if options.checkpoint is not None:
@@ -117,7 +119,7 @@ def drive(
         if checkpoint:
             checkpoint.save(run.snapshot(), run.bytes_read, history)
         fits = run.fits()
-    return _as_path(prepared, method, run, fits, history, names), fits
+    return _as_path(prepared, method, run, fits, history, features), fits
 
 
 def _asks_to_stop(callback: Callable[[State], object], state: State) -> bool:
@@ -133,7 +135,7 @@ def _as_path(
     run: Run,
     fits: list[Fit],
     history: list[Sweep],
-    names: Sequence[str] | None,
+    features: dict[str, Any],
 ) -> Path:
     problem, response = prepared.problem, prepared.response
     passes = run.bytes_read / max(problem.matrix.nbytes, 1)
@@ -146,6 +148,7 @@ def _as_path(
         "positive": bool(problem.positive),
         "memory": prepared.memory,
     }
+    means = training_means(problem.matrix, [fit.x for fit in fits], prepared.memory)
     results = [
         Result(
             x_sparse=fit.x,
@@ -160,10 +163,12 @@ def _as_path(
             is_vector=response.is_vector,
             settings=settings,
             lam_max=run.lam_max,
-            feature_names=names,
             task_names=response.names,
             classes=response.classes,
             steps=run.steps,
+            impute=problem.matrix.impute,
+            means=means,
+            **features,
         )
         for fit in fits
     ]

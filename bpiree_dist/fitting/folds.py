@@ -18,6 +18,7 @@ def fold_weights(prepared: Prepared, folds: Any, groups: Any) -> tuple[Floats, F
     """The (folds, n) weights for training, each scaled to the total of all rows, and those for scoring."""
     weights = prepared.problem.weights()
     n = len(weights)
+    groups = prepared.inputs.for_rows("groups", groups)
     if groups is not None and np.shape(groups) != (n,):
         raise InputError(
             f"groups must have one label for each row of A, shape ({n},), not {np.shape(groups)}"

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.prediction import linear_predictor
@@ -64,10 +63,9 @@ class Result(ResultRecord, Outputs):
         """AX + intercept, of shape (n,) or (n, t); under the logistic loss these are log-odds.
 
         A is anything that `solve` takes. Only the columns with a nonzero coefficient are read.
-        With `check_names=False`, A's columns may have other names than those that were fitted.
+        They are found by name where both sides have names; with `check_names=False`, by position.
         """
-        names = self.feature_names if check_names else None
-        z = linear_predictor(A, self.x_sparse, self.intercept, names, memory)
+        z = linear_predictor([self], A, memory, check_names)
         return z[:, 0] if self.is_vector else z
 
     def predict_proba(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
@@ -101,9 +99,7 @@ class Path(PathRecord[Result], Outputs):
 
     def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
         """Entry i is `path[i].predict(A)`. The columns that any point uses are read once."""
-        x = sp.csc_array(sp.hstack([result.x_sparse for result in self], format="csc"))
-        intercepts = np.concatenate([np.atleast_1d(result.intercept) for result in self])
-        z = linear_predictor(A, x, intercepts, self[0].feature_names if check_names else None, memory)
+        z = linear_predictor(self.results, A, memory, check_names)
         stacked = z.T.reshape(len(self), -1, len(z)).transpose(0, 2, 1)
         return stacked[:, :, 0] if self[0].is_vector else stacked
 

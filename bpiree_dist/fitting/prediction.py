@@ -1,64 +1,114 @@
-"""AX + c for new rows, reading only the columns of A that X uses."""
+"""AX + c for new rows, each on its own, from only the columns of A that X uses."""
 
+import logging
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.data.inputs import load_matrix
+from bpiree_dist.data.inputs.new_rows import asks_to_impute, column_groups, column_pieces, open_new_rows
+from bpiree_dist.data.matrices.cache import by_block
 from bpiree_dist.errors import InputError
-from bpiree_dist.model.arrays import Floats
+from bpiree_dist.fitting.features import find_features
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
+from bpiree_dist.model.result import ColumnMeans, ResultRecord
+
+logger = logging.getLogger("bpiree_dist")
+
+
+def training_means(matrix: Matrix, xs: Sequence[sp.csc_array], memory: int) -> ColumnMeans | None:
+    """The means of the columns that these coefficients use, unless that takes another reading of a file."""
+    is_used = np.zeros(matrix.shape[1], bool)
+    for x in xs:
+        is_used[x.indices] = True
+    columns = np.flatnonzero(is_used)
+    means = np.empty(len(columns))
+    if not matrix.block_memory:
+        for group in column_groups(matrix, columns, max(min(memory // 8, 1 << 24), 1)):
+            sums = matrix.columns(columns[group]).values.astype(np.float64, copy=False).sum(axis=0)
+            means[group] = sums / matrix.shape[0]
+        return ColumnMeans(columns, means)
+    for index, first, last in by_block(matrix.edges, columns):
+        if (moments := matrix.known_moments(index)) is None:
+            return None
+        means[first:last] = moments[0][columns[first:last] - matrix.edges[index]]
+    return ColumnMeans(columns, means)
 
 
 def linear_predictor(
-    A: Any, x: sp.csc_array, intercept: float | Floats, names: Sequence[str] | None, memory: int | str | None
+    fits: Sequence[ResultRecord], A: Any, memory: int | str | None, check_names: bool
 ) -> Floats:
-    """An (n, t) array. `names` are those of the columns that x was fitted to."""
-    budget = resolve_memory(memory)
-    matrix = load_matrix(A, budget).for_run(budget // 8)
-    _check_columns(matrix, x.shape[0], names)
-    (n, _), t = matrix.shape, x.shape[1]
-    support, position = np.unique(x.indices.astype(np.int64), return_inverse=True)
-    rows = sp.csc_array((x.data, position, x.indptr), shape=(len(support), t)).tocsr()
+    """An (n, tasks) array, with the tasks of these fits side by side. All are points of one path."""
+    fit, budget = fits[0], resolve_memory(memory)
+    x = fit.x_sparse if len(fits) == 1 else sp.hstack([point.x_sparse for point in fits], format="csc")
+    used, position = np.unique(x.indices.astype(np.int64), return_inverse=True)
+    weights = sp.csc_array((x.data, position, x.indptr), shape=(len(used), x.shape[1])).tocsr()
+    intercepts = np.concatenate([np.broadcast_to(point.intercept, point.x_sparse.shape[1]) for point in fits])
+
+    table = open_new_rows(A, budget, may_have_gaps=fit.impute is not None)
+    advice = "give check_names=False (--no-check-names)"
+    columns, swapped = find_features(fit, used, table, advice, check_names)
+    fills = _fill_values(fit, used, table, asks_to_impute(A))
+    if swapped.any():  # such a column holds 2 − g, where the fit had g
+        intercepts = intercepts + weights.T @ (2.0 * swapped)
+        weights = sp.csr_array(sp.diags_array(1.0 - 2.0 * swapped) @ weights)
+        fills = None if fills is None else np.where(swapped, 2 - fills, fills)
+    if (np.diff(columns) < 0).any():
+        order = np.argsort(columns)
+        columns, weights, fills = columns[order], weights[order], None if fills is None else fills[order]
+
     share = max(budget // 4, 1)
-    cost = np.cumsum(matrix.column_memory(support))
-    edges = [*np.unique(cost // share, return_index=True)[1], len(support)]
-    tasks_at_once = max(1, share // (32 * n))
-    out = np.zeros((t, n))
-    for start, stop in pairwise(edges):
-        block = matrix.columns(support[start:stop])
-        if bad := block.first_nonfinite():
-            column = support[start + bad[1]]
-            raise InputError(f"A holds {bad[2]} at row {bad[0]}, column {column} (counting from 0)")
-        coefficients = rows[start:stop].T.tocsr()  # kept sparse: each task uses few of these columns
-        used = np.flatnonzero(np.diff(coefficients.indptr))
-        for first in range(0, len(used), tasks_at_once):
-            tasks = used[first : first + tasks_at_once]
-            part = coefficients[tasks] @ block.values.T
-            out[tasks] += part.toarray() if sp.issparse(part) else part
-    out += np.reshape(intercept, (-1, 1))
+    out = np.zeros((x.shape[1], table.shape[0]))
+    for row, start, values in column_pieces(table, columns, share, reopen_gaps=fills is not None):
+        rows, held = slice(row, row + values.shape[0]), slice(start, start + values.shape[1])
+        values = _without_gaps(values, None if fills is None else fills[held])
+        _check_finite(values, row, columns[held], table, fit)
+        coefficients = weights[held].T.tocsr()  # kept sparse: each task uses few of these columns
+        tasks, at_once = np.flatnonzero(np.diff(coefficients.indptr)), max(1, share // (32 * values.shape[0]))
+        for first in range(0, len(tasks), at_once):
+            part = coefficients[tasks[first : first + at_once]] @ values.T
+            out[tasks[first : first + at_once], rows] += part.toarray() if sp.issparse(part) else part
+    out += intercepts[:, None]
     return out.T
 
 
-def _check_columns(matrix: Matrix, width: int, names: Sequence[str] | None) -> None:
-    if matrix.shape[1] != width:
-        hint = "; it may need transposing" if matrix.shape[0] == width else ""
-        raise InputError(f"A has {matrix.shape[1]} columns, but the model was fitted to {width}{hint}")
-    if names is None or matrix.column_names is None:
+def _fill_values(fit: ResultRecord, used: Indices, table: Any, is_asked: bool) -> Floats | None:
+    """What a gap in each used feature stands for, or None where a gap is an error."""
+    is_filled = isinstance(table, Matrix) and table.impute is not None
+    if is_filled and (fit.means is None or not table.knows_gaps):
+        logger.warning(
+            "A's gaps were filled with its own means, and cannot be given those of the training rows. "
+            "Unless these are the training rows, %s",
+            "fit again" if fit.means is None else "convert them again",
+        )
+    if fit.means is None or not (fit.impute or is_asked or is_filled):
+        return None
+    return fit.means.values[np.searchsorted(fit.means.columns, used)]
+
+
+def _without_gaps(values: Any, fills: Floats | None) -> Any:
+    if fills is None or values.dtype.kind != "f":
+        return values
+    if not sp.issparse(values):
+        return np.where(np.isnan(values), fills, values)
+    data = np.where(np.isnan(values.data), np.repeat(fills, np.diff(values.indptr)), values.data)
+    return sp.csc_array((data, values.indices, values.indptr), shape=values.shape)
+
+
+def _check_finite(values: Any, first_row: int, columns: Indices, table: Any, fit: ResultRecord) -> None:
+    if np.isfinite(values.data if sp.issparse(values) else values).all():
         return
-    for index, (fitted, given) in enumerate(zip(names, matrix.column_names, strict=True)):
-        if str(fitted) != str(given):
-            same = sorted(map(str, names)) == sorted(map(str, matrix.column_names))
-            hint = (
-                "A has the same columns in another order"
-                if same
-                else "if only the names differ, give check_names=False (--no-check-names)"
-            )
-            raise InputError(
-                f"column {index} of A (counting from 0) is named {str(given)!r}, but the model was "
-                f"fitted with {str(fitted)!r} there; {hint}"
-            )
+    entries = sp.coo_array(values)
+    first = (~np.isfinite(entries.data)).argmax()
+    value, row, column = entries.data[first], first_row + entries.row[first], columns[entries.col[first]]
+    name = f" ({table.column_names[column]!r})" if table.column_names else ""
+    advice = 'To fill each gap with the training mean, give bp.read(A, impute="mean") (--impute mean)'
+    if fit.means is None:
+        advice = 'This result holds no means to fill gaps with: fit again with impute="mean" (--impute mean)'
+    raise InputError(
+        f"{getattr(table, 'name', 'A')} holds {value} at row {row}, column {column}{name}, counting from 0"
+        + f". {advice}" * bool(np.isnan(value))
+    )

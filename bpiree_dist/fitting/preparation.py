@@ -1,5 +1,6 @@
 """Check what the user gave, and build the problem from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.data.inputs import Inputs, load_inputs
+from bpiree_dist.data.inputs.labelled import as_labelled
+from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.features import find_features
 from bpiree_dist.fitting.options import Options
 from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.model.arrays import Array, Floats
@@ -27,6 +31,7 @@ class Prepared:
     x0: sp.csc_array | None
     options: Options
     memory: int
+    inputs: Inputs
 
 
 def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
@@ -37,9 +42,9 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
     loss, memory = as_loss(options.loss), resolve_memory(options.memory)
     inputs = load_inputs(A, B, memory=memory, match=options.match, drop_missing=options.drop_missing)
     q = inputs.matrix.shape[1]
-    weights = _row_weights(options.sample_weight, inputs, loss)
+    weights = _row_weights(inputs.for_rows("sample_weight", options.sample_weight), inputs, loss)
     response = _response(inputs, loss, weights)
-    factor = options.penalty_factor
+    factor = inputs.for_columns("penalty_factor", options.penalty_factor)
     problem = Problem(
         inputs.matrix,
         loss,
@@ -50,8 +55,8 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
         standardize=options.standardize,
         positive=options.positive,
     )
-    x0 = None if options.x0 is None else _starting_point(options.x0, (q, response.n_tasks), options.positive)
-    return Prepared(problem, response, x0, options, memory)
+    x0 = None if options.x0 is None else _starting_point(options.x0, inputs, options.positive)
+    return Prepared(problem, response, x0, options, memory, inputs)
 
 
 def real_array(name: str, values: Any) -> Floats:
@@ -120,14 +125,19 @@ def _some(values: Array) -> str:
     return ", ".join(map(repr, values[:5].tolist())) + (", ..." if len(values) > 5 else "")
 
 
-def _starting_point(x0: Any, shape: tuple[int, int], positive: bool) -> sp.csc_array:
-    x0 = x0.x_sparse if isinstance(x0, Result) else x0
+def _starting_point(x0: Any, inputs: Inputs, positive: bool) -> sp.csc_array:
+    shape, tasks = (inputs.matrix.shape[1], inputs.responses.shape[1]), None
+    if isinstance(x0, Result):
+        x0, tasks = _on_these_columns(x0, inputs), x0.task_names
+    elif (table := as_labelled(x0, "x0", inputs.columns, inputs.memory)) is not None:
+        x0, tasks = inputs.for_columns("x0", table), table.column_names
     if not sp.issparse(x0) or x0.dtype.kind == "c":
         x0 = real_array("x0", x0)
     if x0.shape != shape and not (x0.shape == shape[:1] and shape[1] == 1):
         wanted = shape[:1] if shape[1] == 1 else shape
         raise InputError(f"x0 must have the shape of the answer, {wanted}, not {x0.shape}")
     start = sp.csc_array(x0.reshape(shape), dtype=np.float64, copy=True)
+    start = start[:, _order_of_tasks(tasks, inputs.responses.column_names)]
     start.sum_duplicates()
     start.eliminate_zeros()
     if not np.isfinite(start.data).all():
@@ -135,3 +145,24 @@ def _starting_point(x0: Any, shape: tuple[int, int], positive: bool) -> sp.csc_a
     if positive and (start.data < 0).any():
         raise InputError("x0 has negative entries, but positive=True")
     return start
+
+
+def _on_these_columns(fit: Result, inputs: Inputs) -> sp.coo_array:
+    x = fit.x_sparse.tocoo()
+    used, position = np.unique(x.row.astype(np.int64), return_inverse=True)
+    try:
+        columns, swapped = find_features(fit, used, inputs.matrix, "give its x_sparse")
+    except InputError as error:
+        raise InputError(f"x0: {error}") from None
+    values = np.where(swapped[position], -x.data, x.data)
+    return sp.coo_array((values, (columns[position], x.col)), shape=(inputs.matrix.shape[1], x.shape[1]))
+
+
+def _order_of_tasks(given: Sequence[str] | None, wanted: Sequence[str] | None) -> list[int] | slice:
+    """A start that shares no task with B is one for other responses, and is taken as it stands."""
+    if given is None or wanted is None or list(given) == list(wanted) or set(given).isdisjoint(wanted):
+        return slice(None)
+    places = {name: index for index, name in enumerate(given)}
+    if len(places) < len(given) or places.keys() != set(wanted):
+        raise InputError(f"x0 has the tasks {some(given)}, but B has {some(wanted)}")
+    return [places[name] for name in wanted]

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from bpiree_dist.data.matrices.blocks import Block
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 
 
 class Matrix(ABC):
@@ -24,6 +24,14 @@ class Matrix(ABC):
     """Block i holds the columns edges[i]:edges[i + 1]."""
     column_names: Sequence[str] | None = None
     row_names: Sequence[str] | None = None
+    has_default_columns: bool = False
+    """In place of names, its columns have pandas' 0, 1, 2..."""
+    alleles: Array | None = None
+    """Of genotypes, (q, 2) text: the allele that each column counts, and the other."""
+    impute: str | None = None
+    """How gaps are filled, where that was asked for."""
+    knows_gaps: bool = True
+    """Whether `columns_with_gaps` finds those that were filled."""
     location: str | None = None
     """The absolute path or URL from which workers read; None for a matrix in memory."""
 
@@ -51,6 +59,10 @@ class Matrix(ABC):
     def column_memory(self, indices: Indices) -> Indices:
         """The bytes that each of these columns occupies as float64 working data, without reading it."""
         return np.full(len(indices), 8 * self.shape[0])
+
+    def columns_with_gaps(self, indices: Indices) -> Block:
+        """As `columns`, with NaN where a gap was filled."""
+        return self.columns(indices)
 
     def in_place(self) -> Block | None:
         """All of the matrix as one block, where compiled loops can use its columns without a copy."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.status import Status
 
 
@@ -21,6 +21,13 @@ class Sweep(NamedTuple):
     lam: float
     objective: float
     nonzeros: int
+
+
+class ColumnMeans(NamedTuple):
+    """The means over the training rows of some columns of A, which ascend."""
+
+    columns: Indices
+    values: Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +53,12 @@ class ResultRecord:
     classes: Array | None = None
     steps: Sequence[Any] | None = None
     """The order of the steps, where the method kept it. Not saved."""
+    alleles: Array | None = None
+    """Of genotypes, (q, 2) text: the allele that each feature counts, and the other."""
+    impute: str | None = None
+    """How A's gaps were filled. `predict` then fills those of new rows unasked."""
+    means: ColumnMeans | None = None
+    """What `predict` fills gaps with, for every feature that has a coefficient."""
 
     @property
     def x(self) -> Floats:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import xxhash
 
 from bpiree_dist.model.path import CrossValidationRecord, PathRecord
-from bpiree_dist.model.result import ResultRecord, Sweep
+from bpiree_dist.model.result import ColumnMeans, ResultRecord, Sweep
 from bpiree_dist.model.status import Status
 from bpiree_dist.reports.archive import ArchiveReader, ArchiveWriter, open_archive
 from bpiree_dist.reports.destination import PathLike, new_file
@@ -85,6 +85,9 @@ class ResultWriter:
             "feature_names": self._once(result.feature_names, self._names),
             "task_names": self._once(result.task_names, self._names),
             "classes": self._once(result.classes, self._archive.put_array),
+            "alleles": self._once(result.alleles, lambda alleles: self._archive.put_json(alleles.tolist())),
+            "impute": result.impute,
+            "means": self._once(result.means, self._means),
         }
 
     def _pieces(self, x: sp.csc_array) -> list[Entry]:
@@ -106,6 +109,9 @@ class ResultWriter:
 
     def _names(self, names: Sequence[str]) -> str:
         return self._archive.put_json([str(name) for name in names])
+
+    def _means(self, means: ColumnMeans) -> str:
+        return self._archive.put_array(np.rec.fromarrays(means, dtype=[("column", "i8"), ("mean", "f8")]))
 
     def _history(self, history: Sequence[Sweep]) -> str:
         stage = f"U{max((len(sweep.stage) for sweep in history), default=1)}"
@@ -150,6 +156,12 @@ def _result_reader(
 ) -> Callable[[Entry], ResultRecord]:
     names = cache(lambda name: name and archive.json(name))
     history = cache(lambda name: [Sweep(*row) for row in archive.array(name).tolist()])
+    alleles = cache(lambda name: name and np.array(archive.json(name), dtype=object))
+
+    @cache
+    def means(name: str) -> ColumnMeans:
+        rows = archive.array(name)
+        return ColumnMeans(rows["column"], rows["mean"])
 
     def read(record: Entry) -> ResultRecord:
         return result_class(
@@ -163,6 +175,9 @@ def _result_reader(
             feature_names=names(record["feature_names"]),
             task_names=names(record["task_names"]),
             classes=record["classes"] and archive.array(record["classes"]),
+            alleles=alleles(record.get("alleles")),
+            impute=record.get("impute"),
+            means=means(record["means"]) if record.get("means") else None,
         )
 
     return read

@@ -65,8 +65,23 @@ def test_other_columns_are_refused():
     result = made_result(np.ones(12), feature_names=NAMES)
     with pytest.raises(bp.InputError, match=r"30 columns.*fitted to 12.*transposing"):
         result.predict(A.T)
-    with pytest.raises(bp.InputError, match=r"'g11'.*'g0'.*another order"):
-        result.predict(pd.DataFrame(A, columns=NAMES[::-1]))
+    with pytest.raises(bp.InputError, match=r"lacks 1 of the 12 features.*'g3'"):
+        result.predict(pd.DataFrame(A, columns=NAMES).drop(columns="g3"))
+    with pytest.raises(bp.InputError, match="A repeats 'g3'"):
+        result.predict(pd.DataFrame(A, columns=NAMES)[[*NAMES, "g3"]])
+    with pytest.raises(bp.InputError, match="numbered in another order"):
+        made_result(np.ones(12)).predict(pd.DataFrame(A).iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("form", ["frame", "csv", "store"])
+def test_columns_are_found_by_name(form, tmp_path):
+    x = sparse_values((12, 2), seed=3) * (np.arange(12) != 5)[:, None]
+    given = pd.DataFrame(A, columns=NAMES).drop(columns="g5").iloc[:, ::-1].assign(spare=1.5)
+    given.to_csv(tmp_path / "A.csv", index=False)
+    given = {"frame": given, "csv": tmp_path / "A.csv"}.get(form, given)
+    given = bp.convert(given, tmp_path / "A.zarr", block_columns=5) if form == "store" else given
+    result = made_result(x, feature_names=NAMES)
+    np.testing.assert_allclose(result.predict(given), A @ x + result.intercept)
 
 
 def test_renamed_columns_are_taken_on_request():

@@ -20,7 +20,8 @@ def load_matrix(A: Any, memory: int) -> Matrix:
     data = as_data(A)
     if data._matrix is None:
         with opening_within(data._memory or memory):
-            data._matrix = _in_place(data) or _copy(data, data._memory or memory)
+            as_it_is = in_place(data) if data._impute is None and data._dtype is None else None
+            data._matrix = as_it_is or _copy(data, data._memory or memory)
     return data._matrix
 
 
@@ -32,9 +33,9 @@ def fits(source: "Source", memory: int, dtype: Any = None) -> bool:
     return size <= memory // (8 if source.sparse else 2)
 
 
-def _in_place(data: Data) -> Matrix | None:
+def in_place(data: Data) -> Matrix | None:
     source = data._source
-    if data._impute is not None or data._dtype is not None or (values := source.in_place()) is None:
+    if (values := source.in_place()) is None:
         return None
     if isinstance(data._given, str | os.PathLike) and not isinstance(values, Matrix):
         # A file is read where it lies only if a block of its columns is cheap to get.

@@ -1,6 +1,7 @@
 """Pair A with B, row for row, and deal with rows that have no response."""
 
 import logging
+import re
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +10,14 @@ import numpy as np
 import xxhash
 
 from bpiree_dist.data.inputs.features import load_matrix
-from bpiree_dist.data.inputs.matching import match_rows, unmatched
+from bpiree_dist.data.inputs.labelled import pair_with
+from bpiree_dist.data.inputs.matching import Axis, columns_of, joint_rows, match_labels, rows_of, unmatched
 from bpiree_dist.data.inputs.request import Data, as_data, is_plain
 from bpiree_dist.data.inputs.responses import Responses, from_targets, load_responses
 from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.blocks import Block, DenseBlock, SparseBlock
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix
+from bpiree_dist.data.source import SampleIds
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.matrix import Matrix
@@ -28,10 +31,21 @@ class Inputs:
     responses: Matrix
     """Row i belongs to row i of `matrix`."""
     is_vector: bool
+    rows: Axis
+    columns: Axis
+    match: str
+    memory: int
     labels: Array | None = None
     """Where B held text: the distinct labels, sorted. `responses` then holds positions in this array."""
     kept_rows: Array | None = None
     """False for the rows that have no response. Their place in `responses` holds a valid filler."""
+
+    def for_rows(self, name: str, values: Any) -> Any:
+        """Values for A's rows, in their order: see `pair_with`. Rows without a response need none."""
+        return pair_with(self.rows, values, name, self.memory, self.match, self.kept_rows)
+
+    def for_columns(self, name: str, values: Any) -> Any:
+        return pair_with(self.columns, values, name, self.memory)
 
 
 def load_inputs(A: Any, B: Any, *, memory: int, match: str, drop_missing: bool) -> Inputs:
@@ -45,31 +59,60 @@ def load_inputs(A: Any, B: Any, *, memory: int, match: str, drop_missing: bool) 
         features = as_data(A)
         with opening_within(memory):
             outline = features._source
-    n, names = outline.shape[0], outline.row_names
-    responses = _own_responses(outline) if B is None else load_responses(B, n, memory)
-    rows = None if B is None else match_rows(names, responses.row_names, match)
-    if rows is None and responses.matrix.shape[0] != n:
-        raise _different_lengths(outline.shape, responses)
-    if rows is not None and not drop_missing and rows.min() < 0:
-        raise unmatched(names, rows)
+    ours = rows_of(outline)
+    try:
+        responses = _own_responses(outline) if B is None else load_responses(B, ours, memory)
+    except InputError as error:  # on the command line, the options for reading B have flags of their own
+        if B is None:
+            raise
+        raise type(error)(re.sub(r"\(--(?!memory|drop-missing)", "(--b-", str(error))) from error.__cause__
+    if B is not None and match != "position":
+        _refuse_identifiers(ours, responses)
+    n, rows = ours.length, None if B is None else match_labels(ours, responses.rows, match, "B")
+    if rows is None:
+        if responses.matrix.shape[0] != n:
+            raise _different_lengths(outline.shape, responses)
+        ours = joint_rows(ours, responses.rows)
+    elif not drop_missing and rows.min() < 0:
+        advice = "To leave those rows out, give drop_missing=True (--drop-missing). "
+        raise unmatched(ours, rows < 0, "B", advice)
     kept = _kept_rows(responses, rows, drop_missing)
     if kept is not None:
         rows = np.arange(n) if rows is None else rows
         rows = np.where(kept, rows, rows[kept.argmax()])
     values = responses.matrix if rows is None else _Reordered(responses.matrix, rows)
     matrix = load_matrix(features, memory) if isinstance(features, Data) else features
-    return Inputs(matrix, values, responses.is_vector, responses.labels, kept)
+    return Inputs(
+        matrix, values, responses.is_vector, ours, columns_of(outline), match, memory, responses.labels, kept
+    )
 
 
 def _own_responses(features: Any) -> Responses:
-    if (targets := getattr(features, "targets", None)) is None:
+    if getattr(features, "targets", None) is None:
+        notes = [note for note in getattr(features, "notes", ()) if "responses" in note]
         raise InputError(
             "B is not given, and A carries no responses: give B, or name A's response columns "
-            "with bp.read(A, target=...) (--target)"
+            "with bp.read(A, target=...) (--target)" + "".join(f"; {note}" for note in notes)
         )
-    responses = from_targets(targets, getattr(features, "name", "the store"))
-    responses.row_names = features.row_names
-    return responses
+    return from_targets(features, getattr(features, "name", "the store"))
+
+
+def _refuse_identifiers(rows: Axis, responses: Responses) -> None:
+    """Whole-number identifiers look like data, until they are seen to be those of A."""
+    matrix = responses.matrix
+    if rows.names is None or responses.rows.names is not None or matrix.shape[1] < 2:
+        return
+    known = set(rows.names)
+    for index, column in enumerate(matrix.columns(np.arange(2)).dense().T):
+        if len(column) < 8 or not (np.isfinite(column).all() and (column % 1 == 0).all()):
+            continue
+        cells = {str(int(cell)) for cell in column.tolist()}
+        if len(cells) == len(column) and len(cells & known) > 0.9 * min(len(cells), len(known)):
+            raise InputError(
+                f"column {index} of {responses.name} (counting from 0) holds the identifiers of A's rows: "
+                f"give bp.read(B, id_column={index}) (--b-id-column {index}). If it is a response, give "
+                "match='position' (--match position)"
+            )
 
 
 def _different_lengths(shape: tuple[int, int], responses: Responses) -> InputError:
@@ -127,7 +170,7 @@ def _nonfinite(block: Block) -> tuple[Array, Array, Array]:
 
 
 def _bad_value(responses: Responses, row: int, column: int, value: float, count: int) -> InputError:
-    rows, columns = responses.row_names, responses.matrix.column_names
+    rows, columns = responses.rows.names, responses.matrix.column_names
     place = (
         f"row {row}{f' ({rows[row]!r})' if rows else ''}, "
         f"column {column}{f' ({columns[column]!r})' if columns else ''} (counting from 0)"
@@ -136,8 +179,9 @@ def _bad_value(responses: Responses, row: int, column: int, value: float, count:
     if not np.isnan(value):
         return InputError(f"{name} holds {value} at {place}")
     others = f", and in {count - 1:,} more row{'s' * (count > 2)}" * (count > 1)
+    codes = "In PLINK's tables −9 is a gap, and so is 0 beside 1 and 2. " * isinstance(rows, SampleIds)
     return InputError(
-        f"{name} has a missing value (NaN) at {place}{others}. "
+        f"{name} has a missing value (NaN) at {place}{others}. {codes}"
         "To leave out rows without a response, give drop_missing=True (--drop-missing)"
     )
 

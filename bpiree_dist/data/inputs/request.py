@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bpiree_dist.data.limits import opening_within
+from bpiree_dist.data.source import is_frame
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
@@ -82,7 +83,8 @@ def read(
 
     Args:
         source: a path, or anything else that `solve` takes.
-        impute: "mean" fills each missing value of A with the mean of the rest of its column.
+        impute: "mean" fills each missing value of A with the mean of the rest of its column; in
+            `predict`, with the mean that the column had in the training rows.
         dtype: the type in which A is held, such as "float32" or "int8".
         memory: the budget for reading, where it should differ from that of the fit.
         **read_options: format, key, transpose, target, ignore, header, row_names, id_column, delimiter,
@@ -105,9 +107,15 @@ def is_plain(given: Any) -> bool:
         return True
     return (
         not isinstance(given, str | os.PathLike | Data)
+        and not is_frame(given)
         and not hasattr(given, "columns")
         and not hasattr(given, "to_frame")
     )
+
+
+def has_index(given: Any) -> bool:
+    """Whether this is a table or a vector of pandas or xarray."""
+    return is_frame(given) and not type(given).__module__.startswith(("dask", "pyarrow", "polars"))
 
 
 def as_data(given: Any) -> Data:

@@ -4,20 +4,19 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bpiree_dist.data.inputs.features import fits
+from bpiree_dist.data.inputs.matching import Axis, rows_of
 from bpiree_dist.data.inputs.request import Data, as_data
 from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.adapters import as_matrix
+from bpiree_dist.data.source import SampleIds, Source, plink_gaps
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
-
-if TYPE_CHECKING:
-    from bpiree_dist.data.source import Source, Targets
 
 
 @dataclass
@@ -25,16 +24,16 @@ class Responses:
     matrix: Matrix
     """NaN marks a gap."""
     is_vector: bool
+    rows: Axis
     name: str = "B"
-    row_names: Sequence[str] | None = None
     labels: Array | None = None
     notes: Sequence[str] = ()
 
 
-def load_responses(B: Any, n: int, memory: int) -> Responses:
-    """`n` is the number of rows of A."""
+def load_responses(B: Any, rows: Axis, memory: int, are_phenotypes: bool = True) -> Responses:
+    """`rows` are A's. Without `are_phenotypes`, 0 is a value like any other in PLINK's tables."""
     if type(B) is np.ndarray and B.dtype.kind in "biuf" and B.ndim in (1, 2) and B.size:
-        return Responses(as_matrix(B.reshape(len(B), -1), "B"), B.ndim == 1)
+        return Responses(as_matrix(B.reshape(len(B), -1), "B"), B.ndim == 1, Axis("row", len(B)))
     from bpiree_dist.data.readers.opening import report
 
     data = as_data(B)
@@ -43,55 +42,58 @@ def load_responses(B: Any, n: int, memory: int) -> Responses:
             "impute and dtype apply to A only; to leave out rows without a response, "
             "give drop_missing=True (--drop-missing)"
         )
-    try:
-        with opening_within(data._memory or memory):
-            source = report(_open(data, n))
-    except InputError as error:
-        raise type(error)(flags_of_b(str(error))) from error.__cause__
+    with opening_within(data._memory or memory):
+        source = report(_open(data, rows))
     is_stored = isinstance(data._given, str | os.PathLike)
     if source.targets is not None:
-        responses = from_targets(source.targets, source.name)
+        responses = from_targets(source, source.name, are_phenotypes)
         responses.is_vector &= is_stored or source.is_vector or len(data._options.target) == 1
     else:
         responses = Responses(
-            _numbers(source, data._memory or memory, is_stored), source.is_vector, source.name
+            _numbers(source, data._memory or memory, is_stored),
+            source.is_vector,
+            rows_of(source),
+            source.name,
         )
-    return replace(responses, row_names=source.row_names, notes=source.notes)
+    return replace(responses, notes=source.notes)
 
 
-def flags_of_b(message: str) -> str:
-    """On the command line, the options for reading B have flags of their own."""
-    return message.replace("(--", "(--b-")
-
-
-def from_targets(targets: "Targets", name: str) -> Responses:
-    values, labels = targets.values, None
+def from_targets(table: Any, name: str, are_phenotypes: bool = True) -> Responses:
+    """The responses that a Source or a store carries."""
+    targets, labels = table.targets, None
+    is_plink = are_phenotypes and isinstance(table.row_names, SampleIds)
+    values = plink_gaps(targets.values) if is_plink else targets.values
     if values.dtype.kind in "OSUT":
         texts = np.array(values.tolist(), dtype=str)
         labels = np.unique(texts[texts != ""])
         values = np.where(texts == "", np.nan, np.searchsorted(labels, texts))
     matrix = as_matrix(values, name)
     matrix.column_names = targets.names
-    return Responses(matrix, values.shape[1] == 1, name, labels=labels)
+    return Responses(matrix, values.shape[1] == 1, rows_of(table), name, labels=labels)
 
 
-def _open(data: Data, n: int) -> "Source":
+def _open(data: Data, rows: Axis) -> Source:
     from bpiree_dist.data.readers.opening import open_as
     from bpiree_dist.data.readers.options import UnclearHeader
 
+    n, options = rows.length, data._options
+    if isinstance(data._given, str | os.PathLike):
+        from bpiree_dist.data.readers.phenotypes import phenotype_options
+
+        options = phenotype_options(os.path.expanduser(data._given), options, rows.names)
     try:
-        return open_as(data._given, data._options, "B", as_response=True)
+        return open_as(data._given, options, "B", as_response=True)
     except UnclearHeader:
         for header in (False, True):
             with suppress(InputError):
-                source = open_as(data._given, replace(data._options, header=header), "B", as_response=True)
+                source = open_as(data._given, replace(options, header=header), "B", as_response=True)
                 if source.shape[0] == n:
                     source.note(f"the first row is {'a header' if header else 'data'}, as A has {n:,} rows")
                     return source
         raise
 
 
-def _numbers(source: "Source", memory: int, is_stored: bool) -> Matrix:
+def _numbers(source: Source, memory: int, is_stored: bool) -> Matrix:
     values = source.in_place()
     if isinstance(values, Matrix):
         return values

@@ -199,7 +199,7 @@ class MatrixSource(Source):
     def __init__(self, matrix: Matrix, name: str) -> None:
         self.matrix, self.name, self.shape, self.dtype = matrix, name, matrix.shape, matrix.dtype
         self.row_names, self.column_names = matrix.row_names, matrix.column_names
-        self.targets = getattr(matrix, "targets", None)
+        self.alleles, self.targets = matrix.alleles, getattr(matrix, "targets", None)
         with matrix.block(0) as block:
             self.sparse = sp.issparse(block.values)
         if self.sparse:

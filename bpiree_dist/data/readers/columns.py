@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import takewhile
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from bpiree_dist.data.readers.options import ReadOptions, setting, some, suggestion
+from bpiree_dist.data.source import SampleIds
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Indices
 
@@ -23,7 +25,8 @@ _LIKELY_IDENTIFIER = re.compile(
     r"|.*[._ -]id|id[._ -][a-z]+)|.*[a-z](ID|Id)"
 )
 _QUANTITY = re.compile(r"[<>~$€£(]+ ?[-\d.,]+\)?|[-\d.,]+ ?[%€$]|-?\d+([.,]\d+ ?| )[^\W\d]+")
-_PLINK_PEDIGREE = ("PAT", "MAT", "SEX", "PHENOTYPE")
+_PLINK_IDENTIFIERS = ("FID", "IID", "SID", "PAT", "MAT")
+_PLINK_REACH = 8  # columns
 
 
 @dataclass
@@ -34,13 +37,13 @@ class Roles:
     targets: list[int]
     identifiers: list[int]
     is_plink: bool = False
-    """The identifiers are PLINK's family and individual, and -9 marks a missing response."""
+    """The identifiers are PLINK's individual, perhaps after its family, and -9 marks a missing response."""
     notes: list[str] = field(default_factory=list)
 
     def row_names(self, columns: Sequence[list[str]]) -> list[str] | None:
         """From the text of the identifier columns."""
         if self.is_plink:
-            return plink_names(*columns)
+            return SampleIds(*reversed(columns))
         return list(map("_".join, zip(*columns, strict=True))) or None
 
 
@@ -74,11 +77,12 @@ def is_identifier_name(text: str) -> bool:
     return bool(_IDENTIFIER.fullmatch(text) or _LIKELY_IDENTIFIER.fullmatch(text))
 
 
-def plink_names(families: Sequence[str], individuals: Sequence[str]) -> list[str]:
-    """Individuals' identifiers, with their families' only where these are needed to tell them apart."""
-    if len(set(individuals)) == len(individuals):
-        return list(individuals)
-    return [f"{family}_{individual}" for family, individual in zip(families, individuals, strict=True)]
+def plink_columns(names: Sequence[str] | None) -> list[int]:
+    """The positions of FID and IID, of an IID that comes first and alone, or none."""
+    titles = [text.lstrip("#").upper() for text in (names or ())[:_PLINK_REACH]]
+    if "FID" in titles and "IID" in titles:
+        return [titles.index("FID"), titles.index("IID")]
+    return [0] if names and len(names) > 1 and names[0] in ("IID", "#IID") else []
 
 
 def assign_roles(
@@ -98,16 +102,22 @@ def assign_roles(
     targets = locate(name, "target", target, names, width)
     unused = set(locate(name, "ignore", ignore, names, width))
     roles = Roles(np.empty(0, np.int64), targets, [])
+    taken = {*targets, *unused}
     if options.id_column is not None:
-        roles.identifiers = locate(name, "id_column", [options.id_column], names, width)
+        roles.identifiers, roles.is_plink = _given_identifiers(name, options.id_column, names, width)
     elif options.row_names:
         roles.identifiers = [0]
-    elif options.row_names is None and width > 1 and sample is not None:
-        roles.is_plink = _is_plink(names, width, sample, as_response) and not {0, 1} & {*targets, *unused}
-        found = [0, 1] if roles.is_plink else _find_identifier(name, names, sample, {*targets, *unused})
-        roles.identifiers = found
-    if names is not None and options.row_names is not False and sample is not None:
-        spare = _spare_columns(names, sample, roles) - unused - {*targets, *roles.identifiers}
+    elif options.row_names is None and width > 1:
+        plink = plink_columns(names)
+        if names is None and as_response and sample is not None and not taken & {0, 1}:
+            plink = [0, 1] * _is_headless_plink(name, width, sample, bool(targets))
+        if plink and plink[-1] not in taken:
+            roles.identifiers, roles.is_plink = [index for index in plink if index not in taken], True
+        elif sample is not None:
+            roles.identifiers = _find_identifier(name, names, sample, taken)
+    if names is not None and options.row_names is not False:
+        spare = _pedigree(name, names, as_response) | (_saved_indexes(names, sample) if sample else set())
+        spare -= {*taken, *roles.identifiers}
         if spare:
             roles.notes.append(f"left out as bookkeeping: {some([names[index] for index in sorted(spare)])}")
         unused |= spare
@@ -135,20 +145,48 @@ def text_column_advice(index: int, names: Sequence[str] | None) -> str:
     )
 
 
-def _is_plink(
-    names: Sequence[str] | None, width: int, sample: Callable[[int], list[Cell]], as_response: bool
-) -> bool:
-    if names is not None:
-        return [text.lstrip("#").upper() for text in names[:2]] == ["FID", "IID"]
-    if not as_response or width < 3 or not _are_distinct_labels(individuals := sample(1)):
+def _given_identifiers(
+    name: str, given: Any, names: Sequence[str] | None, width: int
+) -> tuple[list[int], bool]:
+    """Their positions, and whether they are PLINK's, as those in a tuple or on both sides of a comma are."""
+    if isinstance(given, str) and given.count(",") == 1 and given not in (names or ()):
+        given = tuple(given.split(","))
+    if isinstance(given, tuple) and len(given) not in (1, 2):
+        raise InputError(f"{setting('id_column')} takes one column, or two for the family and the individual")
+    is_plink = isinstance(given, tuple)
+    return locate(name, "id_column", given if is_plink else [given], names, width), is_plink
+
+
+def _is_headless_plink(name: str, width: int, sample: Callable[[int], list[Cell]], has_target: bool) -> bool:
+    if width < 3 or not _are_distinct_labels(individuals := sample(1)):
         return False
-    return _is_text(individuals) or (len(individuals) > 3 and sample(0) == individuals)
+    families = sample(0)
+    if _is_text(individuals) or (len(individuals) > 3 and families == individuals):
+        return True
+    are_row_names = _is_text(families) and _are_distinct_labels(families)
+    is_labelled = not are_row_names and not any(isinstance(cell, float) for cell in families)
+    stands_out = len(set(families)) == 1 or _is_text(families) or not _are_distinct_labels(sample(2))
+    if len(individuals) >= 8 and is_labelled and stands_out and not has_target:
+        raise InputError(
+            f"the first two columns of {name} may be PLINK's family and individual ({some(individuals, 3)}). "
+            f"Give {setting('id_column', '0,1')} if they are, else {setting('row_names', False)}"
+        )
+    return False
 
 
-def _spare_columns(names: Sequence[str], sample: Callable[[int], list[Cell]], roles: Roles) -> set[int]:
-    """Indexes that a table picked up each time it was saved, and PLINK's pedigree."""
-    if roles.is_plink and tuple(names[2:6]) == _PLINK_PEDIGREE:
-        return {2, 3, 4, 5}
+def _pedigree(name: str, names: Sequence[str], as_response: bool) -> set[int]:
+    """What PLINK's tables say of a sample before its phenotypes or genotypes."""
+    titles = [text.lstrip("#").upper() for text in names[:_PLINK_REACH]]
+    if not plink_columns(names):
+        return {0} if as_response and titles[0] == "FID" and len(names) > 1 else set()
+    spare = set(_PLINK_IDENTIFIERS)
+    if "MAT" in titles or ".psam" in name.lower():
+        spare |= {"SEX"} if as_response else {"SEX", "PHENOTYPE"}
+    return {index for index, title in enumerate(titles) if title in spare}
+
+
+def _saved_indexes(names: Sequence[str], sample: Callable[[int], list[Cell]]) -> set[int]:
+    """Those that a table picked up each time it was saved."""
     unnamed = [index for index, text in enumerate(names) if SAVED_INDEX.fullmatch(text)][:4]
     return {i for i in unnamed if len(names) > 1 and (_is_run if i > 1 else _are_distinct_labels)(sample(i))}
 

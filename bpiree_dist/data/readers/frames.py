@@ -8,23 +8,24 @@ import pandas as pd
 
 from bpiree_dist.data.matrices.dtypes import working_dtype
 from bpiree_dist.data.readers.arrays import ArraySource, sparse_source
-from bpiree_dist.data.readers.columns import Cell, Roles, assign_roles, text_column_advice
+from bpiree_dist.data.readers.columns import Cell, Roles, assign_roles, plink_columns, text_column_advice
 from bpiree_dist.data.readers.options import ReadOptions
 from bpiree_dist.data.readers.values import numbers_or_labels, stack_targets
 from bpiree_dist.data.readers.views import arranged
-from bpiree_dist.data.source import Piece, Source, Targets, bands
+from bpiree_dist.data.source import Piece, SampleIds, Source, Targets, bands
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 
 
 def open_frame(table: Any, name: str, options: ReadOptions, as_response: bool) -> Source:
-    """A table in memory is taken as it is: its index names the rows, and no column is guessed to."""
-    frame = table.to_pandas() if hasattr(table, "to_pandas") else table
+    """A table in memory is taken as it is: its index names the rows, and only PLINK's FID and IID do too."""
+    frame = as_pandas(table)
     is_series = frame.ndim == 1
     if is_series:
         frame = frame.to_frame()
     names, width = index_names(frame.columns), len(frame.columns)
-    roles = assign_roles(name, names, width, None, options, as_response and not _are_plain(frame.dtypes))
+    are_targets = as_response and (not _are_plain(frame.dtypes) or bool(plink_columns(names)))
+    roles = assign_roles(name, names, width, None, options, are_targets)
     if names and options.row_names is None and names[0] == "Unnamed: 0" and 0 in roles.features[:1]:
         raise InputError(
             f"the first column of {name}, 'Unnamed: 0', looks like an index that was saved with the table: "
@@ -40,10 +41,30 @@ def open_frame(table: Any, name: str, options: ReadOptions, as_response: bool) -
         source = _in_memory(features, name, titles)
     # Dask numbers each partition's rows from 0.
     restarts = hasattr(frame, "npartitions") and side.index.name is None and not side.index.is_unique
-    source.row_names = None if restarts or options.row_names is False else index_names(side.index)
+    if not restarts and options.row_names is not False and not roles.identifiers:
+        source.row_names = index_names(side.index)
+        source.has_default_index = source.row_names is None
+    source.has_default_columns = names is None and features is frame
     source.column_names, source.is_vector = titles, is_series
     add_side_columns(source, side, roles, names)
     return arranged(source, options) if options.transpose else source
+
+
+def as_pandas(table: Any) -> Any:
+    if hasattr(table, "indexes"):  # xarray, which names the index of a dimension even if it has no labels
+        frame = table.to_pandas()
+        for axis, dimension in enumerate(table.dims):
+            frame = frame if dimension in table.indexes else frame.rename_axis([None], axis=axis)
+        return frame
+    return table.to_pandas() if hasattr(table, "to_pandas") else table
+
+
+def with_plink_index(frame: pd.DataFrame) -> tuple[pd.DataFrame, SampleIds | None]:
+    """A table without its FID and IID, and the names that these give its rows."""
+    if not (places := plink_columns(index_names(frame.columns))):
+        return frame, None
+    ids = SampleIds(*(as_names(frame.iloc[:, place]) for place in reversed(places)))
+    return frame.drop(columns=frame.columns[places]), ids
 
 
 def add_side_columns(source: Source, side: pd.DataFrame, roles: Roles, names: Sequence[str] | None) -> None:
@@ -63,8 +84,9 @@ def frame_targets(name: str, frame: pd.DataFrame, titles: Sequence[str] | None) 
 
 
 def index_names(index: pd.Index) -> list[str] | None:
-    is_default = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
-    return None if is_default else as_names(index)
+    """None for pandas' default. pandas 3 also holds the identifiers 0, 1, 2... as a range, with a name."""
+    is_range = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
+    return None if is_range and index.name is None else as_names(index)
 
 
 def as_names(values: Any) -> list[str]:

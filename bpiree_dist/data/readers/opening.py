@@ -9,7 +9,7 @@ from bpiree_dist.data.readers.files import file_identity, reading
 from bpiree_dist.data.readers.formats import FORMATS, TABLE_OPTIONS, find_format
 from bpiree_dist.data.readers.options import ReadOptions, parse_read_options, setting
 from bpiree_dist.data.readers.views import arranged
-from bpiree_dist.data.source import Source
+from bpiree_dist.data.source import Source, is_frame
 from bpiree_dist.errors import InputError
 
 logger = logging.getLogger("bpiree_dist")
@@ -47,14 +47,6 @@ def report(source: Source) -> Source:
     if source.notes:
         logger.info("%s: %s", source.name, "; ".join(source.notes))
     return source
-
-
-def is_frame(value: Any) -> bool:
-    """Whether this is a pandas or Dask table or column, or an Arrow table, found without importing them."""
-    libraries = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
-    if "pyarrow" in libraries or "polars" in libraries:
-        return hasattr(value, "schema")
-    return bool(libraries & {"pandas", "dask", "dask_expr"}) and hasattr(value, "index")
 
 
 def _open_file(path: str, options: ReadOptions, as_response: bool) -> Source:

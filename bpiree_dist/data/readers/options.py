@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bpiree_dist.data.wording import some as some
 from bpiree_dist.errors import InputError
 
 _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
@@ -29,7 +30,7 @@ class ReadOptions:
     ignore: tuple[str | int, ...] = ()
     header: bool | None = None
     row_names: bool | None = None
-    id_column: str | int | None = None
+    id_column: str | int | tuple[str | int, ...] | None = None
     delimiter: str | None = None
     decimal: str | None = None
     thousands: str | None = None
@@ -80,6 +81,8 @@ def parse_read_options(keywords: dict[str, Any]) -> ReadOptions:
     for name in given.keys() & {"target", "ignore", "missing"}:
         value = given[name]
         given[name] = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if isinstance(given.get("id_column"), list):
+        given["id_column"] = tuple(given["id_column"])
     given["missing"] = tuple(map(str, given.get("missing", ())))
     if isinstance(given.get("delimiter"), str):
         given["delimiter"] = _DELIMITER_WORDS.get(given["delimiter"].lower(), given["delimiter"])
@@ -97,8 +100,3 @@ def setting(name: str, value: Any = ...) -> str:
 def suggestion(name: str, known: Sequence[str]) -> str:
     near = difflib.get_close_matches(name, known[:50_000], n=1)
     return f"; did you mean {near[0]!r}?" if near else ""
-
-
-def some(items: Sequence[Any], most: int = 5) -> str:
-    shown = ", ".join(repr(str(item)[:60]) for item in items[:most])
-    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")

@@ -55,6 +55,8 @@ class ParquetSource(Source):
         roles = assign_roles(path, names, len(names), None if is_named else sample, options, as_response)
         self.row_names, self.column_names = row_names, [names[column] for column in roles.features]
         self.shape, self.dtype = (n, len(roles.features)), self._dtype(schema, self.column_names)
+        is_numbered = bool(stored_index) and not index and len(self.parts) == 1 and row_names is None
+        self.has_default_index = is_numbered and options.row_names is None and not roles.identifiers
         if row_names and not roles.identifiers:
             self.note("row names from pandas' index")
         side = self._read(list(dict.fromkeys(names[i] for i in (*roles.identifiers, *roles.targets))))
@@ -99,7 +101,9 @@ class ParquetSource(Source):
                 return None
             return index_names(frame.set_index(columns).index.copy())
         if len(self.parts) == 1 and stored and isinstance(stored[0], dict):
-            span = pd.RangeIndex(stored[0]["start"], stored[0]["stop"], stored[0]["step"])
+            span = pd.RangeIndex(
+                stored[0]["start"], stored[0]["stop"], stored[0]["step"], name=stored[0].get("name")
+            )
             return index_names(span) if len(span) == self.parts[0][1].num_rows else None
         return None
 

@@ -1,21 +1,30 @@
 """PLINK 1's .bed, with its .bim and .fam. A value counts the first allele, as `plink --recode A` does."""
 
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from bpiree_dist.data.readers.columns import plink_names
 from bpiree_dist.data.readers.files import companion, file_identity, optional_library, reading
 from bpiree_dist.data.readers.options import ReadOptions
 from bpiree_dist.data.readers.text import TextFile
-from bpiree_dist.data.readers.values import numbers_or_labels
 from bpiree_dist.data.readers.views import arranged
-from bpiree_dist.data.source import PIECE_BYTES, Piece, Source, Targets, bands, matrix_shape
+from bpiree_dist.data.source import (
+    PIECE_BYTES,
+    Piece,
+    SampleIds,
+    Source,
+    Targets,
+    bands,
+    matrix_shape,
+    plink_gaps,
+)
 from bpiree_dist.errors import InputError
 
 _MAGIC = b"\x6c\x1b\x01"
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def open_plink(path: str, options: ReadOptions, as_response: bool) -> Source:
@@ -37,7 +46,8 @@ class BedSource(Source):
                 )
         fam, bim = (_beside(path, extension) for extension in (".fam", ".bim"))
         families, individuals, phenotypes = _fields(fam, (0, 1, 5))
-        self.row_names, (self.column_names,) = plink_names(families, individuals), _fields(bim, (1,))
+        self.column_names, counted, other = _fields(bim, (1, 4, 5))
+        self.row_names, self.alleles = SampleIds(individuals, families), np.array([counted, other], object).T
         self.shape = n, q = matrix_shape(path, (len(individuals), len(self.column_names)))
         if (size := os.path.getsize(path)) != (needed := len(_MAGIC) + q * -(-n // 4)):
             raise InputError(
@@ -86,13 +96,12 @@ def _fields(path: str, wanted: tuple[int, ...]) -> list[list[str]]:
 
 
 def _phenotype(texts: list[str]) -> Targets | None:
-    """PLINK marks a missing phenotype with -9, and also with 0 where cases are 2 and controls 1."""
-    cells = np.array([None if text.lower() in ("-9", "na", "nan") else text for text in texts], dtype=object)
-    try:
-        values = cells.astype(np.float64)
-    except ValueError:
-        return Targets(numbers_or_labels(cells, "")[:, None], ["phenotype"])
-    values[values == -9] = np.nan
-    if set(values[~np.isnan(values)]) in ({0}, {0, 1, 2}):
-        values[values == 0] = np.nan
-    return None if np.isnan(values).all() else Targets(values[:, None], ["phenotype"])
+    """As in PLINK 1.9, a word among numbers is a gap. Words alone are PLINK 2's categories."""
+    numbers = plink_gaps(
+        np.array([float(text) if _NUMBER.fullmatch(text) else np.nan for text in texts])[:, None]
+    )
+    if np.nan_to_num(numbers).any():
+        return Targets(numbers, ["phenotype"])
+    is_gap = [bool(_NUMBER.fullmatch(text)) or text.lower() in ("na", "nan") for text in texts]
+    labels = plink_gaps(np.where(is_gap, "", texts)[:, None])
+    return Targets(labels, ["phenotype"]) if (labels != "").any() else None

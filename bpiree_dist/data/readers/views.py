@@ -23,6 +23,7 @@ class Transposed(_View):
         super().__init__(inner)
         self.shape = inner.shape[1], inner.shape[0]
         self.row_names, self.column_names = inner.column_names, inner.row_names
+        self.has_default_index, self.has_default_columns = inner.has_default_columns, inner.has_default_index
         if inner.order != "any":
             self.order = "columns" if inner.order == "rows" else "rows"
 
@@ -38,6 +39,8 @@ class Selected(_View):
         super().__init__(inner)
         self.kept, self.shape, self.order = kept, (inner.shape[0], len(kept)), inner.order
         self.row_names, self.targets = inner.row_names, inner.targets
+        self.has_default_index = inner.has_default_index
+        self.alleles = None if inner.alleles is None else inner.alleles[kept]
         if inner.column_names is not None:
             self.column_names = [inner.column_names[index] for index in kept]
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.data.matrices.blocks import DenseBlock, SparseBlock
+from bpiree_dist.data.matrices.blocks import Block
 from bpiree_dist.data.matrices.dtypes import WORKING_DTYPES, check_shape, working_dtype
 from bpiree_dist.data.source import Piece, Source
+from bpiree_dist.data.stores.gaps import Gaps, fill_gaps
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 
@@ -73,23 +74,10 @@ class Cleaner:
             "choose a wider dtype"
         )
 
-    def finish(self, block: DenseBlock | SparseBlock, start: int) -> int:
-        """Check whole columns, from column `start` on, and fill their gaps in place. Counts the gaps."""
-        values = block.values
-        self.check_finite(Piece(0, start, values))
-        if not self.impute or values.dtype.kind != "f":
-            return 0
-        if isinstance(block, SparseBlock):
-            gaps = np.isnan(values.data)
-            owner = np.repeat(np.arange(values.shape[1]), np.diff(values.indptr))
-            sums = np.bincount(owner[~gaps], values.data[~gaps], values.shape[1])
-            present = values.shape[0] - np.bincount(owner[gaps], minlength=values.shape[1])
-            values.data[gaps] = (sums / np.maximum(present, 1))[owner[gaps]]
-        elif (gaps := np.isnan(values)).any():
-            np.copyto(values, 0, where=gaps)
-            means = values.sum(axis=0, dtype=np.float64) / np.maximum(len(values) - gaps.sum(axis=0), 1)
-            np.copyto(values, means, where=gaps)
-        return int(np.count_nonzero(gaps))
+    def finish(self, block: Block, start: int) -> Gaps:
+        """Check whole columns, from column `start` on, and fill their gaps in place."""
+        self.check_finite(Piece(0, start, block.values))
+        return fill_gaps(block, start) if self.impute and self.dtype.kind == "f" else Gaps.none()
 
     def _first(self, piece: Piece, bad: Array) -> tuple[Any, str]:
         first = int(bad.argmax())

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.data.stores.files import Files
+from bpiree_dist.data.stores.gaps import Gaps
 from bpiree_dist.data.stores.layout import checksum
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
@@ -24,6 +25,8 @@ class Record(NamedTuple):
     chunk_sizes: Indices
     chunk_checksums: Array
     imputed: Indices
+    fill_values: Floats
+    listed_gaps: Indices
 
 
 def finished_blocks(files: Files) -> set[int]:
@@ -39,9 +42,16 @@ def write_record(files: Files, index: int, record: Record) -> None:
 
 
 def read_record(files: Files, index: int) -> Record | None:
-    """None if a crash left it damaged."""
+    """None if the block must be written again, as after a crash that damaged its record."""
     data = files.read(f"{FOLDER}/{index}")
     if data[:8] != checksum(data[8:]).to_bytes(8):
         return None
     stream = io.BytesIO(data[8:])
-    return Record(*(np.load(stream, allow_pickle=False) for _ in Record._fields))
+    arrays = []
+    while stream.tell() < len(data) - 8:
+        arrays.append(np.load(stream, allow_pickle=False))
+    if len(arrays) < len(Record._fields):  # version 0.1.0 kept only the number of gaps
+        if arrays[-1]:
+            return None
+        arrays += Gaps.none()[1:]
+    return Record(*arrays)

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.data.matrices.blocks import Block
-from bpiree_dist.data.source import Targets
+from bpiree_dist.data.source import SampleIds, Targets
 from bpiree_dist.data.stores.files import Address, Files, open_files
+from bpiree_dist.data.stores.gaps import Gaps, reopen_gaps
 from bpiree_dist.data.stores.layout import Manifest, Tables, read_attribute, read_manifest
 from bpiree_dist.data.stores.store_reader import StoreReader
 from bpiree_dist.errors import StoreError
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.matrix import Matrix
 
 
@@ -59,7 +60,8 @@ class Store(Matrix):
     ) -> None:
         self.location, self._options, self.manifest = location, options, manifest
         self.shape, self.dtype = (manifest.shape[0], manifest.shape[1]), np.dtype(manifest.dtype)
-        self._cache_bytes = cache_bytes
+        self._cache_bytes, self.impute = cache_bytes, manifest.impute
+        self.knows_gaps = not manifest.imputed or "fill_values" in manifest.tables
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Store, (self.location, self._options, self.manifest)
@@ -129,7 +131,13 @@ class Store(Matrix):
 
     @cached_property
     def row_names(self) -> list[str] | None:  # type: ignore[override]
+        if "sample_ids" in self.manifest.tables:
+            return SampleIds(*self.table.read("sample_ids").tolist())
         return self._names("row_names")
+
+    @cached_property
+    def alleles(self) -> Array | None:  # type: ignore[override]
+        return self.table.read("alleles") if "alleles" in self.manifest.tables else None
 
     @cached_property
     def targets(self) -> Targets | None:
@@ -155,6 +163,13 @@ class Store(Matrix):
 
     def columns(self, indices: Indices) -> Block:
         return self._reader.columns(np.asarray(indices, dtype=np.int64))
+
+    def columns_with_gaps(self, indices: Indices) -> Block:
+        block, tables = self.columns(indices), self.manifest.tables
+        if "fill_values" not in tables:
+            return block
+        listed = self.table("listed_gaps") if "listed_gaps" in tables else Gaps.none().listed
+        return reopen_gaps(block, indices, self.table("fill_values"), listed)
 
     def _names(self, name: str) -> list[str] | None:
         return self.table.read(name).tolist() if name in self.manifest.tables else None

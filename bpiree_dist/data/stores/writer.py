@@ -10,10 +10,11 @@ import numpy as np
 import xxhash
 
 from bpiree_dist.data.matrices.blocks import Block
-from bpiree_dist.data.source import Source
+from bpiree_dist.data.source import SampleIds, Source
 from bpiree_dist.data.stores import journal, layout
 from bpiree_dist.data.stores.chunks import Chunk, Damage, fetch
 from bpiree_dist.data.stores.files import PARTIAL, Files, LocalFiles
+from bpiree_dist.data.stores.gaps import Gaps
 from bpiree_dist.data.stores.journal import Record
 from bpiree_dist.data.stores.layout import Manifest
 from bpiree_dist.errors import InputError
@@ -110,7 +111,7 @@ class Writer:
             return False
         return True
 
-    def put(self, index: int, start: int, block: Block, chunks: list[Array], imputed: int) -> None:
+    def put(self, index: int, start: int, block: Block, chunks: list[Array], gaps: Gaps) -> None:
         """Write a block whose chunks hold these flat arrays. One that is already there is only compared."""
         n, width = block.shape
         offsets = block.values.indptr.astype(np.int64) if self.manifest.sparse else n * np.arange(width + 1)
@@ -136,7 +137,9 @@ class Writer:
             column_checksums=column_sums,
             chunk_sizes=np.array(sizes).ravel(),
             chunk_checksums=np.array(sums, np.uint64).ravel(),
-            imputed=np.array(imputed),
+            imputed=np.array(gaps.imputed),
+            fill_values=gaps.fill_values,
+            listed_gaps=gaps.listed,
         )
         journal.write_record(self.files, index, record)
         self.records[index] = record
@@ -171,6 +174,15 @@ class Writer:
             yield name, np.stack([getattr(record, name) for record in records], axis=1)
         if self.manifest.sparse:
             yield "indptr", np.cumsum(np.concatenate([[0], *(record.counts for record in records)]))
+        if any(record.imputed for record in records):
+            fills = [r.fill_values if r.imputed else np.full(len(r.mean), np.nan) for r in records]
+            yield "fill_values", np.concatenate(fills)
+            if (listed := np.concatenate([record.listed_gaps for record in records], axis=1)).size:
+                yield "listed_gaps", listed
+        if source.alleles is not None:
+            yield "alleles", source.alleles
+        if isinstance(source.row_names, SampleIds):
+            yield "sample_ids", np.array([source.row_names.individuals, source.row_names.families], object)
         names = {"column_names": source.column_names, "row_names": source.row_names}
         if source.targets is not None:
             yield "targets", np.asarray(source.targets.values).reshape(source.shape[0], -1)

@@ -146,10 +146,8 @@ def test_row_numbers_are_identifiers_only_where_the_other_side_shuffles_them():
     from_0, from_1 = FRAME.set_axis(np.arange(30)), SERIES.set_axis(np.arange(30) + 1)
     for A, B in [(from_0, from_1), (FRAME, from_1), (from_0, SERIES.set_axis(np.arange(30)).iloc[SHUFFLE])]:
         np.testing.assert_array_equal(responses(paired(A, B)), Y)
-    unnamed = FRAME.reset_index(drop=True)
-    np.testing.assert_array_equal(responses(paired(unnamed, SERIES.set_axis(SHUFFLE))), Y)
     with pytest.raises(bp.InputError, match="A has none"):
-        paired(unnamed, SERIES, match="names")
+        paired(X, SERIES, match="names")
 
 
 def test_dropping_rows_without_a_response():
