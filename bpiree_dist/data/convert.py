@@ -122,7 +122,7 @@ def load(source: Source, impute: str | None = None, dtype: Any = None) -> Matrix
         cleaner.finish(DenseBlock(lines.T), 0)
         matrix = ArrayMatrix(lines.T)
     matrix.column_names, matrix.row_names = source.column_names, source.row_names
-    matrix.alleles, matrix.impute, matrix.knows_gaps = source.alleles, impute, impute is None
+    matrix.alleles, matrix.impute, matrix.knows_gaps = source.alleles, cleaner.impute, not cleaner.impute
     return matrix
 
 

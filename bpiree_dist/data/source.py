@@ -102,6 +102,10 @@ class Source(ABC):
     def favour_columns(self, max_bytes: int) -> None:  # noqa: B027 (a hint, which most sources ignore)
         """Change `order` to "columns" if bands of whole columns of this size are cheap to read."""
 
+    def reopen_gaps(self) -> str | None:
+        """If gaps were filled before this source was made, give them as NaN from now on, and say how."""
+        return None
+
     def in_place(self) -> Any:
         """An array or a Matrix that gives these values where they lie, if there is one."""
         return None

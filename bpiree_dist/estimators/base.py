@@ -147,8 +147,12 @@ class SparseModel(BaseEstimator):
     def _linear_predictor(self, X: Any) -> Floats:
         check_is_fitted(self)
         if not _is_out_of_core(X):
-            finite = "allow-nan" if self.result_.impute else True
+            finite, columns = "allow-nan" if self.result_.impute else True, _axes(X)[1]
             X = validate_data(self, X, accept_sparse=("csc", "csr"), reset=False, ensure_all_finite=finite)
+            X = load_matrix(X, resolve_memory(self.memory))
+            X.column_names = (
+                None if columns is None else columns.names
+            )  # scikit-learn checks only names that are text
         return self.result_.predict(X, memory=self.memory)
 
 

@@ -77,6 +77,8 @@ def linear_predictor(
 
 def _fill_values(fit: ResultRecord, used: Indices, table: Any, is_asked: bool) -> Floats | None:
     """What a gap in each used feature stands for, or None where a gap is an error."""
+    if fit.means is not None and not isinstance(table, Matrix):
+        is_asked |= table.reopen_gaps() is not None
     is_filled = isinstance(table, Matrix) and table.impute is not None
     if is_filled and (fit.means is None or not table.knows_gaps):
         logger.warning(

@@ -31,7 +31,7 @@ class Matrix(ABC):
     impute: str | None = None
     """How gaps are filled, where that was asked for."""
     knows_gaps: bool = True
-    """Whether `columns_with_gaps` finds those that were filled."""
+    """Whether `with_gaps` finds those that were filled."""
     location: str | None = None
     """The absolute path or URL from which workers read; None for a matrix in memory."""
 
@@ -60,9 +60,9 @@ class Matrix(ABC):
         """The bytes that each of these columns occupies as float64 working data, without reading it."""
         return np.full(len(indices), 8 * self.shape[0])
 
-    def columns_with_gaps(self, indices: Indices) -> Block:
-        """As `columns`, with NaN where a gap was filled."""
-        return self.columns(indices)
+    def with_gaps(self, block: Block, indices: Indices) -> Block:
+        """A block of these columns, with NaN where a gap was filled."""
+        return block
 
     def in_place(self) -> Block | None:
         """All of the matrix as one block, where compiled loops can use its columns without a copy."""

@@ -83,6 +83,10 @@ FORMS = {
     "read": lambda rows, _: bp.read(rows, impute="mean"),
     "csv": as_csv,
     "store": lambda rows, folder: bp.convert(rows, folder / "new.zarr", impute="mean", block_columns=3),
+    "store of a store": lambda rows, folder: bp.convert(FORMS["store"](rows, folder), folder / "again.zarr"),
+    "part of a store": lambda rows, folder: bp.read(
+        FORMS["store"](np.c_[rows[:, 0], rows], folder), ignore=0
+    ),
     "float32 store": lambda rows, folder: bp.convert(rows, folder / "new.zarr", impute="mean", dtype="f4"),
     "sparse store": lambda rows, folder: bp.convert(sp.csr_array(rows), folder / "new.zarr", impute="mean"),
 }

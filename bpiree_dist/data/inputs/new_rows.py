@@ -41,9 +41,11 @@ def column_pieces(
 ) -> Iterator[Piece]:
     """Pieces that add up to these ascending columns. A piece's `column` is a position among them."""
     if isinstance(table, Matrix):
-        gather = table.columns_with_gaps if reopen_gaps else table.columns
         for group in column_groups(table, columns, max_bytes):
-            yield Piece(0, group.start, gather(columns[group]).values)
+            block = table.columns(columns[group])
+            yield Piece(
+                0, group.start, (table.with_gaps(block, columns[group]) if reopen_gaps else block).values
+            )
     elif len(columns):
         from bpiree_dist.data.readers.views import Selected
 

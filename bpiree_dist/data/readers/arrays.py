@@ -195,6 +195,7 @@ class MatrixSource(Source):
     """A store or another of our matrices."""
 
     order = "columns"
+    _has_open_gaps = False
 
     def __init__(self, matrix: Matrix, name: str) -> None:
         self.matrix, self.name, self.shape, self.dtype = matrix, name, matrix.shape, matrix.dtype
@@ -208,10 +209,19 @@ class MatrixSource(Source):
     def in_place(self) -> Any:
         return self.matrix
 
+    def reopen_gaps(self) -> str | None:
+        self._has_open_gaps = self.matrix.impute is not None and self.matrix.knows_gaps
+        return self.matrix.impute if self._has_open_gaps else None
+
     def pieces(self, max_bytes: int) -> Iterator[Piece]:
         for index in range(self.matrix.n_blocks):
             with self.matrix.block(index) as block:
                 for band in bands(block.shape[1], block.nbytes // block.shape[1], max_bytes):
                     # A copy, since the caller may still hold the piece when the block is unmapped.
-                    values = block.take(np.arange(band.start, band.stop)).values
-                    yield Piece(0, int(self.matrix.edges[index]) + band.start, values)
+                    part, start = (
+                        block.take(np.arange(band.start, band.stop)),
+                        self.matrix.edges[index] + band.start,
+                    )
+                    if self._has_open_gaps:
+                        part = self.matrix.with_gaps(part, start + np.arange(part.shape[1]))
+                    yield Piece(0, int(start), part.values)

@@ -7,7 +7,7 @@ from itertools import dropwhile, islice
 from typing import Any
 
 from bpiree_dist.data.limits import LONGEST_ROW
-from bpiree_dist.data.readers.delimited.numbers import Notation, is_number
+from bpiree_dist.data.readers.delimited.numbers import is_number
 from bpiree_dist.data.readers.files import reading
 from bpiree_dist.data.readers.formats import find_format
 from bpiree_dist.data.readers.options import ReadOptions
@@ -51,7 +51,6 @@ def phenotype_options(path: str, options: ReadOptions, samples: Sequence[str] | 
         found |= {"id_column": tuple(range(count)), "ignore": (2, 3, 4) * _is_pedigree(path, body, count)}
     if len(set(map(len, rows))) == 1:  # else it is a spreadsheet's table, with empty cells or blanks in them
         found |= {"delimiter": "," if is_csv else " ", "skip_lines": lines[0][0] - 1}
-        options = replace(options, missing=options.missing + _missing_words(body, count))
     if not found["header"] and options.target and lines[0][0] > 1:  # the names may stand in a comment
         found = {name: value for name, value in found.items() if name not in ("header", "skip_lines")}
     return replace(options, **{name: value for name, value in found.items() if name not in options.given()})
@@ -103,16 +102,3 @@ def _is_pedigree(path: str, rows: list[list[str]], count: int) -> bool:
     parents = {cell for row in rows for cell in row[2:4]} - {"0"}
     are_named = parents <= {row[1] for row in rows} and not any(map(is_number, parents))
     return are_named or ".fam" in path.lower()[-8:]
-
-
-def _missing_words(rows: list[list[str]], count: int) -> tuple[str, ...]:
-    """NA and nan in any case, and as in PLINK 1.9, any other word in a column of numbers."""
-    words, notation = set(), Notation()
-    for column in list(zip(*rows, strict=True))[count:]:
-        cells = [notation.read(cell.strip()) for cell in column]
-        texts = [cell for cell in cells if isinstance(cell, str)]
-        is_numeric = any(isinstance(cell, int | float) for cell in cells) and (
-            len(set(texts)) == 1 or 2 * len(texts) < len(cells)
-        )
-        words |= {text for text in texts if is_numeric and not re.search(r"\d", text)}
-    return (*sorted(words), "NA", "Na", "nA", "na", "NAN", "NAn", "NaN", "Nan", "nAN", "nAn", "naN", "nan")

@@ -48,6 +48,9 @@ class Selected(_View):
         self.inner.favour_columns(max_bytes // 2)
         self.order = self.inner.order
 
+    def reopen_gaps(self) -> str | None:
+        return self.inner.reopen_gaps()
+
     def pieces(self, max_bytes: int) -> Iterator[Piece]:
         for row, column, values in self.inner.pieces(max_bytes // 2):
             start, stop = np.searchsorted(self.kept, [column, column + values.shape[1]])

@@ -32,7 +32,7 @@ class Cleaner:
             chosen = np.dtype(object)
         if chosen not in WORKING_DTYPES:
             raise InputError(f"dtype must be float64, float32 or an integer type such as int8, not {dtype!r}")
-        return cls(source, chosen, impute)
+        return cls(source, chosen, source.reopen_gaps() or impute)
 
     def check_finite(self, piece: Piece) -> None:
         """Refuse infinities, and gaps unless they are to be filled."""

@@ -164,8 +164,8 @@ class Store(Matrix):
     def columns(self, indices: Indices) -> Block:
         return self._reader.columns(np.asarray(indices, dtype=np.int64))
 
-    def columns_with_gaps(self, indices: Indices) -> Block:
-        block, tables = self.columns(indices), self.manifest.tables
+    def with_gaps(self, block: Block, indices: Indices) -> Block:
+        tables = self.manifest.tables
         if "fill_values" not in tables:
             return block
         listed = self.table("listed_gaps") if "listed_gaps" in tables else Gaps.none().listed

@@ -181,6 +181,12 @@ def test_estimators(is_stored, tmp_path):
     assert ours.score(A, classes) == ours.score(A, classes[FRAME.index].to_numpy()) > 0.8
 
 
+def test_estimators_find_columns_that_are_labelled_with_numbers():
+    spectra = FRAME.set_axis(400 + 10 * np.arange(9), axis=1)
+    model = bp.SparseRegressor().fit(spectra, Y)
+    np.testing.assert_allclose(model.predict(spectra.iloc[:, ::-1]), X @ model.coef_ + model.intercept_)
+
+
 def test_estimators_pair_other_labels_by_position_and_say_so(caplog):
     lagged = pd.Series(Y, INDEXES["dates"].shift(1))
     found = bp.SparseRegressor().fit(FRAME.set_axis(INDEXES["dates"]), lagged)

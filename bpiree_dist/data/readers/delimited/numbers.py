@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -88,6 +89,18 @@ _WITH_POINT, _WITH_COMMA = Notation(".", ","), Notation(",", ".")
 def is_number(text: str) -> bool:
     """Whether a cell is a number or a gap in any notation."""
     return not (isinstance(_WITH_POINT.read(text), str) and isinstance(_WITH_COMMA.read(text), str))
+
+
+def without_plink_gaps(cells: list[str]) -> list[str]:
+    """Empty the cells that say NA or nan in any case and, as PLINK 1.9 does, any word among numbers."""
+    counts = Counter(cells)
+    words = {cell for cell in counts if not re.search(r"\d", cell)}
+    gaps = {word for word in words if word.lower() in ("na", "nan")}
+    labels = {word for word in words - gaps if not is_number(word)}
+    has_numbers = len(words) < len(counts) and all(map(is_number, counts.keys() - words)) if labels else False
+    if has_numbers and (len(labels) == 1 or 2 * sum(counts[label] for label in labels) < len(cells)):
+        gaps |= labels
+    return ["" if cell in gaps else cell for cell in cells] if gaps else cells
 
 
 def resembles_number(text: str) -> bool:

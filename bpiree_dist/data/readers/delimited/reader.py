@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from bpiree_dist.data.limits import LONGEST_ROW, MOST_IDLE_LINES, beyond_limit, check_held
 from bpiree_dist.data.readers.columns import assign_roles, describe_column, locate, text_column_advice
 from bpiree_dist.data.readers.delimited.layout import find_layout, fits, is_comment, ragged
-from bpiree_dist.data.readers.delimited.numbers import LABEL_GAPS, Notation, is_number
+from bpiree_dist.data.readers.delimited.numbers import LABEL_GAPS, Notation, is_number, without_plink_gaps
 from bpiree_dist.data.readers.delimited.records import EMPTY_CELL, SEPARATOR, cells_of, is_blank, records
 from bpiree_dist.data.readers.options import ReadOptions, setting
 from bpiree_dist.data.readers.text import Line, TextFile, batches
@@ -67,9 +67,11 @@ class DelimitedSource(Source):
         self.column_names = self._names(self.features.tolist())
         if targets and numbers:
             notation = replace(layout.notation, missing=options.missing + ("-9",) * roles.is_plink)
+            texts = kept[len(roles.identifiers) :]
+            texts = list(map(without_plink_gaps, texts)) if roles.is_plink else texts
             columns = [
                 self._response(cells, notation, lambda row, column=column: (numbers[row], column))
-                for column, cells in zip(targets, kept[len(roles.identifiers) :], strict=True)
+                for column, cells in zip(targets, texts, strict=True)
             ]
             self.targets = Targets(stack_targets(path, columns, self._names(targets)), self._names(targets))
             if not as_response:
