@@ -7,6 +7,7 @@ from itertools import dropwhile, islice
 from typing import Any
 
 from bpiree_dist.data.limits import LONGEST_ROW
+from bpiree_dist.data.readers.columns import is_identifier_name
 from bpiree_dist.data.readers.delimited.numbers import is_number
 from bpiree_dist.data.readers.files import reading
 from bpiree_dist.data.readers.formats import find_format
@@ -46,6 +47,8 @@ def phenotype_options(path: str, options: ReadOptions, samples: Sequence[str] | 
     if not count:
         return options
     body = rows[1:] if header or _has_header(rows, count, samples) else rows
+    if not header and len(body) < len(rows) and not (count == 2 and _are_families(body, samples)):
+        return options  # an ordinary table, whose header says what its columns are
     found: dict[str, Any] = {"header": len(body) < len(rows)}
     if not header:
         found |= {"id_column": tuple(range(count)), "ignore": (2, 3, 4) * _is_pedigree(path, body, count)}
@@ -68,19 +71,26 @@ def _identifier_columns(
     last = rows[-1]
     if options.delimiter not in (None, " ", "\t") or any(mark in last[0] for mark in ',;|"'):
         return 0
-    possible = [count for count in (2, 1) if count < len(last) and not _are_fractions(rows, count - 1)]
+    possible = [
+        count
+        for count in (2, 1)
+        if count < len(last) and not any(_are_fractions(rows, i) for i in range(count))
+    ]
     if samples is not None and possible:
         starts = [text.split(None, 2)[:2] for _, text in _table(file, options)]
         is_plink = isinstance(samples, SampleIds)
         known = (
             {*samples.individuals, *samples.joined("_")} if isinstance(samples, SampleIds) else set(samples)
         )
+        hits = {}
         for count in possible:
             keys = [cells[:count] for cells in starts if len(cells) >= count]
-            hits = len(known.intersection(label for key in keys for label in (key[-1], "_".join(key))))
-            are_distinct = len(set(map(tuple, keys))) > 0.9 * len(keys)
-            if are_distinct and 2 * hits > min(len(keys), len(samples)) and (count == 2 or is_plink):
-                return count
+            if len(set(map(tuple, keys))) > 0.9 * len(keys) and (count == 2 or is_plink):
+                hits[count] = len(
+                    known.intersection(name for key in keys for name in (key[-1], "_".join(key)))
+                )
+        if 2 * max(hits.values(), default=0) > min(len(starts), len(samples)):
+            return max(hits, key=hits.__getitem__)
     return 2 if 2 in possible and _EXTENSION.search(file.path) else 0
 
 
@@ -91,8 +101,24 @@ def _are_fractions(rows: list[list[str]], column: int) -> bool:
 def _has_header(rows: list[list[str]], count: int, samples: Sequence[str] | None) -> bool:
     """PLINK passes over a line that names no sample, so any words will do as a header."""
     first, known = rows[0], samples.individuals if isinstance(samples, SampleIds) else samples or ()
-    recurs = any(row[count:] == first[count:] for row in rows[1:])
-    return not all(map(is_number, first[count:])) and first[count - 1] not in known and not recurs
+    if len(first) < len(rows[-1]):  # R and pandas leave the corner empty
+        return True
+    has_words = not all(map(is_number, first[count:])) and all(
+        row[count:] != first[count:] for row in rows[1:]
+    )
+    return first[count - 1] not in known and (has_words or is_identifier_name(first[count - 1]))
+
+
+def _are_families(rows: list[list[str]], samples: Sequence[str] | None) -> bool:
+    """Whether the first column repeats the second, or gives the families that A has for these individuals."""
+    if all(row[:1] == row[1:2] for row in rows):
+        return True
+    if not isinstance(samples, SampleIds):
+        return False
+    ours = set(samples.joined(" "))
+    hits = sum(" ".join(row[:2]) in ours for row in rows)
+    named = set(samples.individuals)
+    return 4 * hits > 3 * sum(row[1] in named for row in rows if row[1:])
 
 
 def _is_pedigree(path: str, rows: list[list[str]], count: int) -> bool:

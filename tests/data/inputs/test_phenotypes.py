@@ -138,3 +138,19 @@ def test_plain_numbers_beside_a_bed_stay_responses(tmp_path):
     np.testing.assert_array_equal(
         with_gaps(paired(bed(tmp_path, SAMPLES["from one"]), tmp_path / "B.txt")), G[:, :3]
     )
+
+
+def test_a_table_with_identifiers_in_its_second_column_keeps_its_first(tmp_path):
+    values = [f"{i % 3} p{i} {y}" for i, y in enumerate(Y)]
+    path = table(tmp_path, ("dose sample_id y\n", "{y}\n"), values)
+    for A in (bed(tmp_path), pd.DataFrame(G, [f"p{i}" for i in range(24)])):
+        np.testing.assert_array_equal(with_gaps(paired(A, path)), np.c_[np.arange(24) % 3, Y])
+    path = table(tmp_path, ("y IID #FID\n", "{y} {i} {f}\n"))
+    np.testing.assert_array_equal(with_gaps(paired(bed(tmp_path), path)), Y)
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_a_table_that_pandas_wrote_keeps_its_zeros(index, tmp_path):
+    frame = pd.DataFrame({"sample_id": [f"p{i}" for i in range(24)], "dose": np.arange(24) % 3})
+    frame[::-1].reset_index(drop=True).to_csv(tmp_path / "y.tsv", sep="\t", index=index)
+    np.testing.assert_array_equal(with_gaps(paired(bed(tmp_path), tmp_path / "y.tsv")), frame["dose"])
