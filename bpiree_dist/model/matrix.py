@@ -6,8 +6,8 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from bpiree_dist.data.matrices.blocks import Block
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.block import Block
 
 
 class Matrix(ABC):
@@ -63,6 +63,14 @@ class Matrix(ABC):
     def with_gaps(self, block: Block, indices: Indices) -> Block:
         """A block of these columns, with NaN where a gap was filled."""
         return block
+
+    def column_bytes(self, indices: Indices) -> Indices:
+        """The bytes that each of these columns occupies in a gathered block, without reading it."""
+        return np.full(len(indices), self.dtype.itemsize * self.shape[0])
+
+    def resident(self) -> Block | None:
+        """All of the matrix as one block, where its columns can be worked on without being gathered."""
+        return None
 
     def in_place(self) -> Block | None:
         """All of the matrix as one block, where compiled loops can use its columns without a copy."""

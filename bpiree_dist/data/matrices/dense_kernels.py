@@ -1,6 +1,6 @@
 """Loops over a dense block in its own dtype. `lines` is the block or its transpose, as it lies in memory."""
 
-from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.compiler import kernel
 
 
@@ -20,20 +20,23 @@ def correlate_columns(lines: Array, vector: Floats, out: Floats) -> None:
 
 
 @kernel
-def sum_columns(lines: Array, weights: Floats, vector: Floats, origin: Floats, sums: Floats) -> None:
+def sum_columns(
+    lines: Array, indices: Indices, weights: Floats, vector: Floats, origin: Floats, sums: Floats
+) -> None:
     """For each column, where the lines are columns: Σ w·(a − origin), Σ w·(a − origin)² and Σ vector·a."""
-    count = lines.shape[0]
+    count = len(indices)
     for j in range(0, count, 2):
         k = j + 1 if j + 1 < count else j
+        line_j, line_k = lines[indices[j]], lines[indices[k]]
         first_j = second_j = product_j = first_k = second_k = product_k = 0.0
         for i in range(len(weights)):
-            offset_j, offset_k = lines[j, i] - origin[j], lines[k, i] - origin[k]
+            offset_j, offset_k = line_j[i] - origin[j], line_k[i] - origin[k]
             first_j += weights[i] * offset_j
             first_k += weights[i] * offset_k
             second_j += weights[i] * offset_j * offset_j
             second_k += weights[i] * offset_k * offset_k
-            product_j += vector[i] * lines[j, i]
-            product_k += vector[i] * lines[k, i]
+            product_j += vector[i] * line_j[i]
+            product_k += vector[i] * line_k[i]
         sums[0, j], sums[1, j], sums[2, j] = first_j, second_j, product_j
         sums[0, k], sums[1, k], sums[2, k] = first_k, second_k, product_k
 

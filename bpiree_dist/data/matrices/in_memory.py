@@ -32,6 +32,9 @@ class ArrayMatrix(Matrix):
     def columns(self, indices: Indices) -> Block:
         return DenseBlock(self.values).take(indices)
 
+    def resident(self) -> Block | None:
+        return DenseBlock(self.values) if self.values.flags.f_contiguous else None
+
     def in_place(self) -> Block | None:
         return (
             DenseBlock(self.values) if self.dtype == np.float64 and self.values.flags.f_contiguous else None
@@ -75,6 +78,13 @@ class SparseMatrix(Matrix):
     @property
     def block_memory(self) -> int:
         return 0  # blocks are views
+
+    def resident(self) -> Block:
+        return SparseBlock(self.values)
+
+    def column_bytes(self, indices: Indices) -> Indices:
+        counts = self.values.indptr[indices + 1] - self.values.indptr[indices]
+        return (self.dtype.itemsize + self.values.indices.itemsize) * counts.astype(np.int64)
 
     def column_memory(self, indices: Indices) -> Indices:
         return 12 * (self.values.indptr[indices + 1] - self.values.indptr[indices]).astype(np.int64)

@@ -155,6 +155,10 @@ class Store(Matrix):
             return super().column_memory(indices)
         return 12 * (self._reader.positions(indices + 1) - self._reader.positions(indices))
 
+    def column_bytes(self, indices: Indices) -> Indices:
+        reader = self._reader
+        return reader.entry_bytes * (reader.positions(indices + 1) - reader.positions(indices))
+
     def block(self, index: int) -> contextlib.AbstractContextManager[Block]:
         return self._reader.block(index)
 

@@ -1,0 +1,110 @@
+"""The interface to some columns of A in memory, and to the arithmetic on them.
+
+Stacks of vectors hold one vector a row: residuals are (m, n), and gradients and coefficients (m, c).
+
+Methods that take `indices` work on those columns, in any order and with repeats, without a copy of them all.
+They want a dense block to be column-major. `centre` has a value for each index, and a large one costs no
+digits. Large work goes to `parallel`, in pieces that do not depend on the number of threads.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from bpiree_dist.model.arrays import Array, Floats, Indices
+
+Parallel = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+"""Gives [function(item) for item in items], perhaps on several threads."""
+
+
+class Block(ABC):
+    """An n×c slab of columns, in its own dtype. All results are float64."""
+
+    values: Any
+    bytes_read: int | None = None
+    """Where gathering it read more than its own bytes: how many."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
+
+    @abstractmethod
+    def correlate(self, vectors: Floats) -> Floats:
+        """vectors @ A, from (m, n) to (m, c)."""
+
+    @abstractmethod
+    def combine(self, coefficients: Floats) -> Floats:
+        """coefficients @ A.T, from (m, c) to (m, n)."""
+
+    @abstractmethod
+    def survey(self, weights: Floats, vector: Floats) -> tuple[Floats, Floats, Floats]:
+        """The moments and vector @ A, from one reading of the block."""
+
+    def moments(self, weights: Floats | None) -> tuple[Floats, Floats]:
+        """Each column's weighted mean μ, and its spread Σ wᵢ(aᵢ − μ)²."""
+        weights = np.ones(self.shape[0]) if weights is None else weights
+        return self.survey(weights, weights)[:2]
+
+    @abstractmethod
+    def power_sums(self, vectors: Floats, centre: Floats, highest: int = 3) -> Floats:
+        """Over the rows, with d = a − centre: Σ v·d, Σ v·d² and Σ v·|d|³, as (highest, m, c).
+
+        `highest` is 2 or 3.
+        """
+
+    @abstractmethod
+    def moments_at(self, indices: Indices, weights: Floats | None) -> tuple[Floats, Floats]:
+        """The moments of these columns."""
+
+    @abstractmethod
+    def correlate_at(self, indices: Indices, centre: Floats, vectors: Floats, parallel: Parallel) -> Floats:
+        """vectors @ (A[:, indices] − centre)."""
+
+    @abstractmethod
+    def combine_at(
+        self, indices: Indices, centre: Floats, coefficients: Floats, parallel: Parallel
+    ) -> Floats:
+        """coefficients @ (A[:, indices] − centre).T, as a new array."""
+
+    @abstractmethod
+    def cross(
+        self,
+        indices: Indices,
+        centre: Floats,
+        weights: Floats,
+        out: Floats,
+        start: int,
+        exact: bool,
+        parallel: Parallel,
+    ) -> None:
+        """Grow the Gram matrix of A[:, indices] − centre under row weights ≥ 0.
+
+        It fills the rows and the columns `start:` of `out`. Unless `exact`, the weights may be rounded by
+        about 1%, always in the same way, and the sums may have single precision.
+        """
+
+    @abstractmethod
+    def gram(self, weights: Floats, centre: Floats) -> Floats:
+        """(A − centre)ᵀ·diag(weights)·(A − centre), where `centre` is zero or the weighted mean."""
+
+    @abstractmethod
+    def packed(self) -> tuple[Floats, Array, Array]:
+        """For kernels: float64 values by column, their rows (none if dense), and each column's start."""
+
+    @abstractmethod
+    def take(self, indices: Indices) -> "Block":
+        """A copy of these columns."""
+
+    @abstractmethod
+    def dense(self) -> Floats:
+        """The values as an (n, c) array, which must not be written to."""
+
+    @abstractmethod
+    def first_nonfinite(self) -> tuple[int, int, float] | None:
+        """The row, column and value of a NaN or an infinity, if there is one."""
