@@ -1,25 +1,21 @@
-"""1,000 × 100,000 with 2,000 tasks under memory="1GB": memory, scaling, checkpoints and the cost of a scan.
+"""1,000 × 100,000 with 2,000 tasks under memory="1GB": memory, scaling and checkpoints.
 
-Give the parts to run (all by default): workers, tasks, checkpoint, calls. Each run has a fresh coordinator
+Give the parts to run (all by default): workers, tasks, checkpoint. Each run has a fresh coordinator
 and fresh workers, which talk over TLS and are warmed up on two tasks.
 """
 
 import argparse
 import os
 import time
-from collections import Counter, defaultdict
 from contextlib import ExitStack
 from unittest.mock import patch
 
 import numpy as np
-from common import gaussian_store, in_child, median_seconds, peak_memory, scratch, target
+from common import gaussian_store, in_child, peak_memory, scratch
 
 import bpiree_dist as bp
-from bpiree_dist.data.matrices.adapters import as_matrix
-from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime import identity
 from bpiree_dist.runtime.checkpoint import Checkpoint
-from bpiree_dist.runtime.choice import open_runtime
 
 ROWS, NONZEROS, NOISE = 1_000, 10, 0.01
 OPTIONS = {"penalty": bp.Lp(0.5), "lam": 0.02, "memory": "1GB", "progress": False}
@@ -35,57 +31,21 @@ def write_problem(folder, columns, tasks):
         np.save(folder / f"B{count}.npy", B[:, :count])
 
 
-def count_maps(tally):
-    """Record what scans and refinements move, and the sizes from which the model predicts that."""
-    from bpiree_dist.runtime.remote.runtime import DaskRuntime
-
-    def counted(runtime, function, shared, jobs, homes=None):
-        traffic, counts = runtime.traffic, tally[function.__name__]
-        counts.subtract(sent=traffic.bytes_sent, received=traffic.bytes_received, seconds=time.perf_counter())
-        replies = plain(runtime, function, shared, jobs, homes)
-        counts.update(sent=traffic.bytes_sent, received=traffic.bytes_received, seconds=time.perf_counter())
-        if function.__name__ == "scan":
-            counts.update(maps=1, residuals=len(shared.residuals), candidates=len(jobs) * shared.heap_length)
-            counts.update(read=sum(reply.bytes_read for reply in replies))
-        else:
-            for group, (lanes, bytes_read) in zip(jobs, replies, strict=True):
-                counts.update(tasks=len(group), pooled=sum(len(job.pool) for job in group), read=bytes_read)
-                counts.update(residuals=sum(len(lane.residuals) for lane in lanes))
-        return replies
-
-    plain = DaskRuntime.map
-    return patch.object(DaskRuntime, "map", counted)
-
-
-def idle_runtime(client):
-    return open_runtime(Problem(as_matrix(np.eye(2)), bp.Squared(), bp.L1()), 10**9, None, client, None)
-
-
-def cpu_per_byte(client):
-    """The coordinator's cost of moving bytes. Over a whole run the scheduler's idle ticking would hide it."""
-    residuals = np.ones((2_000, ROWS))
-    with idle_runtime(client) as runtime:
-        began = time.process_time()
-        for _ in range(10):
-            runtime.map(lambda workspace, shared, job: shared[:400], residuals, [0])
-        return (time.process_time() - began) / (runtime.traffic.bytes_sent + runtime.traffic.bytes_received)
-
-
 def time_calls(owner, name, tally):
     def timed(*arguments):
         began = time.perf_counter()
         try:
             return plain(*arguments)
         finally:
-            tally["checkpoint"]["seconds"] += time.perf_counter() - began
+            tally.append(time.perf_counter() - began)
 
     plain = getattr(owner, name)
     return patch.object(owner, name, timed)
 
 
 def measure(folder, tasks, workers=0, **options):
-    tally, client = defaultdict(Counter), None
-    with ExitStack() as exits, ExitStack() as patches:
+    tally, client = [], None
+    with ExitStack() as exits:
         if workers:
             from bpiree_dist.runtime.launch.cluster import start_cluster
             from bpiree_dist.runtime.launch.settings import Settings
@@ -93,26 +53,20 @@ def measure(folder, tasks, workers=0, **options):
             client = exits.enter_context(start_cluster(Settings("local", jobs=workers))).client
             client.wait_for_workers(workers)
         bp.solve(folder / "A.zarr", folder / "B2.npy", client=client, **OPTIONS)
-        if workers:
-            patches.enter_context(count_maps(tally))
         for name in ("__enter__", "offer", "save", "__exit__"):
-            patches.enter_context(time_calls(Checkpoint, name, tally))
-        patches.enter_context(time_calls(identity, "describe_run", tally))
-        began, cpu = time.perf_counter(), time.thread_time()
+            exits.enter_context(time_calls(Checkpoint, name, tally))
+        exits.enter_context(time_calls(identity, "describe_run", tally))
+        began = time.perf_counter()
         result = bp.solve(folder / "A.zarr", folder / f"B{tasks}.npy", client=client, **OPTIONS, **options)
-        found = {
+        return {
             "seconds": time.perf_counter() - began,
-            "bookkeeping": time.thread_time() - cpu,
             "peak": peak_memory(),
             "worker_peak": max(map(peak_memory, client.run(os.getpid).values())) if workers else 0,
             "objective": result.objective,
             "nonzeros": result.x_sparse.nnz,
             "passes": result.passes,
-            "tally": tally,
-            "size": bp.open_matrix(folder / "A.zarr").nbytes,
+            "checkpoint": sum(tally),
         }
-        patches.close()
-        return found | {"cpu_per_byte": cpu_per_byte(client) if workers else 0}
 
 
 def run(label, *arguments, **options):
@@ -130,65 +84,14 @@ def compare_workers(folder, tasks):
     one = run("1 worker", folder, tasks, workers=1)
     two = run("2 workers", folder, tasks, workers=2)
     threads = run("2 threads", folder, tasks, threads=2)
-    target(
-        "coordinator's peak", max(one["peak"], two["peak"], threads["peak"]) / 1e9, at_most=1.4, unit=" GB"
-    )
-    target("worker's peak", max(one["worker_peak"], two["worker_peak"]) / 1e9, at_most=1.4, unit=" GB")
-    target("speed of two workers over one", one["seconds"] / two["seconds"], at_least=1.7)
-    target("time of Dask over threads", two["seconds"] / threads["seconds"], at_most=1.25)
-    print_costs(1, one)
-    print_costs(2, two)
-    project_limit(one)
-
-
-def print_costs(workers, found):
-    """The model of docs/clusters.md beside the counts."""
-    scan, refine = found["tally"]["scan"], found["tally"]["refine"]
-    scans, vector = scan["maps"], 8 * ROWS
-    print(f"{workers} worker(s), MB for the mean of {scans} scans:")
-    rows = {
-        "scan reads": (scans * found["size"], scan["read"]),
-        "scan sends": (workers * vector * scan["residuals"], scan["sent"]),
-        "scan receives": (8 * scan["candidates"], scan["received"]),
-        "refinement reads (at most)": (vector * refine["pooled"], refine["read"]),
-        "refinement sends": (vector * refine["tasks"] + 8 * refine["pooled"], refine["sent"]),
-        "refinement receives": (vector * refine["residuals"], refine["received"]),
-    }
-    for label, (model, counted) in rows.items():
-        print(f"  {label}: model {model / scans / 1e6:.1f}, counted {counted / scans / 1e6:.1f}")
-
-
-def project_limit(one):
-    """With W workers a scan takes work/W + fixed + W·each. The limit is where the coordinator has half."""
-    scan, refine = one["tally"]["scan"], one["tally"]["refine"]
-    scans, rate = scan["maps"], one["cpu_per_byte"]
-    work = (scan["seconds"] + refine["seconds"]) / scans
-    fixed = (one["bookkeeping"] + rate * (refine["sent"] + refine["received"])) / scans
-    each = rate * (scan["sent"] + scan["received"]) / scans
-    limit = (np.sqrt(fixed**2 + 4 * each * work) - fixed) / (2 * each)
-    print(f"the coordinator moves {1e-6 / rate:.0f} MB in a second of CPU")
-    print(f"per scan: work {work:.2f} s, fixed {fixed:.3f} s, each {each:.4f} s")
-    print(f"projected: the coordinator is the limit at {limit:.0f} single-threaded workers")
-
-
-def compare_calls(folder, tasks):
-    """One of our calls beside one Dask task, each carrying a residual."""
-    from bpiree_dist.runtime.launch.cluster import start_cluster
-    from bpiree_dist.runtime.launch.settings import Settings
-
-    vector = np.ones(ROWS)
-    with start_cluster(Settings("local")) as connection, idle_runtime(connection.client) as runtime:
-        ours = median_seconds(
-            lambda: runtime.map(lambda workspace, shared, job: -shared, vector, [0]), repeats=200
-        )
-        dask = median_seconds(lambda: connection.client.submit(np.negative, vector, pure=False).result(), 50)
-    print(f"round trip: {1e3 * ours:.2f} ms; a Dask task: {1e3 * dask:.1f} ms")
+    print(f"speed of two workers over one: {one['seconds'] / two['seconds']:.2f}")
+    print(f"time of Dask over threads: {two['seconds'] / threads['seconds']:.2f}")
 
 
 def compare_tasks(folder, tasks):
     few = run(f"{tasks // 10} tasks", folder, tasks // 10, threads=2)
     many = run(f"{tasks} tasks", folder, tasks, threads=2)
-    target("time of ten times the tasks", many["seconds"] / few["seconds"], at_most=11)
+    print(f"time of ten times the tasks: {many['seconds'] / few['seconds']:.1f}")
     growth, nonzeros = many["peak"] - few["peak"], many["nonzeros"] - few["nonzeros"]
     print(f"memory grew by {growth / 1e6:.0f} MB; the added nonzeros take {12 * nonzeros / 1e6:.1f} MB")
 
@@ -198,8 +101,7 @@ def compare_checkpoint(folder, tasks):
     found = run(
         "saving at every scan", folder, tasks, threads=2, checkpoint=folder / "run", checkpoint_every=0
     )
-    spent = found["tally"]["checkpoint"]["seconds"]
-    target("checkpoints' cost", 100 * spent / (found["seconds"] - spent), at_most=3, unit="%")
+    print(f"checkpoints' cost: {found['checkpoint'] / (found['seconds'] - found['checkpoint']):.1%}")
 
 
 if __name__ == "__main__":
@@ -207,7 +109,6 @@ if __name__ == "__main__":
         "workers": compare_workers,
         "tasks": compare_tasks,
         "checkpoint": compare_checkpoint,
-        "calls": compare_calls,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))

@@ -92,9 +92,10 @@ class Runtime(ABC):
     ) -> list[Reply]:
         """Call function(workspace, shared, job) for each job, and return the replies in the jobs' order.
 
-        `shared` travels once to each worker that gets a job. A job may run twice, so the function must
-        not change its arguments. Jobs with the same home, a number in [0, 1), go to the same worker
-        for as long as the workers stay the same; homes spread evenly over the slots.
+        `shared` is sent once for all jobs. A job may run twice, so the function must not change its
+        arguments. Jobs with the same home, a number in [0, 1), go to the same worker for as long as the
+        workers stay the same, unless another runs idle. Homes spread evenly over the slots; where A is
+        persisted on the workers, the home h is with the block that lies a share h of the way through A.
         """
 
     def reduce(

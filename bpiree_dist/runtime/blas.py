@@ -19,6 +19,13 @@ def _libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def _set_threads(library: Any, count: int) -> None:
+    """Since 3.8 threadpoolctl ignores all threads but the one that set a limit, until that lets go."""
+    library.set_num_threads(count)
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """The limit is process-wide, so the first holder sets it and the last one lifts it."""
@@ -27,7 +34,7 @@ def single_threaded_blas() -> Iterator[None]:
         if _holders == 0:
             _previous[:] = [(library, library.num_threads) for library in _libraries()]
             for library, _ in _previous:
-                library.set_num_threads(1)
+                _set_threads(library, 1)
         _holders += 1
     try:
         yield
@@ -36,4 +43,4 @@ def single_threaded_blas() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 for library, threads in _previous:
-                    library.set_num_threads(threads)
+                    _set_threads(library, threads)

@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from bpiree_dist.data.matrices.dask_array import DaskMatrix
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.limits import usable_cores
 from bpiree_dist.model.memory import threads_within
@@ -21,8 +22,11 @@ def open_runtime(
 ) -> Runtime:
     """Local threads, the workers of `client` (a Client or an address), or those that a cluster file asks for.
 
-    `threads` is the most that each process runs. Under a default budget each worker sizes its own.
+    A persisted Dask array brings its own client. `threads` is the most that each process runs.
+    Under a default budget each worker sizes its own.
     """
+    if client is None and cluster is None and isinstance(problem.matrix, DaskMatrix):
+        client = problem.matrix.client
     if client is None and cluster is None:
         return LocalRuntime(
             problem, memory, threads_within(memory, problem.matrix, threads or usable_cores())

@@ -1,12 +1,13 @@
 """A scheduler and real worker processes on the loopback address, and jobs that they can import."""
 
 import logging
+import multiprocessing
 import os
 import signal
-import subprocess
-import sys
 import time
+from importlib import import_module
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from distributed import Client, Scheduler, SpecCluster
@@ -14,6 +15,7 @@ from distributed import Client, Scheduler, SpecCluster
 import bpiree_dist as bp
 from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.model.problem import Problem
+from bpiree_dist.runtime.choice import open_runtime
 
 _PATHS = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")]))
 ENVIRONMENT = {**os.environ, "PYTHONPATH": _PATHS, "OPENBLAS_NUM_THREADS": "2"}
@@ -27,6 +29,20 @@ FLAGS = {
     "bpiree": "--lam 0.1 --method bpiree --blocks 3 --schedule shuffled --mu 0.5 --tol 0.03",
 }
 """The same options, on the command line."""
+
+
+def fork(name, *arguments):
+    """Start a process that calls this function of helpers.doomed."""
+    context = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
+    context.set_forkserver_preload(["helpers.doomed"])
+    process = context.Process(target=_call, args=(name, arguments), daemon=True)
+    with patch.dict(os.environ, ENVIRONMENT):
+        process.start()
+    return process
+
+
+def _call(name, arguments):
+    getattr(import_module("helpers.doomed"), name)(*arguments)
 
 
 class Farm:
@@ -49,20 +65,28 @@ class Farm:
 
     @property
     def alive(self):
-        return [process for process in self.processes if process.poll() is None]
+        return [process for process in self.processes if process.is_alive()]
 
-    def add(self, *options, threads=1, cwd=None):
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", self.address, "--no-nanny"]
-        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        command += ["--nthreads", str(threads), "--memory-limit", "0", "--local-directory", str(self.folder)]
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        self.processes.append(subprocess.Popen([*command, *options], env=ENVIRONMENT, cwd=cwd, **quiet))
+    def arguments(self, *options, threads=1):
+        listening = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        size = ["--nthreads", str(threads), "--memory-limit", "0", "--local-directory", str(self.folder)]
+        return [self.address, "--no-nanny", *listening, *size, *options]
+
+    def add(self, *options, threads=1):
+        self.processes.append(fork("work", self.arguments(*options, threads=threads)))
         return self.processes[-1]
+
+    def address_of(self, process):
+        return next(address for address, pid in self.client.run(os.getpid).items() if pid == process.pid)
+
+    def tasks(self):
+        """The keys of all that the scheduler knows."""
+        return self.client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
 
     def kill(self, processes):
         for process in processes:
             process.kill()
-            process.wait()
+            process.join()
 
     def resize(self, count):
         self.kill(self.alive[count:])
@@ -84,6 +108,11 @@ def wait_until(condition, seconds=60):
 
 def problem_of(A):
     return Problem(as_matrix(A), bp.Squared(), bp.L1())
+
+
+def runtime_on(client, matrix=None, memory=10**8, threads=None, is_default=False):
+    problem = problem_of(np.eye(3) if matrix is None else matrix)
+    return open_runtime(problem, memory, threads, client, None, is_default)
 
 
 def sparse_regression(n=150, q=2030, tasks=3, nonzeros=5, seed=0):
@@ -113,6 +142,10 @@ def process_id(workspace, seconds, job):
     return os.getpid()
 
 
+def process_ids(workspace, seconds, job):
+    return [process_id(workspace, seconds, job)]
+
+
 def raise_error(workspace, error, job):
     raise error
 
@@ -129,13 +162,13 @@ def first_time(marker):
 class Fatal:
     """A job function whose worker is killed after doing the work and before replying, once in all."""
 
-    def __init__(self, function, marker):
-        self.function, self.marker = function, marker
+    def __init__(self, function, marker, name="SIGKILL"):
+        self.function, self.marker, self.signal = function, marker, getattr(signal, name)
 
     def __call__(self, *arguments):
         reply = self.function(*arguments)
         if first_time(self.marker):
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), self.signal)
         return reply
 
 

@@ -7,14 +7,14 @@ from helpers.farm import Farm, sparse_regression
 import bpiree_dist as bp
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def farm(tmp_path_factory):
     """Each test resizes it to what it needs."""
     with Farm(tmp_path_factory.mktemp("farm")) as farm:
         yield farm
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def data(tmp_path_factory):
     """A in memory, the same A as a store whose last block is narrower, and B."""
     A, B = sparse_regression()

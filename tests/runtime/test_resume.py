@@ -1,12 +1,11 @@
 """Runs that are cut short go on to the undisturbed answer."""
 
 import signal
-import subprocess
 import sys
 
 import numpy as np
 import pytest
-from helpers.farm import ENVIRONMENT, FLAGS, METHODS, assert_same_answer, sparse_regression
+from helpers.farm import FLAGS, METHODS, assert_same_answer, fork, sparse_regression
 
 import bpiree_dist as bp
 from bpiree_dist.cli import main
@@ -111,12 +110,12 @@ def test_the_same_command_resumes_after_a_signal(farm, data, tmp_path, method, n
         "--checkpoint-every",
         "0" if name == "SIGKILL" else "3600",
     ]
-    doomed = [sys.executable, "-m", "helpers.doomed", name, moment, str(count), *command]
-    run = subprocess.run(doomed, env=ENVIRONMENT, capture_output=True, text=True)
-    assert run.returncode == (-signal.SIGKILL if name == "SIGKILL" else 128 + getattr(signal, name))
-    assert "Traceback" not in run.stderr
+    run = fork("run_until_signalled", name, moment, count, [*command, "--threads", "1"], tmp_path / "errors")
+    run.join()
+    assert run.exitcode == (-signal.SIGKILL if name == "SIGKILL" else 128 + getattr(signal, name))
+    assert "Traceback" not in (tmp_path / "errors").read_text()
     _, saved = read_checkpoint(tmp_path / "run" / "checkpoint.npz")
-    farm.resize(workers)
+    farm.resize(1)
     with pytest.raises(SystemExit) as end:
         main([*command, "--scheduler", farm.address] if workers else command)
     assert not end.value.code

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers.farm import METHODS, Fatal, Signed, Twice, assert_same_answer
+from helpers.farm import METHODS, Fatal, Signed, Twice, assert_same_answer, wait_until
 
 import bpiree_dist as bp
 from bpiree_dist.runtime.remote.runtime import DaskRuntime
@@ -22,12 +22,10 @@ def disturb(monkeypatch):
 
     def install(wrap):
         monkeypatch.setattr(
-            DaskRuntime,
-            "map",
-            lambda self, function, *rest, **named: plain(self, wrap(function), *rest, **named),
+            DaskRuntime, "_run", lambda self, function, *rest: plain(self, wrap(function), *rest)
         )
 
-    plain = DaskRuntime.map
+    plain = DaskRuntime._run
     return install
 
 
@@ -54,7 +52,7 @@ def test_a_worker_is_killed_during_a_job(farm, data, undisturbed, disturb, tmp_p
     client, marker = farm.resize(count := max(2, len(farm.alive))), tmp_path / "died"
     disturb(lambda function: Fatal(function, marker) if phase in function.__name__ else function)
     assert_same_answer(bp.solve(data.store, data.B, client=client, **METHODS[method]), undisturbed[method])
-    assert len(farm.alive) == count - 1
+    wait_until(lambda: len(farm.alive) == count - 1)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -97,7 +95,7 @@ def test_a_damaged_store_is_blamed_rather_than_a_worker(farm, data, tmp_path):
 @pytest.mark.parametrize(("method", "source"), [("working-set", "A"), ("bpiree", "store")])
 def test_all_workers_are_killed_and_a_new_one_comes(farm, data, undisturbed, method, source):
     def strike(state):
-        if first[0].poll() is None:
+        if first[0].is_alive():
             farm.kill(first)
             threading.Thread(target=farm.add).start()
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.data.matrices.dask_array import DaskMatrix
 from bpiree_dist.data.matrices.dtypes import WORKING_DTYPES, check_shape, working_dtype
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix, SparseMatrix
-from bpiree_dist.data.matrices.in_place import ChunkedMatrix, MappedMatrix, shared_mapping
+from bpiree_dist.data.matrices.in_place import MappedMatrix, ZarrMatrix, shared_mapping
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
@@ -25,8 +26,10 @@ def as_matrix(x: Any, name: str = "A") -> Matrix:
         return x
     if sp.issparse(x):
         return _from_sparse(x, name)
-    if _is_array_of("zarr", x) or _is_array_of("dask.array", x):
-        return ChunkedMatrix(x, name)
+    if _is_array_of("zarr", x):
+        return ZarrMatrix(x, name)
+    if _is_array_of("dask.array", x):
+        return DaskMatrix(x, name)
     try:
         values = np.asarray(x)
     except ValueError as error:

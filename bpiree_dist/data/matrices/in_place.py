@@ -1,21 +1,20 @@
-"""Arrays that are read where they lie, a block at a time: memory maps, Zarr arrays and Dask arrays."""
+"""Arrays that are read where they lie, a block at a time: memory maps and chunked arrays."""
 
 import copy
 import math
 import mmap
 import os
+from abc import abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import xxhash
 
 from bpiree_dist.data.matrices.blocks import Block, DenseBlock
 from bpiree_dist.data.matrices.cache import BlockCache, by_block
 from bpiree_dist.data.matrices.dtypes import check_shape, working_dtype
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix
-from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.system import CAN_RELEASE_PAGES, release_pages
@@ -111,23 +110,12 @@ class MappedMatrix(_InPlace):
 
 
 class ChunkedMatrix(_InPlace):
-    """A Zarr or Dask array with any chunks, read through its own library."""
+    """An array with any chunks, read through its own library."""
 
-    def __init__(self, values: Any, name: str) -> None:
-        if any(length != length for length in values.shape):
-            raise InputError(f"{name} is a Dask array of unknown shape; call its compute_chunk_sizes() first")
-        check_shape(values.shape, name)
-        is_dask = hasattr(values, "chunksize")
-        self._chunk_width = int((values.chunksize if is_dask else values.chunks)[1])
-        if not is_dask:
-            values, self.location = _anchored(values)
-        super().__init__(values, name, self._chunk_width)
-        self._chunk_bytes = 0 if is_dask else math.prod(values.chunks) * self.dtype.itemsize
+    def __init__(self, values: Any, name: str, chunk_width: int) -> None:
+        super().__init__(values, name, chunk_width)
+        self._chunk_width = chunk_width
         self._cache: BlockCache | None = None
-
-    @property
-    def block_memory(self) -> int:
-        return super().block_memory + self._chunk_bytes  # Zarr decodes a chunk whole, to give any part of it
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": None}
@@ -165,16 +153,23 @@ class ChunkedMatrix(_InPlace):
     def _read_block(self, index: int) -> Block:
         return DenseBlock(self._read(slice(int(self.edges[index]), int(self.edges[index + 1]))))
 
-    def _compute(self, columns: slice | Indices) -> Any:
-        return self.values[:, columns].compute()
+    @abstractmethod
+    def _read(self, columns: slice | Indices) -> Array: ...
+
+
+class ZarrMatrix(ChunkedMatrix):
+    def __init__(self, values: Any, name: str) -> None:
+        check_shape(values.shape, name)
+        values, self.location = _anchored(values)
+        super().__init__(values, name, int(values.chunks[1]))
+
+    @property
+    def block_memory(self) -> int:
+        """Zarr decodes a chunk whole, to give any part of it."""
+        return super().block_memory + math.prod(self.values.chunks) * self.dtype.itemsize
 
     def _read(self, columns: slice | Indices) -> Array:
-        part = self.values.oindex[:, columns] if hasattr(self.values, "oindex") else self._compute(columns)
-        if np.ma.isMaskedArray(part):
-            part = np.where(np.ma.getmaskarray(part), np.nan, part.data)
-            if self.dtype.kind != "f" and np.isnan(part).any():
-                raise InputError("the Dask array has masked values; fill the gaps first")
-        return np.asarray(part.toarray() if sp.issparse(part) else part, dtype=self.dtype)
+        return np.asarray(self.values.oindex[:, columns], dtype=self.dtype)
 
 
 def _anchored(array: Any) -> tuple[Any, str | None]:

@@ -44,7 +44,7 @@ def start_cluster(settings: Settings) -> Iterator[Connection]:
             security = Security.temporary() if settings.tls else None
             key_file = _write_key(security, folder, exits) if security else None
             cluster = exits.enter_context(_start_scheduler(settings, security))
-            client = exits.enter_context(Client(cluster, set_as_default=False))
+            client = exits.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
 
             async def worker_names() -> list[str]:
                 return [str(worker.name) for worker in cluster.scheduler.workers.values()]

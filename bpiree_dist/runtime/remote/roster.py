@@ -1,131 +1,254 @@
-"""The workers that a run can use just now. All of this runs in the client's event loop."""
+"""The workers that a run can use just now."""
 
-import asyncio
-import itertools
+import concurrent.futures
 import time
 import uuid
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+from dask.task_spec import Task, TaskRef
+from distributed import Future
 from distributed.comm import get_address_host
 
+from bpiree_dist import __version__
 from bpiree_dist.errors import ClusterError
+from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.runtime.notices import log
-from bpiree_dist.runtime.remote.admission import Admission
 from bpiree_dist.runtime.remote.connection import Connection
-from bpiree_dist.runtime.remote.link import Link, WorkerLost
-from bpiree_dist.runtime.remote.wire import Traffic
+from bpiree_dist.runtime.remote.seat import Frames, UnfitWorker, make_seating, size_of
 
-_POLL_SECONDS = 0.25
-_ANSWER_SECONDS = 5
+POLL_SECONDS = 0.25
+INLINE_BYTES = 1 << 16
+"""Anything smaller rides with each task, which saves a round between the workers."""
+_SILENT, _PAUSED, _BUSY = "does not answer", "is paused for lack of memory", "is busy with other work"
+_SILENT_SECONDS = 3.0  # six heartbeats; they come less often in a large cluster
 _QUIET_SECONDS = 3  # a shorter wait is not worth a notice
 _LAGGARD_SECONDS = 20
+_LARGEST_SHARE = 0.4  # of a worker's memory, for a matrix that it is sent: it briefly holds two copies
+
+
+class _Sighting(NamedTuple):
+    """What the scheduler knows of a worker, and which of the tasks asked about are there."""
+
+    name: str
+    memory_limit: int
+    silent_seconds: float
+    is_paused: bool
+    is_busy: bool
+    waiting: list[Any]
+    begun: list[Any]
+
+
+@dataclass
+class Member:
+    address: str
+    label: str
+    greeting: tuple[Future, concurrent.futures.Future[Any]] | None = None
+    seat: Future | None = None
+    threads: int = 0
+    slot_memory: int = 0
+    hindrance: str | None = None
+    reported: set[str | None] = field(default_factory=lambda: {None})
+
+    def forget_greeting(self) -> "Member":
+        """A task that is pinned to a worker would wait for it for ever."""
+        if self.greeting:
+            self.greeting[0].release()
+        self.greeting = None
+        return self
 
 
 class Roster:
-    def __init__(self, connection: Connection, admission: Admission, traffic: Traffic) -> None:
-        self.links: tuple[Link, ...] = ()
-        """Replaced, never changed, so that any thread may read it."""
-        self._connection, self._admission, self._traffic = connection, admission, traffic
-        self._run = uuid.uuid4().hex
-        self._places: dict[int, Link] = {}
-        self._joining: dict[Link, asyncio.Task[None]] = {}
+    def __init__(
+        self, connection: Connection, problem: Frames, memory: int | None, threads: int | None
+    ) -> None:
+        self.run = uuid.uuid4().hex
+        self.members: dict[str, Member] = {}
+        self._connection, self._problem, self._memory, self._threads = connection, problem, memory, threads
+        self._source: Future | None = None
         self._refused: dict[str, ClusterError] = {}
+        self._silent_seconds, self._refreshed = _SILENT_SECONDS, -POLL_SECONDS
         self._losses = 0
-        self._has_begun = self._has_ended = False
-        self._watcher: asyncio.Task[None] | None = None
+        self._has_begun = False
 
-    async def open(self) -> None:
+    @property
+    def usable(self) -> list[Member]:
+        """In a lasting order. Hindered workers count only while there are no others."""
+        if time.monotonic() > self._refreshed + POLL_SECONDS:
+            self.refresh()
+        seated = [member for _, member in sorted(self.members.items()) if member.seat]
+        return [member for member in seated if not member.hindrance] or seated
+
+    @property
+    def is_wary(self) -> bool:
+        """Whether a worker looks idle to Dask, which would let it steal tasks that it cannot do."""
+        return bool(self._refused) or any(member.hindrance == _SILENT for member in self.members.values())
+
+    def open(self) -> None:
         """Return once there is a worker. One that is unfit at the start is an error; later it is left out."""
-        self._watcher = asyncio.create_task(self._watch())
-        await self.wait_for_some()
-        if self._joining:
-            await asyncio.wait(self._joining.values(), timeout=_LAGGARD_SECONDS)
-        self._raise_refusal()
+        self.wait_for_some()
+        deadline = time.monotonic() + _LAGGARD_SECONDS
+        while any(not (x.seat or x.hindrance) for x in self.members.values()) and time.monotonic() < deadline:
+            self._pause()
         self._has_begun = True
 
-    async def close(self) -> None:
-        self._has_ended = True  # a library may swallow the cancellation
-        links = [*self.links, *self._joining]
-        for task in (self._watcher, *self._joining.values()):
-            if task is not None:
-                task.cancel()
-        farewells = [
-            asyncio.wait_for(link.call("close"), _ANSWER_SECONDS) for link in links if link.is_routed
-        ]
-        await asyncio.gather(*farewells, return_exceptions=True)
-        for link in links:
-            link.hang_up()
+    def close(self) -> None:
+        while self.members:
+            self.members.popitem()[1].forget_greeting()
+        self._source = None
 
-    async def wait_for_some(self) -> None:
-        began, patience, has_told = time.monotonic(), self._connection.wait_seconds, False
-        while not self.links:
-            self._raise_refusal()
+    def wait_for_some(self) -> list[Member]:
+        began, patience, demand, has_told = time.monotonic(), self._connection.wait_seconds, None, False
+        while not (usable := self.usable):
             waited = time.monotonic() - began
-            if waited > patience + (max(patience, _LAGGARD_SECONDS) if self._joining else 0):
+            if self.members:  # one is being greeted, or will be once it is free
+                began = time.monotonic()
+            elif waited > patience:
                 lost = f" ({self._losses} lost earlier)" if self._losses else ""
                 reasons = [*map(str, self._refused.values())][:3] or [self._connection.advice()]
                 raise ClusterError(f"no usable worker came within {patience:g} s{lost}: {'; '.join(reasons)}")
-            if waited > _QUIET_SECONDS and not has_told and not self._joining:
+            elif demand is None:  # an adaptive cluster starts workers only for a task
+                demand = self._connection.client.submit(int, key=f"bpiree-wait-{uuid.uuid4().hex}")
+            elif waited > _QUIET_SECONDS and not has_told:
                 log.info("Waiting up to %g s for a worker", patience)
                 has_told = True
-            await asyncio.sleep(0.005 if self._joining else 0.05)
+            self._pause()
+        return usable
 
-    async def refresh(self) -> None:
-        """Ask the scheduler who is there. While it does not answer, those we have go on working."""
-        scheduler = self._connection.client.scheduler
-        if scheduler is None:
-            return
-        with suppress(OSError, RuntimeError):
-            present = await asyncio.wait_for(scheduler.ncores(), _ANSWER_SECONDS)
-            if self._has_ended:
-                return
-            known = {link.address: link for link in (*self.links, *self._joining)}
-            for address in known.keys() - present.keys():
-                self.drop(known[address])
-            hosts = Counter(map(get_address_host, present))
-            for address in sorted(present.keys() - known.keys() - self._refused.keys()):
-                link = Link(self._connection.client, address, self._run, self._traffic)
-                self._joining[link] = asyncio.create_task(self._join(link, hosts[get_address_host(address)]))
+    def refresh(self, keys: Sequence[Any] = ()) -> tuple[bool, set[Any]]:
+        """Ask the scheduler who is there, and how these tasks stand.
 
-    def drop(self, link: Link) -> None:
-        """If the scheduler still lists the worker, it joins again as a new one."""
-        if task := self._joining.pop(link, None):
-            task.cancel()
-        if link in self.links:
+        Tells whether any waits for a hindered or lost worker when another could do it, and which are begun.
+        """
+        connection, source = self._connection, [self._source.key] if self._source else []
+        asking = connection.start(
+            connection.client.run_on_scheduler, _make_survey(), self.run, [*keys, *source]
+        )
+        sightings, held_up = connection.result(asking)
+        present = {address: _Sighting(*facts) for address, facts in sightings.items()}
+        self._refreshed = time.monotonic()
+        for address in self.members.keys() - present.keys():
             self._losses += 1
-            self._seat({place: other for place, other in self._places.items() if other is not link})
-            log.info("Lost worker %s; %d left", link.label, len(self.links))
-        link.hang_up()
+            log.info(
+                "Lost worker %s; %d left",
+                self.members.pop(address).forget_greeting().label,
+                len(self.members),
+            )
+        self._refused = {address: error for address, error in self._refused.items() if address in present}
+        begun: set[Any] = set()
+        for address in sorted(present.keys() - self._refused.keys()):
+            seen = present[address]
+            label = address if seen.name == address else f"{seen.name} ({address})"
+            member = self.members.setdefault(address, Member(address, label))
+            self._diagnose(member, seen, len(present))
+            (held_up if member.hindrance == _SILENT else begun).update(seen.begun)
+            held_up.update(seen.waiting if member.hindrance else ())
+        held_up -= begun  # there is another copy
+        free = [member for member in self.members.values() if not member.hindrance]
+        if free and held_up.intersection(source):
+            self._source = None
+            for member in free:
+                member.forget_greeting()
+        hosts = Counter(map(get_address_host, present))
+        for member in sorted(self.members.values(), key=lambda member: bool(member.hindrance)):
+            if not member.seat:
+                self._admit(
+                    member, present[member.address].memory_limit, hosts[get_address_host(member.address)]
+                )
+        return bool(held_up.difference(source)) and any(member.seat for member in free), begun
 
-    async def _watch(self) -> None:
-        while not self._has_ended:
-            await self.refresh()
-            await asyncio.sleep(_POLL_SECONDS)
+    def refuse(self, address: str, reason: str, cause: BaseException | None = None) -> None:
+        label = self.members.pop(address).forget_greeting().label if address in self.members else address
+        self._refused[address] = ClusterError(f"worker {label} {reason}")
+        if not self._has_begun:
+            raise self._refused[address] from cause
+        log.warning("Going on without a worker: %s", self._refused[address])
 
-    async def _join(self, link: Link, neighbours: int) -> None:
-        try:
-            await self._admission.admit(self._connection.client, link, neighbours)
-        except (WorkerLost, OSError):
-            link.hang_up()
-        except Exception as error:
-            link.hang_up()
-            unforeseen = ClusterError(f"worker {link.label} cannot be set up: {error!r}")
-            self._refused[link.address] = error if isinstance(error, ClusterError) else unforeseen
-            if self._has_begun:
-                log.warning("Going on without a worker: %s", self._refused[link.address])
+    def _pause(self) -> None:
+        replies = [member.greeting[1] for member in self.members.values() if member.greeting]
+        if replies:
+            concurrent.futures.wait(replies, POLL_SECONDS, concurrent.futures.FIRST_COMPLETED)
         else:
-            # A newcomer takes the first empty place, so that a replacement leaves the others' homes alone.
-            self._seat({**self._places, next(x for x in itertools.count() if x not in self._places): link})
+            time.sleep(0.05)
+        self.refresh()
+
+    def _diagnose(self, member: Member, seen: _Sighting, workers: int) -> None:
+        is_silent = seen.silent_seconds > self._silent_seconds + workers / 25
+        if member.hindrance == _SILENT and not is_silent:
+            self._silent_seconds *= 2  # or a job that holds the GIL would be moved for ever
+        member.hindrance = (
+            _SILENT if is_silent else _PAUSED if seen.is_paused else _BUSY if seen.is_busy else None
+        )
+        if member.hindrance not in member.reported:
+            member.reported.add(member.hindrance)
+            log.warning("Worker %s %s; jobs go to any others, or else wait", member.label, member.hindrance)
+
+    def _admit(self, member: Member, limit: int, neighbours: int) -> None:
+        """Have the worker try the problem, and once it has answered give it a seat."""
+        connection, size = self._connection, size_of(self._problem)
+        if limit and size > _LARGEST_SHARE * limit:
+            advice = "convert A to a store, which workers read by themselves"
+            text = (
+                f"is limited to {format_bytes(limit)}, too little to be sent {format_bytes(size)}; {advice}"
+            )
+            return self.refuse(member.address, text)
+        terms = self.run, __version__, self._memory, self._threads, neighbours
+        if member.greeting is None:
+            future = self._seating("greet", member, terms)
+            member.greeting = future, connection.start(connection.client.gather, future)
+        elif member.greeting[1].done():
+            reply = member.greeting[1]
+            member.forget_greeting()
+            try:
+                member.threads, memory, member.slot_memory = connection.result(reply)
+            except UnfitWorker as error:
+                return self.refuse(member.address, error.args[1], error)
+            except Exception as error:
+                connection.check()
+                return self.refuse(member.address, f"cannot run our code: {error}", error)
+            member.seat = self._seating("seat", member, terms)
+            if self._memory is not None and memory < self._memory:
+                log.info("Worker %s has room for a budget of only %s", member.label, format_bytes(memory))
             if self._has_begun:
-                log.info("Worker %s joined; %d in all", link.label, len(self.links))
-        finally:
-            self._joining.pop(link, None)
+                log.info("Worker %s joined; %d in all", member.label, len(self.members))
 
-    def _seat(self, places: dict[int, Link]) -> None:
-        self._places = places
-        self.links = tuple(places[place] for place in sorted(places))
+    def _seating(self, name: str, member: Member, terms: tuple[Any, ...]) -> Future:
+        """A large problem is sent once, and the workers pass it on."""
 
-    def _raise_refusal(self) -> None:
-        if self._refused and not self._has_begun:
-            raise next(iter(self._refused.values()))
+        def submit(name: str, *call: Any) -> Future:
+            key = f"bpiree-{name}-{self.run}-{uuid.uuid4().hex}"
+            graph = {key: Task(key, *call)}
+            return self._connection.submit(graph, {key: member.address}, [key], is_loose=name != "greet")[0]
+
+        problem: Any = self._problem
+        if size_of(problem) > INLINE_BYTES:
+            self._source = self._source or submit("problem", list, problem)
+            problem = TaskRef(self._source.key)
+        return submit(name, make_seating(), problem, terms, name == "greet")
+
+
+def _make_survey() -> Callable[..., Any]:
+    """A nested function travels by value, so the scheduler need not have this package."""
+
+    def survey(run: str, keys: list[Any], dask_scheduler: Any) -> tuple[Any, ...]:
+        from distributed.metrics import time
+
+        found: dict[str, Any] = {}
+        for address, worker in dask_scheduler.workers.items():
+            running = (worker.executing.keys() & worker.processing) - worker.long_running
+            foreign = sum(worker.executing[task] > 0.1 and run not in str(task.key) for task in running)
+            state = time() - worker.last_seen, worker.status.name == "paused", foreign >= worker.nthreads
+            found[address] = str(worker.name), worker.memory_limit, *state, [], []
+        tasks = list(filter(None, map(dask_scheduler.tasks.get, keys)))
+        for task in tasks:
+            for worker in task.who_has or ():
+                found[worker.address][-1].append(task.key)
+            if worker := task.processing_on:
+                found[worker.address][-1 if task in worker.executing else -2].append(task.key)
+        # Even a loose task, once it has found no worker at all, waits for its own, and so do its dependents.
+        stranded = ["no-worker"] if any(task.processing_on for task in tasks) else ["no-worker", "waiting"]
+        return found, {task.key for task in tasks if task.state in stranded}
+
+    return survey

@@ -1,0 +1,114 @@
+"""A Dask array as A. One that is persisted on a cluster is read where its chunks lie."""
+
+import sys
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bpiree_dist.data.matrices.blocks import Block, DenseBlock
+from bpiree_dist.data.matrices.cache import by_block
+from bpiree_dist.data.matrices.dtypes import check_shape
+from bpiree_dist.data.matrices.in_place import ChunkedMatrix
+from bpiree_dist.errors import InputError
+from bpiree_dist.model.arrays import Array, Indices
+from bpiree_dist.model.matrix import Matrix
+
+
+def current_worker() -> Any:
+    """The Dask worker whose task this thread is running, or None."""
+    try:
+        return sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return None
+
+
+def thread_given_up() -> AbstractContextManager[Any]:
+    """A task that waits for other tasks must let them have its thread."""
+    return sys.modules["distributed"].worker_client() if current_worker() else nullcontext()
+
+
+class DaskMatrix(ChunkedMatrix):
+    def __init__(self, values: Any, name: str) -> None:
+        if any(length != length for length in values.shape):
+            raise InputError(f"{name} is a Dask array of unknown shape; call its compute_chunk_sizes() first")
+        check_shape(values.shape, name)
+        super().__init__(values, name, int(values.chunksize[1]))
+        self._cuts = np.cumsum([0, *values.chunks[1]])
+        self._futures = sys.modules["distributed"].futures_of(values) if "distributed" in sys.modules else []
+        self._worker: Any = None
+        self.client: Any = None
+        """That of the cluster on which the array is persisted, if it is."""
+        if self._futures:
+            self.client = self._futures[0].client or sys.modules["distributed"].get_client()
+            self.edges = np.union1d(self.edges, self._cuts)  # so that a block lies with one worker
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "client": None, "_worker": None}
+
+    def for_run(self, cache_bytes: int) -> Matrix:
+        view: Any = super().for_run(cache_bytes)
+        view._worker, view.client = current_worker(), self.client
+        if self._futures and not view.client:
+            view.client = sys.modules["distributed"].get_client()
+        return view
+
+    def prefetch(self, index: int) -> None:
+        if not (self._futures and self._worker):  # only the task's own thread can be given up meanwhile
+            super().prefetch(index)
+
+    def check_lies_with(self, client: Any) -> None:
+        if self.client and self.client.scheduler_info()["id"] != client.scheduler_info()["id"]:
+            raise InputError(
+                "A is persisted on another Dask cluster; leave out client and cluster to fit it where it lies"
+            )
+
+    def holders(self) -> list[str | None]:
+        """For each block, the worker that holds most of its chunks. Empty unless the array is persisted."""
+        if not self._futures:
+            return []
+        who_has = self.client.who_has(self._futures)
+        by_column: list[str | None] = []
+        for keys in zip(*self.values.__dask_keys__(), strict=True):
+            workers = sorted(worker for key in keys for worker in who_has.get(key, ()))
+            by_column.append(max(workers, key=workers.count, default=None))
+        return [by_column[k] for k in np.searchsorted(self._cuts, self.edges[:-1], side="right") - 1]
+
+    def columns(self, indices: Indices) -> Block:
+        """From other workers in one round, and no more than these columns."""
+        if not (self._futures and len(indices)):
+            return super().columns(indices)
+        return DenseBlock(np.asfortranarray(self._read(indices)))
+
+    def _read(self, columns: slice | Indices) -> Array:
+        part = self._compute(columns)
+        if np.ma.isMaskedArray(part):
+            part = np.where(np.ma.getmaskarray(part), np.nan, part.data)
+            if self.dtype.kind != "f" and np.isnan(part).any():
+                raise InputError("the Dask array has masked values; fill the gaps first")
+        return np.asarray(part.toarray() if sp.issparse(part) else part, dtype=self.dtype)
+
+    def _compute(self, columns: slice | Indices) -> Any:
+        if not self._futures:  # a worker does not wait for other tasks where it can do the work itself
+            return self.values[:, columns].compute(scheduler="synchronous" if self._worker else None)
+        if self._worker and (part := self._from_own_chunks(columns)) is not None:
+            return part
+        with thread_given_up():
+            return self.client.compute(self.values[:, columns]).result()
+
+    def _from_own_chunks(self, columns: slice | Indices) -> Any:
+        indices = np.arange(columns.start, columns.stop) if isinstance(columns, slice) else columns
+        bands = []
+        for k, first, last in by_block(self._cuts, indices):
+            chunks = [
+                self._worker.data.get((self.values.name, i, k)) for i in range(self.values.numblocks[0])
+            ]
+            if any(type(chunk) is not np.ndarray for chunk in chunks):
+                return None
+            wanted: Any = indices[first:last] - self._cuts[k]
+            wanted = slice(wanted[0], wanted[-1] + 1) if isinstance(columns, slice) else wanted
+            bands.append([chunk[:, wanted] for chunk in chunks])
+        if len(bands) == 1 and len(bands[0]) == 1:
+            return bands[0][0]
+        return np.block([list(row) for row in zip(*bands, strict=True)])
