@@ -58,9 +58,8 @@ if __name__ == "__main__":
     for name in measured[0]:
         cpu, clock = np.transpose([found[name] for found in measured])
         each, fixed = np.polyfit(counts, cpu, 1)
-        print(
-            f"{name}\n  workers {counts}: CPU {np.round(1e3 * cpu, 1)} ms, clock {np.round(1e3 * clock, 1)} ms"
-        )
+        print(f"{name}, on {counts} workers")
+        print(f"  CPU {np.round(1e3 * cpu, 1)} ms, clock {np.round(1e3 * clock, 1)} ms")
         print(f"  {1e3 * fixed:.1f} ms + {1e3 * each:.2f} ms a worker")
         # A scan takes work/W + fixed + each·W. The limit is where the coordinator has half of that.
         for work in (1, 10, 100):

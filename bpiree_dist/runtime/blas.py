@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import numpy  # noqa: F401 (its BLAS must be loaded before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
@@ -16,6 +15,8 @@ _previous: list[tuple[Any, int]] = []
 
 @cache
 def _libraries() -> list[Any]:
+    import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which Numba would load too late to be listed)
+
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
