@@ -7,6 +7,7 @@ memory: 16GB
 walltime: 02:00:00
 # directives:
 #   - --qos=normal
+# omit: [--mem]               # where the site forbids that directive
 # queue: compute
 # account: my-project
 # interface: ib0              # the fast network, where the nodes have one

@@ -1,8 +1,11 @@
 """What the tests' child processes do. They are forked from one that has loaded this, and so start at once."""
 
+import ctypes
 import itertools
+import operator
 import os
 import signal
+import socket
 import sys
 
 import numpy as np
@@ -12,6 +15,8 @@ import bpiree_dist as bp
 import bpiree_dist.runtime.remote.seat
 from bpiree_dist.cli import main
 from bpiree_dist.runtime.base import Workspace
+from bpiree_dist.runtime.choice import open_runtime
+from helpers.farm import problem_of, wait_until
 
 for method in (bp.WorkingSet(), bp.BPIREe()):
     bp.solve(np.eye(3), np.ones(3), penalty=bp.Lp(0.5), lam=0.1, method=method, threads=1)
@@ -20,6 +25,23 @@ for method in (bp.WorkingSet(), bp.BPIREe()):
 def work(arguments):
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
     dask_worker.main(arguments)
+
+
+def coordinate_in(namespace, folder):
+    """From a network namespace whose host name leads to loopback, note where two batch jobs' workers are."""
+
+    def where(workspace, _, job):
+        from distributed import get_worker
+
+        return [get_worker().address]
+
+    with open(f"/run/netns/{namespace}") as file:
+        assert ctypes.CDLL(None).setns(file.fileno(), 0) == 0
+    socket.gethostname = lambda: "localhost"
+    os.environ["PATH"] = f"{folder}{os.pathsep}{os.environ['PATH']}"
+    with open_runtime(problem_of(np.ones((200, 200))), 10**8, None, None, folder / "cluster.yaml") as runtime:
+        wait_until(lambda: runtime.slots == 2)
+        (folder / "workers").write_text(" ".join(runtime.reduce(where, None, range(2), operator.add)))
 
 
 def run_until_signalled(name, moment, count, arguments, errors):

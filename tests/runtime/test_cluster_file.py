@@ -2,11 +2,14 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -14,7 +17,8 @@ from helpers.farm import problem_of, process_id, wait_until
 
 import bpiree_dist as bp
 from bpiree_dist.runtime.choice import open_runtime
-from bpiree_dist.runtime.launch.jobs import BatchJob, Site
+from bpiree_dist.runtime.launch.cluster import _reachable_host
+from bpiree_dist.runtime.launch.jobs import BatchJob, Site, tell_of_site_configuration
 from bpiree_dist.runtime.launch.settings import read_settings
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -93,6 +97,95 @@ def test_shipped_files_give_scripts_in_which_text_stays_text(tmp_path, system, l
     arguments = site.log_file("job0").read_text().splitlines()
     assert arguments[arguments.index("--tls-key") + 1] == str(site.key_file)
     assert arguments[arguments.index("--lifetime") + 1] == "7080.0s"
+
+
+def job_of(system, folder, **changes):
+    pytest.importorskip("dask_jobqueue")
+    settings = replace(read_settings(DEPLOY / f"{system}.yaml"), **changes)
+    tell_of_site_configuration(settings)
+    return BatchJob(Site(settings, "tls://127.0.0.1:8786", folder, None), "job0")
+
+
+@pytest.mark.parametrize(
+    ("system", "site"),
+    [
+        ("slurm", {"job-cpu": 1, "job-mem": "1G", "shebang": "#!/bin/csh", "worker-command": "other"}),
+        ("pbs", {"resource-spec": "select=1:ncpus=1", "interface": "ib9"}),
+        ("sge", {"resource-spec": "h_rss=1M", "job-script-prologue": ["module load other"]}),
+        ("lsf", {"ncpus": 1, "mem": 1000}),
+    ],
+)
+def test_the_file_overrules_the_sites_configuration_and_says_so(tmp_path, caplog, system, site):
+    plain = job_of(system, tmp_path, queue="theirs").script()
+    assert not caplog.text
+    with dask.config.set({f"jobqueue.{system}.{key}": x for key, x in {**site, "queue": "theirs"}.items()}):
+        assert job_of(system, tmp_path).script() == plain
+    assert all(key in caplog.text for key in site)
+
+
+def test_a_directive_can_be_omitted(file_of, tmp_path, caplog):
+    plain = job_of("slurm", tmp_path).script().splitlines()
+    omit = read_settings(file_of(SLURM + "omit: [--mem]")).omit
+    shorter = job_of("slurm", tmp_path, omit=omit).script()
+    assert set(plain) - set(shorter.splitlines()) == {"#SBATCH --mem=15G"}
+    with dask.config.set({"jobqueue.slurm.job-directives-skip": ["--mem"]}):
+        assert job_of("slurm", tmp_path, omit=()).script().splitlines() == plain and not caplog.text
+        assert (
+            job_of("slurm", tmp_path).script() == shorter and "omit the directives with --mem" in caplog.text
+        )
+
+
+@pytest.fixture
+def commands(tmp_path, monkeypatch):
+    """Put shell scripts of these names in the place of a batch system's commands."""
+
+    def install(**scripts):
+        for name, text in scripts.items():
+            (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+            (tmp_path / name).chmod(0o700)
+
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    return install
+
+
+@pytest.mark.parametrize("ending", [">&2; exit 255", "; exit 0"])
+def test_a_job_that_lsf_rejects_gives_its_reason(tmp_path, commands, ending):
+    commands(bsub=f"echo 'Project 17 has no hours left. Job not submitted.' {ending}")
+    with pytest.raises(bp.ClusterError, match=r"bsub refused the job.*: Project 17 has no hours left"):
+        job_of("lsf", tmp_path).submit()
+
+
+@pytest.mark.parametrize(
+    ("system", "submit", "cancel", "answer", "number"),
+    [
+        ("slurm", "sbatch", "scancel", "Submitted batch job 42 on cluster c9", "42"),
+        ("pbs", "qsub", "qdel", "42.head1", "42.head1"),
+        ("sge", "qsub", "qdel", 'Your job 42 ("bpiree-worker") has been submitted', "42"),
+        ("lsf", "bsub", "bkill", "Job <42> is submitted to queue <q9>.", "42"),
+    ],
+)
+def test_the_job_that_is_cancelled_is_the_one_submitted(
+    tmp_path, commands, system, submit, cancel, answer, number
+):
+    banner = f"cat \"$@\" >{tmp_path}/script; echo '7 days until the shutdown'; echo '{answer}'"
+    commands(**{submit: banner, cancel: f'echo "$@" >{tmp_path}/cancelled'})
+    job = job_of(system, tmp_path)
+    job.submit()
+    job.cancel()
+    assert (tmp_path / "script").read_text() == job.script()
+    assert (tmp_path / "cancelled").read_text().split() == [number]
+
+
+def test_a_name_that_leads_to_loopback_is_not_guessed_round_among_several_networks(monkeypatch):
+    entries = {"lo": "127.0.0.1", "eth0": "192.0.2.1", "ib0": "192.0.2.129"}
+    addresses = {name: [SimpleNamespace(family=socket.AF_INET, address=x)] for name, x in entries.items()}
+    monkeypatch.setattr(psutil, "net_if_addrs", lambda: addresses)
+    monkeypatch.setattr(psutil, "net_if_stats", lambda: dict.fromkeys(entries, SimpleNamespace(isup=True)))
+    monkeypatch.setattr(socket, "gethostbyname", lambda name: "127.0.1.1")
+    for wanted in (None, "login1"):
+        with pytest.raises(bp.ClusterError, match=r"scheduler_interface to one of: eth0 \(192.0.2.1\), ib0"):
+            _reachable_host(wanted)
+    assert _reachable_host("127.0.0.1") == "127.0.0.1"
 
 
 def test_a_missing_batch_system_is_named_and_no_key_is_left(file_of, tmp_path, monkeypatch):

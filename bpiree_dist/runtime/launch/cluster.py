@@ -13,11 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import psutil
 from distributed import Client, Scheduler, Security, SpecCluster
 
 from bpiree_dist.errors import ClusterError, InputError
 from bpiree_dist.runtime.launch.fleet import Fleet
-from bpiree_dist.runtime.launch.jobs import NO_MONITORING, Site
+from bpiree_dist.runtime.launch.jobs import NO_MONITORING, Site, is_loopback, tell_of_site_configuration
 from bpiree_dist.runtime.launch.settings import Settings
 from bpiree_dist.runtime.notices import log
 from bpiree_dist.runtime.remote.connection import Connection
@@ -36,6 +37,7 @@ def start_cluster(settings: Settings) -> Iterator[Connection]:
             )
     if not is_local:
         _import_jobqueue()
+        tell_of_site_configuration(settings)
     exits = ExitStack()
     with orderly_exit():
         try:
@@ -113,6 +115,36 @@ def _write_key(security: Security, folder: Path, exits: ExitStack) -> Path:
     return path
 
 
+def _reachable_host(wanted: str | None) -> str:
+    """Many systems resolve their own name to loopback, where a job on another node would find only itself."""
+    if wanted and is_loopback(wanted):  # said in so many words, for a batch system of one node
+        return wanted
+    name = wanted or socket.gethostname()
+    try:
+        if not is_loopback(socket.gethostbyname(name)):
+            return name
+    except OSError:
+        if wanted:
+            return wanted  # an IPv6 address, or else the scheduler will say what is wrong
+    states = psutil.net_if_stats()
+    others = {
+        interface: entry.address
+        for interface, entries in psutil.net_if_addrs().items()
+        for entry in entries
+        if entry.family == socket.AF_INET and not is_loopback(entry.address)
+        if interface in states and states[interface].isup
+    }
+    if wanted or len(others) > 1:
+        choices = ", ".join(f"{interface} ({address})" for interface, address in others.items())
+        raise ClusterError(
+            f"the name {name} gives no address at which other nodes could reach this machine; "
+            f"in the cluster file, set scheduler_interface to one of: {choices}"
+        )
+    if not others:
+        log.warning("This machine has no network, so only jobs that run on it can reach the scheduler")
+    return next(iter(others.values()), "127.0.0.1")
+
+
 def _start_scheduler(settings: Settings, security: Security | None) -> SpecCluster:
     options: dict[str, Any] = {
         "protocol": "tls" if security else "tcp",
@@ -125,11 +157,12 @@ def _start_scheduler(settings: Settings, security: Security | None) -> SpecClust
     if interface and not settings.scheduler_host:
         options["interface"] = interface
     else:
-        default_host = "127.0.0.1" if settings.system == "local" else socket.gethostname()
-        options["host"] = settings.scheduler_host or default_host
+        options["host"] = (
+            "127.0.0.1" if settings.system == "local" else _reachable_host(settings.scheduler_host)
+        )
     try:
         scheduler = {"cls": Scheduler, "options": options}
-        with dask.config.set(NO_MONITORING):
+        with dask.config.set(NO_MONITORING | {"distributed.scheduler.work-stealing-interval": "100ms"}):
             return SpecCluster(scheduler=scheduler, security=security)
     except (OSError, RuntimeError, ValueError) as error:
         cause: BaseException = error

@@ -1,9 +1,9 @@
 """One job of workers: a batch job written and submitted by dask-jobqueue, or a process on this machine."""
 
-import asyncio
 import ipaddress
 import math
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -11,10 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
+import dask
 from distributed.comm import get_address_host
 
 from bpiree_dist.errors import ClusterError
 from bpiree_dist.runtime.launch.settings import Settings
+from bpiree_dist.runtime.notices import log
 
 _SCHEDULER_WAIT_SECONDS = 60  # after which a job that outlived its coordinator gives up
 
@@ -27,6 +29,22 @@ NO_MONITORING = {
 _ENVIRONMENT = {
     "DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value)
     for key, value in NO_MONITORING.items()
+}
+
+_SET_BY_THE_FILE = {
+    **dict.fromkeys(("job-cpu", "job-mem", "resource-spec", "ncpus", "mem", "log-directory", "interface")),
+    **{key: [] for key in ("job-extra-directives", "job-script-prologue", "worker-extra-args")},
+    "shebang": "#!/usr/bin/env bash",
+    "worker-command": "distributed.cli.dask_worker",
+}
+"""The defaults of those settings of dask-jobqueue that would contradict the cluster file, or lose to it."""
+
+# Sites print banners, whose numbers must not be taken for a job's: that job would be cancelled later.
+_JOB_NUMBERS = {
+    "slurm": r"^(?:Submitted batch job (\d+)|(\d+)(?:;\S+)?$)",
+    "pbs": r"^(\d+(?:\.\S+)?)$",
+    "sge": r"^(?:Your job (\d+)|(\d+)$)",
+    "lsf": r"^Job <(\d+)> is submitted",
 }
 
 
@@ -48,7 +66,7 @@ class Site:
         arguments = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         if settings.interface:
             arguments += ["--interface", settings.interface]
-        elif _is_loopback(host):
+        elif is_loopback(host):
             arguments += ["--host", host]
         if self.key_file:
             for flag in ("--tls-ca-file", "--tls-cert", "--tls-key"):
@@ -118,47 +136,78 @@ class BatchJob:
 
         kinds = {"slurm": slurm.SLURMJob, "pbs": pbs.PBSJob, "sge": sge.SGEJob, "lsf": lsf.LSFJob}
         settings = site.settings
+        self._system, self._number = settings.system, ""
+        own = {f"jobqueue.{settings.system}.{key}": value for key, value in _SET_BY_THE_FILE.items()}
         # dask-jobqueue pastes its arguments into the script as they are, so they are quoted here.
-        self._job = kinds[settings.system](
-            scheduler=shlex.quote(site.scheduler),
-            name=name,
-            job_name="bpiree-worker",
-            cores=settings.cores,
-            processes=settings.processes,
-            memory=settings.memory,
-            queue=settings.queue,
-            python=shlex.quote(settings.python),
-            interface="",  # not that of dask-jobqueue's own configuration
-            death_timeout=_SCHEDULER_WAIT_SECONDS,
-            worker_extra_args=[shlex.quote(argument) for argument in site.worker_arguments()],
-            job_script_prologue=[
-                f"exec >{shlex.quote(str(site.log_file(name)))} 2>&1",
-                *(f"export {key}={value}" for key, value in _ENVIRONMENT.items()),
-                *settings.prologue,
-            ],
-            **_system_options(settings),
-        )
+        with dask.config.set(own):
+            self._job = kinds[settings.system](
+                scheduler=shlex.quote(site.scheduler),
+                name=name,
+                job_name="bpiree-worker",
+                cores=settings.cores,
+                processes=settings.processes,
+                memory=settings.memory,
+                queue=settings.queue,
+                python=shlex.quote(settings.python),
+                death_timeout=_SCHEDULER_WAIT_SECONDS,
+                worker_extra_args=[shlex.quote(argument) for argument in site.worker_arguments()],
+                job_directives_skip=settings.omit,
+                job_script_prologue=[
+                    f"exec >{shlex.quote(str(site.log_file(name)))} 2>&1",
+                    *(f"export {key}={value}" for key, value in _ENVIRONMENT.items()),
+                    *settings.prologue,
+                ],
+                **_system_options(settings),
+            )
 
     def script(self) -> str:
         return self._job.job_script()
 
     def submit(self) -> None:
+        """dask-jobqueue's own submission throws away what LSF says, and takes any digits for success."""
         command = self._job.submit_command
         try:
-            asyncio.run(self._job.start())
+            with self._job.job_file() as path:
+                if getattr(self._job, "use_stdin", False):
+                    answer = _call([command], self.script())
+                else:
+                    answer = _call([command, path])
         except FileNotFoundError:
             raise ClusterError(
                 f"cannot submit a job: there is no {command} command on this machine"
             ) from None
-        except (OSError, RuntimeError, ValueError) as error:
-            reason = str(error).rpartition("stderr:")[2].strip() or " ".join(str(error).split())
-            raise ClusterError(f"{command} refused the job: {reason}") from error
+        except OSError as error:
+            raise ClusterError(f"cannot run {command}: {error}") from error
+        found = re.search(_JOB_NUMBERS[self._system], answer.stdout, re.MULTILINE)
+        if answer.returncode or not found:
+            reason = (answer.stderr + answer.stdout).strip() or f"exit status {answer.returncode}"
+            doubt = "" if answer.returncode else ", or queued it without giving its number"
+            raise ClusterError(f"{command} refused the job{doubt}: {reason}")
+        self._number = "".join(found.groups(""))
 
     def has_ended(self) -> bool:
         return False
 
     def cancel(self) -> None:
-        asyncio.run(self._job.close())
+        _call([self._job.cancel_command, self._number])  # it may have ended already
+
+
+def _call(command: list[str], text: str = "") -> subprocess.CompletedProcess[str]:
+    """In its own session, so that Ctrl-C cannot come between a job and its number."""
+    return subprocess.run(
+        command, input=text, capture_output=True, text=True, errors="replace", start_new_session=True
+    )
+
+
+def tell_of_site_configuration(settings: Settings) -> None:
+    """Say where the site's configuration of dask-jobqueue is overruled, and where it changes the script."""
+    site = {
+        key.replace("_", "-"): value for key, value in dask.config.get(f"jobqueue.{settings.system}").items()
+    }
+    if unused := [key for key, usual in _SET_BY_THE_FILE.items() if site.get(key) not in (None, usual)]:
+        log.warning("The cluster file is used, and not dask-jobqueue's configured %s", ", ".join(unused))
+    if settings.omit is None and (skipped := site.get("job-directives-skip") or site.get("header-skip")):
+        log.warning("dask-jobqueue is configured to omit the directives with %s", ", ".join(skipped))
 
 
 def _system_options(settings: Settings) -> dict[str, Any]:
@@ -176,7 +225,7 @@ def _system_options(settings: Settings) -> dict[str, Any]:
     }
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:

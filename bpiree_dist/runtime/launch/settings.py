@@ -30,6 +30,7 @@ class Settings:
     queue: str | None = None
     account: str | None = None
     directives: tuple[str, ...] = ()
+    omit: tuple[str, ...] | None = None
     prologue: tuple[str, ...] = ()
     python: str = sys.executable
     directory: str = "bpiree-jobs"
@@ -129,7 +130,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "memory": _size,
     **dict.fromkeys(("walltime", "wait"), _time),
     **dict.fromkeys(("queue", "account", "interface", "scheduler_interface", "scheduler_host"), _name),
-    **dict.fromkeys(("directives", "prologue"), _lines),
+    **dict.fromkeys(("directives", "omit", "prologue"), _lines),
     **dict.fromkeys(("python", "directory"), _path),
     "tls": _matching("true|false|yes|no", "true or false", lambda text: text.lower() in ("true", "yes")),
 }
