@@ -31,7 +31,7 @@ _ENVIRONMENT = {
     for key, value in NO_MONITORING.items()
 }
 
-_SET_BY_THE_FILE = {
+_SET_BY_THE_FILE: dict[str, Any] = {
     **dict.fromkeys(("job-cpu", "job-mem", "resource-spec", "ncpus", "mem", "log-directory", "interface")),
     **{key: [] for key in ("job-extra-directives", "job-script-prologue", "worker-extra-args")},
     "shebang": "#!/usr/bin/env bash",

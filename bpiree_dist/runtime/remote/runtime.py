@@ -25,6 +25,7 @@ from bpiree_dist.runtime.remote.seat import Frames, UnfitWorker, pack, size_of, 
 from bpiree_dist.runtime.remote.shortcut import Shortcut
 
 _TASKS_A_SLOT = 4  # enough for Dask to even out the load, and to see that more workers would help
+_MOST_SPARE = 32  # each task costs the scheduler some milliseconds
 _LONG_SECONDS = 2.0
 _MERGED_AT_ONCE = 16
 _MOST_LOSSES = 4  # as Dask allows by default
@@ -62,7 +63,7 @@ class DaskRuntime(Runtime):
         if holders := self._holders():
             changes = [k for k in range(1, n_blocks) if holders[k] != holders[k - 1]]
         elif self._has_long_maps:
-            changes, count = [], max(count, _TASKS_A_SLOT * self.slots)
+            changes, count = [], max(count, min(_TASKS_A_SLOT * self.slots, self.slots + _MOST_SPARE))
         else:
             return super().spans(n_blocks, count)
         cuts = sorted({*changes, n_blocks, *(span.start for span in super().spans(n_blocks, count)[0])})
