@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing, peak memory, scratch space and the 4 GB problem."""
+"""What the benchmarks share: timing, peak memory, scratch space and Gaussian stores."""
 
 import multiprocessing
 import os
@@ -72,6 +72,10 @@ def evict(path):
             os.posix_fadvise(handle.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
+def show(label, value, unit=""):
+    print(f"{label}: {value:.4g}{unit}", flush=True)
+
+
 def target(label, value, *, at_most=None, at_least=None, unit=""):
     """Print a figure beside its target, and return whether it is met."""
     met = value <= at_most if at_least is None else value >= at_least
@@ -82,32 +86,21 @@ def target(label, value, *, at_most=None, at_least=None, unit=""):
 
 def gaussian_store(path, n, q, seed=0, dtype=np.float64):
     """Write a store of independent N(0, 1/n) entries, whose columns have norms near 1, in bounded memory."""
+    import dask.array as da
+
     import bpiree_dist as bp
-    from bpiree_dist.data.source import Piece, Source
 
-    class Gaussian(Source):
-        def pieces(self, max_bytes):
-            generator = np.random.Generator(np.random.SFC64(seed))
-            band = np.empty((max(1, min(max_bytes, 16 << 20) // (8 * n)), n))
-            for start in range(0, q, len(band)):
-                columns = generator.standard_normal(out=band[: q - start])
-                columns /= np.sqrt(n)
-                yield Piece(0, start, columns.T)
-
-    source = Gaussian()
-    source.shape, source.dtype, source.order = (n, q), np.dtype(np.float64), "columns"
-    return bp.convert(source, path, memory="500MB", dtype=dtype, progress=False)
+    columns = da.random.default_rng(seed).normal(0, n**-0.5, (q, n), chunks=(max(1, (2 << 20) // n), n))
+    return bp.convert(columns.T, path, memory="500MB", dtype=dtype, progress=False)
 
 
-def big_problem(folder, n=5_000, q=100_000, nonzeros=100, seed=0, noise=0.01):
-    """Write the 4 GB store. Returns its path, b = Ax + noise, and the true x, whose nonzeros are N(0, 1)."""
-    path = Path(folder) / "A.zarr"
-    store = gaussian_store(path, n, q, seed)
-    generator = np.random.default_rng(seed + 1)
-    support = np.sort(generator.choice(q, nonzeros, replace=False))
-    x = np.zeros(q)
-    x[support] = generator.standard_normal(nonzeros)
-    return path, store.columns(support).dense() @ x[support] + noise * generator.standard_normal(n), x
+def planted_response(path, nonzeros=100, noise=0.01):
+    """b = Ax + noise for a dense store, where the nonzeros of x are N(0, 1)."""
+    import zarr
+
+    A, generator = zarr.open_array(Path(path) / "A", mode="r"), np.random.default_rng(1)
+    columns = A.oindex[:, np.sort(generator.choice(A.shape[1], nonzeros, replace=False))]
+    return columns @ generator.standard_normal(nonzeros) + noise * generator.standard_normal(A.shape[0])
 
 
 def chunk_files(path):

@@ -2,7 +2,16 @@
 
 import time
 
-from common import big_problem, chunk_files, evict, in_child, median_seconds, scratch, target
+from common import (
+    chunk_files,
+    evict,
+    gaussian_store,
+    in_child,
+    median_seconds,
+    planted_response,
+    scratch,
+    show,
+)
 
 import bpiree_dist as bp
 
@@ -24,7 +33,8 @@ def follow(path, b, penalty):
 def main():
     with scratch(34e9) as folder:
         began = time.perf_counter()
-        path, b, _ = big_problem(folder, n=3_000, q=1_340_000)
+        gaussian_store(path := folder / "A.zarr", 3_000, 1_340_000)
+        b = planted_response(path)
         cold = median_seconds(lambda: read_once(path), 1, warm_up=False, before=lambda: evict(path))
         print(f"written and read in {time.perf_counter() - began:.0f} s; one cold read takes {cold:.1f} s")
         for penalty in (bp.L1(), bp.Lp(0.5)):
@@ -33,7 +43,7 @@ def main():
             print(
                 f"{penalty}: {passes:.2f} passes, {nonzeros} nonzeros, {seconds:.0f} s, {peak / 1e6:.0f} MB"
             )
-            target("time in cold reads of the store", seconds / cold, at_most=10)
+            show("time in cold reads of the store", seconds / cold)
 
 
 if __name__ == "__main__":

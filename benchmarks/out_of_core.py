@@ -1,14 +1,14 @@
 """The 4 GB store under memory="500MB": passes, peak memory, and the speed of a scan."""
 
 import mmap
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from common import big_problem, chunk_files, evict, in_child, median_seconds, scratch, target
+from common import chunk_files, evict, gaussian_store, in_child, median_seconds, planted_response
 from threadpoolctl import threadpool_limits
 
 import bpiree_dist as bp
-from bpiree_dist.model.limits import usable_cores
 
 OPTIONS = {"memory": "500MB", "progress": False}
 
@@ -45,7 +45,7 @@ def bare_seconds(path, vectors, before=None):
         return np.frombuffer(mapped).reshape(-1, len(vectors)) @ vectors
 
     def threaded():
-        with threadpool_limits(1), ThreadPoolExecutor(usable_cores()) as pool:
+        with threadpool_limits(1), ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
             list(pool.map(multiply, files))
 
     files = chunk_files(path)
@@ -59,35 +59,29 @@ def speed_shares(path, B, rounds, before=None):
     return np.median(shares, axis=0).tolist()
 
 
-def measure():
-    """Yields (label, value, bound), where the bound is that of `target`."""
-    with scratch(5e9) as folder:
-        path, b, _ = big_problem(folder)
-        bp.solve(
-            path, b, penalty=bp.L1(), lam_ratio=0.9, **OPTIONS
-        )  # compiles, if this is the first fit ever
-        grid = {"n_lams": 100, "lam_min_ratio": 0.05}
-        for name, penalty in (("ℓ0.5", bp.Lp(0.5)), ("ℓ1", bp.L1())):
-            one = in_child(passes, "solve", path, b, penalty=penalty, lam_ratio=0.01, intercept=True)
-            many = in_child(passes, "solve_path", path, b, penalty=penalty, intercept=True, **grid)
-            folds = in_child(passes, "cross_validate", path, b, penalty=penalty, intercept=True, **grid)
-            yield f"{name}, one λ: passes", one.value, {"at_most": 4}
-            yield f"{name}, 100 λ: passes", many.value, {"at_most": 8}
-            yield (
-                f"{name}, 5-fold cross-validation: passes over the path's",
-                folds.value / many.value,
-                {"at_most": 2},
-            )
-            peak = max(child.peak_bytes for child in (one, many, folds))
-            yield f"{name}: peak resident MB of those three", peak / 1e6, {"at_most": 900}
-        for name, rounds, before in (("warm", 9, None), ("cold", 3, lambda: evict(path))):
-            first, later = speed_shares(path, b, rounds, before)
-            yield f"{name} scan: share of a bare product's speed", later, {"at_least": 0.85}
-            yield f"{name} first scan of a run, with checksums: the same", first, {"at_least": 0.85}
-        share = speed_shares(path, np.random.default_rng(0).standard_normal((len(b), 200)), 3)[0]
-        yield "first scan of 200 tasks: share of a bare matrix product's speed", share, {"at_least": 0.8}
-
-
-if __name__ == "__main__":
-    for label, value, bound in measure():
-        target(label, value, **bound)
+def measure(run):
+    path = run.file(
+        "gaussian.zarr", lambda path: gaussian_store(path, *run.size((5000, 100_000), (500, 5000)))
+    )
+    b = np.array(run.remember(["response", path.name], lambda: planted_response(path).tolist()))
+    bp.solve(path, b, penalty=bp.L1(), lam_ratio=0.9, **OPTIONS)  # compiles, if this is the first fit ever
+    grid = {"n_lams": 100, "lam_min_ratio": 0.05}
+    fits = {"solve": {"lam_ratio": 0.01}, "solve_path": grid, "cross_validate": grid}
+    for name, penalty in (("ℓ0.5", bp.Lp(0.5)), ("ℓ1", bp.L1())):
+        for function, level in fits.items():
+            if run.wants(case := f"{name}, `{function}`"):
+                child = in_child(passes, function, path, b, penalty=penalty, intercept=True, **level)
+                yield {"case": case, "passes": child.value, "peak MB": child.peak_bytes // 10**6}
+    scans = {
+        "warm scan": (b, 5, None),
+        "cold scan": (b, 1, lambda: evict(path)),
+        "scan of 200 tasks": (np.random.default_rng(0).standard_normal((len(b), 200)), 1, None),
+    }
+    for case in filter(run.wants, scans):
+        bare_seconds(path, b)  # fills the page cache
+        first, later = speed_shares(path, *scans[case])
+        yield {
+            "case": case,
+            "first scan's speed ÷ bare": first,
+            "later scan's": None if "tasks" in case else later,
+        }

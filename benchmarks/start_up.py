@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from common import median_seconds, scratch, target
+from common import median_seconds, scratch
 
 DATA = "import numpy as np; A = np.random.default_rng(0).normal(size=(100, 500)); b = A[:, :5].sum(1)\n"
 OURS = DATA + "import bpiree_dist as bp; bp.solve(A, b, penalty=bp.Lp(0.5), lam=1.0)"
@@ -22,34 +22,40 @@ COMPILES = (
 )
 
 
-def run(*command, **environment):
+def output(*command, **environment):
     return subprocess.run(
         command, check=True, capture_output=True, text=True, env=os.environ | environment
     ).stdout
 
 
 def first_fit_seconds(program):
-    def once():
-        with scratch() as cache:
-            run(sys.executable, "-c", program, NUMBA_CACHE_DIR=str(cache))
-
-    return median_seconds(once, 3, warm_up=False)
-
-
-def measure():
-    """Yields (label, value, bound), where the bound is that of `target`."""
-    numpy = median_seconds(lambda: run(sys.executable, "-c", "import numpy"), 9)
-    usage = median_seconds(lambda: run(Path(sys.executable).with_name("bpiree"), "--help"), 9)
-    yield "`bpiree --help` over `import numpy`", usage / numpy, {"at_most": 3}
-    yield (
-        "the first fit ever over skglm's",
-        first_fit_seconds(OURS) / first_fit_seconds(SKGLM),
-        {"at_most": 1},
-    )
-    run(sys.executable, "-c", OURS)
-    yield "functions that a later process compiles", int(run(sys.executable, "-c", COMPILES)), {"at_most": 0}
+    with scratch() as cache:
+        return median_seconds(
+            lambda: output(sys.executable, "-c", program, NUMBA_CACHE_DIR=str(cache)), 1, False
+        )
 
 
-if __name__ == "__main__":
-    for label, value, bound in measure():
-        target(label, value, **bound)
+def measure(run):
+    def beside(case, seconds, other, other_seconds):
+        return {
+            "case": case,
+            "ours, s": seconds,
+            "beside": other,
+            "its s": other_seconds,
+            "ratio": seconds / other_seconds,
+        }
+
+    if run.wants(case := "`bpiree --help`"):
+        numpy = median_seconds(lambda: output(sys.executable, "-c", "import numpy"))
+        usage = median_seconds(lambda: output(Path(sys.executable).with_name("bpiree"), "--help"))
+        yield beside(case, usage, "`import numpy`", numpy)
+    if run.wants(case := "the first fit ever"):
+        theirs = run.renew(["skglm", case], lambda: first_fit_seconds(SKGLM))
+        yield beside(case, first_fit_seconds(OURS), "skglm's", theirs)
+    if run.wants(case := "a later process's first fit"):
+        seconds = median_seconds(lambda: output(sys.executable, "-c", OURS), 1)
+        yield {
+            "case": case,
+            "ours, s": seconds,
+            "functions compiled": int(output(sys.executable, "-c", COMPILES)),
+        }

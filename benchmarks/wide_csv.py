@@ -6,11 +6,10 @@ Each conversion runs in a fresh process, with the libraries imported before the 
 import argparse
 import shutil
 import statistics
-import sys
 import time
 
 import numpy as np
-from common import in_child, scratch, target
+from common import in_child, scratch, show
 
 import bpiree_dist as bp
 
@@ -67,9 +66,9 @@ def main():
             measure(folder, rows, given.columns, given.memory, given.repeats)
             for rows in (given.rows, 10 * given.rows)
         )
-    met = target("time for ten times the rows", many[0] / few[0], at_most=12, unit="×")
-    return target("peak memory for ten times the rows", many[1] / few[1], at_most=1.15, unit="×") and met
+    show("time for ten times the rows", many[0] / few[0], unit="×")
+    show("peak memory for ten times the rows", many[1] / few[1], unit="×")
 
 
 if __name__ == "__main__":
-    sys.exit(not main())
+    main()

@@ -1,7 +1,6 @@
-"""The problems on which the solvers are compared. Every side gets the same column-major float64 arrays."""
+"""The problems on which the solvers are compared."""
 
-from collections.abc import Iterator
-from pathlib import Path
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.sparse as sp
 
 from bpiree_dist.paper.problems import example_1, example_2
 
-SETS = Path(__file__).resolve().parents[3] / "shared" / "data" / "sets"
+LEAD_FIELD = "meg_lead_field"
 
 
 class Data(NamedTuple):
@@ -45,30 +44,125 @@ def _response(rng, A, nonzeros):
     return signal + rng.standard_normal(len(signal)) * signal.std() / 3
 
 
-def synthetic() -> Iterator[Data]:
-    first, second = example_1(), example_2(size="large")
-    for name, A, b in (("paper 1", first.A, first.B), ("paper 2, one task", second.A, second.B[:, 0])):
-        yield Data(name, np.asfortranarray(A * np.sqrt(len(A))), np.ascontiguousarray(b))
-    yield Data("2,000 × 50,000", *gaussian(2000, 50_000, 100))
-    yield Data("2,000 × 50,000, ρ = 0.9", *gaussian(2000, 50_000, 100, rho=0.9))
-    A, b = gaussian(1000, 10_000, 20)
-    yield Data("logistic 1,000 × 10,000", A, np.sign(b), "logistic")
-    yield Data("sparse 10,000 × 200,000", *sparse(10_000, 200_000, 0.002, 100))
+def genotypes(n, q, run_length=50, founders=24):
+    """Each person inherits two of a few founders' haplotypes, anew for each run of linked variants."""
+    rng = np.random.default_rng(0)
+    variants = np.empty((q, n), np.int8)
+    for linked in np.split(variants, q // run_length):
+        alleles = rng.binomial(1, rng.uniform(0.05, 0.5, (run_length, 1)), (run_length, founders))
+        popularity = rng.gamma(0.6, size=founders)
+        mother, father = rng.choice(founders, (2, n), p=popularity / popularity.sum())
+        alleles = alleles.astype(np.int8)
+        np.add(alleles[:, mother], alleles[:, father], out=linked)
+    return variants.T
 
 
-def public() -> Iterator[Data]:
-    """Each set's first response. Columns are standardised, and responses other than classes too."""
-    if not SETS.is_dir():
-        print(f"The public sets are left out: {SETS} is absent.")
-    for file in sorted(SETS.glob("*.npz")):
-        with np.load(file) as arrays:
-            A, b = arrays["A"], arrays["B"].reshape(len(arrays["A"]), -1)[:, 0]
-        A = np.asfortranarray((A - A.mean(axis=0)) / A.std(axis=0))
-        if len(np.unique(b)) == 2:
-            yield Data(file.stem, A, np.where(b == b.max(), 1.0, -1.0), "logistic")
-        else:
-            yield Data(file.stem, A, (b - b.mean()) / b.std())
+def score(rng, A, columns):
+    """A sum of those columns, standardised, with normal effects. It has mean 0 and variance 1."""
+    chosen = np.asarray(A[:, np.sort(columns)], float)
+    spread = chosen.std(axis=0)
+    total = chosen @ (rng.standard_normal(len(spread)) / np.where(spread > 0, spread, np.inf))
+    return (total - total.mean()) / total.std()
 
 
-def every(only="") -> Iterator[Data]:
-    return (data for source in (synthetic, public) for data in source() if only in data.name)
+def outcome(kind, A, causal):
+    """A response of the given kind, which `causal` columns drive. A trait has heritability 0.5."""
+    rng, (n, q) = np.random.default_rng(1), A.shape
+    if kind == "groups":
+        columns = (5 * rng.choice(q // 5, (causal // 5, 1), replace=False) + np.arange(5)).ravel()
+    else:
+        columns = rng.choice(q, causal, replace=False)
+    signal = score(rng, A, columns)
+    if kind == "multinomial":
+        scores = np.column_stack([signal, score(rng, A, columns), score(rng, A, columns)])
+        return (1.5 * scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
+    if kind == "poisson":
+        return rng.poisson(np.exp(0.7 * signal)).astype(float)
+    if kind == "cox":
+        death, censoring = rng.exponential(np.exp(-signal)), rng.exponential(2, n)
+        return np.column_stack([np.minimum(death, censoring), death <= censoring])
+    trait = np.sqrt(0.5) * (signal + rng.standard_normal(n))
+    return (trait > 0.8).astype(float) if kind == "logistic" else trait
+
+
+def with_unit_norms(A):
+    A = np.array(A, float, order="F")
+    norms = np.linalg.norm(A, axis=0)
+    A /= np.where(norms > 0, norms, 1)
+    return A
+
+
+def patches(side, atoms, tasks):
+    """A dictionary and the signals to code over it: random squares of a photograph, centred and scaled."""
+    from sklearn.datasets import load_sample_image
+
+    squares = np.lib.stride_tricks.sliding_window_view(
+        load_sample_image("china.jpg").mean(axis=2), (side, side)
+    )
+    places = np.random.default_rng(0).choice(np.prod(squares.shape[:2]), atoms + tasks, replace=False)
+    pixels = squares[np.unravel_index(places, squares.shape[:2])].reshape(len(places), -1).T
+    return np.hsplit(with_unit_norms(pixels - pixels.mean(axis=0)), [atoms])
+
+
+def planted(A, count, seed, tasks=1):
+    """B, and the X of `count` rows behind it: random walks and 20% noise, or for one task, spikes and 2%."""
+    rng = np.random.default_rng([count, seed])
+    if tasks == 1:
+        values, noise = rng.uniform(0.5, 1.5, (count, 1)) * np.sign(rng.normal(size=(count, 1))), 0.02
+    else:
+        values, noise = np.cumsum(rng.normal(0, tasks**-0.5, (count, tasks)), axis=1), 0.2
+    X = np.zeros((A.shape[1], tasks))
+    X[rng.permutation(len(X))[:count]] = values
+    clean = A @ X
+    return np.squeeze(rng.normal(clean, noise * np.sqrt(np.mean(clean**2)))), np.squeeze(X)
+
+
+def noiseless(n, q, nonzeros, seed):
+    """A Gaussian A, and an x to recover from Ax."""
+    rng = np.random.default_rng([n, nonzeros, seed])
+    x = rng.permutation(np.pad(rng.standard_normal(nonzeros), (0, q - nonzeros)))
+    return rng.normal(0, n**-0.5, (q, n)).T, x
+
+
+def lead_field(run):
+    file = run.data and run.data / f"{LEAD_FIELD}.npz"
+    return with_unit_norms(np.load(file)["A"]) if file and file.exists() else None
+
+
+def public(run):
+    """For each set's name, a function that loads it."""
+    files = sorted(run.data.glob("*.npz")) if run.data else []
+    return {file.stem: partial(_standardised, file) for file in files if "B" in np.load(file)}
+
+
+def _standardised(file):
+    """The first response. Columns are standardised, and responses other than classes too."""
+    with np.load(file) as arrays:
+        A, b = arrays["A"], arrays["B"].reshape(len(arrays["A"]), -1)[:, 0]
+    A = np.asfortranarray((A - A.mean(axis=0)) / A.std(axis=0))
+    if len(np.unique(b)) == 2:
+        return A, np.where(b == b.max(), 1.0, -1.0), "logistic"
+    return A, (b - b.mean()) / b.std()
+
+
+def _from_paper(example):
+    b = example.B.reshape(len(example.A), -1)[:, 0]
+    return np.asfortranarray(example.A * np.sqrt(len(b))), np.ascontiguousarray(b)
+
+
+def _classes(n, q):
+    A, b = gaussian(n, q, 20)
+    return A, np.sign(b), "logistic"
+
+
+def every(run):
+    """For each name, a function that gives A, b and, unless it is the squared one, the loss."""
+    wide, few = run.size(((2000, 50_000, 100), (1000, 10_000)), ((100, 1000, 10), (100, 500)))
+    return {
+        "paper 1": lambda: _from_paper(example_1()),
+        "paper 2, one task": lambda: _from_paper(example_2(size="large")),
+        "2,000 × 50,000": partial(gaussian, *wide),
+        "2,000 × 50,000, ρ = 0.9": partial(gaussian, *wide, rho=0.9),
+        "logistic 1,000 × 10,000": partial(_classes, *few),
+        "sparse 10,000 × 200,000": partial(sparse, *run.size((10_000, 200_000), (2000, 2000)), 0.002, 100),
+    } | public(run)

@@ -1,19 +1,18 @@
 """ℓ0.5, log and MCP beside skglm, with the loss as a mean over rows on both sides."""
 
-import statistics
 import time
 import warnings
+from functools import cache, partial
 
 import numpy as np
-from common import median_seconds
 
 import bpiree_dist as bp
 from peers import cases
+from peers.run import MATCHED, rounded, timed
 
 PENALTIES = {"ℓ0.5": bp.Lp(0.5), "log": bp.Log(0.1), "MCP": bp.MCP(3.0)}
 # Shares of λ_max. The gradient that lets an entry in goes with λ under MCP, and more slowly under the others.
 SHARES = {"ℓ0.5": (0.2, 0.05, 0.02), "log": (0.2, 0.05, 0.02), "MCP": (0.4, 0.15, 0.07)}
-MATCHED = 1e-6
 
 
 def objective(data, name, lam, x):
@@ -53,7 +52,7 @@ def skglm_fit(data, name, lam, tol, strategy):
         return np.array([model.fit(data.A, b).coef_.ravel() for b in data.b.T]).T
 
 
-def skglm_settings(data, name, lam):
+def skglm_setting(data, name, lam):
     """skglm's fastest setting at matched accuracy, and the lowest F that any setting reached.
 
     For each working-set rule the tolerance is the loosest that ten times tighter improves by under 1e-6.
@@ -61,12 +60,10 @@ def skglm_settings(data, name, lam):
     settings, lowest = [], np.inf
     for strategy in ("fixpoint",) if name == "ℓ0.5" else ("fixpoint", "subdiff"):
         previous = None
+        warm_skglm(data, name, lam, strategy)
         for tol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
-            if previous is None:
-                skglm_fit(data._replace(A=data.A[:, :20]), name, lam, tol, strategy)  # compiles
-            began = time.perf_counter()
-            x = skglm_fit(data, name, lam, tol, strategy)
-            seconds, value = time.perf_counter() - began, objective(data, name, lam, x)
+            seconds, x = timed(partial(skglm_fit, data, name, lam, tol, strategy), patience=0.02)
+            value = objective(data, name, lam, x)
             lowest = min(lowest, value)
             if previous and previous[3] <= value * (1 + MATCHED):
                 break
@@ -74,50 +71,60 @@ def skglm_settings(data, name, lam):
             if seconds > 5:  # tighter would only be slower still
                 break
         settings.append(previous)
-    return min(settings)[1:3], lowest
+    return *min(settings)[1:3], lowest
 
 
-def timed(*functions):
-    """Each warm function's median time, of more runs where they are short.
-
-    The functions take turns, because the machine's speed drifts.
-    """
-    time.sleep(0.2)  # BLAS's idle threads spin for a while after the checks above
-    times = [[median_seconds(function, 1, warm_up=False)] for function in functions]
-    slowest = max(own[0] for own in times)
-    for _ in range(0 if slowest > 3 else 2 if slowest > 0.3 else 4):
-        for function, own in zip(functions, times, strict=True):
-            own.append(median_seconds(function, 3 if own[0] < 0.03 else 1, warm_up=own[0] < 0.03))
-    return [statistics.median(own) for own in times]
+def warm_skglm(data, name, lam, strategy):
+    b = np.ascontiguousarray(data.b.reshape(len(data.b), -1)[:, 0])
+    skglm_fit(data._replace(A=data.A[:, :20], b=b), name, lam / 10, 1e-3, strategy)
 
 
-def compare(data, name, share):
-    result = ours(data, name, lam_ratio=share)
-    lam = result.lam
-    setting, lowest = skglm_settings(data, name, lam)
-    seconds = timed(lambda: ours(data, name, lam=lam), lambda: skglm_fit(data, name, lam, *setting))
+def beside_skglm(run, data, name, lam):
+    """skglm's time and F."""
+    key = ["skglm", data.name, name, lam]
+    tol, strategy, lowest = run.remember(key, lambda: skglm_setting(data, name, lam))
+
+    def measure():
+        warm_skglm(data, name, lam, strategy)
+        return timed(lambda: skglm_fit(data, name, lam, tol, strategy), patience=0.5)[0]
+
+    return run.renew([*key, "seconds"], measure), lowest
+
+
+def compare(run, data, name, share):
+    lam = rounded(ours(data, name, lam_ratio=share).lam)  # warms up, too
+    seconds, result = timed(lambda: ours(data, name, lam=lam), patience=0.5)
+    peer_seconds, lowest = beside_skglm(run, data, name, lam)
+    value = objective(data, name, lam, result.x)
+    time.sleep(0.1)  # BLAS's idle threads spin for a while
     return {
-        "case": data.name,
-        "penalty": name,
-        "loss": data.loss,
-        "share": share,
+        "case": f"{data.name}, {name} at {share}",
+        "_data": data.name,
+        "_penalty": name,
         "nonzeros": result.x_sparse.nnz,
-        "status": result.status.value,
-        "seconds": seconds[0],
-        "peer_seconds": seconds[1],
-        "objective": objective(data, name, lam, result.x),
-        "peer_objective": lowest,
+        "ours, s": seconds,
+        "skglm, s": peer_seconds,
+        "times faster": peer_seconds / seconds,
+        "F ÷ skglm's": value / lowest,
+        "status": None if result.converged else result.status.value,
     }
 
 
-def single_task(only=""):
-    for data in cases.every(only):
+def selected(run):
+    """Yields the data, the penalty's name and the share of λ_max."""
+    for label, make in cases.every(run).items():
+        load = cache(make)
         for name, shares in SHARES.items():
             for share in shares:
-                yield compare(data, name, share)
+                if run.wants(f"{label}, {name} at {share}"):
+                    yield cases.Data(label, *load()), name, share
 
 
-def many_tasks(only=""):
-    data = cases.Data("1,000 × 20,000, 200 tasks", *cases.gaussian(1000, 20_000, 20, tasks=200))
-    if only in data.name:
-        yield compare(data, "ℓ0.5", 0.02)
+def single_task(run):
+    return (compare(run, *case) for case in selected(run))
+
+
+def many_tasks(run):
+    if run.wants((label := "1,000 × 20,000, 200 tasks") + ", ℓ0.5 at 0.02"):
+        n, q, tasks = run.size((1000, 20_000, 200), (200, 500, 5))
+        yield compare(run, cases.Data(label, *cases.gaussian(n, q, 20, tasks=tasks)), "ℓ0.5", 0.02)

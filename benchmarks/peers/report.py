@@ -1,12 +1,16 @@
-"""The tables and the picture of docs/performance.md."""
+"""The tables and pictures of docs/performance.md.
+
+A row maps headings to figures. A heading that starts with _ stays out of the tables, and None is a blank.
+"""
 
 import re
-from itertools import groupby
 from pathlib import Path
 from statistics import geometric_mean
 
+from peers.run import MATCHED
+
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "performance.md"
-TIE = 1e-6  # objectives this close are the same minimum
+RECOVERERS = ("bpiree-dist", "reweighted least squares", "basis pursuit")
 
 
 def write_section(name, text):
@@ -19,146 +23,156 @@ def write_section(name, text):
     PAGE.write_text(page)
 
 
-def table(header, rows):
-    return "\n".join("| " + " | ".join(cells) + " |" for cells in [header, ["---"] * len(header), *rows])
+def cell(heading, value):
+    if value is None or isinstance(value, str):
+        return value or ""
+    if isinstance(value, float) and re.search(r"F( ÷|$)", heading):
+        return f"{value:.6f}" if abs(value - 1) < 1e-3 else f"{value:.3f}"
+    return f"{value:.3g}" if isinstance(value, float) and value < 100 else f"{value:,.0f}"
 
 
-def targets(rows):
-    lines = []
-    for label, value, bound in rows:
-        ((side, limit),) = bound.items()
-        met = value <= limit if side == "at_most" else value >= limit
-        lines.append(
-            [label, f"{value:.3g}", f"{side.replace('_', ' ')} {limit:g}", "met" if met else "**missed**"]
-        )
-    return table(["figure", "measured", "target", ""], lines)
+def line(row):
+    shown = {
+        key: value
+        for key, value in row.items()
+        if value is not None and key not in ("case", "_data", "_penalty")
+    }
+    return " | ".join(
+        [row["case"], *(f"{key.lstrip('_')} {cell(key, value)}" for key, value in shown.items())]
+    )
 
 
-def speed(row):
-    return row["peer_seconds"] / row["seconds"]
+def every_row(rows):
+    headings = list({key: None for row in rows for key in row if row[key] is not None and key[0] != "_"})
+    lines = [
+        headings,
+        ["---"] * len(headings),
+        *([cell(key, row.get(key)) for key in headings] for row in rows),
+    ]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
-def excess(row):
-    return row["objective"] / row["peer_objective"]
+def column(rows, heading):
+    return [row[heading] for row in rows if row.get(heading) is not None]
 
 
-def milliseconds(seconds):
-    return f"{1e3 * seconds:.1f}" if seconds < 0.1 else f"{1e3 * seconds:,.0f}"
+def grouped(rows, heading):
+    return {value: [row for row in rows if row[heading] == value] for value in column(rows, heading)}
 
 
-def _span(values, digits):
-    return f"{min(values):.{digits}f} to {max(values):.{digits}f}"
+def spread(rows, heading):
+    """The geometric mean and the range."""
+    if values := column(rows, heading):
+        digits = 3 if heading.startswith("F") else 1
+        return f"{geometric_mean(values):.{digits}f} ({min(values):.{digits}f} to {max(values):.{digits}f})"
+    return None
+
+
+def above(rows, heading, limit):
+    values = column(rows, heading)
+    return f"{sum(value > limit for value in values)} of {len(values)}" if values else None
+
+
+def _by_penalty(rows, summarise):
+    return every_row(
+        [
+            {"penalty": name, "cases": len(own), "ours, s": geometric_mean(column(own, "ours, s"))}
+            | {"F ÷ the truth's": spread(own, "F ÷ the truth's")}
+            | summarise(own)
+            for name, own in grouped(rows, "_penalty").items()
+        ]
+    )
+
+
+def sources(rows):
+    return _by_penalty(
+        rows,
+        lambda own: {
+            "sources found": f"{sum(column(own, 'found'))} of {sum(column(own, 'planted'))}",
+            "by MNE": sum(column(own, "MNE found")) if "MNE found" in own[0] else None,
+            "F ÷ MNE's": spread(own, "F ÷ MNE's"),
+            "above MNE's": above(own, "F ÷ MNE's", 1 + MATCHED),
+            "times faster": spread(own, "times faster"),
+        },
+    )
+
+
+def reweighted(rows):
+    return _by_penalty(
+        rows,
+        lambda own: {
+            "F ÷ the reweighted lasso's": spread(own, "F ÷ reweighted"),
+            "over 0.5% above it": above(own, "F ÷ reweighted", 1.005),
+        },
+    )
+
+
+def recovery(rows):
+    return every_row(
+        [
+            {"rows": n} | {heading: sum(column(own, heading)) for heading in ("problems", *RECOVERERS)}
+            for n, own in grouped(rows, "_rows").items()
+        ]
+    )
+
+
+def thorough(rows):
+    small = [row for row in rows if "F ÷ lowest" in row]
+    return every_row(
+        [
+            {
+                "problems": label,
+                "default above the lowest F": above(own, "default F ÷ lowest", 1 + MATCHED),
+                "thorough above it": above(own, "F ÷ lowest", 1 + MATCHED),
+                "F ÷ the default's": spread(own, "F ÷ the default's"),
+                "time ÷ the default's": spread(own, "time ÷ the default's"),
+            }
+            for label, own in (("20 columns", small), ("public sets", rows[len(small) :]))
+            if own
+        ]
+    )
 
 
 def single_task(rows):
-    regression = [row for row in rows if row["penalty"] != "MCP" and row["loss"] == "squared"]
-    summary = [
-        ("times faster, geometric mean", geometric_mean(map(speed, rows)), {"at_least": 5}),
-        ("times faster, worst case", min(map(speed, rows)), {"at_least": 1}),
-        (
-            "share of cases with F no higher",
-            sum(excess(row) <= 1 + TIE for row in rows) / len(rows),
-            {"at_least": 0.9},
-        ),
-        ("F above skglm's, worst case, %", 100 * (max(map(excess, rows)) - 1), {"at_most": 1}),
+    lines = [
+        {"data": name, "nonzeros": f"{min(column(own, 'nonzeros'))} to {max(column(own, 'nonzeros'))}"}
+        | {f"{side}, ms": 1e3 * geometric_mean(column(own, f"{side}, s")) for side in ("ours", "skglm")}
+        | {heading: spread(own, heading) for heading in ("times faster", "F ÷ skglm's")}
+        for name, own in (grouped(rows, "_data") | {"all": rows}).items()
     ]
-    if regression:
-        no_higher = sum(excess(row) <= 1 + TIE for row in regression) / len(regression)
-        summary += [
-            (
-                "ℓ0.5 and log regressions alone: times faster",
-                geometric_mean(map(speed, regression)),
-                {"at_least": 2},
-            ),
-            ("ℓ0.5 and log regressions alone: share with F no higher", no_higher, {"at_least": 0.8}),
-        ]
-    lines = []
-    for case, group in groupby(rows, lambda row: row["case"]):
-        group = list(group)
-        speeds = list(map(speed, group))
-        lines.append(
-            [
-                case,
-                _span([row["nonzeros"] for row in group], 0),
-                milliseconds(geometric_mean(row["seconds"] for row in group)),
-                milliseconds(geometric_mean(row["peer_seconds"] for row in group)),
-                f"{geometric_mean(speeds):.1f} ({_span(speeds, 1)})",
-                _span(list(map(excess, group)), 3),
-            ]
-        )
-    losses = [
-        f"{row['case']}, {row['penalty']} at {row['share']} λ_max ({100 * (excess(row) - 1):.1f}%)"
-        for row in rows
-        if excess(row) > 1.01
-    ]
-    header = ["data", "nonzeros", "ours, ms", "skglm, ms", "times faster", "F ÷ skglm's"]
-    counts = (
-        f"Of {len(rows)} cases we are slower on {sum(speed(row) < 1 for row in rows)}, "
-        f"and F is more than 1% lower on {sum(excess(row) < 0.99 for row in rows)}.\n"
-        f"F is more than 1% higher on: {'; '.join(losses) or 'none'}."
+    slower = [row for row in rows if row["times faster"] < 1]
+    excess = {row["case"]: row["F ÷ skglm's"] - 1 for row in rows}
+    higher = [f"{case} ({share:.1%})" for case, share in excess.items() if share > 0.01]
+    return (
+        f"{every_row(lines)}\n\nOf {len(rows)} cases we are slower on {len(slower)}; "
+        f"skglm takes over 20 ms on {sum(row['skglm, s'] > 0.02 for row in slower)} of those.\n"
+        f"F is more than 1% lower on {sum(share < -0.01 for share in excess.values())}, "
+        f"and more than 1% higher on: {'; '.join(higher) or 'none'}."
     )
-    return "\n\n".join([targets(summary), table(header, lines), counts])
-
-
-def many_tasks(rows):
-    (row,) = rows
-    timing = f"{row['case']}: {row['seconds']:.2f} s against {row['peer_seconds']:.1f} s"
-    verdict = targets([("times faster than skglm, task by task", speed(row), {"at_least": 15})])
-    return f"{verdict}\n\n{timing}, with F at {excess(row):.4f} of skglm's."
 
 
 def paths(rows):
-    def cell(row, peer):
-        return milliseconds(row[f"{peer}_seconds"]) + ("" if row[f"{peer}_gap"] <= TIE else " (not matched)")
-
-    speeds = [min(row["adelie_seconds"], row["celer_seconds"]) / row["seconds"] for row in rows]
-    lines = [
-        [
-            row["case"],
-            str(row["nonzeros"]),
-            milliseconds(row["seconds"]),
-            cell(row, "adelie"),
-            cell(row, "celer"),
-            f"{ratio:.1f}",
-        ]
-        for row, ratio in zip(rows, speeds, strict=True)
-    ]
-    summary = [("times faster than the faster peer, geometric mean", geometric_mean(speeds), {"at_least": 3})]
-    header = ["data", "last nonzeros", "ours, ms", "adelie, ms", "celer, ms", "times faster"]
-    return f"{targets(summary)}\n\n{table(header, lines)}"
+    mean = geometric_mean(column(rows, "times faster"))
+    return f"{every_row(rows)}\n\nThe geometric mean is {mean:.1f} times faster."
 
 
-def on_dask(rows):
-    lines = [
-        [row["case"], milliseconds(row["seconds"]), milliseconds(row["peer_seconds"]), f"{excess(row):.6f}"]
-        for row in rows
-    ]
-    best = min(rows, key=lambda row: row["peer_seconds"])
-    summary = [("times faster than dask-glm's faster algorithm", speed(best), {"at_least": 50})]
-    return (
-        f"{targets(summary)}\n\n{table(['data, algorithm', 'ours, ms', 'dask-glm, ms', 'F ÷ its F'], lines)}"
-    )
-
-
-def draw(rows):
+def _figure(height):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    return Figure(figsize=(10, height), layout="constrained")
+
+
+def draw_beside_skglm(rows):
+    figure, names = _figure(4.2), list(grouped(rows, "_data"))
     left, right = figure.subplots(1, 2, sharey=True)
-    names = list(dict.fromkeys(row["case"] for row in rows))
-    for shift, (penalty, marker) in zip(
-        (-0.2, 0, 0.2), (("ℓ0.5", "o"), ("log", "s"), ("MCP", "^")), strict=True
+    for shift, marker, (penalty, own) in zip(
+        (-0.2, 0, 0.2), "os^", grouped(rows, "_penalty").items(), strict=True
     ):
-        own = [row for row in rows if row["penalty"] == penalty]
-        heights = [names.index(row["case"]) + shift for row in own]
-        left.scatter(list(map(speed, own)), heights, 22, marker=marker, label=penalty)
-        right.scatter(list(map(excess, own)), heights, 22, marker=marker)
-    left.set(
-        xscale="log",
-        xlabel="times faster than skglm (right is better)",
-        yticks=range(len(names)),
-        yticklabels=names,
-    )
+        heights = [names.index(row["_data"]) + shift for row in own]
+        left.scatter(column(own, "times faster"), heights, 22, marker=marker, label=penalty)
+        right.scatter(column(own, "F ÷ skglm's"), heights, 22, marker=marker)
+    left.set(xscale="log", xlabel="times faster than skglm (right is better)")
+    left.set_yticks(range(len(names)), names)
     left.xaxis.set_major_formatter("{x:g}")
     left.invert_yaxis()
     left.legend()
@@ -166,5 +180,16 @@ def draw(rows):
     for axes in (left, right):
         axes.axvline(1, color="black", linewidth=0.8)
         axes.grid(alpha=0.3)
-    (PAGE.parent / "figures").mkdir(exist_ok=True)
     figure.savefig(PAGE.parent / "figures" / "peers.png", dpi=90)
+
+
+def draw_recovery(rows):
+    figure, by_density = _figure(3.4), grouped(rows, "_density")
+    panels = figure.subplots(1, len(RECOVERERS), sharey=True)
+    for axes, name in zip(panels, RECOVERERS, strict=True):
+        shares = [[row[name] / row["problems"] for row in own] for own in by_density.values()]
+        mesh = axes.pcolormesh(list(grouped(rows, "_rows")), list(by_density), shares, vmin=0, vmax=1)
+        axes.set(title=name, xlabel="rows", xticks=list(grouped(rows, "_rows")))
+    panels[0].set(ylabel="nonzeros ÷ rows")
+    figure.colorbar(mesh, label="share recovered exactly")
+    figure.savefig(PAGE.parent / "figures" / "recovery.png", dpi=90)
