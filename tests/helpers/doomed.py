@@ -1,13 +1,16 @@
 """What the tests' child processes do. They are forked from one that has loaded this, and so start at once."""
 
 import ctypes
+import gc
 import itertools
 import operator
 import os
 import signal
 import socket
 import sys
+import tempfile
 
+import dask
 import numpy as np
 from distributed.cli import dask_worker
 
@@ -16,10 +19,17 @@ import bpiree_dist.runtime.remote.seat
 from bpiree_dist.cli import main
 from bpiree_dist.runtime.base import Workspace
 from bpiree_dist.runtime.choice import open_runtime
-from helpers.farm import problem_of, wait_until
+from bpiree_dist.runtime.launch.jobs import NO_MONITORING
+from helpers.farm import problem_of, sparse_regression, wait_until
 
-for method in (bp.WorkingSet(), bp.BPIREe()):
-    bp.solve(np.eye(3), np.ones(3), penalty=bp.Lp(0.5), lam=0.1, method=method, threads=1)
+dask.config.set(NO_MONITORING)
+with tempfile.TemporaryDirectory() as scratch:
+    A, B = sparse_regression(n=30, q=600, tasks=2, nonzeros=2)
+    store = bp.convert(A, f"{scratch}/A.zarr", block_columns=256)
+    store.columns(np.array([0]))
+    for method in (bp.WorkingSet(pool_size=8), bp.BPIREe(3, mu=0.5)):
+        bp.solve(store, B, penalty=bp.Lp(0.5), lam=0.1, tol=0.1, method=method, threads=1)
+gc.freeze()  # or each child would copy every page in its first collection
 
 
 def work(arguments):

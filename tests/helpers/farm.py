@@ -9,6 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from unittest.mock import patch
 
+import dask
 import numpy as np
 from distributed import Client, Scheduler, SpecCluster
 
@@ -16,6 +17,7 @@ import bpiree_dist as bp
 from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.choice import open_runtime
+from bpiree_dist.runtime.launch.jobs import NO_MONITORING
 
 _PATHS = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")]))
 ENVIRONMENT = {**os.environ, "PYTHONPATH": _PATHS, "OPENBLAS_NUM_THREADS": "2"}
@@ -49,7 +51,8 @@ class Farm:
     def __init__(self, folder):
         logging.getLogger("distributed").setLevel(logging.WARNING)
         options = {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        self.cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options})
+        with dask.config.set(NO_MONITORING | {"distributed.scheduler.work-stealing-interval": "500ms"}):
+            self.cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options})
         self.client = Client(self.cluster, set_as_default=False)
         self.address = self.cluster.scheduler_address
         self.folder = folder
