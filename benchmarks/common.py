@@ -76,14 +76,6 @@ def show(label, value, unit=""):
     print(f"{label}: {value:.4g}{unit}", flush=True)
 
 
-def target(label, value, *, at_most=None, at_least=None, unit=""):
-    """Print a figure beside its target, and return whether it is met."""
-    met = value <= at_most if at_least is None else value >= at_least
-    bound = f"at most {at_most:g}" if at_least is None else f"at least {at_least:g}"
-    print(f"{'met   ' if met else 'MISSED'} {label}: {value:.4g}{unit} (target: {bound}{unit})", flush=True)
-    return met
-
-
 def gaussian_store(path, n, q, seed=0, dtype=np.float64):
     """Write a store of independent N(0, 1/n) entries, whose columns have norms near 1, in bounded memory."""
     import dask.array as da
