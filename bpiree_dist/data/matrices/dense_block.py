@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bpiree_dist.data.matrices.pieces import cut, read_only
+from bpiree_dist.data.matrices.pieces import in_turn, read_only
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Block, Parallel
 
+_SMALL_ENTRIES = 1 << 15  # a copy of so few costs little, and nothing need be compiled for it
 _WIDENED_ENTRIES = 1 << 18  # compact values become float64 in slices that stay in the processor's cache
+_ROUGH_DIGITS = 2
 _NO_ROWS = np.empty(0, np.int32)
 
 
@@ -25,18 +27,26 @@ class DenseBlock(Block):
         return self.values.nbytes
 
     def correlate(self, vectors: Floats) -> Floats:
-        if self.values.dtype == np.float64:
+        values, m = self.values, len(vectors)
+        is_large = values.flags.f_contiguous and values.size > 8 * _SMALL_ENTRIES
+        if values.dtype == np.float64 and not (is_large and 1 < m <= 9):
             # `@` keeps the GIL while its result has at most 500 entries; `dot` copies a strided block.
-            return np.dot(vectors, self.values) if self.values.flags.f_contiguous else vectors @ self.values
-        out = np.empty((len(vectors), self.shape[1]))
-        if len(vectors) == 1 and self.values.flags.f_contiguous:
-            from bpiree_dist.data.matrices.dense_kernels import correlate_columns
-
-            correlate_columns(read_only(self.values.T), read_only(vectors[0]), out[0])
-            return out
-        for part, values in self._widened():
-            out[:, part] = np.dot(vectors, values)
+            return np.dot(vectors, values) if values.flags.f_contiguous else vectors @ values
+        if values.flags.f_contiguous:
+            return self.correlate_at(np.arange(self.shape[1]), np.zeros(self.shape[1]), vectors, in_turn)
+        out = np.empty((m, self.shape[1]))
+        for part, widened in self._widened():
+            out[:, part] = np.dot(vectors, widened)
         return out
+
+    def correlate_roughly(self, vectors: Floats) -> tuple[Floats, Floats]:
+        from bpiree_dist.data.matrices import byte_products, dense_products
+
+        lines, count = self.values.T, self.shape[1]
+        if not (lines.flags.c_contiguous and dense_products.suits_digits(lines, count)):
+            return super().correlate_roughly(vectors)
+        products = byte_products.correlate(lines, np.arange(count), np.zeros(count), vectors, _ROUGH_DIGITS)
+        return products, byte_products.last_places(vectors, _ROUGH_DIGITS) * np.sqrt(self.shape[0]) / 2
 
     def combine(self, coefficients: Floats) -> Floats:
         if self.values.dtype == np.float64:
@@ -71,42 +81,29 @@ class DenseBlock(Block):
             return origin + shift, np.maximum(sums[1] - sums[0] * shift, 0.0), sums[2]
 
     def power_sums(self, vectors: Floats, centre: Floats, highest: int = 3) -> Floats:
-        out = np.zeros((highest, len(vectors), self.shape[1]))
-        for rows in cut(self.shape[0], 1024):
-            for part in cut(self.shape[1], _WIDENED_ENTRIES // 4 // (rows.stop - rows.start)):
-                offsets = self.values[rows, part] - centre[part]
-                squares = offsets * offsets
-                out[0, :, part] += np.dot(vectors[:, rows], offsets)
-                out[1, :, part] += np.dot(vectors[:, rows], squares)
-                if highest == 3:
-                    out[2, :, part] += np.dot(vectors[:, rows], squares * np.abs(offsets))
-        return out
+        from bpiree_dist.data.matrices import dense_products
+
+        if self.values.size > _SMALL_ENTRIES and self.values.flags.f_contiguous:
+            return dense_products.power_sums(
+                read_only(self.values.T), read_only(centre), read_only(vectors), highest
+            )
+        return dense_products.power_sums_by_blas(self.values, centre, vectors, highest)
 
     def correlate_at(self, indices: Indices, centre: Floats, vectors: Floats, parallel: Parallel) -> Floats:
-        if len(indices) * self.shape[0] <= _WIDENED_ENTRIES:
+        if len(indices) * self.shape[0] <= _SMALL_ENTRIES:
             return np.dot(vectors, self._centred(indices, centre).T)
-        out = np.zeros((len(vectors), len(indices)))
+        from bpiree_dist.data.matrices.dense_products import correlate
 
-        def fill(part: slice) -> None:
-            for rows in cut(self.shape[0], 1024):
-                out[:, part] += vectors[:, rows] @ self._centred(indices[part], centre[part], rows).T
-
-        parallel(fill, cut(len(indices), 128))
-        return out
+        return correlate(*self._chosen(indices, centre), read_only(vectors), parallel)
 
     def combine_at(
         self, indices: Indices, centre: Floats, coefficients: Floats, parallel: Parallel
     ) -> Floats:
-        if len(indices) * self.shape[0] <= _WIDENED_ENTRIES:
+        if len(indices) * self.shape[0] <= _SMALL_ENTRIES:
             return np.dot(coefficients, self._centred(indices, centre))
-        out = np.zeros((len(coefficients), self.shape[0]))
+        from bpiree_dist.data.matrices.dense_products import combine
 
-        def fill(rows: slice) -> None:
-            for part in cut(len(indices), 128):
-                out[:, rows] += coefficients[:, part] @ self._centred(indices[part], centre[part], rows)
-
-        parallel(fill, cut(self.shape[0], 1024))
-        return out
+        return combine(*self._chosen(indices, centre), coefficients, parallel)
 
     def cross(
         self,
@@ -118,31 +115,29 @@ class DenseBlock(Block):
         exact: bool,
         parallel: Parallel,
     ) -> None:
-        roots = np.sqrt(weights)
-
-        def fill(tile: tuple[slice, slice]) -> None:
-            new, old = tile
-            total = np.zeros(out[new, old].shape)
-            for rows in cut(self.shape[0], 512):
-                left = self._centred(indices[new], centre[new], rows) * roots[rows]
-                right = left if new == old else self._centred(indices[old], centre[old], rows) * roots[rows]
-                total += np.dot(left, right.T)
-            out[new, old], out[old, new] = total, total.T
-
-        if len(indices) * self.shape[0] <= _WIDENED_ENTRIES:
-            lines = self._centred(indices, centre)
-            lines *= roots
-            new = lines[start:]
-            out[start:, start:] = np.dot(new, new.T)
-            if start:
-                out[start:, :start] = edge = np.dot(new, lines[:start].T)
-                out[:start, start:] = edge.T
+        if start == len(indices):
             return
-        olds, news = cut(start, 256), cut(len(indices), 256, start)
-        parallel(fill, [(new, old) for i, new in enumerate(news) for old in olds + news[: i + 1]])
+        # Whether the weights of bytes are rounded must not depend on how far the matrix has grown.
+        n, is_bytes = self.shape[0], self.values.itemsize == 1
+        exact = exact or (is_bytes and n < 1024)
+        if len(indices) * n > _SMALL_ENTRIES or (is_bytes and not exact):
+            from bpiree_dist.data.matrices.dense_gram import grow_gram
 
-    def _centred(self, indices: Indices, centre: Floats, rows: slice = slice(None)) -> Floats:
-        return self.values.T[indices, rows] - centre[:, None]
+            grow_gram(*self._chosen(indices, centre), weights, out, start, exact, parallel)
+            return
+        lines = self._centred(indices, centre)
+        lines *= np.sqrt(weights)
+        new = lines[start:]
+        out[start:, start:] = np.dot(new, new.T)
+        if start:
+            out[start:, :start] = edge = np.dot(new, lines[:start].T)
+            out[:start, start:] = edge.T
+
+    def _centred(self, indices: Indices, centre: Floats) -> Floats:
+        return self.values.T[indices] - centre[:, None]
+
+    def _chosen(self, indices: Indices, centre: Floats) -> tuple[Array, Indices, Floats]:
+        return read_only(self.values.T), read_only(indices), read_only(centre)
 
     def gram(self, weights: Floats, centre: Floats) -> Floats:
         values = (self.values - centre) * np.sqrt(weights)[:, None]

@@ -1,5 +1,8 @@
 """How arrays are cut up and handed to kernels."""
 
+from collections.abc import Callable, Iterable
+from typing import Any
+
 import numpy as np
 
 from bpiree_dist.model.arrays import Array
@@ -17,3 +20,8 @@ def cut(stop: int, most: int, start: int = 0) -> list[slice]:
     length = stop - start
     count = -(-length // max(most, 1))
     return [slice(start + length * i // count, start + length * (i + 1) // count) for i in range(count)]
+
+
+def in_turn(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """A `Parallel` of one thread."""
+    return [function(item) for item in items]

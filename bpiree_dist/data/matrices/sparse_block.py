@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.data.matrices.pieces import cut, read_only
+from bpiree_dist.data.matrices.pieces import cut, in_turn, read_only
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Block, Parallel
 
@@ -22,14 +22,7 @@ class SparseBlock(Block):
         return self.values.data.nbytes + self.values.indices.nbytes
 
     def correlate(self, vectors: Floats) -> Floats:
-        from bpiree_dist.data.matrices.sparse_kernels import correlate_sparse
-
-        if len(vectors) > 3:
-            return np.ascontiguousarray((self.values.T @ vectors.T).T)
-        out = np.empty((len(vectors), self.shape[1]))
-        for vector, products in zip(np.ascontiguousarray(vectors), out, strict=True):
-            correlate_sparse(*self._arrays(), read_only(vector), products)
-        return out
+        return self.correlate_at(np.arange(self.shape[1]), np.zeros(self.shape[1]), vectors, in_turn)
 
     def combine(self, coefficients: Floats) -> Floats:
         return np.ascontiguousarray((self.values @ coefficients.T).T)
@@ -58,10 +51,24 @@ class SparseBlock(Block):
         return out[:highest]
 
     def correlate_at(self, indices: Indices, centre: Floats, vectors: Floats, parallel: Parallel) -> Floats:
-        from bpiree_dist.data.matrices.sparse_kernels import correlate_centred
+        from bpiree_dist.data.matrices.sparse_kernels import correlate_centred, correlate_eight
 
         out = np.empty((len(vectors), len(indices)))
-        self._for_vectors(correlate_centred, indices, centre, vectors, out, parallel)
+        n, counts = self.shape[0], self._counts(indices) if len(vectors) > 2 else indices[:0]
+        if counts.sum() < 4 * n or centre[2 * counts > n].any():
+            self._for_vectors(correlate_centred, indices, centre, vectors, out, parallel)
+            return out
+
+        def fill(group: slice) -> None:
+            eight = np.zeros((n, 8))
+            eight[:, : group.stop - group.start] = vectors[group].T
+            correlate_eight(*self._arrays(), read_only(indices), eight, out[group])
+            if centre.any():
+                out[group] -= np.outer(vectors[group].sum(axis=1), centre)
+
+        (parallel if counts.sum() * len(vectors) > 8 * _PIECE_ENTRIES else in_turn)(
+            fill, cut(len(vectors), 8)
+        )
         return out
 
     def combine_at(

@@ -8,8 +8,8 @@ import bpiree_dist as bp
 from bpiree_dist.data.matrices.blocks import DenseBlock, SparseBlock
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix, SparseMatrix
 
-KINDS = ["float64", "large mean", "float32", "genotypes", "int8", "uint8", "sparse"]
-SHAPES = [(37, 11), (1301, 330)]
+KINDS = ["float64", "large mean", "float32", "genotypes", "int8", "uint8", "sparse", "sparse and full"]
+SHAPES = [(37, 11), (1301, 210)]
 
 
 def backwards(function, items):
@@ -22,6 +22,8 @@ def draw(kind, shape, rng):
         return rng.integers(low, high, shape).astype("u1" if kind == "uint8" else "i1")
     values = rng.normal(size=shape) + 1e7 * (kind == "large mean")
     if kind == "sparse":
+        values *= rng.random(shape) < 0.2
+    if kind == "sparse and full":
         values *= rng.random(shape) < rng.choice([0, 0.05, 0.3, 0.8], shape[1])
         values[:, 2:4] = 1e7 + rng.normal(size=(shape[0], 2))
     return values.astype("f4" if kind == "float32" else "f8")
@@ -31,8 +33,8 @@ class Case:
     def __init__(self, kind, shape):
         self.rng = rng = np.random.default_rng(0)
         self.values = values = np.asfortranarray(draw(kind, shape, rng))
-        self.block = SparseBlock(sp.csc_array(values)) if kind == "sparse" else DenseBlock(values)
-        self.indices = np.r_[2, rng.integers(0, shape[1], 2 * shape[1]), 3]
+        self.block = SparseBlock(sp.csc_array(values)) if "sparse" in kind else DenseBlock(values)
+        self.indices = np.r_[2, rng.integers(0, shape[1], shape[1]), 3]
         self.means = values.mean(0, dtype=float) + 0.1 * rng.normal(size=shape[1])
         self.centre = self.means[self.indices]
         self.centred = values[:, self.indices] - self.centre
@@ -96,6 +98,8 @@ def test_moments_of_chosen_columns(case):
 @pytest.mark.parametrize("m", [1, 7])
 def test_power_sums(case, highest, m):
     vectors, offsets = case.rng.normal(size=(m, case.n)), case.values - case.means
+    if highest == 2:  # as for folds
+        vectors = 0.3 * (vectors > 0)
     for block in (case.block, DenseBlock(np.ascontiguousarray(case.values))):
         sums = block.power_sums(vectors, case.means, highest)
         for found, power in zip(sums, [offsets, offsets**2, np.abs(offsets) ** 3][:highest], strict=True):

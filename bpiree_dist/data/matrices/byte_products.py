@@ -1,0 +1,180 @@
+"""Products with columns of int8 or uint8, in integers. These are exact, so the centring can come afterwards.
+
+`lines` is the transpose of a column-major block.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bpiree_dist.data.matrices import byte_kernels as kernels
+from bpiree_dist.data.matrices.byte_kernels import BAND, LEFT, RIGHT, STEP
+from bpiree_dist.data.matrices.pieces import cut, read_only
+from bpiree_dist.model.arrays import Array, Floats, Indices
+
+HAS_VNNI = kernels.has_vnni()
+DIGITS = 6  # these keep a vector to 2⁻⁴⁸ of its largest entry, which is within the rounding of a long sum
+_PANEL_BYTES = 2 << 20
+_EXACT_ROWS = 512  # so many products of bytes sum to less than 2²⁴, which float32 holds exactly
+
+
+class _Sums:
+    """The sums over rows of a·b, for some columns a and the signed lines b of a panel; and those of b."""
+
+    def __init__(self, count: int, width: int, dtype: np.dtype, mask: int = 255) -> None:
+        """Of unsigned a, only the bits of `mask` count."""
+        self._count, self._width, self._mask = count, width, mask
+        self._flip = 128 if dtype == np.int8 else 0  # which adds 128, and makes a signed byte unsigned
+        self._products = np.zeros((_round_up(count, LEFT), _round_up(width, RIGHT)))
+        self.totals = np.zeros(width)
+
+    def panel(self, rows: slice) -> Array:
+        """Zeros, in whole tiles and aligned steps. An odd number of steps spreads over the cache's sets."""
+        count, length = self._products.shape[1], _round_up(rows.stop - rows.start, STEP) | STEP
+        room = np.zeros(count * length + STEP, np.int8)
+        return room[-room.ctypes.data % STEP :][: count * length].reshape(count, length)
+
+    def add(self, lines: Array, indices: Indices, rows: slice, panel: Array, is_lower: bool = False) -> None:
+        kernels.add_totals(panel, self.totals)
+        length = rows.stop - rows.start
+        if HAS_VNNI:
+            addresses = np.full(len(self._products), lines.ctypes.data + rows.start)
+            addresses[: len(indices)] += lines.strides[0] * indices
+            kernels.add_products(addresses, length, self._flip, self._mask, panel, is_lower, self._products)
+            return
+        for part in cut(length, _EXACT_ROWS):
+            unsigned = (lines.view(np.uint8)[:, rows][indices, part] ^ self._flip) & self._mask
+            self._products[: len(indices)] += unsigned.astype("f4") @ panel[:, part].astype("f4").T
+
+    def about(self, origins: Floats) -> Floats:
+        """Σ (a − origin)·b, which is exact where the origins are whole numbers."""
+        return self._products[: self._count, : self._width] - np.outer(origins + self._flip, self.totals)
+
+
+def _round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def last_places(vectors: Floats, digits: int) -> Floats:
+    """What a unit of each vector's last digit is worth; NaN for a vector that is not finite."""
+    largest = np.maximum(np.maximum(vectors.max(axis=1), -vectors.min(axis=1)), 1e-290)
+    return np.where(np.isfinite(largest), largest, np.nan) / (127 * 256.0 ** (digits - 1))
+
+
+def correlate(
+    lines: Array, indices: Indices, centre: Floats, vectors: Floats, digits: int = DIGITS
+) -> Floats:
+    """vectors @ (lines[indices] − centre).T, with each vector rounded to so many digits of base 256."""
+    out, origins = np.empty((len(vectors), len(indices))), np.rint(centre)
+    for group, part, (sums,), worths in _by_digit(lines, indices, vectors, digits, [255]):
+        products = sums.about(origins[part]) - np.outer(centre[part] - origins[part], sums.totals)
+        out[group, part] = _join(products, worths)
+    return out
+
+
+def sums_by_genotype(lines: Array, vectors: Floats) -> Floats:
+    """For unsigned columns of 0, 1 and 2, as (3, m, c): each vector's sum over the rows with each value."""
+    out = np.empty((3, len(vectors), len(lines)))
+    are_folds = all(((vector == 0) | (vector == vector.max())).all() for vector in vectors)
+    digits, indices = 1 if are_folds else DIGITS, np.arange(len(lines))
+    for group, part, (low, high), worths in _by_digit(lines, indices, vectors, digits, [1, 2]):
+        zeros = np.zeros(part.stop - part.start)
+        ones, twos = low.about(zeros), high.about(zeros) / 2
+        out[:, group, part] = [_join(sums, worths) for sums in (low.totals - ones - twos, ones, twos)]
+    return out
+
+
+def _by_digit(
+    lines: Array, indices: Indices, vectors: Floats, digits: int, masks: list[int]
+) -> Iterator[tuple[slice, slice, list[_Sums], Floats]]:
+    """For some vectors and some columns at a time: the sums under each mask, and what each digit is worth."""
+    for first in range(0, len(vectors), BAND // digits):
+        group = slice(first, first + BAND // digits)
+        some = read_only(vectors[group])
+        units, width = last_places(some, digits), len(some) * digits
+        for part in cut(len(indices), _PANEL_BYTES // (8 * width)):
+            each = [_Sums(part.stop - part.start, width, lines.dtype, mask) for mask in masks]
+            for rows in cut(lines.shape[1], _PANEL_BYTES // width):
+                panel = each[0].panel(rows)
+                kernels.split_digits(some, rows.start, rows.stop, 1 / units, digits, panel)
+                for sums in each:
+                    sums.add(lines, indices[part], rows, panel)
+            yield group, part, each, np.outer(units, 256.0 ** np.arange(digits))
+
+
+def _join(products: Floats, worths: Floats) -> Floats:
+    return np.einsum("cmd,md->mc", products.reshape(-1, *worths.shape), worths)
+
+
+def weight_levels(weights: Floats, exact: bool) -> tuple[float, Indices] | None:
+    """A unit, and the weights as whole multiples of it below 128², where that is close enough."""
+    is_kept = weights > 0
+    kept = weights[is_kept]
+    if not (len(kept) and np.isfinite(weights).all()):
+        return None
+    if kept.min() == kept.max():
+        return kept[0], is_kept.astype(np.int64)
+    for top in () if exact else (127, 128**2 - 1):
+        unit = kept.max() / top
+        levels = np.maximum(np.rint(weights / unit), is_kept)
+        if (
+            np.mean(1 - np.minimum(kept, unit * levels[is_kept]) / np.maximum(kept, unit * levels[is_kept]))
+            < 0.01
+        ):
+            return unit, levels.astype(np.int64)
+    return None
+
+
+def weighable_origins(lines: Array, indices: Indices, levels: Indices) -> Indices | None:
+    """Origins from which these columns, times a digit of the levels, fit a signed byte, if there are any."""
+    if levels.max() == 1:
+        return np.full(len(indices), 0 if lines.dtype == np.int8 else 128)
+    lows, highs = np.array([(lines[j].min(), lines[j].max()) for j in indices], np.int64).T
+    return lows + 1 if (highs - lows).max() <= 2 else None
+
+
+def cross(
+    lines: Array,
+    left: Indices,
+    left_centre: Floats,
+    right: Indices,
+    right_centre: Floats,
+    origins: Indices,
+    levels: Indices,
+    rows: slice,
+    is_lower: bool,
+) -> Floats:
+    """Σ levels·(a − centre)(b − centre), for a in `left` and b in `right`, whose origins are given.
+
+    With `is_lower` the two are the same, and only the lower triangle is right.
+    """
+    levels = levels[rows]
+    kept, width = np.flatnonzero(levels), len(right) + 1
+    is_picked = len(kept) * (width + 60) < len(levels) * width  # picking a value out costs about 60 products
+    both = read_only(right if is_lower else np.concatenate([left, right]))
+    left_whole, right_whole = np.rint(left_centre), np.rint(right_centre)
+    products, totals = np.zeros((len(left), width)), np.zeros(width)
+    for place in (0, 7) if levels.max() > 127 else (0,):
+        digit = ((levels[kept] if is_picked else levels) >> place & 127).astype(np.int8)
+        sums = _Sums(len(left), width, lines.dtype)
+        for some in cut(len(digit), _PANEL_BYTES // (len(both) if is_picked else width)):
+            length, panel = some.stop - some.start, sums.panel(some)
+            source, chosen, first = lines, both, rows.start + some.start
+            if is_picked:
+                source, chosen, first = np.empty((len(both), length), lines.dtype), np.arange(len(both)), 0
+                kernels.take_rows(lines, both, rows.start + kept[some], source)
+            own = read_only(chosen[-len(right) :])
+            kernels.weigh_lines(read_only(source), own, first, origins, digit[some], panel)
+            panel[len(right), :length] = digit[some]
+            sums.add(source, chosen[: len(left)], slice(first, first + length), panel, is_lower)
+        products += 2**place * sums.about(left_whole)
+        totals += 2**place * sums.totals
+    # Moving to the whole numbers nearest the centres is exact, and what is left to move cancels no digits.
+    gram, left_sums = products[:, :-1], products[:, -1]
+    gram -= np.outer(left_sums, right_whole - origins)
+    gram -= np.outer(left_sums, right_centre - right_whole)
+    right_sums = (
+        totals[:-1] - totals[-1] * (right_whole - origins) - totals[-1] * (right_centre - right_whole)
+    )
+    gram -= np.outer(left_centre - left_whole, right_sums)
+    return gram

@@ -1,0 +1,97 @@
+"""Grow the Gram matrix of dense columns, tile by tile. `lines` is the transpose of a column-major block."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bpiree_dist.data.matrices import byte_products
+from bpiree_dist.data.matrices.dense_kernels import centre_lines
+from bpiree_dist.data.matrices.pieces import cut
+from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.block import Parallel
+
+_PANEL_ROWS = 768
+_PIECE_PRODUCTS = 1 << 25  # less work than this is not worth a thread
+_PIECES = 4  # where there are fewer tiles, their rows are shared out
+
+Tile = Callable[[slice, slice, slice], Floats]
+"""From two ranges of the columns and one of the rows. On the diagonal, the lower triangle will do."""
+
+
+def grow_gram(
+    lines: Array,
+    indices: Indices,
+    centre: Floats,
+    weights: Floats,
+    out: Floats,
+    start: int,
+    exact: bool,
+    parallel: Parallel,
+) -> None:
+    """As `Block.cross`."""
+    if lines.itemsize == 1 and (rounded := byte_products.weight_levels(weights, exact)):
+        unit, levels = rounded
+        origins = byte_products.weighable_origins(lines, indices[start:], levels)
+        if origins is not None:
+
+            def in_integers(left: slice, right: slice, rows: slice) -> Floats:
+                own = origins[right.start - start : right.stop - start]
+                sides = indices[left], centre[left], indices[right], centre[right]
+                return unit * byte_products.cross(lines, *sides, own, levels, rows, left == right)
+
+            _fill(out, start, in_integers, (768, 191), len(levels), parallel)
+            return
+        weights, exact = (
+            unit * levels.astype(np.float64),
+            True,
+        )  # the rest of the matrix may have been made with these
+    kept = np.flatnonzero(weights)
+    roots = np.sqrt(weights[kept])
+
+    def panel(part: slice, rows: slice, dtype: type) -> Array:
+        values: Array = np.empty((part.stop - part.start, rows.stop - rows.start), dtype)
+        centre_lines(lines, indices[part], centre[part], kept[rows], roots[rows], values)
+        return values
+
+    def in_floats(
+        left: slice, right: slice, rows: slice, dtype: type = np.float64 if exact else np.float32
+    ) -> Floats:
+        total = np.zeros(out[left, right].shape)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for some in cut(rows.stop, _PANEL_ROWS, rows.start):
+                first = panel(left, some, dtype)
+                total += np.dot(first, (first if left == right else panel(right, some, dtype)).T)
+        largest = (
+            np.maximum(total.max(axis=0), -total.min(axis=0)),
+            np.maximum(total.max(axis=1), -total.min(axis=1)),
+        )
+        if dtype is np.float32 and not all(((side > 1e-25) & (side < 1e35)).all() for side in largest):
+            return in_floats(left, right, rows, np.float64)  # a column is beyond single precision's range
+        return total
+
+    _fill(out, start, in_floats, (512, 512), len(kept), parallel)
+
+
+def _fill(out: Floats, start: int, tile: Tile, most: tuple[int, int], n: int, parallel: Parallel) -> None:
+    count = len(out)
+    tiles = [
+        (left, right)
+        for right in cut(count, most[1], start)
+        for left in (*cut(start, most[0]), *cut(count, most[0], right.stop), right)
+    ]
+    worth = count * (count - start + 16) * n // _PIECE_PRODUCTS
+    shares = cut(n, -(-n // max(1, min(_PIECES, worth) // len(tiles)))) or [slice(0, 0)]
+
+    def each(function: Callable[..., object], items: list) -> list:
+        return parallel(function, items) if worth > 1 and len(items) > 1 else list(map(function, items))
+
+    def fill(sides: tuple[slice, slice]) -> None:
+        left, right = sides
+        total, *others = each(lambda rows: tile(left, right, rows), shares)
+        for other in others:
+            total += other
+        if left == right:
+            total = np.tril(total) + np.tril(total, -1).T
+        out[left, right], out[right, left] = total, total.T
+
+    each(fill, tiles)

@@ -1,0 +1,112 @@
+"""Products of vectors with many dense columns. `lines` is the transpose of a column-major block.
+
+A few vectors go through loops that read each value once. More go to BLAS, with panels of centred float64.
+"""
+
+import numpy as np
+
+from bpiree_dist.data.matrices import byte_products
+from bpiree_dist.data.matrices import dense_kernels as kernels
+from bpiree_dist.data.matrices.pieces import cut, in_turn, read_only
+from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.block import Parallel
+
+_FEW = 12
+_PANEL_ENTRIES = 1 << 17
+_PIECE_BYTES = 4 << 20  # reading less is not worth a thread
+_MOST_PIECES = 8
+
+
+def suits_digits(lines: Array, count: int) -> bool:
+    """Whether it pays to split vectors into bytes, for products with so many of these lines."""
+    return lines.itemsize == 1 and byte_products.HAS_VNNI and count >= 32 and lines.shape[1] >= 256
+
+
+def correlate(lines: Array, indices: Indices, centre: Floats, vectors: Floats, parallel: Parallel) -> Floats:
+    out = np.zeros((len(vectors), len(indices)))
+
+    def fill(part: slice) -> None:
+        chosen = lines, indices[part], centre[part]
+        if suits_digits(lines, len(indices)):
+            out[:, part] = byte_products.correlate(*chosen, vectors)
+        elif 0 < len(vectors) <= _FEW:
+            products = np.empty(out[:, part].shape)
+            (kernels.correlate_one if len(vectors) == 1 else kernels.correlate_few)(
+                *chosen, vectors, products
+            )
+            out[:, part] = products
+        else:
+            for some in cut(part.stop, 256, part.start):
+                for rows in cut(lines.shape[1], _PANEL_ENTRIES // (some.stop - some.start)):
+                    out[:, some] += vectors[:, rows] @ _panel(lines, indices[some], centre[some], rows).T
+
+    parts = _pieces(len(indices), 32 if len(vectors) <= _FEW else 128, lines[0].nbytes * len(vectors))
+    (parallel if len(parts) > 1 else in_turn)(
+        fill, [slice(0, len(indices))] if parallel is in_turn else parts
+    )
+    return out
+
+
+def combine(
+    lines: Array, indices: Indices, centre: Floats, coefficients: Floats, parallel: Parallel
+) -> Floats:
+    out, used = np.zeros((len(coefficients), lines.shape[1])), coefficients.any(axis=0)
+    indices, centre, coefficients = (
+        read_only(indices[used]),
+        read_only(centre[used]),
+        read_only(coefficients[:, used]),
+    )
+
+    def fill(part: slice) -> None:
+        if len(out) <= _FEW:
+            for rows in cut(part.stop, _PANEL_ENTRIES // 2 // len(out), part.start):
+                kernels.combine_few(lines, indices, centre, coefficients, rows.start, rows.stop, out)
+            return
+        for rows in cut(part.stop, 512, part.start):
+            for some in cut(len(indices), _PANEL_ENTRIES // (rows.stop - rows.start)):
+                out[:, rows] += coefficients[:, some] @ _panel(lines, indices[some], centre[some], rows)
+
+    if len(indices):
+        parts = _pieces(lines.shape[1], 4096 // lines.itemsize, 4 * coefficients.size)
+        (parallel if len(parts) > 1 else in_turn)(fill, parts)
+    return out
+
+
+def power_sums(lines: Array, centre: Floats, vectors: Floats, highest: int) -> Floats:
+    if suits_digits(lines, len(lines)) and lines.view(np.uint8).max() <= 2:
+        offsets = np.arange(3.0)[:, None] - centre
+        powers = np.stack([offsets, offsets**2, np.abs(offsets) ** 3][:highest])
+        return np.einsum(
+            "pvc,vmc->pmc", powers, byte_products.sums_by_genotype(lines.view(np.uint8), vectors)
+        )
+    if len(vectors) > 8 * _FEW:
+        return power_sums_by_blas(lines.T, centre, vectors, highest)
+    out = np.empty((3, len(vectors), len(lines)))
+    kernels.sum_powers(lines, centre, vectors, out)
+    return out[:highest]
+
+
+def power_sums_by_blas(values: Array, centre: Floats, vectors: Floats, highest: int) -> Floats:
+    out = np.zeros((highest, len(vectors), values.shape[1]))
+    for rows in cut(len(values), 512):
+        for part in cut(values.shape[1], _PANEL_ENTRIES // 2 // (rows.stop - rows.start)):
+            offsets = values[rows, part] - centre[part]
+            powers = offsets * offsets
+            out[0, :, part] += vectors[:, rows] @ offsets
+            out[1, :, part] += vectors[:, rows] @ powers
+            if highest == 3:
+                powers *= np.abs(offsets, out=offsets)
+                out[2, :, part] += vectors[:, rows] @ powers
+    return out
+
+
+def _pieces(count: int, fewest: int, bytes_each: int) -> list[slice]:
+    """A power of two of them, so that threads get equal shares."""
+    worth = min(_MOST_PIECES, count // fewest, count * bytes_each // _PIECE_BYTES)
+    return cut(count, -(-count >> max(worth.bit_length() - 1, 0)))
+
+
+def _panel(lines: Array, indices: Indices, centre: Floats, rows: slice) -> Floats:
+    out = np.empty((len(indices), rows.stop - rows.start))
+    kernels.centre_lines(lines, indices, centre, np.arange(rows.start, rows.stop), np.ones(out.shape[1]), out)
+    return out
