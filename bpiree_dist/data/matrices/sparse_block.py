@@ -51,24 +51,21 @@ class SparseBlock(Block):
         return out[:highest]
 
     def correlate_at(self, indices: Indices, centre: Floats, vectors: Floats, parallel: Parallel) -> Floats:
-        from bpiree_dist.data.matrices.sparse_kernels import correlate_centred, correlate_eight
+        from bpiree_dist.data.matrices.sparse_kernels import correlate_centred, correlate_many
 
         out = np.empty((len(vectors), len(indices)))
-        n, counts = self.shape[0], self._counts(indices) if len(vectors) > 2 else indices[:0]
+        n, counts = self.shape[0], self._counts(indices) if len(vectors) > 3 else indices[:0]
         if counts.sum() < 4 * n or centre[2 * counts > n].any():
             self._for_vectors(correlate_centred, indices, centre, vectors, out, parallel)
             return out
 
         def fill(group: slice) -> None:
-            eight = np.zeros((n, 8))
-            eight[:, : group.stop - group.start] = vectors[group].T
-            correlate_eight(*self._arrays(), read_only(indices), eight, out[group])
+            correlate_many(*self._arrays(), read_only(indices), read_only(vectors[group].T), out[group])
             if centre.any():
                 out[group] -= np.outer(vectors[group].sum(axis=1), centre)
 
-        (parallel if counts.sum() * len(vectors) > 8 * _PIECE_ENTRIES else in_turn)(
-            fill, cut(len(vectors), 8)
-        )
+        groups = cut(len(vectors), min(max(2 * _PIECE_ENTRIES // n, 8), 64))
+        (parallel if counts.sum() * len(vectors) > 8 * _PIECE_ENTRIES else in_turn)(fill, groups)
         return out
 
     def combine_at(

@@ -11,18 +11,19 @@ from bpiree_dist.model.compiler import kernel
 
 
 @kernel
-def correlate_eight(
-    data: Array, rows: Array, starts: Array, indices: Indices, v: Floats, out: Floats
+def correlate_many(
+    data: Array, rows: Array, starts: Array, indices: Indices, by_row: Floats, out: Floats
 ) -> None:
-    """out = v.T @ A[:, indices], where v is n×8, so that an entry meets one line of the cache."""
+    """out = by_row.T @ A[:, indices]. An entry meets all the vectors at once, since they lie side by side."""
+    sums = np.empty(len(out), np.float64)
     for j in range(len(indices)):
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
+        for t in range(len(sums)):
+            sums[t] = 0.0
         for k in range(np.uint64(starts[indices[j]]), np.uint64(starts[indices[j] + 1])):
-            a, i = data[k], np.uint64(rows[k])
-            s0, s1, s2, s3 = s0 + a * v[i, 0], s1 + a * v[i, 1], s2 + a * v[i, 2], s3 + a * v[i, 3]
-            s4, s5, s6, s7 = s4 + a * v[i, 4], s5 + a * v[i, 5], s6 + a * v[i, 6], s7 + a * v[i, 7]
-        sums = s0, s1, s2, s3, s4, s5, s6, s7
-        for t in range(len(out)):
+            value, row = data[k], np.uint64(rows[k])
+            for t in range(len(sums)):
+                sums[t] += value * by_row[row, t]
+        for t in range(len(sums)):
             out[t, j] = sums[t]
 
 
