@@ -108,7 +108,8 @@ def reweighted(rows):
 
 
 def recovery(rows):
-    return every_row(
+    picture = "![The share recovered, by rows and nonzeros, for each method](figures/recovery.png)"
+    return f"{picture}\n\n" + every_row(
         [
             {"rows": n} | {heading: sum(column(own, heading)) for heading in ("problems", *RECOVERERS)}
             for n, own in grouped(rows, "_rows").items()
