@@ -7,18 +7,10 @@ from typing import Any
 import bpiree_dist as bp
 from bpiree_dist.cli import flags
 from bpiree_dist.errors import InputError
+from bpiree_dist.losses import NAMED_LOSSES
+from bpiree_dist.penalties import NAMED_PENALTIES
 
-_CLASSES = {
-    "penalty": ("Lp", "Log", "L1", "ElasticNet", "MCP", "SCAD"),
-    "loss": ("Squared", "Logistic", "Huber", "Cauchy"),
-    "method": ("WorkingSet", "BPIREe", "IRL1", "IRL1e1", "PIREAU", "PIREPS"),
-}
-_SPELLINGS = {
-    "ElasticNet": "elastic-net",
-    "WorkingSet": "working-set",
-    "PIREAU": "pire-au",
-    "PIREPS": "pire-ps",
-}
+_METHODS = ("working-set", "bpiree", "irl1", "irl1e1", "pire-au", "pire-ps")
 
 
 def choose_parts(penalty: flags.Penalty, method: flags.Method) -> dict[str, tuple[Any, dict[str, Any]]]:
@@ -39,11 +31,16 @@ def choose_parts(penalty: flags.Penalty, method: flags.Method) -> dict[str, tupl
 
 
 def _find_class(role: str, name: str) -> Any:
-    for known in _CLASSES[role]:
-        if known.lower() == name.lower().replace("-", "").replace("_", ""):
-            return getattr(bp, known)
-    choices = ", ".join(_SPELLINGS.get(known, known.lower()) for known in _CLASSES[role])
-    raise InputError(f"--{role} must be one of {choices}, not {name!r}")
+    def plain(word: str) -> str:
+        return word.lower().replace("-", "").replace("_", "")
+
+    exported = {plain(known): known for known in bp.__all__}
+    methods = {method: getattr(bp, exported[plain(method)]) for method in _METHODS}
+    kinds: Any = {"penalty": NAMED_PENALTIES, "loss": NAMED_LOSSES, "method": methods}[role]
+    for known, kind in kinds.items():
+        if plain(known) == plain(name):
+            return kind
+    raise InputError(f"--{role} must be one of {', '.join(kinds)}, not {name!r}")
 
 
 def _flag_list(names: Sequence[str]) -> str:

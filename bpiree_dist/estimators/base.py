@@ -17,6 +17,7 @@ from bpiree_dist.data.inputs.request import Data, as_data, has_index
 from bpiree_dist.errors import InputError
 from bpiree_dist.estimators.labels import in_order_of
 from bpiree_dist.fitting.cross_validation import cross_validate
+from bpiree_dist.fitting.folds import absent_class
 from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.preparation import nonnegative_vector
 from bpiree_dist.fitting.solve import solve
@@ -25,7 +26,7 @@ from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.checks import check_number
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
-from bpiree_dist.model.penalties import Lp, Penalty
+from bpiree_dist.penalties import Lp, Penalty
 
 parameters = dataclass(repr=False, eq=False)
 """scikit-learn reads an estimator's parameters from `__init__`, which this writes from the fields."""
@@ -184,10 +185,15 @@ class OverAlphas(SparseModel):
 
     def _cross_validate(self, matrix: Matrix, B: Any, options: dict[str, Any], y: Array, groups: Any) -> Self:
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+        folds = list(splitter.split(np.zeros((len(y), 1)), y, groups))
+        for label in self.classes_.tolist() if is_classifier(self) and y.size == len(y) else ():
+            members = (y.ravel() == label) & (options["sample_weight"] > 0)
+            for fold in (k for k, (training, _) in enumerate(folds) if not members[training].any()):
+                raise absent_class(repr(label), int(members.sum()), fold)
         self.cv_result_ = cross_validate(
             matrix,
             B,
-            folds=list(splitter.split(np.zeros((len(y), 1)), y, groups)),
+            folds=folds,
             rule=self.rule,
             per_task=self.per_task,
             lams=self.alphas,

@@ -7,8 +7,9 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.estimators.base import AtOneAlpha, OverAlphas, SparseModel, parameters
+from bpiree_dist.losses import Loss, as_loss
+from bpiree_dist.losses.own import as_shipped
 from bpiree_dist.model.arrays import Floats
-from bpiree_dist.model.losses import Logistic, Loss, as_loss
 
 
 @parameters
@@ -24,7 +25,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, SparseModel):
         return super().score(*self._to_score(X, y, sample_weight))
 
     def _loss(self) -> Loss:
-        if isinstance(loss := as_loss(self.loss), Logistic):
+        if as_shipped(loss := as_loss(self.loss)).labels:
             raise InputError("the logistic loss fits classes; use SparseClassifier or SparseClassifierCV")
         return loss
 

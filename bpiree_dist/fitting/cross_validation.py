@@ -1,6 +1,8 @@
 """Choose λ by cross-validation. Folds are row weights, so one scan of A serves them all."""
 
+import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,9 +16,9 @@ from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
 from bpiree_dist.fitting.path import path_goal
 from bpiree_dist.fitting.preparation import prepare
 from bpiree_dist.methods.base import Fit
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.path import standard_error
-from bpiree_dist.model.penalties import Penalty, Rows
+from bpiree_dist.penalties import Penalty, Rows
 
 
 def cross_validate(
@@ -44,6 +46,7 @@ def cross_validate(
         per_task: whether each task gets its own λ.
 
     Each fold's weights are scaled up to the total of all rows, so that λ means the same in every fold.
+    An automatic grid goes on while its last λ is the best; a grid that was given warns.
     The other arguments are those of `solve_path`.
     """
     if rule not in ("min", "1se"):
@@ -54,14 +57,54 @@ def cross_validate(
     goal = path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros)
     training, held_out = fold_weights(prepared, folds, groups)
     problem = replace(prepared.problem, fold_weights=training, held_out=held_out)
-    path, fits = drive(replace(prepared, problem=problem), goal)
+    wants_more = partial(_may_improve, per_task=per_task) if lams is None else None
+    path, fits = drive(replace(prepared, problem=problem), goal, wants_more=wants_more)
     warn_unless_converged(path)
+    if (
+        lams is not None
+        and len(fits) > 1
+        and path.early_stop is None
+        and _ends_at_its_best(fits, per_task, 0.0).any()
+    ):
+        text = (
+            f"The held-out loss is least at the last λ, {fits[-1].lam:.6g}, so a smaller one may be better."
+        )
+        warnings.warn(f"{text} Give smaller lams, or leave them out for a grid that goes on.", stacklevel=2)
     losses = np.array([fit.held_out_loss for fit in fits])
     if per_task and not prepared.response.is_vector:
         chosen = _choose(losses, rule)
         return CrossValidation(path, losses, rule, chosen, _mix(path, fits, chosen))
     best = int(_choose(losses.mean(axis=2, keepdims=True), rule)[0])
     return CrossValidation(path, losses, rule, best, path[best])
+
+
+def _mean_losses(fits: list[Fit], per_task: bool) -> Floats:
+    """By λ, and by each set of tasks that share a λ."""
+    losses = np.array([fit.held_out_loss for fit in fits]).mean(axis=1)
+    return losses if per_task else losses.mean(axis=1, keepdims=True)
+
+
+def _ends_at_its_best(fits: list[Fit], per_task: bool, slack: float) -> Array:
+    """Whether the last λ is the best, or has the best one's features and is within this share of it."""
+    losses = _mean_losses(fits, per_task)
+    best, tasks = losses.argmin(axis=0), np.arange(losses.shape[1])
+    sizes = np.array([np.diff(fit.x.indptr) if per_task else [fit.x.nnz] for fit in fits])
+    level = (sizes[best, tasks] == sizes[-1]) & (
+        losses[-1] - losses[best, tasks] < slack * np.abs(losses[-1])
+    )
+    return (best == len(fits) - 1) | level
+
+
+def _may_improve(fits: list[Fit], per_task: bool) -> bool:
+    """Under a nonconvex penalty the loss can stay level for long, before weaker features come in."""
+    if len(fits) < 2:
+        return False
+    losses, x = _mean_losses(fits, per_task), fits[-1].x
+    full = np.diff(x.indptr) == x.shape[0] if per_task else x.nnz == x.shape[0] * x.shape[1]
+    spent = (full & (losses[-2] - losses[-1] < 1e-4 * np.abs(losses[-1]))) | (
+        np.abs(losses[-1]) < 1e-15 * np.abs(losses[0])
+    )
+    return bool((_ends_at_its_best(fits, per_task, 1e-3) & ~spent).any())
 
 
 def _choose(losses: Floats, rule: str) -> Indices:

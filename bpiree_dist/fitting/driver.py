@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +13,7 @@ from bpiree_dist.errors import ConvergenceWarning, InputError
 from bpiree_dist.fitting.outcomes import Path, Result
 from bpiree_dist.fitting.prediction import training_means
 from bpiree_dist.fitting.preparation import Prepared
-from bpiree_dist.methods.base import Fit, Method, Run
+from bpiree_dist.methods.base import Fit, Method, Report, Run
 from bpiree_dist.methods.working_set.method import WorkingSet, measure_lam_max
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_count
@@ -55,9 +55,15 @@ def make_goal(prepared: Prepared, lams: tuple[float, ...], relative: bool, **lim
 
 
 def drive(
-    prepared: Prepared, goal: Goal, on_finished: Callable[[sp.csc_array], None] | None = None
+    prepared: Prepared,
+    goal: Goal,
+    on_finished: Callable[[sp.csc_array], None] | None = None,
+    wants_more: Callable[[list[Fit]], bool] | None = None,
 ) -> tuple[Path, list[Fit]]:
-    """Run to the end. `on_finished` gets columns of X, in order, where the method finishes them early."""
+    """Run to the end, and on to lower values of λ for as long as `wants_more` says so.
+
+    `on_finished` gets columns of X, in order, where the method finishes them early.
+    """
     problem, response, options = prepared.problem, prepared.response, prepared.options
     method = options.method or WorkingSet()
     if not method.follows_paths and (len(goal.lams) > 1 or problem.fold_weights is not None):
@@ -98,7 +104,7 @@ def drive(
             run.restore(saved.snapshot)
             run.bytes_read, history = saved.bytes_read, [Sweep(*row) for row in saved.history]
             began -= history[-1].seconds if history else 0.0
-        for report in run.advance():
+        for report in _reports(run, wants_more):
             sweep = Sweep(
                 report.stage,
                 report.sweeps,
@@ -120,6 +126,12 @@ def drive(
             checkpoint.save(run.snapshot(), run.bytes_read, history)
         fits = run.fits()
     return _as_path(prepared, method, run, fits, history, features), fits
+
+
+def _reports(run: Run, wants_more: Callable[[list[Fit]], bool] | None) -> Iterator[Report]:
+    yield from run.advance()
+    while wants_more and run.extend(wants_more):
+        yield from run.advance()
 
 
 def _asks_to_stop(callback: Callable[[State], object], state: State) -> bool:

@@ -1,5 +1,6 @@
 """Turn the ways of asking for folds into row weights."""
 
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -47,7 +48,14 @@ def _splits(prepared: Prepared, folds: Any, groups: Any, weights: Floats) -> lis
             count, groups is not None, response.classes is not None, prepared.options.seed
         )
         kept_groups = None if groups is None else np.asarray(groups)[rows]
-        return [(rows[a], rows[b]) for a, b in _split(splitter, _strata(prepared)[rows], kept_groups)]
+        if kept_groups is not None and count > (distinct := len(set(kept_groups.tolist()))):
+            raise InputError(f"folds={count} is more than the number of groups, {distinct}")
+        strata = _strata(prepared)[rows]
+        if response.classes is not None and np.bincount(strata).max() < count:  # too few to stratify
+            splitter = _default_splitter(count, groups is not None, False, prepared.options.seed)
+        with warnings.catch_warnings():  # a class need not be in every test set
+            warnings.filterwarnings("ignore", "The least populated class")
+            return [(rows[a], rows[b]) for a, b in _split(splitter, strata, kept_groups) if len(b)]
     if hasattr(folds, "split") and not isinstance(folds, str):
         return _split(folds, _strata(prepared), groups)
     if groups is not None:
@@ -78,15 +86,21 @@ def _split(splitter: Any, strata: Array, groups: Any) -> list[tuple[Indices, Ind
 
 
 def _strata(prepared: Prepared) -> Array:
-    """What a splitter sees as y: the first response, or with classes, a row's first positive task."""
-    response = prepared.response
+    """What a splitter sees as y: the first response, or with classes, the rarest class that a row is in."""
+    response, n = prepared.response, prepared.response.matrix.shape[0]
     if response.classes is None:
         return response.tasks(0, 1)[0]
-    strata = np.full(response.matrix.shape[0], -1)
+    if response.n_tasks == 1:
+        return (response.tasks(0, 1)[0] > 0).astype(np.int64)
+    strata, rarest = np.zeros(n, np.int64), np.full(n, n)
     for start in range(0, response.n_tasks, _TASKS_AT_ONCE):
-        positive = response.tasks(start, min(start + _TASKS_AT_ONCE, response.n_tasks)) > 0
-        strata = np.where((strata < 0) & positive.any(axis=0), start + positive.argmax(axis=0), strata)
-    return strata + 1
+        for task, positive in enumerate(
+            response.tasks(start, min(start + _TASKS_AT_ONCE, response.n_tasks)) > 0, start
+        ):
+            fewer = positive if 2 * positive.sum() <= n else ~positive
+            rarer = fewer & (fewer.sum() < rarest)
+            strata[rarer], rarest[rarer] = task + 1, fewer.sum()
+    return strata
 
 
 def _row_counts(rows: Any, n: int, name: str) -> Array:
@@ -99,13 +113,22 @@ def _row_counts(rows: Any, n: int, name: str) -> Array:
 
 
 def _check_classes(prepared: Prepared, training: Floats) -> None:
-    response = prepared.response
+    response, counted = prepared.response, prepared.problem.weights() > 0
+    assert response.classes is not None
     for start in range(0, response.n_tasks, _TASKS_AT_ONCE):
-        classes = response.tasks(start, min(start + _TASKS_AT_ONCE, response.n_tasks))
-        lacking = np.argwhere(((classes > 0) @ training.T == 0) | ((classes < 0) @ training.T == 0))
-        if len(lacking):
-            task, fold = lacking[0]
-            raise InputError(
-                f"the training rows of fold {fold + 1} hold only one class of task {start + task}; "
-                "use fewer folds, or a stratified splitter"
-            )
+        coded = response.tasks(start, min(start + _TASKS_AT_ONCE, response.n_tasks))
+        for label, members in zip(response.classes.tolist(), (coded < 0, coded > 0), strict=True):
+            for task, fold in np.argwhere(members @ training.T == 0)[:1]:
+                name = start + task if response.names is None else repr(response.names[start + task])
+                owner = "" if response.is_vector else f" of task {name}"
+                raise absent_class(f"{label!r}{owner}", int((members[task] & counted).sum()), fold)
+
+
+def absent_class(name: str, size: int, fold: int) -> InputError:
+    advice = "leave it out, or join it to another class"
+    if size > 1:
+        advice = "use a stratified splitter; with groups, the class must be in two groups or more"
+    return InputError(
+        f"the training rows of fold {fold + 1} have none of class {name}, which has {size} "
+        f"row{'s' * (size > 1)} in all, and a fit needs more than only one class; {advice}"
+    )

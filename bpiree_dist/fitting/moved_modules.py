@@ -5,6 +5,10 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED: dict[str, tuple[str, ...]] = {
+    "bpiree_dist.methods.working_set.crew": ("bpiree_dist.methods.working_set.workers",),
+    "bpiree_dist.model.losses": ("bpiree_dist.losses",),
+    "bpiree_dist.model.magnitudes": ("bpiree_dist.penalties.magnitudes",),
+    "bpiree_dist.model.penalties": ("bpiree_dist.penalties",),
     "bpiree_dist.results": (),
     "bpiree_dist.results.path": ("bpiree_dist.fitting.outcomes",),
     "bpiree_dist.results.result": ("bpiree_dist.fitting.outcomes", "bpiree_dist.model.result"),

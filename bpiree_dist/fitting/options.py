@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.losses import Loss
 from bpiree_dist.methods.base import Method
 from bpiree_dist.model.checks import check_count, check_number
-from bpiree_dist.model.losses import Loss
 
 
 @dataclass(frozen=True)

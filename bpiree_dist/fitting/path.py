@@ -10,8 +10,8 @@ from bpiree_dist.fitting.options import parse_options
 from bpiree_dist.fitting.outcomes import Path
 from bpiree_dist.fitting.preparation import Prepared, prepare, real_array
 from bpiree_dist.model.checks import check_count, check_number
-from bpiree_dist.model.penalties import Penalty
 from bpiree_dist.model.problem import Goal
+from bpiree_dist.penalties import Penalty
 
 
 def solve_path(
@@ -30,11 +30,12 @@ def solve_path(
     Args:
         lams: the values of λ, in any order; the path holds them from the largest down.
         n_lams: without `lams`, how many values to space evenly in log λ from λ_max down (100).
-        lam_min_ratio: the last of those values, as a share of λ_max (0.01 where n < q, else 0.001).
+        lam_min_ratio: the last of those values, as a share of λ_max. By default it is where the gradient
+            that lets an entry in has fallen to 0.01 of its first value (0.001 where n ≥ q).
         max_nonzeros: end the path before the first λ at which a task has more nonzeros.
 
-    A path on the automatic grid also ends once the fit explains 99.9% of the loss. The other
-    arguments are those of `solve`.
+    A path on the automatic grid also ends once the fit explains 99.9% of the loss that the intercept
+    and the unpenalised columns leave. The other arguments are those of `solve`.
     """
     prepared = prepare(A, B, penalty, parse_options(options))
     path, _ = drive(prepared, path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros))
@@ -56,4 +57,5 @@ def path_goal(
     count = 100 if n_lams is None else check_count("n_lams", n_lams)
     last = (0.01 if n < q else 0.001) if lam_min_ratio is None else lam_min_ratio
     shares = np.geomspace(1.0, check_number("lam_min_ratio", last, above=0, below=1), count)
-    return make_goal(prepared, tuple(shares.tolist()), True, max_nonzeros=max_nonzeros, stop_saturated=True)
+    limits = {"max_nonzeros": max_nonzeros, "stop_saturated": True, "by_threshold": lam_min_ratio is None}
+    return make_goal(prepared, tuple(shares.tolist()), True, **limits)

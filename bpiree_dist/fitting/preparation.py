@@ -14,12 +14,13 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.features import find_features
 from bpiree_dist.fitting.options import Options
 from bpiree_dist.fitting.outcomes import Result
+from bpiree_dist.losses import Loss, as_loss
+from bpiree_dist.losses.own import as_shipped
 from bpiree_dist.model.arrays import Array, Floats
-from bpiree_dist.model.losses import Logistic, Loss, as_loss
 from bpiree_dist.model.memory import resolve_memory
-from bpiree_dist.model.penalties import Penalty
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.response import Response
+from bpiree_dist.penalties import Penalty
 
 _LABELS_AT_ONCE = 1 << 22
 
@@ -96,7 +97,7 @@ def _row_weights(sample_weight: Any, inputs: Inputs, loss: Loss) -> Floats | Non
 
 
 def _response(inputs: Inputs, loss: Loss, weights: Floats | None) -> Response:
-    if not isinstance(loss, Logistic):
+    if not as_shipped(loss).labels:
         if inputs.labels is not None:
             raise InputError(f"B holds text ({_some(inputs.labels)}), which only the logistic loss can fit")
         return Response(inputs.responses, inputs.is_vector)

@@ -9,7 +9,7 @@ from bpiree_dist.fitting.options import parse_options
 from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.preparation import prepare
 from bpiree_dist.model.checks import check_number
-from bpiree_dist.model.penalties import Penalty
+from bpiree_dist.penalties import Penalty
 
 
 def solve(

@@ -1,7 +1,7 @@
 """What the driver asks of a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +61,10 @@ class Run(ABC):
     @abstractmethod
     def advance(self) -> Iterator[Report]:
         """Work to the end. At each yield the state is whole: it can be saved, or the run abandoned."""
+
+    def extend(self, wants_more: Callable[[list[Fit]], bool]) -> bool:
+        """Once `advance` has ended on an automatic grid, add lower values of λ if the fits call for them."""
+        return False
 
     @abstractmethod
     def current_x(self) -> sp.csc_array:

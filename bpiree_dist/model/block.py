@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.arrays import Floats, Indices
 
 Parallel = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 """Gives [function(item) for item in items], perhaps on several threads."""
@@ -95,14 +95,6 @@ class Block(ABC):
         It fills the rows and the columns `start:` of `out`. Unless `exact`, the weights may be rounded by
         about 1%, always in the same way, and the sums may have single precision.
         """
-
-    @abstractmethod
-    def gram(self, weights: Floats, centre: Floats) -> Floats:
-        """(A − centre)ᵀ·diag(weights)·(A − centre), where `centre` is zero or the weighted mean."""
-
-    @abstractmethod
-    def packed(self) -> tuple[Floats, Array, Array]:
-        """For kernels: float64 values by column, their rows (none if dense), and each column's start."""
 
     @abstractmethod
     def take(self, indices: Indices) -> "Block":

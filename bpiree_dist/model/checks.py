@@ -2,8 +2,12 @@
 
 import math
 from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.model.arrays import Floats
 
 
 def check_number(
@@ -34,3 +38,21 @@ def check_count(name: str, value: object, at_least: int = 1) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= at_least:
         return int(value)
     raise InputError(f"{name} must be a whole number, at least {at_least}, not {value!r}")
+
+
+def check_returned(
+    owner: object, name: str, result: Any, *shapes: tuple[int, ...], may_overflow: bool = False
+) -> Floats:
+    """What a function of the user's own returned, as floats."""
+    function = f"{type(owner).__name__}.{name}"
+    array = np.asarray(result)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{function} must return an array of real numbers, not {result!r:.60}")
+    if array.shape not in shapes:
+        raise InputError(f"{function} returned the shape {array.shape}, where {shapes[0]} was expected")
+    if not np.isfinite(array).all():
+        if np.isnan(array).any():
+            raise InputError(f"{function} returned NaN")
+        if not may_overflow or array.min() == -np.inf:
+            raise InputError(f"{function} returned infinity")
+    return array.astype(np.float64, copy=False)

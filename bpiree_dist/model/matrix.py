@@ -72,12 +72,12 @@ class Matrix(ABC):
         """All of the matrix as one block, where its columns can be worked on without being gathered."""
         return None
 
-    def in_place(self) -> Block | None:
-        """All of the matrix as one block, where compiled loops can use its columns without a copy."""
-        return None
-
     def known_moments(self, index: int) -> tuple[Floats, Floats] | None:
-        """What `Block.moments(None)` gives for a block, where that is on record."""
+        """The `moments_of` one block's columns."""
+        return self.moments_of(np.arange(self.edges[index], self.edges[index + 1]))
+
+    def moments_of(self, columns: Indices) -> tuple[Floats, Floats] | None:
+        """What `Block.moments(None)` gives for these columns, where that is on record."""
         return None
 
     def for_run(self, cache_bytes: int) -> "Matrix":

@@ -1,17 +1,22 @@
 """What is minimised, and what is asked of a run."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.losses.base import Loss, ShippedLoss
+from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.losses.own import as_shipped
 from bpiree_dist.model.arrays import Floats, Indices
-from bpiree_dist.model.losses import Loss
-from bpiree_dist.model.penalties import Penalty
-
-if TYPE_CHECKING:
-    from bpiree_dist.model.matrix import Matrix
+from bpiree_dist.model.grouping import Grouping
+from bpiree_dist.model.matrix import Matrix
+from bpiree_dist.penalties.base import Penalty
+from bpiree_dist.penalties.compiled import CompiledPenalty
+from bpiree_dist.penalties.rows import Rows
+from bpiree_dist.penalties.table import compile_penalty
 
 
 @dataclass(frozen=True)
@@ -22,19 +27,55 @@ class Problem:
     weighted standard deviation.
     """
 
-    matrix: "Matrix"
+    matrix: Matrix
     loss: Loss
     penalty: Penalty
     row_weights: Floats | None = None
     """The w above, already divided by its sum for an averaged loss. None means all ones."""
     penalty_factor: Floats | None = None
+    """Under `Groups`, it is the same within each group."""
     intercept: bool = False
     standardize: bool = False
     positive: bool = False
     held_out: Floats | None = None
     """For cross-validation: (folds, n) weights under which each fold is scored."""
     fold_weights: Floats | None = None
-    """For cross-validation: (folds, n) weights that take the place of w in each fold."""
+    """For cross-validation: (folds, n) weights that take the place of w in each fold, and have its sum."""
+    groups: Grouping | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is derived below holds addresses, which mean nothing to another process."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def loss_of(self) -> ShippedLoss:
+        return as_shipped(self.loss)
+
+    @cached_property
+    def compiled_penalty(self) -> CompiledPenalty:
+        return compile_penalty(self.penalty)
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        return self.groups or Grouping(self.matrix.shape[1])
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.weights().sum())
+
+    @cached_property
+    def hides_jumps(self) -> bool:
+        """Whether a block's prox under its curvature can miss a jump that lowers F."""
+        return not self.compiled_penalty.convex and (not self.loss_of.quadratic or self.groups is not None)
+
+    @property
+    def joins_tasks(self) -> bool:
+        """Whether the penalty does."""
+        return isinstance(self.penalty, Rows)
+
+    @property
+    def centred(self) -> bool:
+        return self.intercept or self.loss_of.joins_rows
 
     def weights(self, fold: int = 0) -> Floats:
         """The row weights of all the data (fold 0), or of a fold, counted from 1."""
@@ -46,15 +87,19 @@ class Problem:
     def n_folds(self) -> int:
         return 0 if self.fold_weights is None else len(self.fold_weights)
 
-    def held_out_loss(self, fold: int, predictions: Floats, responses: Floats) -> Floats:
-        """The mean loss over the rows, the last axis, that a fold left out. Zero for fold 0."""
+    def held_out_loss(self, fold: int, datafit: Datafit, z: Floats) -> Floats:
+        """Each task's mean loss on the rows that a fold left out. Zero for fold 0."""
         if not fold or self.held_out is None:
-            return np.zeros(predictions.shape[:-1])
-        scored = self.held_out[fold - 1]
-        return self.loss.value(predictions, responses) @ (scored / scored.sum())
+            return np.zeros(z.shape[:-1])
+        return datafit.held_out(z, self.held_out[fold - 1], self.weights())
 
-    def factors(self, columns: Indices) -> Floats:
-        return np.ones(len(columns)) if self.penalty_factor is None else self.penalty_factor[columns]
+    def factors(self, groups: Indices) -> Floats:
+        """Of these groups; without `Groups`, of these columns."""
+        grouping = self.grouping
+        factors = np.ones(len(groups)) if grouping.weights is None else grouping.weights[groups]
+        if self.penalty_factor is None:
+            return factors
+        return factors * self.penalty_factor[grouping.columns_of(groups)[grouping.starts_of(groups)[:-1]]]
 
     def column_frame(self, mean: Floats, spread: Floats, total: float) -> tuple[Floats, Floats, Floats]:
         """From `Block.moments` and the weights' sum: the centre, scale and squared norm of each column.
@@ -62,11 +107,10 @@ class Problem:
         Methods work on the columns (a − centre)/scale. One with a squared norm of 0 stays out of the fit.
         """
         level = total * mean * mean
-        spread = np.where(spread > 1e-26 * level, spread, 0.0)  # what rounding leaves of a constant column
-        norm = spread if self.intercept else spread + level
-        centre = mean if self.intercept else np.zeros_like(mean)
+        spread = spread * (spread > 1e-26 * level)  # what rounding leaves of a constant column
+        norm, centre = (spread, mean) if self.centred else (spread + level, np.zeros(len(mean)))
         if not self.standardize:
-            return centre, np.ones_like(mean), norm
+            return centre, np.ones(len(mean)), norm
         variance = np.where(spread > 0, spread / total, 1.0)
         return centre, np.sqrt(variance), norm / variance
 
@@ -88,3 +132,5 @@ class Goal:
     """A path ends before the first λ at which a task has more nonzeros."""
     stop_saturated: bool = False
     """Whether a path ends once next to nothing of the loss is left."""
+    by_threshold: bool = False
+    """Whether the last share is one of the gradient that lets a block in, rather than of λ itself."""

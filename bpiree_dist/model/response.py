@@ -2,27 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.losses.base import ShippedLoss
+from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.model.arrays import Array, Floats
-
-if TYPE_CHECKING:
-    from bpiree_dist.model.matrix import Matrix
+from bpiree_dist.model.matrix import Matrix
 
 
 @dataclass(frozen=True)
 class Response:
     """An n×t matrix of responses, in memory or on disk. Only the coordinator holds it."""
 
-    matrix: "Matrix"
+    matrix: Matrix
     is_vector: bool = False
     classes: Array | None = None
     """Under the logistic loss, the two labels as the user knows them. The second is the positive class."""
     positive_value: float | None = None
     """Under the logistic loss, the value in `matrix` that marks the positive class."""
+    offset: Floats | None = None
+    """Added to the predictions: (1, n) for all tasks, or (t, n)."""
 
     @property
     def n_tasks(self) -> int:
@@ -39,3 +40,14 @@ class Response:
             raise InputError(f"B holds {bad[2]} at row {bad[0]}, column {start + bad[1]} (counting from 0)")
         values = np.array(block.dense().T, order="C")
         return values if self.positive_value is None else np.where(values == self.positive_value, 1.0, -1.0)
+
+    def datafit(self, loss: ShippedLoss, weights: Floats, start: int, stop: int, width: int) -> Datafit:
+        """These tasks, as problems of `width` tasks each. The responses are a fresh array."""
+        b, offset = self.tasks(start, stop), self.offset
+        loss.check(b, weights, start)
+        if offset is not None:
+            offset = np.broadcast_to(offset, (self.n_tasks, len(weights)))[start:stop]
+            b, offset = (
+                (b - offset, None) if loss.of_residual else (b, offset.reshape(-1, width, len(weights)))
+            )
+        return Datafit(loss, b.reshape((stop - start) // width, -1, len(weights)), offset, weights)

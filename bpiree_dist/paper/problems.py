@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from bpiree_dist.model.arrays import Floats
-from bpiree_dist.model.penalties import Log, Lp, Penalty
+from bpiree_dist.penalties import Log, Lp, Penalty
 
 NOISE = 1e-3
 

@@ -16,7 +16,7 @@ from bpiree_dist.errors import CheckpointError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.runtime.identity import Identity
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 differs only in the default method's arrays, which it tells apart
 _STATE = "state/"
 
 
@@ -64,15 +64,15 @@ def read_checkpoint(path: Path) -> tuple[Identity, Saved]:
             arrays = {name: archive[name] for name in archive.files}
         header = json.loads(arrays["header"].tobytes())
         version = header["format_version"]
-        if version == FORMAT_VERSION and str(arrays.pop("digest")) != _digest(arrays):
+        if version <= FORMAT_VERSION and str(arrays.pop("digest")) != _digest(arrays):
             raise ValueError("its digest does not match")
     except PermissionError as error:
         raise CheckpointError(f"cannot read the checkpoint {path}: {error.strerror}") from error
     except Exception as error:  # damage shows as whatever the zip and array readers happen to raise
         raise CheckpointError(f"{path} is damaged or is no checkpoint; delete it to start again") from error
-    if version != FORMAT_VERSION:
+    if version > FORMAT_VERSION:
         raise CheckpointError(
-            f"{path} has checkpoint format {version}, and this version reads format {FORMAT_VERSION}; "
+            f"{path} has checkpoint format {version}, and this version reads up to {FORMAT_VERSION}; "
             "resume with the version that wrote it, or give another folder"
         )
     snapshot = {name.removeprefix(_STATE): array for name, array in arrays.items() if name.startswith(_STATE)}

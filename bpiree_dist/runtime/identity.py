@@ -26,7 +26,8 @@ _USER_NAMES = {
     "relative": "lam as a share of λ_max",
     "stop_saturated": "the automatic grid",
 }
-_MAY_CHANGE = {"max_sweeps"}  # so that a run that hit its limit can go on
+# A run that hit its limit can go on, and a checkpoint holds its own grid.
+_MAY_CHANGE = {"max_sweeps", "by_threshold"}
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _NEEDLESS_ZERO = re.compile(r"(?<=\d)\.0\b")  # the command line gives 2.0 where Python may give 2
 _DEEPEST = 6
@@ -36,6 +37,7 @@ def describe_run(problem: Problem, response: Response, goal: Goal, method_repr: 
     identity = {
         "method": _NEEDLESS_ZERO.sub("", _ADDRESS.sub("", method_repr)),
         "B": _describe(response.matrix),
+        "offset": _describe(response.offset),
         "the positive class": _describe(response.positive_value),
     }
     for owner in (problem, goal):
@@ -45,11 +47,9 @@ def describe_run(problem: Problem, response: Response, goal: Goal, method_repr: 
 
 
 def differences(saved: Identity, current: Identity) -> list[str]:
-    return [
-        f"{name} was {saved.get(name)} and is now {current.get(name)}"
-        for name in {**current, **saved}
-        if saved.get(name) != current.get(name)
-    ]
+    """What one side does not know of counts as not given."""
+    pairs = {name: (saved.get(name, "None"), current.get(name, "None")) for name in {**current, **saved}}
+    return [f"{name} was {old} and is now {new}" for name, (old, new) in pairs.items() if old != new]
 
 
 def _describe(value: Any, depth: int = 0) -> str:

@@ -11,7 +11,6 @@ from bpiree_dist.model.block import Block, Parallel
 _SMALL_ENTRIES = 1 << 15  # a copy of so few costs little, and nothing need be compiled for it
 _WIDENED_ENTRIES = 1 << 18  # compact values become float64 in slices that stay in the processor's cache
 _ROUGH_DIGITS = 2
-_NO_ROWS = np.empty(0, np.int32)
 
 
 class DenseBlock(Block):
@@ -138,14 +137,6 @@ class DenseBlock(Block):
 
     def _chosen(self, indices: Indices, centre: Floats) -> tuple[Array, Indices, Floats]:
         return read_only(self.values.T), read_only(indices), read_only(centre)
-
-    def gram(self, weights: Floats, centre: Floats) -> Floats:
-        values = (self.values - centre) * np.sqrt(weights)[:, None]
-        return values.T @ values
-
-    def packed(self) -> tuple[Floats, Array, Array]:
-        data = np.asarray(self.values.T, dtype=np.float64, order="C").ravel()
-        return read_only(data), _NO_ROWS, np.arange(0, len(data) + 1, self.shape[0])
 
     def take(self, indices: Indices) -> "DenseBlock":
         return DenseBlock(np.asfortranarray(self.values.T[indices].T))

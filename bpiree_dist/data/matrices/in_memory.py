@@ -35,11 +35,6 @@ class ArrayMatrix(Matrix):
     def resident(self) -> Block | None:
         return DenseBlock(self.values) if self.values.flags.f_contiguous else None
 
-    def in_place(self) -> Block | None:
-        return (
-            DenseBlock(self.values) if self.dtype == np.float64 and self.values.flags.f_contiguous else None
-        )
-
     @property
     def block_memory(self) -> int:
         return 0  # blocks are views

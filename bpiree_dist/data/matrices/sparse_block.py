@@ -136,15 +136,6 @@ class SparseBlock(Block):
     def _arrays(self) -> tuple[Array, Array, Array]:
         return read_only(self.values.data), read_only(self.values.indices), read_only(self.values.indptr)
 
-    def gram(self, weights: Floats, centre: Floats) -> Floats:
-        values = self.values.multiply(np.sqrt(weights)[:, None]).tocsc()
-        return (values.T @ values).toarray() - weights.sum() * np.outer(centre, centre)
-
-    def packed(self) -> tuple[Floats, Array, Array]:
-        # The spare row tells a block without any entries from a dense one.
-        rows = np.append(self.values.indices, 0).astype(np.int32)
-        return read_only(np.asarray(self.values.data, dtype=np.float64)), rows, self.values.indptr
-
     def take(self, indices: Indices) -> "SparseBlock":
         return SparseBlock(self.values[:, indices])
 

@@ -146,9 +146,8 @@ class Store(Matrix):
             return None
         return Targets(self.table("targets").copy(), self._names("target_names"))
 
-    def known_moments(self, index: int) -> tuple[Floats, Floats]:
-        held = slice(self.edges[index], self.edges[index + 1])
-        return self.table("mean")[held].copy(), self.table("spread")[held].copy()
+    def moments_of(self, columns: Indices) -> tuple[Floats, Floats]:
+        return self.table("mean")[columns], self.table("spread")[columns]
 
     def column_memory(self, indices: Indices) -> Indices:
         if not self.manifest.sparse:

@@ -10,9 +10,8 @@ from bpiree_dist.methods.blockwise.penalty_term import PenaltyTerm
 from bpiree_dist.methods.blockwise.survey import LEAST_NORM
 from bpiree_dist.methods.blockwise.tables import Table
 from bpiree_dist.model.arrays import Floats
-from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Problem
-from bpiree_dist.model.separation import is_separable
+from bpiree_dist.penalties.base import is_shipped
 from bpiree_dist.runtime.base import Workspace
 
 
@@ -62,7 +61,7 @@ def _audit_part(
 
 def _best(term: PenaltyTerm, x: Floats, target: Floats, alpha: Floats) -> Floats:
     """Each entry's exact minimiser under a shipped penalty, and its reweighted step under any other."""
-    if penalty_code(term.penalty) is None:
+    if not is_shipped(term.penalty):
         return term.prox(target, term.penalty.weight(x, term.lam) * alpha)
     return term.penalty.prox(np.maximum(target, 0.0) if term.positive else target, alpha, term.lam)
 
@@ -90,9 +89,4 @@ def _loose_part(
 
 
 def _separates(problem: Problem, direction: Floats, classes: Floats) -> bool:
-    weights = problem.weights()
-    if problem.intercept:  # it can put the boundary anywhere, so at the edge of one class or the other
-        counted = weights > 0
-        edges = direction[counted & (classes < 0)].max(), direction[counted & (classes > 0)].min()
-        return any(is_separable(direction - edge, classes, weights) for edge in edges)
-    return is_separable(direction, classes, weights)
+    return problem.loss_of.recedes(direction[None], classes[None], problem.weights(), problem.intercept)

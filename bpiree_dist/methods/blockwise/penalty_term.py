@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bpiree_dist.errors import InputError
-from bpiree_dist.methods.blockwise.guards import GuardedPenalty
 from bpiree_dist.methods.blockwise.tables import Table
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_number
 from bpiree_dist.model.compiler import kernel
-from bpiree_dist.model.magnitudes import Magnitude
-from bpiree_dist.model.penalties import Lp, Penalty, Rows, penalty_code
 from bpiree_dist.model.problem import Problem
+from bpiree_dist.penalties import Lp, Penalty, Rows
+from bpiree_dist.penalties.base import innermost, is_shipped
+from bpiree_dist.penalties.magnitudes import Magnitude
+from bpiree_dist.penalties.own import GuardedPenalty
 
 _LEAST_EPS = 1e-100  # its square is a normal number, so no weight is infinite
 
@@ -41,8 +42,8 @@ class PenaltyTerm:
     @classmethod
     def create(cls, problem: Problem, lam: float, tasks: int, eps0: float, mu: float) -> "PenaltyTerm":
         stated = problem.penalty
-        inner = stated.penalty if isinstance(stated, Rows) else stated
-        penalty = GuardedPenalty(stated) if penalty_code(stated) is None else stated
+        inner = innermost(stated)
+        penalty = stated if is_shipped(stated) else GuardedPenalty(stated)
         joins_tasks = penalty.g.value(np.zeros((2, tasks))).shape[1] < tasks
         if problem.positive and joins_tasks and not isinstance(stated, Rows):
             raise InputError("positive=True cannot be honoured with a g of your own that joins the tasks")

@@ -6,7 +6,7 @@ from bpiree_dist.methods.blockwise.columns import Piece
 from bpiree_dist.methods.blockwise.penalty_term import PenaltyTerm
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.compiler import kernel
-from bpiree_dist.model.magnitudes import Absolute
+from bpiree_dist.penalties.magnitudes import Absolute
 
 Sums = tuple[float, float, float, int]
 """‖x⁺‖², ‖x⁺ − x‖², ‖x⁺ − x̂‖², and the count of nonzeros."""

@@ -24,11 +24,10 @@ from bpiree_dist.methods.blockwise.step import Request, check_room, image_part, 
 from bpiree_dist.methods.blockwise.stopping import Period
 from bpiree_dist.methods.blockwise.tables import Table
 from bpiree_dist.model.arrays import Floats, Indices
-from bpiree_dist.model.losses import Logistic, loss_code
-from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
 from bpiree_dist.model.status import Status
+from bpiree_dist.penalties.base import is_shipped
 from bpiree_dist.runtime.base import Runtime
 
 _DEFAULT_TOL = 1e-4  # the paper's
@@ -84,12 +83,12 @@ class BlockRun(Run):
         self._problem, self._goal, self._tasks = problem, goal, response.n_tasks
         self._budget = Budget.plan(problem.matrix, self._tasks, blocks, runtime)
         self.design = Design(problem, runtime, blocks, self._budget, meter=self)
-        self.loss, self.z = LossTerm.at_zero(problem, response.tasks(0, self._tasks))
+        self.loss, self.z = LossTerm.at_zero(problem, response)
         self.penalty = PenaltyTerm.create(problem, goal.lams[0], self._tasks, eps0, mu)
         self.states: list[PartState] = []
         self.steps = deque(maxlen=_STEPS_KEPT)
         self._last_changes: dict[int, Floats | None] = {}
-        self._is_users = loss_code(problem.loss) is None or penalty_code(problem.penalty) is None
+        self._is_users = problem.loss_of is not problem.loss or not is_shipped(problem.penalty)
         self._ended = False
 
     @abstractmethod
@@ -169,8 +168,8 @@ class BlockRun(Run):
         status = (
             Status.CONVERGED if self._is_converged() else Status.MAX_SWEEPS if self._ended else Status.STOPPED
         )
-        is_logistic = isinstance(self._problem.loss, Logistic) and status is not Status.STOPPED
-        if is_logistic and is_unbounded(
+        can_diverge = self.loss.loss.can_diverge and status is not Status.STOPPED
+        if can_diverge and is_unbounded(
             self._problem, self.design, self.penalty, tables, self.loss.responses
         ):
             status = Status.SEPARABLE
@@ -204,8 +203,7 @@ class BlockRun(Run):
 
     def _begin(self) -> None:
         """Measure A, fit the null model, and move to the starting point."""
-        design, loss = self.design, self._problem.loss
-        probed = self.loss.probe(self.z, type(loss).__name__) if loss_code(loss) is None else 0.0
+        design, probed = self.design, self.loss.loss.probe(self.z, self.loss.responses)
         self.curvatures = [self.loss.curvature or probed] * (len(design.blocks) + 1)
         design.measure()
         self._intercept = (

@@ -1,133 +1,336 @@
-"""The coordinator's work on one batch of tasks: refine, scan, and judge."""
+"""The working-set loop, for one batch of lanes.
+
+open: fit what has no penalty, and scan for λ_max and the first candidates
+repeat
+    refine: follow the route on each lane's working set, as far as that can stand for A
+    scan all of A at every point reached
+    accept the leading points that are at rest, and go on from the first that is not
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bpiree_dist.errors import InputError
-from bpiree_dist.methods.working_set.assignment import Assignment
-from bpiree_dist.methods.working_set.crew import Crew
-from bpiree_dist.methods.working_set.lane import Lane
+from bpiree_dist.methods.working_set.examine import Probes
+from bpiree_dist.methods.working_set.lam_max import Leader
+from bpiree_dist.methods.working_set.moves import ranked
 from bpiree_dist.methods.working_set.plan import Plan
-from bpiree_dist.methods.working_set.trail import STATUSES, join_trails, single_point
+from bpiree_dist.methods.working_set.points import SEPARABLE, STALLED, STATUSES, Points
+from bpiree_dist.methods.working_set.refine import Assignment
+from bpiree_dist.methods.working_set.route import PLAIN, SWAPS, Route, Stage
+from bpiree_dist.methods.working_set.workers import Workers
 from bpiree_dist.model.arrays import Floats, Indices
-from bpiree_dist.model.losses import Logistic
-from bpiree_dist.model.null_fit import null_intercepts
 from bpiree_dist.model.status import Status
 
-_NO_COLUMNS = np.empty(0, np.int64)
+SATURATED = 1e-3  # the share of the loss at which an automatic path ends
+_PATIENCE = 2  # scans in a row that may pass without F falling
+
+LANE = np.dtype(
+    [
+        ("floor", "f8"),  # the least that the loss could be; NaN if that is not known
+        ("excess", "f8"),  # of the loss over that, once all that has no penalty is fitted
+        ("scale", "f8"),  # moves are measured against this
+        ("count", "i8"),  # how many values of λ are done
+        ("admitted_movers", "i8"),  # the least number of candidates that the next working set must take
+        ("idle_scans", "i8"),
+        ("attempts", "i8"),  # scans that found the next λ unfinished; the search tapers off with them
+        ("careful", "?"),  # whether scans check the stages on the way to its one λ too
+    ]
+)
+
+
+class Opening(NamedTuple):
+    """Where a batch stands after its first scan."""
+
+    now: Points
+    lanes: np.ndarray
+    candidates: list[Indices]
+    leader: Leader
 
 
 class Batch:
     """The lanes of the tasks start:stop, task by task, each task's folds after its fit on all rows."""
 
-    def __init__(self, plan: Plan, crew: Crew, start: int, stop: int) -> None:
-        self._plan, self._crew, self.start, self.stop = plan, crew, start, stop
-        problem = plan.problem
-        self._responses = plan.response.tasks(start, stop)
-        self.offsets = np.zeros(stop - start)
+    def __init__(self, plan: Plan, workers: Workers, start: int, stop: int) -> None:
+        self._plan, self._workers, self.start, self.stop = plan, workers, start, stop
+        problem, each = plan.problem, plan.lanes_each
+        self._datafit = plan.response.datafit(problem.loss_of, problem.weights(), start, stop, plan.width)
+        loss, b, offset = self._datafit.loss, self._datafit.responses, self._datafit.offset
+        self.shifts = np.zeros((len(b), plan.width))
         """Taken out of the responses and added to the intercepts, so that a large mean costs no digits."""
-        if problem.intercept and not isinstance(problem.loss, Logistic):
-            self.offsets = null_intercepts(problem.loss, self._responses, problem.weights())
-            self._responses -= self.offsets[:, None]
-        nulls = [self._null_fit(fold) for fold in range(problem.n_folds + 1)]
-        no_values = np.empty((0, plan.width))
-        self.lanes = []
-        for task in range(0, stop - start, plan.width):
-            for fold, (intercepts, losses) in enumerate(nulls):
-                loss = float(losses[task : task + plan.width].sum())
-                point = single_point(_NO_COLUMNS, no_values, intercepts[task : task + plan.width], 0.0, loss)
-                self.lanes.append(Lane(start + task, fold, loss, point))
+        if problem.intercept and loss.of_residual:
+            self.shifts = loss.intercept_guess(b, problem.weights(), None)
+            b -= self.shifts[:, :, None]
+        self.lanes = np.zeros(len(b) * each, LANE)
+        self._nulls = np.zeros((len(self.lanes), plan.width))
+        for fold in range(each) if problem.intercept else ():
+            if fold or not loss.of_residual:
+                self._nulls[fold::each] = loss.intercept_guess(b, problem.weights(fold), offset)
+        self.now = Points.at_zero(np.arange(len(self.lanes)), self._nulls.copy())
+        self.candidates = [self.now.support] * len(self.lanes)
+        """Each lane's movers and runners-up at its last scan, best first."""
+        self.accepted: list[Points] = []
+        self.leader = Leader()
 
-    def _null_fit(self, fold: int) -> tuple[Floats, Floats]:
-        problem, weights = self._plan.problem, self._plan.problem.weights(fold)
-        intercepts = np.zeros(len(self._responses))
-        if problem.intercept:
-            intercepts = null_intercepts(problem.loss, self._responses, weights)
-        with np.errstate(over="ignore", invalid="ignore"):
-            losses = (problem.loss.value(intercepts[:, None], self._responses) * weights).sum(axis=1)
-        if not math.isfinite(losses.sum()):
-            raise InputError("the loss of B overflows; rescale B")
-        if losses.min() < 1e-280 and 0 < np.abs(self._responses[losses < 1e-280]).max() < 1e-140:
-            raise InputError("the loss of B underflows; rescale B")
-        return intercepts, losses
+    def measure_null_fits(self) -> Probes:
+        problem, each, parts = self._plan.problem, self._plan.lanes_each, []
+        for fold in range(each):
+            own, datafit = slice(fold, None, each), self._datafit.under(problem.weights(fold))
+            z = np.broadcast_to(self._nulls[own, :, None], (*self._nulls[own].shape, len(datafit.weights)))
+            datafit.loss.probe(z if datafit.offset is None else z + datafit.offset, datafit.responses)
+            with np.errstate(over="ignore", invalid="ignore"):
+                losses = datafit.value(z)
+                if not math.isfinite(losses.sum()):
+                    raise InputError(
+                        "the loss of B overflows; rescale B"
+                        + ", or the offset" * (datafit.offset is not None)
+                    )
+            excess = datafit.excess(z, losses)
+            if excess.min() < 1e-280 and 0 < np.abs(datafit.responses[excess < 1e-280]).max() < 1e-140:
+                raise InputError("the loss of B underflows; rescale B")
+            self.lanes["floor"][own], self.lanes["excess"][own] = datafit.floor, excess
+            self.now.table["loss"][own] = self.now.table["objective"][own] = losses
+            self.now.held_out[own] = problem.held_out_loss(fold, datafit, z)
+            parts.append(Probes.at(problem, fold, np.zeros(len(z)), datafit, z))
+        self.lanes["scale"] = np.where(self.lanes["excess"] > 0, np.sqrt(2.0 * self.lanes["excess"]), 1.0)
+        return Probes.join(parts)
 
-    def responses(self, lane: Lane) -> Floats:
-        return self._responses[lane.task - self.start :][: self._plan.width]
-
-    def open(self) -> None:
-        """Fit what is not penalised, and scan from there for each lane's λ_max and first candidates."""
-        plan, problem = self._plan, self._plan.problem
-        if len(plan.free_columns):
-            jobs = [self._assignment(lane, plan.free_columns, np.zeros(1)) for lane in self.lanes]
-            refined = self._crew.refine(self.lanes, jobs)
-            trails, residuals = [reply.trail for reply in refined], [reply.residuals for reply in refined]
+    def open(self) -> Opening:
+        plan, lanes, problem = self._plan, self.lanes, self._plan.problem
+        every, probes = np.arange(len(lanes)), self.measure_null_fits()
+        points = self.now.take(every.reshape(-1, plan.lanes_each).T.ravel())
+        if (
+            len(plan.free_groups)
+            or (
+                probes.intercept_moves(problem) > 0.1 * plan.tolerance * lanes["scale"][points.table["lane"]]
+            ).any()
+        ):
+            free = plan.working_set(every[:0], every[:0], 0, 1)
+            jobs = [
+                self._job(every[k : k + 1], free, [Stage(0.0, True, PLAIN)], 1e-5) for k in every.tolist()
+            ]
+            points, probes = self._workers.refine(jobs, self._names)
+            # Beside a strong covariate, what is left for X to explain is the measure of all that follows.
+            left = np.maximum(lanes["excess"] - (self.now.table["loss"] - points.table["loss"]), 0.0)
+            left = np.where(
+                np.isnan(lanes["floor"]), left, np.maximum(points.table["loss"] - lanes["floor"], 0.0)
+            )
+            exact = (left <= 1e-26 * lanes["excess"]).all()  # then the gradient is rounding error
+            lanes["scale"], lanes["excess"] = np.maximum(np.sqrt(2.0 * left), 1e-5 * lanes["scale"]), left
         else:
-            trails, residuals = [lane.now for lane in self.lanes], []
-            for lane in self.lanes:
-                responses, prediction = self.responses(lane), lane.now.intercepts[0][:, None]
-                residuals.append(
-                    (problem.loss.derivative(prediction, responses) * problem.weights(lane.fold))[None]
-                )
-                lane.now.held_out[0] = problem.held_out_loss(lane.fold, prediction, responses)
-        findings = self._crew.scan(self.lanes, trails, residuals, opening=True)
-        for lane, trail, found in zip(self.lanes, trails, findings, strict=True):
-            # Where the free columns fit exactly, what is left of the gradient is rounding error.
-            exact = trail.points["loss"][0] <= 1e-26 * lane.null_loss
-            lane.now, lane.lam_max, lane.candidates = trail, 0.0 if exact else found.lam_max, found.candidates
-            trail.points["lam"], trail.points["wanted"] = lane.lam_max, False
+            exact = False
+        leaders = self._scan(points, probes)[1]
+        self.now, self.leader = points.by_lane(), Leader() if exact else leaders[0]
+        self.now.table["lam"], self.now.table["wanted"] = (
+            max(self.leader.lam, 0.0 if exact else leaders[1].lam),
+            False,
+        )
+        return Opening(self.now, lanes, self.candidates, self.leader)
 
     def begin(self, lams: Floats) -> None:
         """Accept the values of λ at which nothing enters, or move to the user's starting point."""
-        plan, x0 = self._plan, self._plan.goal.x0
-        for lane in self.lanes:
-            if x0 is not None and (start := x0[:, lane.task : lane.task + plan.width].tocsr()).nnz:
-                support = np.flatnonzero(np.diff(start.indptr))
-                lane.now = single_point(
-                    support, start[support].toarray(), lane.now.intercepts[0], 0.0, lane.null_loss
+        plan, x0, table = self._plan, self._plan.goal.x0, self.now.table
+        idle = (table["optimality"] <= plan.tolerance) | (table["status"] == SEPARABLE)
+        idle &= np.where(table["lane"] % plan.lanes_each, table["lam"], self.leader.lam) <= lams[0]
+        for lane in range(len(table)) if x0 is not None else ():
+            task = self.start + lane // plan.lanes_each * plan.width
+            if (start := x0[:, task : task + plan.width].tocsr()).nnz:  # type: ignore[index]
+                own, support = np.array([lane]), np.flatnonzero(np.diff(start.indptr))
+                point = Points.at_zero(own, self.now.intercepts[own])._replace(
+                    support=support, values=start[support].toarray()
                 )
-            elif lams[0] >= lane.lam_max and lane.now.points["optimality"][0] <= plan.tolerance:
-                trail = join_trails([lane.now] * np.count_nonzero(lams >= lane.lam_max))
-                trail = trail._replace(points=trail.points.copy())
-                trail.points["lam"], trail.points["wanted"] = lams[: len(trail.points)], True
-                lane.accept(trail)
+                point.table["size"], idle[lane] = len(support), False
+                self.now = self.now.put(own, point)
+        for lam in lams.tolist() if idle.any() else ():
+            idle &= np.where(table["lane"] % plan.lanes_each, table["lam"], self.leader.lam) <= lam
+            if not idle.any():
+                break
+            points = self.now.take(idle.nonzero()[0])
+            points = points._replace(table=points.table.copy())
+            points.table["lam"], points.table["wanted"] = lam, True
+            self._accept(points)
 
-    def unfinished(self, count: int) -> list[Lane]:
-        return [lane for lane in self.lanes if lane.count < count]
+    def unfinished(self, count: int) -> Indices:
+        return (self.lanes["count"] < count).nonzero()[0]
 
-    def sweep(self, lams: Floats) -> None:
-        """Refine each unfinished lane as far as its pool can take it, then check that against all of A."""
-        plan, lanes = self._plan, self.unfinished(len(lams))
-        jobs = [
-            self._assignment(lane, plan.pool(lane, len(lanes)), lams[lane.count :][: plan.lookahead])
-            for lane in lanes
-        ]
-        refined = self._crew.refine(lanes, jobs)
-        trails = [reply.trail for reply in refined]
-        findings = self._crew.scan(lanes, trails, [reply.residuals for reply in refined])
-        for lane, trail, found in zip(lanes, trails, findings, strict=True):
-            lane.candidates = found.candidates
-            if plan.needs_care(lane, trail, lams[lane.count]):
-                lane.careful = True  # and it starts over from where it stood
-                lane.keep_in_pool(trail)
-            else:
-                lane.judge(trail, found.movers, plan.tolerance, lams[lane.count])
+    def sweep(self, lams: Floats, stops_saturated: bool) -> None:
+        plan, lanes, unfinished = self._plan, self.lanes, self.unfinished(len(lams))
+        jobs = []
+        for stack in self._stacks(unfinished):
+            lane, now = lanes[stack[0]], self.now.table[stack[0]]
+            effort = (plan.effort, plan.effort, min(plan.effort, SWAPS), PLAIN)[min(lane["attempts"], 3)]
+            # Where F did not fall, the search may have used up the steps.
+            targets, effort = lams[lane["count"] :][: plan.lookahead], PLAIN if lane["idle_scans"] else effort
+            stages = plan.stages(now["lam"], targets, effort, lane["careful"])
+            if lane["careful"] and now["lam"] > targets[0] and now["optimality"] > plan.tolerance:
+                stages = [Stage(float(now["lam"]), True, PLAIN), *stages]
+            groups = None
+            if not plan.takes_all:
+                support, waiting = self.now.take(stack).support, lane["admitted_movers"]
+                groups = plan.working_set(support, self.candidates[stack[0]], waiting, len(unfinished))
+            job = self._job(stack, groups, stages, 0.1)
+            least = lanes["floor"][stack] + SATURATED * lanes["excess"][stack]
+            if stops_saturated and (job.start.table["loss"] >= least).any():
+                job = job._replace(least_losses=least)
+            jobs.append(job)
+        points, probes = self._workers.refine(jobs, self._names)
+        movers = self._scan(points, probes)[0]
+        order = points.table["lane"].argsort(kind="stable")
+        self._judge(unfinished, points.take(order), movers[order], lams)
 
     def abandon(self, lams: Floats, status: Status) -> None:
         """Take each unfinished lane's current point as its answer at its next λ, and measure it there."""
-        lanes = self.unfinished(len(lams))
         jobs = []
-        for lane in lanes:
-            lam = lams[lane.count :][:1]
-            job = self._assignment(lane, lane.now.support, lam)
-            jobs.append(job._replace(lams=lam, wanted=np.ones(1, bool), rounds=0))
-        refined = self._crew.refine(lanes, jobs)
-        trails = [reply.trail for reply in refined]
-        self._crew.scan(lanes, trails, [reply.residuals for reply in refined])
-        for lane, trail in zip(lanes, trails, strict=True):
-            if trail.points["optimality"][0] > self._plan.tolerance:
-                trail.points["status"] = STATUSES.index(status)
-            lane.accept(trail)
+        for stack in self._stacks(self.unfinished(len(lams))):
+            stages, groups = [Stage(float(lams[self.lanes["count"][stack[0]]]), True, PLAIN)], None
+            if not self._plan.takes_all:
+                groups = self._plan.working_set(self.now.take(stack).support, stack[:0], 0, 1)
+            jobs.append(self._job(stack, groups, stages, 1.0)._replace(largest_support=-1))
+        points, probes = self._workers.refine(jobs, self._names)
+        self._scan(points, probes)
+        points.table["status"][points.table["optimality"] > self._plan.tolerance] = STATUSES.index(status)
+        self._accept(points)
 
-    def _assignment(self, lane: Lane, pool: Indices, targets: Floats) -> Assignment:
-        return self._plan.assignment(lane, self.responses(lane), pool, targets)
+    def _names(self, lane: int) -> tuple[int, int]:
+        task, fold = divmod(lane, self._plan.lanes_each)
+        return self.start + task * self._plan.width, fold
+
+    def _stacks(self, lanes: Indices) -> list[Indices]:
+        """Lanes go together where they share a Gram matrix and stand at the same place on their route."""
+        if self._plan.stack == 1 or len(lanes) == 1:
+            return list(lanes[:, None])
+        state = self.lanes[lanes]
+        keys = np.array(
+            [
+                lanes % self._plan.lanes_each,
+                self.now.table["lam"][lanes],
+                state["count"],
+                state["attempts"],
+                state["idle_scans"],
+            ]
+        )
+        order = np.lexsort(keys)
+        alike = np.split(lanes[order], (np.diff(keys[:, order]) != 0).any(axis=0).nonzero()[0] + 1)
+        return [stack for same in alike for stack in np.array_split(same, -(-len(same) // self._plan.stack))]
+
+    def _job(
+        self, stack: Indices, groups: Indices | None, stages: list[Stage], accuracy: float
+    ) -> Assignment:
+        plan, problem, lane, start = (
+            self._plan,
+            self._plan.problem,
+            self.lanes[stack[0]],
+            self.now.take(stack),
+        )
+        fold, size = int(stack[0]) % plan.lanes_each, int(start.table["size"].max())
+        datafit = self._datafit.take(stack // plan.lanes_each).under(problem.weights(fold))
+        if fold and problem.intercept and datafit.loss.quadratic:  # the columns are centred in the fold too
+            datafit = datafit.less(self._nulls[stack])
+        columns = problem.matrix.shape[1] if groups is None else int(problem.grouping.starts_of(groups)[-1])
+        largest = plan.largest_support(size, columns)
+        searched = (
+            largest
+            if groups is None or size or lane["count"] or plan.generous
+            else min(largest, columns // 8)
+        )
+        tolerance = max(accuracy * plan.tolerance, 1e-15) * self.lanes["scale"][stack]
+        jumps = problem.hides_jumps and bool(lane["attempts"] or (len(stages) > 1 and stages[-2].wanted))
+        route = Route(
+            stages,
+            tolerance,
+            searched,
+            jumps,
+            problem.intercept and not datafit.loss.quadratic,
+            plan.goal.seed,
+        )
+        on_gram = plan.on_gram if groups is None else datafit.loss.quadratic and plan.has_cheap_gram(columns)
+        start = start._replace(intercepts=self._nulls[stack]) if datafit.loss.quadratic else start
+        return Assignment(
+            fold,
+            groups,
+            datafit,
+            start,
+            route,
+            on_gram,
+            plan.alone or groups is not None,
+            largest,
+            np.full(len(stack), -np.inf),
+        )
+
+    def _scan(self, points: Points, probes: Probes | None) -> tuple[Indices, tuple[Leader, Leader]]:
+        """Fill in the points' optimality, and renew their lanes' candidates. Also counts their movers."""
+        table, plan = points.table, self._plan
+        scales = self.lanes["scale"][table["lane"]]
+        if probes is None:
+            table["optimality"] /= scales
+            return np.zeros(len(table), np.int64), (Leader(), Leader())
+        lanes, rows, counts = np.unique(table["lane"], return_inverse=True, return_counts=True)
+        sizes = np.zeros(len(lanes), np.int64)
+        np.maximum.at(sizes, rows, table["size"])
+        intakes = plan.intake(sizes, self.lanes["admitted_movers"][lanes])
+        # Movers at a lane's earlier points come first, since no later point can be accepted before those.
+        later = np.empty(len(table))
+        later[rows.argsort(kind="stable")] = counts.cumsum().repeat(counts) - np.arange(len(table))
+        found = self._workers.scan(
+            points, probes, rows, 4.0**later, plan.tolerance * scales, int(intakes.max()), self._names
+        )
+        table["optimality"] = np.maximum(found.largest, probes.intercept_moves(plan.problem)) / scales
+        for lane, best, intake in (
+            zip(lanes.tolist(), ranked(found.keys), intakes, strict=True) if found.keys.size else ()
+        ):
+            self.candidates[lane] = best[:intake][best[:intake] >= 0]
+        return found.movers, found.leaders
+
+    def _judge(self, which: Indices, points: Points, movers: Indices, lams: Floats) -> None:
+        """`points` are those of the lanes `which`, lane after lane."""
+        plan, table, lanes, before = self._plan, points.table, self.lanes[which], self.now.take(which)
+        first = table["lane"].searchsorted(which)
+        counts = np.concatenate([first[1:], [len(table)]]) - first
+        owner = np.arange(len(which)).repeat(counts)
+        place = np.arange(len(table)) - first[owner]
+        done = table["wanted"] & ((table["optimality"] <= plan.tolerance) | (table["status"] == SEPARABLE))
+        repeated = before.table["wanted"] & (before.table["lam"] == table["lam"][first])
+        idle = ~done[first] & repeated & ~(table["objective"][first] < before.table["objective"])
+        lanes["idle_scans"] = np.where(idle, lanes["idle_scans"] + 1, 0)
+        stalled = first[lanes["idle_scans"] >= _PATIENCE]
+        table["status"][stalled], done[stalled], lanes["idle_scans"][owner[stalled]] = STALLED, True, 0
+        leading = np.minimum.reduceat(np.where(done, counts[owner], place), first)
+        lanes["attempts"] = np.where(leading, 0, lanes["attempts"] + table["wanted"][first])
+        resume = first + np.minimum(leading, counts - 1)
+        now = points.take(resume)
+        for k in (
+            (lanes["count"] + leading * ~lanes["careful"] < len(lams)).nonzero()[0].tolist()
+            if not plan.takes_all
+            else ()
+        ):
+            lane, last, given_up = (
+                lanes[k],
+                table[first[k] + counts[k] - 1],
+                np.arange(resume[k] + 1, first[k] + counts[k]),
+            )
+            # The T rule: while movers are left waiting, the intake doubles, so none waits for long.
+            offered, waiting = len(self.candidates[which[k]]), 0 if leading[k] else movers[first[k]]
+            lane["admitted_movers"] = min(max(2 * lane["admitted_movers"], offered), waiting) * (
+                waiting > offered
+            )
+            # Few rows let wrong columns stand in for missing ones, and at a small λ they never leave. So
+            # where a working set runs out far above the λ asked for, the lane starts over with more scans.
+            crowded = last["lam"] > 8 * lams[0] and 4 * last["size"] > plan.problem.matrix.shape[0]
+            if crowded and not (plan.convex or lane["careful"] or len(plan.goal.lams) > 1):
+                lane["careful"], given_up = True, np.append(resume[k], given_up)
+                now = now.put(np.array([k]), before.take(np.array([k])))
+            if len(given_up):  # what those points used is likely to be wanted again
+                used = np.unique(plan.problem.grouping.groups_of(points.take(given_up).support))
+                merged = np.concatenate([used, self.candidates[which[k]]])
+                self.candidates[which[k]] = merged[np.sort(np.unique(merged, return_index=True)[1])]
+        self.lanes[which], self.now = lanes, self.now.put(which, now)
+        targets = lams[np.minimum(lanes["count"][owner] + place, len(lams) - 1)]
+        self._accept(points.take(((place < leading[owner]) & (table["lam"] == targets)).nonzero()[0]))
+
+    def _accept(self, points: Points) -> None:
+        if len(lanes := points.table["lane"]):
+            self.lanes["count"] += np.bincount(lanes, minlength=len(self.lanes))
+            each = self._plan.lanes_each
+            self.accepted.append(points.without_entries(lanes % each > 0) if each > 1 else points)

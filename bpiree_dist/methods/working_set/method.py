@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.base import Method, Run
-from bpiree_dist.methods.working_set.plan import Plan, Tuning
+from bpiree_dist.methods.working_set.plan import Plan
+from bpiree_dist.methods.working_set.route import PLAIN, STARTS, THOROUGH
 from bpiree_dist.methods.working_set.run import WorkingSetRun
 from bpiree_dist.model.checks import check_count
-from bpiree_dist.model.losses import loss_code
-from bpiree_dist.model.penalties import penalty_code
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
 from bpiree_dist.runtime.base import Runtime
@@ -16,33 +17,35 @@ from bpiree_dist.runtime.base import Runtime
 
 @dataclass(frozen=True, kw_only=True)
 class WorkingSet(Method):
-    """BPIREe with single entries as blocks, ending at a coordinate-wise minimum that a pass over A confirms.
+    """Prox-Newton on working sets, ending at a coordinate-wise minimum that a pass over A confirms.
 
     Args:
-        pool_size: how many candidates a scan hands to the next refinement, at least. Chosen from the
+        pool_size: how many candidates a scan hands to the next working set, at least. Chosen from the
             shape of the problem if None. More costs memory and time, and saves passes.
-        search: whether to seek lower minima of a nonconvex penalty, by a detour through the lasso and
-            by adding, dropping or swapping entries while the others are refitted.
+        search: whether to seek lower minima of a nonconvex penalty, by other starts and by adding,
+            dropping or swapping entries while the others are refitted. "thorough" takes longer over it.
         record_steps: whether `result.steps` lists the scans and the steps between them.
     """
 
     pool_size: int | None = None
-    search: bool = True
+    search: bool | str = True
     record_steps: bool = field(default=False, repr=False)
     follows_paths = True
 
     def __post_init__(self) -> None:
         if self.pool_size is not None:
             check_count("pool_size", self.pool_size)
+        if not isinstance(self.search, bool | int | np.bool_) and self.search != "thorough":
+            raise InputError(f'search must be True, False or "thorough", not {self.search!r}')
 
     def start(self, problem: Problem, response: Response, goal: Goal, runtime: Runtime) -> Run:
-        tuning = Tuning(self.pool_size, self.search, self.record_steps)
-        return WorkingSetRun(Plan(problem, response, goal, runtime, tuning), runtime)
+        effort = THOROUGH if self.search == "thorough" else STARTS if self.search else PLAIN
+        return WorkingSetRun(
+            Plan(problem, response, goal, runtime, self.pool_size, effort, self.record_steps)
+        )
 
 
 def measure_lam_max(problem: Problem, response: Response, runtime: Runtime) -> tuple[float, int]:
     """λ_max, for a method that takes λ as a number, and the bytes of A that finding it read."""
-    if penalty_code(problem.penalty) is None or loss_code(problem.loss) is None:
-        raise InputError("λ_max is known only for the shipped losses and penalties; give lam, not lam_ratio")
-    run = WorkingSetRun(Plan(problem, response, Goal((1.0,), relative=True), runtime, Tuning()), runtime)
-    return run.measure_lam_max(), run.bytes_read
+    run = WorkingSetRun(Plan(problem, response, Goal((1.0,), relative=True), runtime, None, PLAIN, False))
+    return run.find_leader().lam, run.bytes_read

@@ -1,67 +1,223 @@
-"""The worker's side of a refinement: gather each lane's pool, and descend on it."""
+"""The worker's side of a refinement: gather each working set, and follow the route on it."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.methods.working_set.assignment import Assignment, Descent, Refined
-from bpiree_dist.methods.working_set.compiled import CompiledRefiner
-from bpiree_dist.methods.working_set.divergence import diverges
-from bpiree_dist.methods.working_set.pool import Gatherer, Pool, job_memory, pool_memory
-from bpiree_dist.methods.working_set.streamed import StreamedRefiner
-from bpiree_dist.methods.working_set.trail import POINT, STATUSES, Trail
-from bpiree_dist.model.arrays import Indices
-from bpiree_dist.model.losses import Logistic
+from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.methods.working_set.columns import Columns, Shelf
+from bpiree_dist.methods.working_set.examine import Probes, examine
+from bpiree_dist.methods.working_set.hessian import Shape
+from bpiree_dist.methods.working_set.least_squares import LeastSquares, gram_of
+from bpiree_dist.methods.working_set.points import POINT, SEPARABLE, Points
+from bpiree_dist.methods.working_set.prox_newton import ProxNewton
+from bpiree_dist.methods.working_set.quadratic.problem import Term
+from bpiree_dist.methods.working_set.route import Route, Stage, follow
+from bpiree_dist.methods.working_set.separation import diverges
+from bpiree_dist.methods.working_set.solver import Solver
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.problem import Problem
-from bpiree_dist.model.status import Status
 from bpiree_dist.runtime.base import Workspace
 
+COLUMNS_SHARE = 0.75  # of a job's memory, the most that holds columns; Gram matrices get the rest
 
-def refine(workspace: Workspace, n_groups: int, jobs: Sequence[Assignment]) -> tuple[list[Refined], int]:
-    """Returns each lane's points, and the bytes of A that were read."""
-    problem, gatherer = workspace.problem, Gatherer(workspace.problem.matrix)
-    memory = job_memory(workspace.slot_memory, workspace.all_jobs_memory, n_groups)
-    room, spare = pool_memory(memory), memory // 4
 
-    def compiled_on(columns: Indices) -> CompiledRefiner:
-        return CompiledRefiner(problem, gatherer.gather(columns), columns, spare)
+class Assignment(NamedTuple):
+    """Take some lanes from `start` along a route, moving only the working set."""
 
-    def fits(columns: Indices) -> bool:
-        return int(problem.matrix.column_memory(columns).sum()) <= room
+    fold: int
+    groups: Indices | None
+    """The working set, ascending. None is all of A, and then the points are examined here, with no scan."""
+    datafit: Datafit
+    start: Points
+    route: Route
+    """One without stages only measures the start."""
+    on_gram: bool
+    """Whether the whole working set's Gram matrix is made. Several lanes can go together only then."""
+    alone: bool
+    largest_support: int
+    """A working set that has given this many columns no longer stands for A, so the route ends there."""
+    least_losses: Floats
+    """Below these the fits are saturated, and the route ends."""
 
-    common = None
-    if whole := problem.matrix.in_place():
-        common = CompiledRefiner(problem, whole, None, spare)
-    elif len(jobs) > 1:  # the folds of a task, or tasks on a small matrix, want much the same columns
-        wanted = np.concatenate([job.pool for job in jobs])
-        union = np.flatnonzero(np.bincount(wanted))
-        if 0 < len(union) < 0.6 * len(wanted) and fits(union):
-            common = compiled_on(union)
-    replies = []
+
+class Refined(NamedTuple):
+    points: Points
+    """Stage after stage: those that were wanted and reached, and the last."""
+    probes: Probes | None
+    stepped: Indices
+
+
+def refine(workspace: Workspace, shape: Shape, jobs: Sequence[Assignment]) -> tuple[list[Refined], int]:
+    """`shape.room` is this call's memory. Also returns the bytes of A that were read."""
+    problem, room = workspace.problem, int(COLUMNS_SHARE * shape.room)
+    grouping, common, shelves = problem.grouping, None, []
+    if len(jobs) > 1 and jobs[0].groups is not None:  # the folds of a task want much the same columns
+        wanted = grouping.columns_of(np.concatenate([job.groups for job in jobs]))
+        if (
+            len(union := np.unique(wanted)) < 0.7 * len(wanted)
+            and problem.matrix.column_bytes(union).sum() <= room
+        ):
+            shelves.append(common := Shelf(problem.matrix, union, room))
+    replies, bytes_read = [], 0
     for job in jobs:
         workspace.stop_if_closed()
-        if len(job.responses) == 1 and len(job.pool) and fits(job.pool):
-            descent = (common or compiled_on(job.pool)).descend(job)
-            gatherer.bytes_read += 8 * len(job.pool) * problem.matrix.shape[0] if whole else 0
+        gram = None
+        if job.groups is None:
+            columns, gram, read = _all_of_a(workspace, job, room)
+            bytes_read, held = bytes_read + read, 0
         else:
-            pool = Pool(problem, gatherer, job.pool, job.fold, room)
-            descent = StreamedRefiner(problem, pool, job).descend()
-        replies.append(_summarise(problem, gatherer, room, job, descent))
-    return replies, gatherer.bytes_read
+            shelf = common or Shelf(problem.matrix, np.sort(grouping.columns_of(job.groups)), room)
+            columns, held = (
+                Columns.measure(problem, shelf, job.groups, job.datafit.weights, workspace.parallel),
+                shelf.nbytes,
+            )
+        groups = np.arange(grouping.count) if job.groups is None else job.groups
+        own_shape = shape._replace(room=shape.room - (held if job.groups is None or shelf.block else room))
+        if problem.intercept and not job.datafit.loss.quadratic:  # under least squares, centring fits it
+            columns = columns.with_intercept(problem.total_weight)
+        solver: Solver
+        if job.on_gram:
+            solver = LeastSquares(columns, job.datafit, own_shape, gram, job.alone)
+        else:
+            solver = ProxNewton(columns, job.datafit, own_shape, workspace.stop_if_closed)
+        replies.append(_refine(workspace, solver, groups, job))
+        bytes_read += 0 if job.groups is None or common else shelf.bytes_read
+    return replies, bytes_read + sum(shelf.bytes_read for shelf in shelves)
 
 
-def _summarise(problem: Problem, gatherer: Gatherer, room: int, job: Assignment, descent: Descent) -> Refined:
-    point, position = np.nonzero(descent.xs.any(axis=2))
-    points = np.zeros(len(descent.stages), POINT)
-    points["lam"], points["wanted"] = job.lams[descent.stages], job.wanted[descent.stages]
-    points["loss"], points["objective"] = descent.losses, descent.losses + descent.penalties
-    points["size"] = np.bincount(point, minlength=len(points))
-    weights = problem.weights(job.fold)
-    held_out = problem.held_out_loss(job.fold, descent.predictions, job.responses)
-    if isinstance(problem.loss, Logistic):
-        for index in range(len(points)):
-            if diverges(problem, gatherer, room, job, descent, index):
-                points["status"][index] = STATUSES.index(Status.SEPARABLE)
-    trail = Trail(points, descent.intercepts, held_out, job.pool[position], descent.xs[point, position])
-    residuals = problem.loss.derivative(descent.predictions, job.responses) * weights
-    return Refined(trail, residuals, job.pool[descent.stepped])
+def _all_of_a(workspace: Workspace, job: Assignment, room: int) -> tuple[Columns, Floats | None, int]:
+    """A small A and its Gram matrices are kept for the run, for all tasks and values of λ."""
+    problem, cache, bytes_read = workspace.problem, workspace.cache, 0
+    with cache.setdefault("lock", threading.Lock()):
+        if "shelf" not in cache:
+            cache["shelf"] = Shelf(problem.matrix, np.arange(problem.matrix.shape[1]), 1 << 62)
+            bytes_read = cache["shelf"].bytes_read
+        for fold in {0, job.fold} if job.on_gram and job.fold else {job.fold}:
+            if ("columns", fold) not in cache:
+                groups, weights = np.arange(problem.grouping.count), problem.weights(fold)
+                columns = Columns.measure(problem, cache["shelf"], groups, weights, workspace.parallel)
+                cache["columns", fold] = (
+                    columns,
+                    _fold_gram(workspace, columns, fold) if job.on_gram else None,
+                )
+    return *cache["columns", job.fold], bytes_read
+
+
+def _fold_gram(workspace: Workspace, columns: Columns, fold: int) -> Floats:
+    """A fold's Gram matrix is that of all rows less that of the rows it leaves out, unless digits go."""
+    problem, weights = workspace.problem, workspace.problem.weights(fold)
+    ratios = weights[weights > 0] / problem.weights()[weights > 0]
+    if not fold or 2 * len(ratios) < len(weights) or np.ptp(ratios) > 1e-13 * ratios[0]:
+        return gram_of(columns, weights)
+    whole, whole_gram = workspace.cache["columns", 0]
+    gram = gram_of(whole, problem.weights() * (weights == 0))
+    shift = (columns.frame.centre - whole.frame.centre) * whole.frame.unit
+    gram[:] = ratios[0] * (whole_gram - gram) - problem.total_weight * np.outer(shift, shift)
+    if ((gram.diagonal() < 1e-3 * whole_gram.diagonal()) & (columns.frame.unit > 0)).any():
+        return gram_of(columns, weights)
+    scales = columns.frame.unit / np.where(whole.frame.unit > 0, whole.frame.unit, np.inf)
+    gram *= np.outer(scales, scales)
+    return gram
+
+
+def _refine(workspace: Workspace, solver: Solver, groups: Indices, job: Assignment) -> Refined:
+    problem, columns, start, lanes = workspace.problem, solver.columns, job.start, len(job.start.table)
+    frame, lead, ids = columns.frame, columns.lead, problem.grouping.columns_of(groups)
+    x = np.zeros((lanes, solver.shape.width, columns.size))
+    if len(start.support):
+        order = ids.argsort()
+        positions = order[ids.searchsorted(start.support, sorter=order)] + lead
+        x[start.owners, :, positions] = start.values
+    x[:, :, :lead] = (start.intercepts + x @ frame.centre)[:, :, None]
+    x[:, :, lead:] /= np.where(frame.unit > 0, frame.unit, np.inf)[lead:]
+    stages, xs = zip(*_reached(workspace, solver, x, job), strict=True)
+    x, lams = xs[0] if len(xs) == 1 else np.concatenate(xs), np.repeat([stage.lam for stage in stages], lanes)
+    datafit = (
+        job.datafit if len(xs) == 1 or lanes == 1 else job.datafit.take(np.tile(np.arange(lanes), len(xs)))
+    )
+    z = columns.combine(x.reshape(-1, columns.size)).reshape(*x.shape[:2], -1)
+    factor, penalty = solver.per_block(frame.factor), problem.compiled_penalty
+    table, used = (
+        np.zeros(len(x), POINT),
+        x[:, :, lead:].any(axis=1) if x.shape[1] > 1 else x[:, 0, lead:] != 0,
+    )
+    table["lane"], table["lam"], table["loss"] = np.tile(start.table["lane"], len(xs)), lams, datafit.value(z)
+    table["wanted"], table["size"] = np.repeat([stage.wanted for stage in stages], lanes), used.sum(axis=1)
+    sizes = solver.sizes(x).reshape(len(xs), lanes, -1)
+    charges = [Term(penalty, stage.lam, factor).value(own) for stage, own in zip(stages, sizes, strict=True)]
+    table["objective"] = table["loss"] + np.concatenate(charges)
+    if datafit.loss.can_diverge:
+        for k, point in enumerate(table):
+            if diverges(solver, x[k], z[k], Term(penalty, point["lam"], factor), problem.intercept):
+                point["status"] = SEPARABLE
+    point, position = used.nonzero()
+    values = x[point, :, position + lead] * frame.unit[position + lead, None]
+    intercepts = x[:, :, 0].copy() if lead else np.tile(start.intercepts, (len(xs), 1))
+    if problem.intercept:
+        intercepts -= x @ (frame.centre * frame.unit)
+    points = Points(table, intercepts, problem.held_out_loss(job.fold, datafit, z), ids[position], values)
+    probes = Probes.at(
+        problem,
+        job.fold,
+        lams,
+        datafit
+        if len(datafit.responses) == len(z) or not problem.hides_jumps
+        else datafit.take(np.zeros(len(z), np.int64)),
+        z,
+    )
+    stepped = (
+        groups[solver.stepped()[solver.stepped() >= lead] - lead] if solver.shape.records else groups[:0]
+    )
+    if job.groups is not None:
+        return Refined(points, probes, stepped)
+    table["optimality"] = _largest_moves(problem, solver, probes, x)
+    return Refined(points, None, stepped)
+
+
+def _reached(
+    workspace: Workspace, solver: Solver, x: Floats, job: Assignment
+) -> Iterator[tuple[Stage, Floats]]:
+    stages = job.route.stages
+    if job.largest_support < 0:
+        yield stages[0], x
+        return
+    for stage, point in follow(solver, x, workspace.problem.compiled_penalty, job.route):
+        workspace.stop_if_closed()
+        last = stage is stages[-1]
+        if not last:
+            size = np.count_nonzero(point.x.any(axis=1), axis=1).max() - solver.columns.lead
+            last = size > job.largest_support or (stage.wanted and not point.at_rest.all())
+            if not last and stage.wanted and job.least_losses[0] > -np.inf:
+                term = Term(
+                    workspace.problem.compiled_penalty,
+                    stage.lam,
+                    solver.per_block(solver.columns.frame.factor),
+                )
+                last = bool((point.objective - term.value(solver.sizes(point.x)) < job.least_losses).all())
+        if stage.wanted or last:
+            yield stage, point.x if last else point.x.copy()
+        if last:
+            return
+
+
+def _largest_moves(problem: Problem, solver: Solver, probes: Probes, x: Floats) -> Floats:
+    """From the residuals and the columns themselves, so that no rounding in a Gram matrix can hide a move."""
+    columns, largest = solver.columns, probes.intercept_moves(problem)
+    gradient = columns.correlate(probes.residuals.reshape(-1, probes.residuals.shape[2])).reshape(x.shape)
+    sums = columns.power_sums(probes.floors(problem)).reshape(3, *x.shape) if problem.hides_jumps else None
+    for run in probes.runs(slice(0, len(x))):
+        found = examine(
+            problem,
+            solver.shape,
+            columns,
+            probes,
+            run,
+            x[run],
+            gradient[run],
+            None if sums is None else sums[:, run],
+        )
+        largest[run] = np.maximum(largest[run], found.largest)
+    return largest

@@ -1,28 +1,27 @@
-"""Lanes and pages as the flat arrays of a checkpoint."""
+"""Batches and pages as the flat arrays of a checkpoint. Those of format 1 lack a few, which are rebuilt."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from bpiree_dist.methods.base import Snapshot
-from bpiree_dist.methods.working_set.lane import Lane
-from bpiree_dist.methods.working_set.ledger import Page
-from bpiree_dist.methods.working_set.trail import POINT, Trail, join_trails
+from bpiree_dist.methods.working_set.batch import LANE, SATURATED, Batch
+from bpiree_dist.methods.working_set.pages import Page
+from bpiree_dist.methods.working_set.points import POINT, Points
 from bpiree_dist.model.arrays import Array
 
-_LANE_NUMBERS = ("lam_max", "count", "admitted_movers", "idle_scans", "attempts", "careful")
+_FIELDS = (POINT.names or ())[1:]  # a point's lane follows from its place
 
 
-def _pack(prefix: str, record: Trail | Page) -> Snapshot:
-    arrays = record._asdict()
-    points = arrays.pop("points")
-    arrays |= {f"points.{name}": points[name] for name in POINT.names or ()}
+def _pack(prefix: str, record: Points | Page) -> Snapshot:
+    arrays = {f"points.{name}": record[0][name] for name in _FIELDS}
+    arrays |= dict(zip(record._fields[1:], record[1:], strict=True))
     return {f"{prefix}.{name}": array for name, array in arrays.items()}
 
 
 def _unpack(prefix: str, fields: Sequence[str], snapshot: Snapshot) -> list[Array]:
-    points = np.empty(snapshot[f"{prefix}.points.lam"].shape, POINT)
-    for name in POINT.names or ():
+    points = np.zeros(snapshot[f"{prefix}.points.lam"].shape, POINT)
+    for name in _FIELDS:
         points[name] = snapshot[f"{prefix}.points.{name}"]
     return [points, *(np.array(snapshot[f"{prefix}.{name}"]) for name in fields[1:])]
 
@@ -35,31 +34,33 @@ def save_pages(pages: Sequence[Page]) -> Snapshot:
 
 
 def load_pages(snapshot: Snapshot) -> list[Page]:
-    return [Page(*_unpack(f"page{index}", Page._fields, snapshot)) for index in range(int(snapshot["pages"]))]
-
-
-def save_lanes(lanes: Sequence[Lane]) -> Snapshot:
-    """Each lane's accepted points are followed by its current one."""
-    snapshot = _pack("lanes", join_trails([trail for lane in lanes for trail in (*lane.accepted, lane.now)]))
-    snapshot |= {f"lanes.{name}": np.array([getattr(lane, name) for lane in lanes]) for name in _LANE_NUMBERS}
-    snapshot["lanes.candidates"] = np.concatenate([lane.candidates for lane in lanes], dtype=np.int32)
-    snapshot["lanes.candidate_counts"] = np.array([len(lane.candidates) for lane in lanes])
-    return snapshot
-
-
-def load_lanes(lanes: Sequence[Lane], snapshot: Snapshot) -> None:
-    whole = Trail(*_unpack("lanes", Trail._fields, snapshot))
-    ends = np.cumsum(snapshot["lanes.count"] + 1)
-    entry_ends = np.cumsum(whole.points["size"])[ends - 1]
-    splits = [
-        np.split(array, cuts[:-1]) for array, cuts in zip(whole, [ends] * 3 + [entry_ends] * 2, strict=True)
+    least = {
+        name.replace("null", "least"): SATURATED * snapshot[name]
+        for name in snapshot
+        if name.endswith("null_losses")
+    }
+    return [
+        Page(*_unpack(f"page{index}", Page._fields, snapshot | least))
+        for index in range(int(snapshot["pages"]))
     ]
-    candidates = np.split(
-        snapshot["lanes.candidates"].astype(np.int64), np.cumsum(snapshot["lanes.candidate_counts"])
-    )
-    for index, lane in enumerate(lanes):
-        for name in _LANE_NUMBERS:
-            setattr(lane, name, snapshot[f"lanes.{name}"][index].item())
-        trail = Trail(*(split[index] for split in splits))
-        lane.accepted = [trail.part(0, lane.count)] if lane.count else []
-        lane.now, lane.candidates = trail.part(lane.count, lane.count + 1), candidates[index]
+
+
+def save_batch(batch: Batch) -> Snapshot:
+    """Each lane's accepted points are followed by its current one."""
+    snapshot = _pack("lanes", Points.join([*batch.accepted, batch.now]).by_lane())
+    snapshot |= {f"lanes.{name}": batch.lanes[name].copy() for name in LANE.names or ()}
+    snapshot["lanes.candidates"] = np.concatenate(batch.candidates, dtype=np.int32)
+    snapshot["lanes.candidate_counts"] = np.fromiter(map(len, batch.candidates), np.int64)
+    return snapshot | {"batch": np.array([batch.start, batch.stop])}
+
+
+def load_batch(batch: Batch, snapshot: Snapshot) -> None:
+    batch.measure_null_fits()
+    for name in LANE.names or ():
+        batch.lanes[name] = snapshot.get(f"lanes.{name}", batch.lanes[name])
+    whole, counts = Points(*_unpack("lanes", Points._fields, snapshot)), batch.lanes["count"] + 1
+    whole.table["lane"], last = np.arange(len(counts)).repeat(counts), counts.cumsum() - 1
+    batch.now = whole.take(last)
+    batch.accepted = [whole.take(np.delete(np.arange(len(whole.table)), last))] if counts.max() > 1 else []
+    cuts = snapshot["lanes.candidate_counts"].cumsum()[:-1]
+    batch.candidates = np.split(snapshot["lanes.candidates"].astype(np.int64), cuts)

@@ -160,7 +160,7 @@ class OwnLp(bp.Lp):
         ({"loss": "logistic", "B": np.ones(60)}, "exactly two classes"),
         ({"loss": "hinge"}, "loss must"),
         ({"penalty": "lp"}, "penalty must"),
-        ({"penalty": OwnLp()}, "BPIREe"),
+        ({"penalty": OwnLp()}, "not the derivative of OwnLp.h"),
         ({"sample_weight": -np.ones(60)}, r"sample_weight\[0\]"),
         ({"sample_weight": np.zeros(60)}, "zero for every row"),
         ({"penalty_factor": np.ones(3)}, "penalty_factor must"),

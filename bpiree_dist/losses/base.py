@@ -1,0 +1,144 @@
+"""Smooth losses: f(X) = Σᵢ wᵢ·loss(zᵢ, bᵢ), where z = AX plus any intercept and offset."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from bpiree_dist.model.arrays import Array, Floats
+
+
+class Loss(ABC):
+    """Subclass this for a loss of your own. Its methods work entry by entry on arrays of one shape.
+
+    It may also have `hessian(z, b)`, the second derivative in z. Without one, differences stand in.
+    """
+
+    convex: ClassVar[bool] = False
+    curvature: ClassVar[float | None] = None
+    """An upper bound on the second derivative in z, if there is one."""
+    averaged: ClassVar[bool] = False
+    """Whether the rows' losses are averaged rather than summed."""
+
+    @abstractmethod
+    def value(self, z: Floats, b: Floats) -> Floats:
+        """The loss of predicting z where the response is b."""
+
+    @abstractmethod
+    def derivative(self, z: Floats, b: Floats) -> Floats:
+        """The derivative of `value` in z."""
+
+
+class ShippedLoss(Loss):
+    """All that the methods ask of a loss. The defaults suit one that is a sum over rows and tasks.
+
+    z is (..., tasks, n), where the tasks are those of one problem, and b and the (n,) row weights
+    broadcast against it.
+    """
+
+    named: ClassVar[dict[str, type["ShippedLoss"]]] = {}
+    quadratic: ClassVar[bool] = False
+    """Whether it is ½(z − b)², so that one Newton step is exact."""
+    of_residual: ClassVar[bool] = False
+    """Whether it depends on z − b alone."""
+    labels: ClassVar[int] = 0
+    """How many classes B holds: none, 2 (coded −1 and +1 in each task), or −1 for any (a 0/1 task each)."""
+    joins_tasks: ClassVar[bool] = False
+    joins_rows: ClassVar[bool] = False
+    """Such a loss ignores a shift of z, and so has no intercept."""
+    response_columns: ClassVar[int] = 1
+    """How many columns of B make one task."""
+
+    def __init_subclass__(cls, name: str = "") -> None:
+        if name:
+            cls.named[name] = cls
+
+    @abstractmethod
+    def hessian(self, z: Floats, b: Floats) -> Floats:
+        """The second derivative of `value` in z. It only shapes Newton's steps."""
+
+    def total(self, z: Floats, b: Floats, weights: Floats) -> Floats:
+        """Each task's part of f."""
+        return self.value(z, b) @ weights
+
+    def gradient(self, z: Floats, b: Floats, weights: Floats) -> Floats:
+        return self.derivative(z, b) * weights
+
+    def hessian_diagonal(self, z: Floats, b: Floats, weights: Floats) -> Floats:
+        """D, where the Hessian in z is diag(D) less what `coupling` gives."""
+        return self.hessian(z, b) * weights
+
+    def coupling(self, z: Floats, b: Floats, weights: Floats, columns: Floats, tasks: Array) -> Floats:
+        """For a loss that joins rows or tasks: C, where the Hessian of some coefficients is AᵀDA − C·Cᵀ.
+
+        Coefficient k multiplies the (n,) column `columns[k]` in the task `tasks[k]`, and has row k of C.
+        """
+        raise NotImplementedError
+
+    def curvature_floor(self, z: Floats, b: Floats, weights: Floats) -> Floats:
+        """c, such that moving z by u raises f above its tangent by at least Σ c·u²/(2 + |u|/radius)."""
+        return np.maximum(self.hessian_diagonal(z, b, weights), 0.0)
+
+    @property
+    def radius(self) -> float:
+        """The distance in z over which the curvature fades."""
+        return math.inf
+
+    def least_total(self, b: Floats, weights: Floats) -> Floats:
+        """Each task's infimum of `total` over z; NaN where that is not known."""
+        return np.zeros((*b.shape[:-2], b.shape[-2] // self.response_columns))
+
+    def intercept_guess(self, b: Floats, weights: Floats, offset: Floats | None) -> Floats:
+        """For each task, a constant z near the best, and without an offset preferably the best."""
+        return np.zeros(b.shape[:-1])
+
+    def check(self, b: Floats, weights: Floats, first_task: int) -> None:
+        """Refuse (tasks, n) responses that this loss cannot fit."""
+
+    def probe(self, z: Floats, b: Floats) -> float:
+        """Check a derivative that is not known to be right. Returns a curvature to begin with."""
+        return self.curvature or 1.0
+
+    @property
+    def can_diverge(self) -> bool:
+        """Whether some data leave f without a minimum."""
+        return type(self).escapes is not ShippedLoss.escapes or type(self).recedes is not ShippedLoss.recedes
+
+    def escapes(self, b: Floats) -> Floats | None:
+        """For each row, the sign of the way in which z may go for ever while its loss falls; else 0."""
+        return None
+
+    def recedes(self, direction: Floats, b: Floats, weights: Floats, intercept: bool) -> bool:
+        """Whether f falls for ever along this (tasks, n) direction of z, with help from an intercept."""
+        if (escapes := self.escapes(b)) is None:
+            return False
+        for along, escape in zip(direction[:, weights > 0], escapes[:, weights > 0], strict=True):
+            slack = 1e-9 * np.abs(along).max()
+            # The boundary must lie above the rows that may not rise, and below those that may not fall.
+            low, high = along[escape <= 0].max(initial=-np.inf), along[escape >= 0].min(initial=np.inf)
+            edge = (low if low > -np.inf else high) if intercept else 0.0
+            if low <= edge + slack and high >= edge - slack and ((along - edge) * escape).max() > slack:
+                return True
+        return False
+
+    def mean(self, z: Floats) -> Floats:
+        """The prediction on the scale of the responses."""
+        return z
+
+
+class RobustLoss(ShippedLoss):
+    """A loss of the residual that is ½r² near zero, and flatter beyond."""
+
+    of_residual, curvature = True, 1.0
+
+    def intercept_guess(self, b: Floats, weights: Floats, offset: Floats | None) -> Floats:
+        """Reweighted means, from the weighted median."""
+        order = np.argsort(b, axis=-1)
+        middle = (np.cumsum(weights[order], axis=-1) < 0.5 * weights.sum()).sum(axis=-1, keepdims=True)
+        centre = np.take_along_axis(b, np.take_along_axis(order, middle, -1), -1)
+        for _ in range(100):
+            slope, gap = self.derivative(centre, b), centre - b
+            trust = np.divide(slope, gap, out=np.ones_like(gap), where=gap != 0)
+            centre = centre - ((slope * weights).sum(axis=-1) / (trust * weights).sum(axis=-1))[..., None]
+        return centre[..., 0]

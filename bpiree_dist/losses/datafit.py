@@ -1,0 +1,88 @@
+"""A loss together with its responses, offsets and row weights: f as a function of z = AX + intercept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bpiree_dist.losses.base import ShippedLoss
+from bpiree_dist.model.arrays import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Datafit:
+    """z, `responses` and `offset` are (..., tasks, n). The leading axes are independent problems."""
+
+    loss: ShippedLoss
+    responses: Floats
+    offset: Floats | None
+    weights: Floats
+
+    @classmethod
+    def join(cls, parts: Sequence["Datafit"]) -> "Datafit":
+        """The problems of them all, under the weights of the first."""
+        offset = None if parts[0].offset is None else np.concatenate([part.offset for part in parts])
+        return replace(parts[0], responses=np.concatenate([part.responses for part in parts]), offset=offset)
+
+    def take(self, problems: Indices | slice | int) -> "Datafit":
+        offset = None if self.offset is None else self.offset[problems]
+        return Datafit(self.loss, self.responses[problems], offset, self.weights)
+
+    def under(self, weights: Floats) -> "Datafit":
+        return replace(self, weights=weights)
+
+    def less(self, constants: Floats) -> "Datafit":
+        """With these taken from the responses of each task."""
+        return replace(self, responses=self.responses - constants[..., None])
+
+    def held_out(self, z: Floats, scored: Floats, everything: Floats) -> Floats:
+        """Each task's mean loss under the weights `scored`, which are some of those of `everything`."""
+        if not self.loss.joins_rows:
+            return self.under(scored / scored.sum()).task_values(z)
+        # Rows have no loss of their own, so they answer for what they add to that of the others.
+        rest = np.maximum(everything - scored, 0.0)
+        return (self.under(everything).task_values(z) - self.under(rest).task_values(z)) / scored.sum()
+
+    def task_values(self, z: Floats) -> Floats:
+        return self.loss.total(*self._arguments(z))
+
+    def value(self, z: Floats) -> Floats:
+        return self.task_values(z).sum(axis=-1)
+
+    def gradient(self, z: Floats) -> Floats:
+        return self.loss.gradient(*self._arguments(z))
+
+    def hessian_diagonal(self, z: Floats) -> Floats:
+        return self.loss.hessian_diagonal(*self._arguments(z))
+
+    def curvature_floor(self, z: Floats) -> Floats:
+        return self.loss.curvature_floor(*self._arguments(z))
+
+    def coupling(self, z: Floats, columns: Floats, tasks: Indices) -> Floats:
+        return self.loss.coupling(*self._arguments(z), columns, tasks)
+
+    def curvature(self, z: Floats) -> Floats:
+        """The loss's bound on its curvature, or where it has none, the mean curvature at z."""
+        if self.loss.curvature is not None:
+            return np.full(z.shape[:-2], self.loss.curvature)
+        mean = np.abs(self.hessian_diagonal(z)).sum(axis=-1).max(axis=-1) / self.weights.sum()
+        return np.maximum(mean, 1e-100)
+
+    @property
+    def floor(self) -> Floats:
+        """The least that f could be; NaN where that is not known."""
+        return self.loss.least_total(self.responses, self.weights).sum(axis=-1)
+
+    def excess(self, z: Floats, value: Floats | float) -> Floats:
+        """How far f lies above its floor; judged by Newton's step where that is unknown."""
+        if not np.isnan(floor := self.floor).any():
+            return np.maximum(value - floor, 0.0)
+        squares = (self.loss.derivative(*self._arguments(z)[:2]) ** 2 @ self.weights).sum(axis=-1)
+        return np.minimum(squares / (2 * self.curvature(z)), np.abs(value) + squares)
+
+    def _arguments(self, z: Floats) -> tuple[Floats, Floats, Floats]:
+        if self.offset is not None:
+            z = z + self.offset
+        if self.loss.curvature is None and not self.weights.all():  # a row that is left out may overflow
+            z = np.where(self.weights > 0, z, z[..., self.weights.argmax(), None])
+        return z, self.responses, self.weights

@@ -1,0 +1,114 @@
+"""Try the move of every block of some columns, at many points at once."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.methods.working_set.columns import Columns
+from bpiree_dist.methods.working_set.hessian import Shape
+from bpiree_dist.methods.working_set.jumps import Standing, find_jumps
+from bpiree_dist.methods.working_set.moves import Measured, measure
+from bpiree_dist.methods.working_set.quadratic.problem import Term
+from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.problem import Problem
+
+
+class Probes(NamedTuple):
+    """Points to examine. Those under one fold's weights at one λ should follow one another."""
+
+    folds: Indices
+    lams: Floats
+    residuals: Floats
+    """(probes, width, n): the gradient of f in z."""
+    curvatures: Floats
+    """By which a column's squared norm is multiplied, to measure its moves."""
+    datafit: Datafit | None
+    predictions: Floats | None
+    """These two are there where jumps must be sought on the true loss."""
+
+    @classmethod
+    def at(cls, problem: Problem, fold: int, lams: Floats, datafit: Datafit, z: Floats) -> "Probes":
+        sought = (datafit, z) if problem.hides_jumps else (None, None)
+        return cls(np.full(len(z), fold), lams, datafit.gradient(z), datafit.curvature(z), *sought)
+
+    @classmethod
+    def join(cls, parts: list["Probes"]) -> "Probes":
+        if len(parts) == 1:
+            return parts[0]
+        *plain, datafits, predictions = zip(*parts, strict=True)
+        if datafits[0] is None:
+            return cls(*map(np.concatenate, plain), None, None)  # type: ignore[call-arg]
+        return cls(*map(np.concatenate, plain), Datafit.join(datafits), np.concatenate(predictions))  # type: ignore[call-arg]
+
+    def runs(self, part: slice) -> Iterator[slice]:
+        """Cut a range of probes where the fold, λ or the curvature changes."""
+        folds, lams, curvatures = self.folds[part], self.lams[part], self.curvatures[part]
+        changes = (folds[1:] != folds[:-1]) | (lams[1:] != lams[:-1]) | (curvatures[1:] != curvatures[:-1])
+        edges = [part.start, *(changes.nonzero()[0] + part.start + 1).tolist(), part.start + len(lams)]
+        return map(slice, edges[:-1], edges[1:])
+
+    def intercept_moves(self, problem: Problem) -> Floats:
+        """Infinite where a residual is not finite: a NaN fails every test, and would pass for rest."""
+        pulls = np.sqrt(np.square(self.residuals.sum(axis=2)).sum(axis=1))
+        moves = pulls * problem.intercept / np.sqrt(self.curvatures * problem.total_weight)
+        return np.where(pulls < np.inf, moves, np.inf)
+
+    def floors(self, problem: Problem) -> Floats:
+        """The loss's `curvature_floor` at each probe, as (probes·width, n), where jumps must be sought."""
+        floors = [
+            self._datafit(problem, k).curvature_floor(self._z(k))
+            for k in range(len(self.lams) * problem.hides_jumps)
+        ]
+        return np.concatenate(floors) if floors else np.empty(0)
+
+    def standing(self, problem: Problem, probe: int, x: Floats, gradient: Floats, sums: Floats) -> Standing:
+        return Standing(self._datafit(problem, probe), self._z(probe), x, gradient, sums)
+
+    def _datafit(self, problem: Problem, probe: int) -> Datafit:
+        assert self.datafit is not None
+        return self.datafit.take(probe).under(problem.weights(int(self.folds[probe])))
+
+    def _z(self, probe: int) -> Floats:
+        assert self.predictions is not None
+        return self.predictions[probe]
+
+
+def examine(
+    problem: Problem,
+    shape: Shape,
+    columns: Columns,
+    probes: Probes,
+    run: slice,
+    x: Floats,
+    gradient: Floats,
+    sums: Floats | None,
+) -> Measured:
+    """Moves and scores by probe and group. x and the gradient are the run's, as (probes, width, columns).
+
+    `sums` are the columns' (3, probes, width, columns) power sums, where jumps must be sought.
+    """
+    frame, curvature, count = columns.frame, float(probes.curvatures[run.start]), len(x)
+    lam = float(probes.lams[run.start])
+    term = Term(
+        problem.compiled_penalty, lam, frame.factor if lam else np.where(frame.factor > 0, np.inf, 0.0)
+    )
+    stacked = (
+        shape.by_block(array).reshape(-1, shape.width if shape.joined else 1, columns.size)
+        for array in (x, gradient)
+    )
+    found = measure(frame, term, curvature, *stacked, shape.positive, columns.lead, not problem.hides_jumps)  # type: ignore[call-arg, arg-type]
+    if len(found.largest) > count:
+        found = Measured(*(array.reshape(count, -1, *array.shape[1:]).max(axis=1) for array in found))
+    for k in range(count) if sums is not None and lam else ():
+        at = probes.standing(problem, run.start + k, x[k], gradient[k], sums[:, k])  # type: ignore[index]
+        for jump in find_jumps(columns, shape, at, term, problem.intercept and not problem.loss_of.quadratic):
+            group = jump.block % len(frame.norm)
+            now = x[k, :, frame.starts[group] : frame.starts[group + 1]]
+            move = float(np.linalg.norm(jump.values - now)) * math.sqrt(curvature * frame.norm[group])
+            found.largest[k] = max(found.largest[k], move)
+            if not now.any():
+                found.moves[k, group], found.scores[k, group] = move, max(found.scores[k, group], 2.0)
+    return found

@@ -1,0 +1,67 @@
+"""Least squares on the Gram matrix of a whole working set, for any number of tasks in one compiled call."""
+
+from copy import copy
+
+import numpy as np
+
+from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.methods.working_set import reweighting
+from bpiree_dist.methods.working_set.columns import Columns
+from bpiree_dist.methods.working_set.hessian import Shape
+from bpiree_dist.methods.working_set.quadratic.problem import Moves, Quadratic, Term, padded
+from bpiree_dist.methods.working_set.solver import Iterate, Solver
+from bpiree_dist.model.arrays import Floats, Indices
+
+
+def gram_of(columns: Columns, weights: Floats) -> Floats:
+    gram = padded(columns.size)
+    columns.cross(np.arange(columns.size), weights, gram, 0, True)
+    return gram
+
+
+class LeastSquares(Solver):
+    def __init__(
+        self, columns: Columns, datafit: Datafit, shape: Shape, gram: Floats | None = None, alone: bool = True
+    ) -> None:
+        """A problem that is `alone` keeps its factor. In a stack none does, so its size cannot matter."""
+        self.columns, self.datafit, self.shape, self._alone = columns, datafit, shape, alone
+        self.gram = gram_of(columns, datafit.weights) if gram is None else gram
+        self._quadratic = Quadratic(
+            self.gram, columns.frame.starts, shape.width, shape.positive, 0, shape.records
+        )
+        b = datafit.responses
+        residuals = b * -datafit.weights
+        self._linear = columns.correlate(residuals.reshape(-1, b.shape[2])).reshape(*b.shape[:2], -1)
+        self._at_zero = -0.5 * np.einsum("pkn,pkn->p", b, residuals)
+
+    def descend(self, x: Floats, term: Term, tolerance: Floats, ceiling: Floats | None = None) -> Iterate:
+        flags = {"support_only": ceiling is not None, "keep_factor": self._alone}
+        objective, at_rest = reweighting.minimise(self._quadratic, x, self._linear, term, tolerance, **flags)
+        return Iterate(x, objective + self._at_zero, at_rest)
+
+    def gradient(self, x: Floats) -> Floats:
+        used = x.any(axis=(0, 1)).nonzero()[0]
+        return self._linear + x[:, :, used] @ self.gram[used]
+
+    def price_moves(self, x: Floats, term: Term) -> Moves:
+        return self._quadratic.price_moves(x, self._linear, term)
+
+    def stepped(self) -> Indices:
+        return np.concatenate([np.empty(0, np.int64), *self._quadratic.stepped])
+
+    def on(self, groups: Indices) -> "LeastSquares":
+        positions = self.columns.members(groups)[0]
+        gram = padded(len(positions))
+        gram[:] = self.gram[positions][:, positions]
+        return LeastSquares(self.columns.subset(groups), self.datafit, self.shape, gram)
+
+    def products(self, positions: Indices) -> Floats:
+        return self.gram[positions]
+
+    def take(self, problems: Indices) -> "LeastSquares":
+        if len(problems) == len(self._linear):
+            return self
+        part = copy(self)
+        part.datafit, part._linear = self.datafit.take(problems), self._linear[problems]
+        part._at_zero = self._at_zero[problems]
+        return part

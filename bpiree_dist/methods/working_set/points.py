@@ -1,0 +1,91 @@
+"""Points that lanes have reached, in flat arrays that are cheap to send and to save.
+
+A lane is one independent problem on its way down the values of λ: a task under one fold's row weights.
+Where the penalty or the loss joins the tasks, a lane is all of them, and its width is their number.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bpiree_dist.model.arrays import Array, Floats, Indices, ragged
+from bpiree_dist.model.status import Status
+
+POINT = np.dtype(
+    [
+        ("lane", "i8"),
+        ("lam", "f8"),
+        ("wanted", "?"),  # a λ at which the lane must come to rest, not a stage on the way to one
+        ("loss", "f8"),
+        ("objective", "f8"),
+        ("optimality", "f8"),
+        ("status", "i8"),  # a position in STATUSES
+        ("size", "i8"),  # how many columns it uses
+    ],
+    align=True,
+)
+# Ordered so that the status of several lanes is the largest of theirs.
+STATUSES = (Status.CONVERGED, Status.STALLED, Status.SEPARABLE, Status.MAX_SWEEPS, Status.STOPPED)
+STALLED, SEPARABLE = 1, 2
+_RAW = np.dtype((np.void, POINT.itemsize))  # NumPy copies these many times faster than records
+
+
+class Points(NamedTuple):
+    """In the units of A."""
+
+    table: Array
+    intercepts: Floats
+    """(points, width)."""
+    held_out: Floats
+    """(points, width): a fold's mean loss on the rows that it left out."""
+    support: Indices
+    """Each point's nonzero columns, one point after another."""
+    values: Floats
+    """(len(support), width)."""
+
+    @classmethod
+    def at_zero(cls, lanes: Indices, intercepts: Floats) -> "Points":
+        table = np.zeros(len(lanes), POINT)
+        table["lane"], table["optimality"] = lanes, np.inf
+        return cls(table, intercepts, np.zeros(intercepts.shape), lanes[:0], intercepts[:0])
+
+    @classmethod
+    def join(cls, parts: Sequence["Points"]) -> "Points":
+        if len(parts) == 1:
+            return parts[0]
+        tables, *rest = zip(*parts, strict=True)
+        table = np.concatenate([table.view(_RAW) for table in tables]).view(POINT)
+        return cls(table, *map(np.concatenate, rest))
+
+    @property
+    def owners(self) -> Indices:
+        """The point to which each entry of `support` belongs."""
+        return np.arange(len(self.table)).repeat(self.table["size"])
+
+    def take(self, points: Indices) -> "Points":
+        """These may share their arrays with this."""
+        if len(points) == len(self.table) and (len(points) == 1 or (points[1:] > points[:-1]).all()):
+            return self
+        entries = ragged(np.concatenate([[0], self.table["size"].cumsum()]), points)[0]
+        table = self.table.view(_RAW)[points].view(POINT)
+        return Points(
+            table, self.intercepts[points], self.held_out[points], self.support[entries], self.values[entries]
+        )
+
+    def put(self, points: Indices, other: "Points") -> "Points":
+        """This with some points, ascending, replaced."""
+        if len(points) == len(self.table):
+            return other
+        order = np.arange(len(self.table))
+        order[points] = len(order) + np.arange(len(points))
+        return Points.join([self, other]).take(order)
+
+    def by_lane(self) -> "Points":
+        return self.take(self.table["lane"].argsort(kind="stable"))
+
+    def without_entries(self, points: Array) -> "Points":
+        """`points` flags those that lose theirs."""
+        kept, table = ~points.repeat(self.table["size"]), self.table.copy()
+        table["size"][points] = 0
+        return self._replace(table=table, support=self.support[kept], values=self.values[kept])

@@ -1,0 +1,1 @@
+"""The quadratic subproblem on a Gram matrix: the only compiled solver."""

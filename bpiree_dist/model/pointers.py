@@ -1,0 +1,86 @@
+"""Raw pointers for kernels. Unlike arrays they carry no reference counts, so they compile sooner.
+
+Nothing checks an index, and the caller keeps the memory alive.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+
+from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.compiler import helper
+
+Pointer = Any
+intrinsic: Any = extending.intrinsic
+
+
+def address(array: Array) -> int:
+    return array.__array_interface__["data"][0]
+
+
+def _pointer_to(item: Any) -> Any:
+    def cast(_: Any, location: Any, offset: Any = None) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            start = builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+            return builder.gep(start, [arguments[1]])
+
+        return types.CPointer(item)(types.int64, types.int64), build
+
+    return intrinsic(cast)
+
+
+floats = _pointer_to(types.float64)
+"""floats(address, offset) points at that many numbers past the address."""
+integers = _pointer_to(types.int64)
+
+
+@intrinsic
+def bits_of(_: Any, number: Any) -> Any:
+    """A float's bits, as an integer. Those of positive floats are ordered as the floats are."""
+    return types.int64(types.float64), lambda _, builder, __, given: builder.bitcast(given[0], ir.IntType(64))
+
+
+@intrinsic
+def float_of(_: Any, bits: Any) -> Any:
+    return types.float64(types.int64), lambda _, builder, __, given: builder.bitcast(
+        given[0], ir.DoubleType()
+    )
+
+
+def caller(signature: Any) -> Any:
+    """Make call(address, arguments), by which a kernel calls any compiled callback of this signature."""
+
+    def call(_: Any, location: Any, arguments: Any) -> Any:
+        def build(context: Any, builder: Any, _: Any, given: Any) -> Any:
+            result, *takes = map(context.get_value_type, (signature.return_type, *signature.args))
+            function = builder.inttoptr(given[0], ir.FunctionType(result, takes).as_pointer())
+            return builder.call(function, [builder.extract_value(given[1], k) for k in range(len(takes))])
+
+        return signature.return_type(types.int64, types.Tuple(signature.args)), build
+
+    return intrinsic(call)
+
+
+@helper
+def inner(x: Pointer, y: Pointer, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += x[i] * y[i]
+    return total
+
+
+@helper
+def add_scaled(y: Pointer, scale: float, x: Pointer, count: int) -> None:
+    for i in range(count):
+        y[i] += scale * x[i]
+
+
+@intrinsic
+def address_of(_: Any, array: Any) -> Any:
+    """In a kernel, of an array that its caller holds."""
+
+    def build(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        return builder.ptrtoint(context.make_array(array)(context, builder, given[0]).data, ir.IntType(64))
+
+    return types.int64(array), build

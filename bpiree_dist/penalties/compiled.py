@@ -1,0 +1,148 @@
+"""A penalty on a block's size, as kernels and the default method see it: two callbacks and their numbers."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.compiler import Callback, callback, helper, kernel
+from bpiree_dist.model.pointers import address, bits_of, caller, float_of, floats
+
+_NUMBER, _PARAMETERS = types.float64, types.CPointer(types.float64)
+_TERMS = types.UniTuple(_NUMBER, 3)(_NUMBER, _NUMBER, _PARAMETERS)
+_SHRINK = _NUMBER(_NUMBER, _NUMBER, _NUMBER, _PARAMETERS)
+terms_callback, shrink_callback = callback(_TERMS), callback(_SHRINK)
+_call_terms, _call_shrink = caller(_TERMS), caller(_SHRINK)
+
+Handle = tuple[int, int, int]
+"""The addresses of `terms`, `shrink` and the parameters. Passing callbacks as such costs 6 µs each."""
+_EXPONENT = 52
+
+
+class CompiledPenalty:
+    is_exact = True
+    """Whether the callbacks are the penalty itself, and no table of it."""
+
+    def __init__(self, terms: Callback, shrink: Callback, parameters: Floats, convex: bool) -> None:
+        self._terms, self._parameters, self.convex = terms, parameters, convex
+        self.handle = terms.__wrapper_address__(), shrink.__wrapper_address__(), address(parameters)
+
+    def value(self, sizes: Floats, lam: float) -> Floats:
+        """The penalty less its value at zero."""
+        values = np.empty(sizes.shape)
+        _terms_each(self.handle, lam, np.ascontiguousarray(sizes).ravel(), 0, values.ravel())
+        return values
+
+    def at_zero(self, lam: float) -> float:
+        with np.errstate(divide="ignore"):
+            return float(self._terms(np.float64(0.0), lam, self._parameters)[0])
+
+    def slope(self, sizes: Floats, lam: float) -> Floats:
+        slopes = np.empty(sizes.shape)
+        _terms_each(self.handle, lam, np.ascontiguousarray(sizes).ravel(), 1, slopes.ravel())
+        return slopes
+
+    def prox(self, v: Floats, step: Floats | float, lam: float) -> Floats:
+        points, steps = np.broadcast_arrays(np.asarray(v, dtype=float), np.asarray(step, dtype=float))
+        out = points.flatten()
+        _prox_each(self.handle, float(lam), out, steps.flatten())
+        return out.reshape(points.shape)
+
+    def thresholds(self, lam: float, curvature: Floats, factor: Floats) -> Floats:
+        """For each block, a gradient up to which it surely stays at zero; within 2% of the greatest."""
+        out = np.empty(len(curvature))
+        _thresholds(self.handle, lam, self.convex, curvature, factor, out)
+        return out
+
+    def entry_lam(self, pull: float, step: float) -> float:
+        """The least λ at which a block stays at zero, given its gradient and its 1/curvature per factor."""
+        return _entry_lam(self.handle, pull * step, step)
+
+
+@helper
+def terms(penalty: Any, t: float, lam: float) -> tuple[float, float, float]:
+    return _call_terms(penalty[0], (t, lam, floats(penalty[2], 0)))
+
+
+@helper
+def shrink(penalty: Any, v: float, step: float, lam: float) -> float:
+    return _call_shrink(penalty[1], (v, step, lam, floats(penalty[2], 0)))
+
+
+@helper
+def best_size(penalty: Any, lam: float, now: float, wish: float, step: float, margin: float) -> float:
+    """The prox of a block that has the size `now`, and would have the size `wish` without its penalty.
+
+    A jump to or from zero must gain `margin` times its square, so that rounding cannot break a tie one
+    way in a scan and the other way in a descent.
+    """
+    if step * lam == 0.0:
+        return wish
+    size = _call_shrink(penalty[1], (wish, step, lam, floats(penalty[2], 0)))
+    if (size == 0.0) != (now == 0.0) and wish > 0.0:
+        far, parameters = size + now, floats(penalty[2], 0)
+        charge = (
+            _call_terms(penalty[0], (far, lam, parameters))[0]
+            - _call_terms(penalty[0], (0.0, lam, parameters))[0]
+        )
+        gain = far * (wish - 0.5 * far) - step * charge  # of standing there rather than at zero
+        if (gain if now == 0.0 else -gain) < margin * far * far:
+            return now
+    return size
+
+
+@kernel
+def _terms_each(penalty: Handle, lam: float, sizes: Floats, order: int, out: Floats) -> None:
+    at_zero = terms(penalty, 0.0, lam)
+    for i in range(len(sizes)):
+        value, slope, _ = terms(penalty, sizes[i], lam) if sizes[i] != 0.0 else at_zero
+        out[i] = slope if order else value - at_zero[0]
+
+
+@kernel
+def _prox_each(penalty: Handle, lam: float, points: Floats, steps: Floats) -> None:
+    for i in range(len(points)):
+        if steps[i] * lam > 0.0:
+            points[i] = math.copysign(shrink(penalty, abs(points[i]), steps[i], lam), points[i])
+
+
+@kernel
+def _entry_lam(penalty: Handle, wish: float, step: float) -> float:
+    low, high = 0, 2046 << _EXPONENT  # bisecting on the bits covers every scale
+    while high - low > 1:
+        middle = low + ((high - low) >> 1)
+        if shrink(penalty, wish, step, float_of(middle)) > 0.0:
+            low = middle
+        else:
+            high = middle
+    return float_of(high) if low else 0.0
+
+
+@kernel
+def _thresholds(
+    penalty: Handle, lam: float, convex: bool, curvature: Floats, factor: Floats, out: Floats
+) -> None:
+    """The threshold is concave in curvature/factor, so its chords between powers of 2 lie below it."""
+    slope = terms(penalty, 0.0, lam)[1] if lam > 0.0 else 0.0
+    knots = np.zeros(0 if convex else 2048)
+    for j in range(len(out)):
+        ratio = curvature[j] / factor[j]
+        if not ratio > 0.0:
+            out[j] = math.inf
+        elif convex or lam == 0.0 or ratio == math.inf:
+            out[j] = factor[j] * slope if ratio < math.inf else 0.0
+        else:
+            below = min(max(bits_of(ratio) >> _EXPONENT, 1), 2045)
+            for knot in range(below, below + 2):
+                step, low, high = 1.0 / float_of(knot << _EXPONENT), 0, 2046 << _EXPONENT
+                while knots[knot] == 0.0 and high - low > 1 << 40:
+                    middle = low + ((high - low) >> 1)
+                    if shrink(penalty, float_of(middle), step, lam) > 0.0:
+                        high = middle
+                    else:
+                        low = middle
+                knots[knot] += float_of(low) / step
+            share = ratio / float_of(below << _EXPONENT) - 1.0
+            out[j] = factor[j] * (knots[below] + share * (knots[below + 1] - knots[below]))
