@@ -6,6 +6,7 @@ from bpiree_dist.losses.base import ShippedLoss
 from bpiree_dist.losses.cauchy import Cauchy as Cauchy
 from bpiree_dist.losses.huber import Huber as Huber
 from bpiree_dist.losses.logistic import Logistic as Logistic
+from bpiree_dist.losses.poisson import Poisson as Poisson
 from bpiree_dist.losses.squared import Squared as Squared
 
 NAMED_LOSSES = dict(ShippedLoss.named)
