@@ -20,7 +20,7 @@ _EXPORTS = {
         "InputError",
         "StoreError",
     ),
-    "losses": ("Cauchy", "Huber", "Logistic", "Loss", "Squared"),
+    "losses": ("Cauchy", "Huber", "Logistic", "Loss", "Poisson", "Squared"),
     "penalties": ("ElasticNet", "Groups", "L1", "Log", "Lp", "MCP", "Magnitude", "Penalty", "Rows", "SCAD"),
     "model.status": ("Status",),
     "data.convert": ("convert",),
