@@ -117,10 +117,8 @@ def weight_levels(weights: Floats, exact: bool) -> tuple[float, Indices] | None:
     for top in () if exact else (127, 128**2 - 1):
         unit = kept.max() / top
         levels = np.maximum(np.rint(weights / unit), is_kept)
-        if (
-            np.mean(1 - np.minimum(kept, unit * levels[is_kept]) / np.maximum(kept, unit * levels[is_kept]))
-            < 0.01
-        ):
+        ratios = kept / (unit * levels[is_kept])
+        if np.abs(ratios - 1).mean() < 0.01:
             return unit, levels.astype(np.int64)
     return None
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bpiree_dist.data.matrices.pieces import in_turn, read_only
+from bpiree_dist.data.matrices.pieces import in_turn, read_only, small_power_sums
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Block, Parallel
 
@@ -80,13 +80,12 @@ class DenseBlock(Block):
             return origin + shift, np.maximum(sums[1] - sums[0] * shift, 0.0), sums[2]
 
     def power_sums(self, vectors: Floats, centre: Floats, highest: int = 3) -> Floats:
-        from bpiree_dist.data.matrices import dense_products
+        values = self.values
+        if values.size <= _SMALL_ENTRIES:
+            return small_power_sums(values, centre, vectors, highest)
+        from bpiree_dist.data.matrices.dense_products import power_sums
 
-        if self.values.size > _SMALL_ENTRIES and self.values.flags.f_contiguous:
-            return dense_products.power_sums(
-                read_only(self.values.T), read_only(centre), read_only(vectors), highest
-            )
-        return dense_products.power_sums_by_blas(self.values, centre, vectors, highest)
+        return power_sums(values.T, read_only(centre), read_only(vectors), highest)
 
     def correlate_at(self, indices: Indices, centre: Floats, vectors: Floats, parallel: Parallel) -> Floats:
         if len(indices) * self.shape[0] <= _SMALL_ENTRIES:

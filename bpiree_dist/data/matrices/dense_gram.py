@@ -10,7 +10,7 @@ from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Parallel
 
-_PANEL_ROWS = 768
+_PANEL_ROWS = 384
 _PIECE_PRODUCTS = 1 << 25  # less work than this is not worth a thread
 _PIECES = 4  # where there are fewer tiles, their rows are shared out
 
@@ -60,7 +60,7 @@ def grow_gram(
         with np.errstate(over="ignore", invalid="ignore"):
             for some in cut(rows.stop, _PANEL_ROWS, rows.start):
                 first = panel(left, some, dtype)
-                total += np.dot(first, (first if left == right else panel(right, some, dtype)).T)
+                total += first @ (first if left == right else panel(right, some, dtype)).T
         largest = (
             np.maximum(total.max(axis=0), -total.min(axis=0)),
             np.maximum(total.max(axis=1), -total.min(axis=1)),

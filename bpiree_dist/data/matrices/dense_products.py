@@ -7,12 +7,12 @@ import numpy as np
 
 from bpiree_dist.data.matrices import byte_products
 from bpiree_dist.data.matrices import dense_kernels as kernels
-from bpiree_dist.data.matrices.pieces import cut, in_turn, read_only
+from bpiree_dist.data.matrices.pieces import cut, in_turn, read_only, small_power_sums
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Parallel
 
 _FEW = 12
-_PANEL_ENTRIES = 1 << 17
+_PANEL_ENTRIES = 1 << 16
 _PIECE_BYTES = 4 << 20  # reading less is not worth a thread
 _MOST_PIECES = 8
 
@@ -59,7 +59,7 @@ def combine(
 
     def fill(part: slice) -> None:
         if len(out) <= _FEW:
-            for rows in cut(part.stop, _PANEL_ENTRIES // 2 // len(out), part.start):
+            for rows in cut(part.stop, _PANEL_ENTRIES // len(out), part.start):
                 kernels.combine_few(lines, indices, centre, coefficients, rows.start, rows.stop, out)
             return
         for rows in cut(part.stop, 512, part.start):
@@ -67,12 +67,15 @@ def combine(
                 out[:, rows] += coefficients[:, some] @ _panel(lines, indices[some], centre[some], rows)
 
     if len(indices):
-        parts = _pieces(lines.shape[1], 4096 // lines.itemsize, 4 * coefficients.size)
+        parts = _pieces(lines.shape[1], 8192 // lines.itemsize, 4 * coefficients.size)
         (parallel if len(parts) > 1 else in_turn)(fill, parts)
     return out
 
 
 def power_sums(lines: Array, centre: Floats, vectors: Floats, highest: int) -> Floats:
+    """As `Block.power_sums`. Here the block may be row-major."""
+    if not lines.flags.c_contiguous:
+        return _power_sums_by_blas(lines.T, centre, vectors, highest)
     if suits_digits(lines, len(lines)) and lines.view(np.uint8).max() <= 2:
         offsets = np.arange(3.0)[:, None] - centre
         powers = np.stack([offsets, offsets**2, np.abs(offsets) ** 3][:highest])
@@ -80,23 +83,17 @@ def power_sums(lines: Array, centre: Floats, vectors: Floats, highest: int) -> F
             "pvc,vmc->pmc", powers, byte_products.sums_by_genotype(lines.view(np.uint8), vectors)
         )
     if len(vectors) > 8 * _FEW:
-        return power_sums_by_blas(lines.T, centre, vectors, highest)
+        return _power_sums_by_blas(lines.T, centre, vectors, highest)
     out = np.empty((3, len(vectors), len(lines)))
-    kernels.sum_powers(lines, centre, vectors, out)
+    kernels.sum_powers(read_only(lines), centre, vectors, out)
     return out[:highest]
 
 
-def power_sums_by_blas(values: Array, centre: Floats, vectors: Floats, highest: int) -> Floats:
+def _power_sums_by_blas(values: Array, centre: Floats, vectors: Floats, highest: int) -> Floats:
     out = np.zeros((highest, len(vectors), values.shape[1]))
     for rows in cut(len(values), 512):
-        for part in cut(values.shape[1], _PANEL_ENTRIES // 2 // (rows.stop - rows.start)):
-            offsets = values[rows, part] - centre[part]
-            powers = offsets * offsets
-            out[0, :, part] += vectors[:, rows] @ offsets
-            out[1, :, part] += vectors[:, rows] @ powers
-            if highest == 3:
-                powers *= np.abs(offsets, out=offsets)
-                out[2, :, part] += vectors[:, rows] @ powers
+        for part in cut(values.shape[1], _PANEL_ENTRIES // (rows.stop - rows.start)):
+            out[:, :, part] += small_power_sums(values[rows, part], centre[part], vectors[:, rows], highest)
     return out
 
 
