@@ -10,7 +10,7 @@ from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Parallel
 
-_PANEL_ROWS = 384
+_PANEL_ROWS = 760  # not a multiple of 256, at which the lines of a panel collide in the cache
 _PIECE_PRODUCTS = 1 << 25  # less work than this is not worth a thread
 _PIECES = 4  # where there are fewer tiles, their rows are shared out
 

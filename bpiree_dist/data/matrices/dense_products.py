@@ -12,7 +12,7 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Parallel
 
 _FEW = 12
-_PANEL_ENTRIES = 1 << 16
+_PANEL_ENTRIES = 1 << 17
 _PIECE_BYTES = 4 << 20  # reading less is not worth a thread
 _MOST_PIECES = 8
 
@@ -59,7 +59,7 @@ def combine(
 
     def fill(part: slice) -> None:
         if len(out) <= _FEW:
-            for rows in cut(part.stop, _PANEL_ENTRIES // len(out), part.start):
+            for rows in cut(part.stop, _PANEL_ENTRIES // 2 // len(out), part.start):
                 kernels.combine_few(lines, indices, centre, coefficients, rows.start, rows.stop, out)
             return
         for rows in cut(part.stop, 512, part.start):
@@ -92,7 +92,7 @@ def power_sums(lines: Array, centre: Floats, vectors: Floats, highest: int) -> F
 def _power_sums_by_blas(values: Array, centre: Floats, vectors: Floats, highest: int) -> Floats:
     out = np.zeros((highest, len(vectors), values.shape[1]))
     for rows in cut(len(values), 512):
-        for part in cut(values.shape[1], _PANEL_ENTRIES // (rows.stop - rows.start)):
+        for part in cut(values.shape[1], _PANEL_ENTRIES // 2 // (rows.stop - rows.start)):
             out[:, :, part] += small_power_sums(values[rows, part], centre[part], vectors[:, rows], highest)
     return out
 
