@@ -10,10 +10,10 @@ from typing import Any
 import scipy.sparse as sp
 
 from bpiree_dist.errors import ConvergenceWarning, InputError
-from bpiree_dist.fitting.outcomes import Path, Result
-from bpiree_dist.fitting.prediction import training_means
+from bpiree_dist.fitting.assembly import as_path
+from bpiree_dist.fitting.outcomes import Path
 from bpiree_dist.fitting.preparation import Prepared
-from bpiree_dist.methods.base import Fit, Method, Report, Run
+from bpiree_dist.methods.base import Fit, Report, Run
 from bpiree_dist.methods.working_set.method import WorkingSet, measure_lam_max
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_count
@@ -125,7 +125,7 @@ def drive(
         if checkpoint:
             checkpoint.save(run.snapshot(), run.bytes_read, history)
         fits = run.fits()
-    return _as_path(prepared, method, run, fits, history, features), fits
+    return as_path(prepared, method, run, fits, history, features), fits
 
 
 def _reports(run: Run, wants_more: Callable[[list[Fit]], bool] | None) -> Iterator[Report]:
@@ -139,52 +139,6 @@ def _asks_to_stop(callback: Callable[[State], object], state: State) -> bool:
         return bool(callback(state))
     except StopIteration:
         return True
-
-
-def _as_path(
-    prepared: Prepared,
-    method: Method,
-    run: Run,
-    fits: list[Fit],
-    history: list[Sweep],
-    features: dict[str, Any],
-) -> Path:
-    problem, response = prepared.problem, prepared.response
-    passes = run.bytes_read / max(problem.matrix.nbytes, 1)
-    settings = {
-        "loss": repr(problem.loss),
-        "penalty": repr(problem.penalty),
-        "method": repr(method),
-        "intercept": bool(problem.intercept),
-        "standardize": bool(problem.standardize),
-        "positive": bool(problem.positive),
-        "memory": prepared.memory,
-    }
-    means = training_means(problem.matrix, [fit.x for fit in fits], prepared.memory)
-    results = [
-        Result(
-            x_sparse=fit.x,
-            intercept=float(fit.intercept[0]) if response.is_vector else fit.intercept,
-            lam=fit.lam,
-            objective=fit.objective,
-            status=fit.status,
-            optimality=fit.optimality,
-            sweeps=run.sweeps,
-            passes=passes,
-            history=history,
-            is_vector=response.is_vector,
-            settings=settings,
-            lam_max=run.lam_max,
-            task_names=response.names,
-            classes=response.classes,
-            steps=run.steps,
-            impute=problem.matrix.impute,
-            means=means,
-            **features,
-        )
-        for fit in fits
-    ]
-    return Path(results, passes, run.early_stop)
 
 
 def warn_unless_converged(path: Path) -> None:

@@ -59,6 +59,8 @@ class ResultRecord:
     """How A's gaps were filled. `predict` then fills those of new rows unasked."""
     means: ColumnMeans | None = None
     """What `predict` fills gaps with, for every feature that has a coefficient."""
+    baseline: Array | None = None
+    """What the loss keeps of the training rows: under Cox, records of `time` and `log_cumulative_hazard`."""
 
     @property
     def x(self) -> Floats:

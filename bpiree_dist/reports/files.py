@@ -88,6 +88,7 @@ class ResultWriter:
             "alleles": self._once(result.alleles, lambda alleles: self._archive.put_json(alleles.tolist())),
             "impute": result.impute,
             "means": self._once(result.means, self._means),
+            "baseline": self._once(result.baseline, self._archive.put_array),
         }
 
     def _pieces(self, x: sp.csc_array) -> list[Entry]:
@@ -178,6 +179,7 @@ def _result_reader(
             alleles=alleles(record.get("alleles")),
             impute=record.get("impute"),
             means=means(record["means"]) if record.get("means") else None,
+            baseline=archive.array(record["baseline"]) if record.get("baseline") else None,
         )
 
     return read
