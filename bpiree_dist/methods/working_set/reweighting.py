@@ -17,9 +17,8 @@ def lasso() -> CompiledPenalty:
 
 def tangent(term: Term, sizes: Floats) -> Term:
     """The weighted lasso that lies above the penalty, and touches it at blocks of these sizes."""
-    with np.errstate(invalid="ignore"):
-        weights = term.factor * term.penalty.slope(sizes, term.lam)
-    return Term(lasso(), 1.0, np.where(term.factor * (term.factor < np.inf) > 0, weights, term.factor))
+    scaled = (term.factor > 0) & (term.factor < np.inf)
+    return Term(lasso(), 1.0, term.factor * np.where(scaled, term.penalty.slope(sizes, term.lam), 1.0))
 
 
 def minimise(

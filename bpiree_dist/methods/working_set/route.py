@@ -105,12 +105,16 @@ def _from_lasso(solver: Solver, x: Floats, term: Term, tolerance: float) -> Iter
         np.full(len(x), tolerance),
     )
     thresholds = term.penalty.thresholds(term.lam, curvature, term.factor)
-    x = solver.descend(np.zeros(x.shape), Term(reweighting.lasso(), 0.7, thresholds), 3 * tolerances).x
-    x = solver.descend(x, Term(reweighting.lasso(), 0.3, thresholds), 3 * tolerances).x
+    crowded = 1.5 * np.count_nonzero(solver.sizes(x), axis=1) + 18
+    x = x.copy() if solver.datafit.loss.quadratic else np.zeros(x.shape)  # other losses may be flat there
+    for share in (0.7, 0.42, 0.25):
+        x = solver.descend(x, Term(reweighting.lasso(), share, thresholds), 10 * tolerances).x
+        if len(x) == 1 and np.count_nonzero(solver.sizes(x)) > crowded[0]:
+            break
     for share in (0.3, 0.1):
         sizes = solver.sizes(x)
         line = reweighting.tangent(term, sizes + share * thresholds / np.maximum(curvature, 1e-300))
-        x = solver.descend(x, line, 3 * tolerances).x
+        x = solver.descend(x, line, 10 * tolerances).x
     return solver.descend(x, term, tolerances)
 
 

@@ -1,0 +1,141 @@
+"""The blocks of a working set on which prox-Newton has a Hessian: the support, and those about to enter."""
+
+import math
+
+import numpy as np
+
+from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.methods.working_set.columns import Columns
+from bpiree_dist.methods.working_set.hessian import Hessian, Shape
+from bpiree_dist.methods.working_set.moves import strongest
+from bpiree_dist.model.arrays import Array, Floats, Indices
+
+_OVERHEAD = 2e6  # multiplications that BLAS does while Python takes one step
+_BY_VECTOR = 8  # a product with one vector costs this much more than one with many, for each multiplication
+_LARGEST_PART = 256  # variables, where the whole Hessian does not fit
+
+
+class ActiveSet:
+    def __init__(self, columns: Columns, shape: Shape, datafit: Datafit) -> None:
+        self._columns, self._shape, self._datafit = columns, shape, datafit
+        self._groups, self._n = len(columns.frame.norm), len(datafit.weights)
+        self._is_active = np.zeros(self._groups * (1 if shape.joined else shape.width), bool)
+        self._variables = np.diff(columns.frame.starts) * (
+            shape.width if shape.joined and not shape.shared else 1
+        )
+        self._spare = max(8, min(48, int(math.sqrt(_OVERHEAD / self._n)))) // (
+            1 if datafit.loss.quadratic else 4
+        )
+        self.parts: list[Hessian] = []
+        self.curvature = 1.0
+        """The mean second derivative of the loss, where the Hessian was taken."""
+        self._z = self._weights = np.empty(0)
+        self._size, self._age, self._damping = 0, 0, 1e-9
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether one step solves the problem on the active blocks."""
+        return self._datafit.loss.quadratic and len(self.parts) == 1
+
+    @property
+    def is_stale(self) -> bool:
+        return self._age > 0
+
+    @property
+    def checks_all(self) -> bool:
+        """Whether the next gradient should be on the whole working set, and not on the active blocks alone."""
+        return self.is_exact or _BY_VECTOR * (self._columns.size - self._size) * self._n < _OVERHEAD / 4
+
+    def begin(self, z: Floats, needed: Array) -> None:
+        """Make ready for a descent from z, in which these blocks take part."""
+        if not len(self._weights) or (self._cost < 0.3 and not self._datafit.loss.quadratic):
+            self._take_weights(z)
+            self._is_active[:], self.parts, self._size = False, [], 0
+            self._is_active[needed] = True  # their Hessian is built at the first step, with the newcomers'
+        elif (missing := needed & ~self._is_active).any():
+            self._add(missing.nonzero()[0])
+
+    def newcomers(self, scores: Floats, sizes: Floats) -> Indices:
+        """The blocks outside that would enter, and some runners-up."""
+        scores = np.where(self._is_active[: len(scores)], 0.0, scores)
+        if not (movers := int(np.count_nonzero(scores > 1.0))):
+            return np.empty(0, np.int64)
+        count = min(movers + movers // 2, self._spare + int(np.count_nonzero(sizes)) // 2) + self._spare
+        return np.sort(strongest(scores, count))
+
+    def update(self, z: Floats, needed: Array, scores: Floats, newcomers: Indices, progress: float) -> bool:
+        """Before a step: take in the newcomers, on a new Hessian where that pays. Returns whether it is new.
+
+        It pays if it costs no more than the steps that the old one is slowing, or if most of that is idle.
+        """
+        quadratic, cost, used = self._datafit.loss.quadratic, self._cost, int(np.count_nonzero(needed))
+        slow = cost < 0.3 or (progress > 0.03 and cost < 9 * self._age * max(progress, 0.1))
+        idle = len(newcomers) and np.count_nonzero(self._is_active) > 2 * used + 4 * self._spare
+        if renews := not self.parts or idle or (self._age and slow and not quadratic):
+            if self._age:
+                self._take_weights(z)
+            kept = needed.copy()
+            kept[strongest(scores * (self._is_active & (scores > 0.8)), self._spare + used // 4)] = True
+            kept[newcomers] = True
+            self._is_active[:], self.parts, self._size = False, [], 0
+            self._add(kept.nonzero()[0])
+        else:
+            self._add(newcomers)
+        return bool(renews)
+
+    def note_step(self, length: float) -> None:
+        """Damping grows where the line search had to come far back."""
+        self._age += not self._datafit.loss.quadratic
+        if length > 0.2:
+            self._damping = max(self._damping / 5, 1e-14)
+        else:
+            self._damping = min(1.0, max(self._damping, 1e-6) / max(length, 1e-3))
+
+    def on_all_blocks(self, z: Floats) -> Hessian:
+        hessian = Hessian(self._columns, self._shape, self._datafit, z, self._second_derivatives(z)[0])
+        hessian.add(np.arange(len(self._is_active)))
+        return hessian
+
+    @property
+    def _cost(self) -> float:
+        """Of a new Hessian, in steps."""
+        squares = self._size**2 / max(len(self.parts), 1)
+        return squares * self._n / 2 / (_OVERHEAD + 2 * _BY_VECTOR * self._size * self._n)
+
+    def _take_weights(self, z: Floats) -> None:
+        self._z, (self._weights, self.curvature), self._age = z, self._second_derivatives(z), 0
+
+    def _second_derivatives(self, z: Floats) -> tuple[Floats, float]:
+        """Damped, since where the loss is flat or concave the quadratic would have no minimum."""
+        weights = self._datafit.weights
+        if self._datafit.loss.quadratic:
+            return weights[None], 1.0
+        bends = np.maximum(self._datafit.hessian_diagonal(z), 0.0)
+        mean = float(bends.sum() / len(bends) / weights.sum())
+        bound = self._datafit.loss.curvature or max(mean, 1e-100)
+        return bends + self._damping * bound * weights, max(mean, 1e-3 * bound)
+
+    def _add(self, blocks: Indices) -> None:
+        if not len(blocks):
+            return
+        if self._columns.lead and not self._shape.joined:  # intercepts must come first
+            blocks = blocks[np.argsort(blocks % self._groups > 0, kind="stable")]
+        self._is_active[blocks] = True
+        sizes, largest = self._variables[blocks % self._groups], self._shape.largest
+        self._size += int(sizes.sum())
+        if self._size <= largest:
+            self.parts = self.parts or [self._new_part()]
+            return self.parts[0].add(blocks)
+        largest = max(8, min(_LARGEST_PART, largest**2 // self._size))  # parts of this size fit together
+        if any(len(part.positions) > 2 * largest + sizes.max() for part in self.parts):
+            self.parts, self._size = [], 0
+            return self._add(self._is_active.nonzero()[0])
+        while len(blocks):
+            if not self.parts or len(self.parts[-1].positions) >= largest:
+                self.parts.append(self._new_part())
+            count = max(1, int(sizes.cumsum().searchsorted(largest - len(self.parts[-1].positions), "right")))
+            self.parts[-1].add(blocks[:count])
+            blocks, sizes = blocks[count:], sizes[count:]
+
+    def _new_part(self) -> Hessian:
+        return Hessian(self._columns, self._shape, self._datafit, self._z, self._weights)
