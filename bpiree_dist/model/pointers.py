@@ -32,6 +32,7 @@ def _pointer_to(item: Any) -> Any:
 
 floats = _pointer_to(types.float64)
 """floats(address, offset) points at that many numbers past the address."""
+singles = _pointer_to(types.float32)
 integers = _pointer_to(types.int64)
 
 

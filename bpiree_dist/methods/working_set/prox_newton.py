@@ -162,7 +162,7 @@ class ProxNewton(Solver):
         return self.columns.correlate(residual, positions)[part.index // self.columns.size, places]
 
     def _measure(self, point: _Point, gradient: Floats, term: Term, jumps: bool) -> tuple[float, Floats]:
-        """The largest move, and the scores of the blocks at zero, under the curvature that the loss has here."""
+        """The largest move, and the scores of the blocks at zero, under the present curvature."""
         shape, frame, lead = self.shape, self.columns.frame, self.columns.lead
         found = measure(
             frame,

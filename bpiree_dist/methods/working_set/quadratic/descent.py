@@ -140,7 +140,7 @@ def descend(
                 if worst <= 0.5 * tolerance or s.work > _MOST_WORK:
                     break
                 exact = not entered and not s.factored
-                find_direction(s, max(1e-6, (0.1 * tolerance / worst) ** 2) if exact else 1e-3)
+                find_direction(s, max(1e-7, (0.2 * tolerance / worst) ** 2) if exact else 1e-3)
                 share = search_line(s, penalty, lam)
                 settled = share > 0.0
                 # While blocks are coming in, one full step is enough.
@@ -148,7 +148,7 @@ def descend(
                     break
             linearise(s, penalty, lam)
             moving, entered = False, 0.0
-            jumps_only = settled and s.factored == s.rank and turn % 8 < 7
+            jumps_only = settled and turn % 8 < 7
             for place in range(s.count):
                 move = _step(s, penalty, lam, support[place], tolerance, jumps_only)
                 moving = moving or move > tolerance or move < 0.0

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from bpiree_dist.methods.working_set.quadratic.cholesky import append_slot, delete_slot, solve
 from bpiree_dist.methods.working_set.quadratic.state import (
     CONJUGATE,
@@ -13,7 +15,7 @@ from bpiree_dist.methods.working_set.quadratic.state import (
     SOLVED,
 )
 from bpiree_dist.model.compiler import helper
-from bpiree_dist.model.pointers import Pointer, add_scaled, floats, inner, integers
+from bpiree_dist.model.pointers import Pointer, add_scaled, floats, inner, integers, singles
 from bpiree_dist.penalties.compiled import Handle, terms
 
 ROUNDING = 4e-15  # the share of F within which a fall cannot be told from a rise
@@ -40,6 +42,30 @@ def multiply(s: Any, which: int) -> None:
             for j in range(size):
                 image[j] += a * p[j] + b * q[j] + c * r[j] + d * t[j]
     s.work += s.width * rank * size
+
+
+@helper
+def _multiply_roughly(s: Any) -> None:
+    """image = H times the conjugate direction, from a quarter of the bytes. It only proposes a step."""
+    size, rank, slots, largest = s.size, s.rank, integers(s.slots, 0), 1e-300
+    conjugate, image, roots = vector(s, CONJUGATE, 0), vector(s, IMAGE, 0), floats(s.rough, 0)
+    given, sums = singles(s.rough, 2 * size), singles(s.rough, 3 * size)
+    for j in range(2 * size):
+        given[j] = 0.0
+    for i in range(rank):
+        largest = max(largest, abs(conjugate[i] * roots[slots[i]]))
+    for i in range(rank):
+        given[slots[i]] = conjugate[i] * roots[slots[i]] / largest
+    for i in range(rank):
+        own = slots[i]
+        row, weight, total = singles(s.rough, 4 * size + own * (own + 1) // 2), given[own], np.float32(0.0)
+        for j in range(own):
+            total += row[j] * given[j]
+            sums[j] += weight * row[j]
+        sums[own] += total + weight
+    for i in range(rank):
+        image[slots[i]] = sums[slots[i]] * roots[slots[i]] * largest
+    s.work += rank * size // 4
 
 
 @helper
@@ -93,7 +119,7 @@ def find_direction(s: Any, reduction: float) -> None:
     """Solve Hessian·direction = remainder by conjugate gradients, under the factor or else the diagonal."""
     width, size, rank, slots = s.width, s.size, s.rank, integers(s.slots, 0)
     bounded = s.positive and rank * width > s.count  # entries at zero inside a block must stay there
-    allowance = 1e7 + 20.0 * rank * size + s.work
+    allowance = 1e7 + 5.0 * rank * size + s.work
     if rank > s.capacity or bounded or (float(rank) ** 3 - float(s.factored) ** 3) / 6 > allowance:
         s.factored = 0
     else:
@@ -122,7 +148,9 @@ def find_direction(s: Any, reduction: float) -> None:
             conjugate[i] = solved[i] + (energy / previous * conjugate[i] if iteration else 0.0)
             # The factor's own matrix takes `solved` back to the remainder, so that product comes free.
             product[i] = remainder[i] + (energy / previous * product[i] if iteration else 0.0)
-        if not s.factored:
+        if not s.factored and s.rough:
+            _multiply_roughly(s)
+        elif not s.factored:
             multiply(s, CONJUGATE)
         curved, exact = solved, s.factored > 0  # `solved` is spent, and now takes Hessian·conjugate
         for k in range(width):

@@ -13,6 +13,7 @@ from bpiree_dist.penalties.compiled import CompiledPenalty
 
 ROUNDS = 400  # each steps a block at most once, so that scans are a bounded number of steps apart
 _LARGEST_FACTOR = 2000
+_ROUGH_FROM = 500  # blocks in the support, beyond which products with H no longer come from the cache
 
 
 class Term(NamedTuple):
@@ -63,6 +64,7 @@ class Quadratic:
         self._state, self._cholesky = np.zeros(1, STATE), np.empty((0, 0))
         self._lists, self._by_slot = np.empty((2, 0), np.int64), np.empty((4, 0))
         self._records, self.curvature = records, np.empty(0)
+        self._rough, self._rounded = np.empty(0, np.float32), 0
         self.stepped: list[Indices] = []
         """The blocks that took a step of their own, in order, where these are recorded."""
         self.grow(gram, starts)
@@ -84,6 +86,8 @@ class Quadratic:
             self._cholesky = np.empty((min(size + size // 2 * (known > 0), _LARGEST_FACTOR) | 1,) * 2)
             self._cholesky[:factored, :factored] = old[:factored, :factored]
         entries = self._settings["width"] * size
+        if entries == size and self._state["count"][0] > _ROUGH_FROM:
+            self._round(gram)
         self._scratch = np.empty((VECTORS + 1) * entries + 8)
         self._trace = np.empty(2 * ROUNDS * blocks if self._records else 0, np.int64)
         listed, slotted, scratch, row = address(lists), address(by_slot), address(self._scratch), 8 * size + 8
@@ -91,12 +95,28 @@ class Quadratic:
         self._state[0] = (
             *(address(gram), address(starts), address(self.curvature), 0, 0, scratch + 8 * VECTORS * entries),
             *(slotted, listed, listed + row, slotted + row, slotted + 2 * row),
-            *(address(self._cholesky), slotted + 3 * row, scratch, address(self._trace)),
+            *(
+                address(self._cholesky),
+                slotted + 3 * row,
+                address(self._rough) * (self._rounded == size),
+                scratch,
+                address(self._trace),
+            ),
             *(size, gram.strides[0] // 8, self._settings["width"], blocks),
             *(self._settings["positive"], self._settings["unsigned"], state["count"], state["rank"]),
             *(state["factored"], len(self._cholesky), 0, len(self._trace), 0),
         )
         self._last: tuple[Term, Floats] | None = None
+
+    def _round(self, gram: Floats) -> None:
+        """The triangle follows the roots of the diagonal, and room for two vectors."""
+        size, old, known = len(gram), self._rough, self._rounded
+        self._rough, self._rounded = np.empty(4 * size + size * (size + 1) // 2, np.float32), size
+        roots, triangle = self._rough[: 2 * size].view(np.float64), self._rough[4 * size :]
+        roots[:] = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        triangle[: known * (known + 1) // 2], scales = old[4 * known :], 1.0 / roots
+        for j in range(known, size):
+            triangle[j * (j + 1) // 2 :][:j] = gram[j, :j] * scales[:j] * scales[j]
 
     def _bound_blocks(self, first: int) -> None:
         sizes = np.diff(self.starts)

@@ -14,6 +14,7 @@ _ADDRESSES = (
     "diagonal",  # for each slot, the penalty's curvature across its block
     "radial",  # for each block of the support, what that lacks along the block, over its squared size
     *("cholesky", "shift"),  # the factor of H on the slots, plus `shift` on the diagonal
+    "rough",  # of a large H, the lower triangle in float32, scaled to a diagonal of ones; else 0
     "scratch",
     "trace",  # the blocks that took a step, in order
 )
