@@ -43,7 +43,7 @@ class ActiveSet:
 
     @property
     def checks_all(self) -> bool:
-        """Whether the next gradient should be on the whole working set, and not on the active blocks alone."""
+        """Whether the next gradient should be on the whole working set, not just the active blocks."""
         return self.is_exact or _BY_VECTOR * (self._columns.size - self._size) * self._n < _OVERHEAD / 4
 
     def begin(self, z: Floats, needed: Array) -> None:
@@ -90,6 +90,13 @@ class ActiveSet:
             self._damping = max(self._damping / 5, 1e-14)
         else:
             self._damping = min(1.0, max(self._damping, 1e-6) / max(length, 1e-3))
+
+    def damp(self) -> bool:
+        """Where the loss is flat, the quadratic's moves may look too small. Returns whether to retry."""
+        if self._datafit.loss.quadratic or self._damping >= 1e-2:
+            return False
+        self._damping, self._age, self.parts = 1e-2, 1, []
+        return True
 
     def on_all_blocks(self, z: Floats) -> Hessian:
         hessian = Hessian(self._columns, self._shape, self._datafit, z, self._second_derivatives(z)[0])

@@ -19,7 +19,8 @@ from bpiree_dist.methods.working_set.moves import ranked
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STALLED, STATUSES, Points
 from bpiree_dist.methods.working_set.refine import Assignment
-from bpiree_dist.methods.working_set.route import PLAIN, SWAPS, Route, Stage
+from bpiree_dist.methods.working_set.route import Route, Stage
+from bpiree_dist.methods.working_set.search import PLAIN, SWAPS
 from bpiree_dist.methods.working_set.workers import Workers
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.status import Status

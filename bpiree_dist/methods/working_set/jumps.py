@@ -151,10 +151,11 @@ class _Search:
         start = (
             far
             * _SHARES[
-                np.where(dips.any(axis=0), np.where(dips, levels, np.inf).argmin(axis=0), 0), None, None
+                np.where(dips.any(axis=0), np.where(dips, levels, np.inf).argmin(axis=0), -1), None, None
             ]
         )
-        for values, steps in ((start, 12), (zero[left], 4 * in_support.any())):
+        near = far * np.where(np.arange(far.shape[2]) < self.size, 0.1, 0.01)  # the intercept follows late
+        for values, steps in ((start, 12), (near, 6), (zero[left], 4 * in_support.any())):
             values, value, _ = rest._descend(values, steps, penalised=True)
             lower = value < lowest[left]
             best[left[lower]], lowest[left[lower]] = values[lower], value[lower]
@@ -181,7 +182,7 @@ class _Search:
         return self.datafit.gradient(z) @ self.a.swapaxes(1, 2) * self.free, z
 
     def _descend(self, values: Floats, steps: int, penalised: bool) -> tuple[Floats, Floats, Floats]:
-        """Damped Newton's steps with reweighting. Returns the values, their F, and what more is promised."""
+        """Damped Newton's steps. Returns the values, their F, and what more is promised."""
         size, eye, radius = self.size, np.eye(self.a.shape[1]), self.datafit.loss.radius
         level, length = (
             self._loss(values) + (self.penalty(values) if penalised else 0.0),
@@ -201,9 +202,17 @@ class _Search:
             gradient += ridge * values
             if self.positive:
                 ridge[..., :size][(values[..., :size] <= 0) & (gradient[..., :size] >= 0)] = 1e200
-            change = (
-                -np.linalg.solve(hessian + ridge[..., None] * eye, gradient[..., None])[..., 0] * self.free
-            )
+            # The ridge holds only across a block's direction. Along it, the penalty's own curvature does.
+            ray, undone = np.zeros(values.shape), np.ones(len(values))
+            if penalised:
+                further = self.term.factor * self.term.penalty.slope(1.001 * sizes, self.term.lam)
+                undone += (slopes - further) / np.maximum(0.001 * slopes, 1e-300)
+                ray[..., :size] = values[..., :size] * (np.sqrt(slopes / sizes) / sizes)[:, None, None]
+            both = np.linalg.solve(hessian + ridge[..., None] * eye, np.stack([gradient, ray], axis=-1))
+            along, back = (both * ray[..., None]).sum(axis=(1, 2)).T
+            undone = np.minimum(undone, 0.95 / np.maximum(back, 1e-100) + 0.05)  # some curvature must be left
+            extra = undone * along / np.maximum(1.0 - undone * back, 1e-9)
+            change = -(both[..., 0] + extra[:, None, None] * both[..., 1]) * self.free
             promised = -0.5 * (gradient * change).sum(axis=(1, 2))
             if (promised <= 1e-14 * np.abs(level)).all():
                 break

@@ -23,8 +23,8 @@ class LeastSquares(Solver):
     def __init__(
         self, columns: Columns, datafit: Datafit, shape: Shape, gram: Floats | None = None, alone: bool = True
     ) -> None:
-        """A problem that is `alone` keeps its factor. In a stack none does, so its size cannot matter."""
-        self.columns, self.datafit, self.shape, self._alone = columns, datafit, shape, alone
+        """A problem that is `alone` keeps its factor from one descent to the next."""
+        self.columns, self.datafit, self.shape, self.alone = columns, datafit, shape, alone
         self.gram = gram_of(columns, datafit.weights) if gram is None else gram
         self._quadratic = Quadratic(
             self.gram, columns.frame.starts, shape.width, shape.positive, 0, shape.records
@@ -35,7 +35,7 @@ class LeastSquares(Solver):
         self._at_zero = -0.5 * np.einsum("pkn,pkn->p", b, residuals)
 
     def descend(self, x: Floats, term: Term, tolerance: Floats, ceiling: Floats | None = None) -> Iterate:
-        flags = {"support_only": ceiling is not None, "keep_factor": self._alone}
+        flags = {"support_only": ceiling is not None, "keep_factor": self.alone}
         objective, at_rest = reweighting.minimise(self._quadratic, x, self._linear, term, tolerance, **flags)
         return Iterate(x, objective + self._at_zero, at_rest)
 

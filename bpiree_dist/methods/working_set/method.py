@@ -7,8 +7,8 @@ import numpy as np
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.base import Method, Run
 from bpiree_dist.methods.working_set.plan import Plan
-from bpiree_dist.methods.working_set.route import PLAIN, STARTS, THOROUGH
 from bpiree_dist.methods.working_set.run import WorkingSetRun
+from bpiree_dist.methods.working_set.search import PLAIN, STARTS, THOROUGH
 from bpiree_dist.model.checks import check_count
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response

@@ -8,7 +8,8 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.quadratic.descent import LAST_INDEX
 from bpiree_dist.methods.working_set.refine import COLUMNS_SHARE
-from bpiree_dist.methods.working_set.route import PLAIN, STARTS, SWAPS, Stage
+from bpiree_dist.methods.working_set.route import Stage
+from bpiree_dist.methods.working_set.search import PLAIN, STARTS, SWAPS
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.problem import Goal, Problem

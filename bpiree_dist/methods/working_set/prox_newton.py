@@ -89,7 +89,7 @@ class ProxNewton(Solver):
                 point, jumping = self._step(part, point, slopes, term, accuracy, jumping)
             same_support = ((start.sizes > 0) == (point.sizes > 0)).all()
             settled = same_support or tells_all
-            if point is start and not active.is_stale:
+            if point is start and not active.is_stale and (move <= enough or not active.damp()):
                 at_rest = move <= enough
                 if whole or ceiling is not None or not at_rest:
                     break  # nothing is left to do, or rounding error stops progress

@@ -1,129 +1,126 @@
-"""From one minimum of a nonconvex F, move to lower ones by adding, dropping and swapping blocks."""
+"""From one minimum of a nonconvex F, look for a lower one. Whatever is tried, F never ends higher.
+
+    swap blocks while that lowers F
+    unless the columns are nearly orthogonal, come in from the lasso too, swap there, and keep the lower F
+    where they are nearly collinear, do so from looser lassos, and by way of a higher λ
+    where the support rivals the rows in number, come in by reweighted least squares
+    for a thorough search, shake the best point again and again
+
+The effort follows cheap signs, and shrinks as the support grows.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
-from bpiree_dist.methods.working_set.least_squares import LeastSquares
-from bpiree_dist.methods.working_set.moves import strongest
-from bpiree_dist.methods.working_set.quadratic.problem import Moves, Term
+from bpiree_dist.methods.working_set import starts
+from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.methods.working_set.solver import Iterate, Solver
-from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.methods.working_set.swapping import Neighbourhood, TooLarge, is_lower, keep_lower, swap
+from bpiree_dist.model.arrays import Floats
 
-_BUDGET = 4e7  # multiplications for rounds of swaps at one λ, beyond the first few
-_FAILURES = 3  # trials that may fail in one round
+PLAIN, SWAPS, STARTS, THOROUGH = range(4)
+"""How hard a stage looks for a lower minimum."""
 
-
-def is_lower(trial: Iterate, point: Iterate, tolerance: Floats) -> Array:
-    """By more than descents to this tolerance, or rounding, could account for."""
-    return trial.objective < point.objective - 0.1 * tolerance**2 - 1e-13 * np.abs(point.objective)
-
-
-def keep_lower(point: Iterate, trial: Iterate, tolerance: Floats) -> Iterate:
-    lower = is_lower(trial, point, tolerance).nonzero()[0]
-    return point.put(lower, trial.take(lower))
+_COHERENT, _COLLINEAR = 0.4, 0.97  # the cosine between a column of the support and its nearest other
+_CROWDED = 0.3  # the support's share of the rows
+_STARTS_BUDGET = 1e8  # multiplications for one round of swaps, up to which other starts are tried
+_SWAPS_BUDGET = 2e9
+_SHAKES = 48
 
 
-def swap(solver: Solver, point: Iterate, term: Term, tolerance: float, coherent: bool) -> Iterate:
-    """Swaps are tried on the support and its likeliest rivals, where each trial is cheap."""
-    if len(point.x) > 1 or (isinstance(solver, LeastSquares) and solver.columns.size <= 320):
-        return _swap_while_it_pays(solver, point, term, tolerance)
-    for _ in range(6 if coherent else 2):
-        groups = _rivals(solver, point.x, coherent)
-        positions, starts = solver.columns.members(groups)
-        if starts[-1] * (1 if solver.shape.shared else solver.shape.width) > solver.shape.largest // 2:
-            break
-        near = solver.on(groups)
-        factor = term.factor.reshape(-1, len(solver.columns.frame.norm))[:, groups].ravel()
-        start = Iterate(point.x[:, :, positions].copy(), point.objective.copy(), point.at_rest)
-        found = _swap_while_it_pays(near, start, term._replace(factor=factor), tolerance)
-        if not is_lower(found, point, np.array(tolerance))[0]:
-            break
-        x = np.zeros(point.x.shape)
-        x[:, :, positions] = found.x
-        point = solver.descend(x, term, np.full(1, tolerance))
-    return point
+def search(
+    solver: Solver, point: Iterate, term: Term, tolerance: float, effort: int, largest: int, seed: int
+) -> Iterate:
+    """Problems with no penalised block in their support, or more than `largest`, stay as they are."""
+    counts = np.count_nonzero(solver.sizes(point.x) * term.factor, axis=1)
+    if not len(live := ((counts > 0) & (counts <= largest)).nonzero()[0]):
+        return point
+    run = _Search(solver.take(live), point.take(live), term, tolerance)
+    with suppress(TooLarge):
+        run.seek(effort, int(counts.max()), seed)
+    return point.put(live, run.best)
 
 
-def _rivals(solver: Solver, x: Floats, coherent: bool) -> Indices:
-    """The support, the groups with the largest gradients, and those most like the support's columns."""
-    columns, n = solver.columns, len(solver.datafit.weights)
-    frame = columns.frame
-    kept = np.logical_or.reduceat(x[0].any(axis=0), frame.starts[:-1]) | (frame.factor == 0)
-    open_to, size = ~kept / np.maximum(frame.norm, 1e-300), np.count_nonzero(kept)
-    count = 24 + size // 2 + int(min(64, 2e5 / (n + 10 * size) / (size + 2)))
-    pulls = np.add.reduceat(np.square(solver.gradient(x)[0]).sum(axis=0), frame.starts[:-1])
-    kept[strongest(pulls * open_to, count)] = True
-    if coherent and size * columns.size * n < 4 * _BUDGET:
-        products = np.add.reduceat(
-            np.square(solver.products(x[0].any(axis=0).nonzero()[0])), frame.starts[:-1], axis=1
+@dataclass
+class _Search:
+    solver: Solver
+    best: Iterate
+    term: Term
+    tolerance: float
+    coherence: float = _COLLINEAR
+
+    def seek(self, effort: int, count: int, seed: int) -> None:
+        solver, term, tolerance = self.solver, self.term, self.tolerance
+        rows, alone = int(np.count_nonzero(solver.datafit.weights)), solver.alone
+        cost = count * count * (rows + 10 * count) * alone
+        if cost > _SWAPS_BUDGET and effort < THOROUGH:
+            return
+        if alone:
+            self.coherence = _coherence(solver, self.best.x)
+        crowded = alone and count > _CROWDED * rows
+        if effort < STARTS or cost > _STARTS_BUDGET or not (self.coherence > _COHERENT or crowded):
+            self._enter(self.best.x.copy())
+        else:
+            collinear = alone and self.coherence > _COLLINEAR and solver.datafit.loss.quadratic
+            shares = (0.35, 0.12, 0.04) if collinear else (0.35,) if cost < 0.1 * _STARTS_BUDGET else (0.6,)
+            for index, x in enumerate(starts.lassos(solver, self.best.x, term, tolerance, shares)):
+                self._enter(x, smoothings=(1.0, 0.3, 0.1) if collinear else (0.3,), with_best=not index)
+            if collinear:
+                self._enter(self.best.x.copy(), by_way_of=3.0)
+            if crowded and starts.can_smooth(solver):
+                self._enter(starts.smoothed(solver, self.best.x, term))
+        random = np.random.default_rng(seed)
+        for _ in range(_SHAKES if effort == THOROUGH else 0):
+            self._enter(starts.shaken(solver, self.best.x, term, tolerance, random))
+
+    def _enter(
+        self, x: Floats, smoothings: tuple[float, ...] = (), with_best: bool = False, by_way_of: float = 1.0
+    ) -> None:
+        """Descend from x and swap, in neighbourhoods that move along, and keep the lower F."""
+        tolerance, tolerances, coherent = (
+            self.tolerance,
+            np.full(len(x), self.tolerance),
+            self.coherence > _COHERENT,
         )
-        for likeness in products * open_to * ~kept:
-            kept[strongest(likeness, max(2, count // size))] = True
-    return kept.nonzero()[0]
+        point = None
+        for _ in range(4 if self.coherence > _COLLINEAR else 1 + coherent):
+            centre = self.best.x if smoothings and self.coherence <= _COLLINEAR else x
+            near = Neighbourhood(self.solver, centre, self.term, coherent, np.abs(x) + np.abs(self.best.x))
+            solver, term = near.solver, near.term
+            x = starts.reweight(solver, near.narrow(x), term, tolerance, smoothings)
+            if by_way_of != 1.0:
+                higher = term._replace(lam=by_way_of * term.lam)
+                x = swap(solver, solver.descend(x, higher, tolerances), higher, tolerance).x
+            found = solver.descend(x, term, tolerances)
+            if with_best and self.coherence <= _COLLINEAR:  # swaps are spent on the better start alone
+                found = keep_lower(
+                    Iterate(near.narrow(self.best.x).copy(), self.best.objective.copy(), self.best.at_rest),
+                    found,
+                    tolerances,
+                )
+            found = swap(solver, found, term, tolerance)
+            if near.is_whole:
+                point = found
+                break
+            if not is_lower(found, point or self.best, tolerances)[0] and (
+                point or self.coherence <= _COLLINEAR
+            ):
+                break
+            point = self.solver.descend(near.widen(found.x), self.term, tolerances)
+            x, smoothings, with_best, by_way_of = point.x.copy(), (), False, 1.0
+        if point:
+            self.best = keep_lower(self.best, point, tolerances)
 
 
-def _swap_while_it_pays(solver: Solver, point: Iterate, term: Term, tolerance: float) -> Iterate:
-    live, turn = np.arange(len(point.x)), 0
-    while len(live):
-        part, here, turn = solver.take(live), point.take(live), turn + 1
-        before = here.objective.copy()
-        here = _try_moves(part, here, part.price_moves(here.x, term), term, np.full(len(live), tolerance))
-        gained = (here.objective < before).nonzero()[0]
-        if not len(gained):
-            break
-        live, here = live[gained], here.take(gained)
-        here = solver.take(live).descend(here.x, term, np.full(len(live), tolerance))
-        point, sizes = point.put(live, here), np.count_nonzero(solver.sizes(here.x), axis=1)
-        live = live[(turn - 2) * (2e6 + sizes**2 * solver.columns.size) < _BUDGET]
-    return point
-
-
-def _try_moves(solver: Solver, point: Iterate, moves: Moves, term: Term, tolerance: Floats) -> Iterate:
-    """Each problem tries its moves, best first, until a few have failed."""
-    order = (-moves.gains.astype(np.float32)).argsort(axis=1, kind="stable")
-    chances, live = (
-        _FAILURES + np.count_nonzero(moves.blocks[:, 1::2, 0] >= 0, axis=1) // 16,
-        np.arange(len(order)),
-    )
-    for choice in order.T:
-        live = live[(moves.gains[live, choice[live]] > 0) & (chances[live] > 0)]
-        if not len(live):
-            break
-        x = point.x[live]
-        valid = _apply(
-            solver, x, moves.blocks[live, choice[live]], moves.values[live, choice[live]]
-        ).nonzero()[0]
-        if not len(trying := live[valid]):
-            continue
-        here = Iterate(x, point.objective[trying], point.at_rest)
-        trial = solver.take(trying).descend(
-            x if len(valid) == len(x) else x[valid], term, tolerance[trying], here.objective
-        )
-        lower = is_lower(trial, here, tolerance[trying])
-        chances[trying] -= ~lower
-        if lower.any():
-            point = point.put(trying[lower], trial.take(lower.nonzero()[0]))
-    return point
-
-
-def _apply(solver: Solver, x: Floats, blocks: Indices, values: Floats) -> Array:
-    """Make one move in each problem's x. Flags those that earlier moves have left possible."""
-    starts, view, problems = (
-        solver.columns.frame.starts,
-        solver.shape.by_block(x),
-        np.arange(len(x))[:, None, None],
-    )
-    tasks, groups = np.divmod(blocks, len(starts) - 1)
-    members = np.minimum(starts[groups, None] + np.arange(values.shape[2]), starts[groups + 1, None] - 1)
-    index = problems, np.maximum(tasks, 0)[:, :, None], slice(None), members
-    held = view[index]  # (problems, leaving and entering, members, width)
-    used, absent = held.any(axis=(2, 3)), blocks < 0
-    last = (members[:, 1] - starts[groups[:, 1], None])[:, :, None]
-    held[:, 0], held[:, 1] = (
-        0.0,
-        np.take_along_axis(values.swapaxes(1, 2), last, axis=1)
-        if values.shape[2] > 1
-        else values.swapaxes(1, 2),
-    )
-    problem, side = (~absent).nonzero()
-    view[problem[:, None], tasks[problem, side, None], :, members[problem, side]] = held[problem, side]
-    return (used[:, 0] | absent[:, 0]) & (~used[:, 1] | absent[:, 1])
+def _coherence(solver: Solver, x: Floats) -> float:
+    """Judged from a few of the support's columns. Duplicates do not count, since either will serve."""
+    frame, lead = solver.columns.frame, solver.columns.lead
+    used = x[0, :, lead:].any(axis=0).nonzero()[0] + lead
+    some, members = used[:: -(-len(used) // 6)], np.diff(frame.starts)
+    norms = np.maximum(frame.norm / members, 1e-300).repeat(members)
+    squares = solver.products(some) ** 2 / norms / norms[some, None]
+    squares[np.arange(len(some)), some] = squares[np.abs(squares - 1) < 1e-9] = 0.0
+    return math.sqrt(np.median(squares.max(axis=1)))

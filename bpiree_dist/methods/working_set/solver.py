@@ -39,6 +39,8 @@ class Solver(ABC):
     datafit: Datafit
     """With a leading axis for the problems."""
     shape: Shape
+    alone = True
+    """Whether it is never in a stack. One that may be decides nothing by the stack, so that cannot matter."""
     curvature = 1.0
     """The loss's mean second derivative, where it was last taken."""
 
