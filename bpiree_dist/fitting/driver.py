@@ -19,6 +19,8 @@ from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_count
 from bpiree_dist.model.problem import Goal
 from bpiree_dist.model.result import Sweep
+from bpiree_dist.model.spill import Spill
+from bpiree_dist.reports.delivery import Delivery
 from bpiree_dist.reports.progress import open_progress
 from bpiree_dist.runtime.choice import open_runtime
 
@@ -57,12 +59,12 @@ def make_goal(prepared: Prepared, lams: tuple[float, ...], relative: bool, **lim
 def drive(
     prepared: Prepared,
     goal: Goal,
-    on_finished: Callable[[sp.csc_array], None] | None = None,
+    delivery: Delivery | None = None,
     wants_more: Callable[[list[Fit]], bool] | None = None,
 ) -> tuple[Path, list[Fit]]:
     """Run to the end, and on to lower values of λ for as long as `wants_more` says so.
 
-    `on_finished` gets columns of X, in order, where the method finishes them early.
+    `delivery` gets each batch of tasks as it finishes.
     """
     problem, response, options = prepared.problem, prepared.response, prepared.options
     method = options.method or WorkingSet()
@@ -100,10 +102,12 @@ def drive(
             goal = replace(goal, lams=(goal.lams[0] * lam_max,), relative=False)
         run = method.start(problem, response, goal, runtime)
         run.lam_max, run.bytes_read = lam_max, bytes_before
+        run.spill = Spill(prepared.memory // 32, delivery and delivery.folder)
         if checkpoint and (saved := checkpoint.load()):
             run.restore(saved.snapshot)
             run.bytes_read, history = saved.bytes_read, [Sweep(*row) for row in saved.history]
             began -= history[-1].seconds if history else 0.0
+            del saved  # which holds the file open
         for report in _reports(run, wants_more):
             sweep = Sweep(
                 report.stage,
@@ -116,8 +120,8 @@ def drive(
             )
             history.append(sweep)
             display.update(sweep)
-            if on_finished and report.finished is not None:
-                on_finished(report.finished)
+            if delivery and report.finished is not None:
+                delivery.append(report.finished)
             if checkpoint:
                 checkpoint.offer(run.snapshot, run.bytes_read, history)
             if options.callback and _asks_to_stop(options.callback, State(*sweep, run, response.is_vector)):

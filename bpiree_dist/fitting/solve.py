@@ -10,6 +10,7 @@ from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.preparation import prepare
 from bpiree_dist.model.checks import check_number
 from bpiree_dist.penalties import Penalty
+from bpiree_dist.reports.delivery import Delivery
 
 
 def solve(
@@ -41,18 +42,11 @@ def solve(
     level = (
         check_number("lam_ratio", lam_ratio, above=0) if lam is None else check_number("lam", lam, above=0)
     )
-    delivery = None
-    if out is not None:
-        from bpiree_dist.reports.delivery import Delivery
-
-        delivery = Delivery("solve", options, out=out)
+    delivery = Delivery("solve", options, out=out)
     prepared = prepare(A, B, penalty, parse_options(options))
     goal = make_goal(prepared, (level,), relative=lam is None)
-    if delivery is None:
-        path, _ = drive(prepared, goal)
-    else:
-        with delivery:
-            path, _ = drive(prepared, goal, delivery.append)
-            delivery.finish(path[0])
+    with delivery:
+        path, _ = drive(prepared, goal, delivery)
+        delivery.finish(path[0])
     warn_unless_converged(path)
     return path[0]

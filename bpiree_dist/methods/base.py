@@ -1,7 +1,7 @@
 """What the driver asks of a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,12 @@ import scipy.sparse as sp
 from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
+from bpiree_dist.model.sheets import Assembled, Sheet
+from bpiree_dist.model.spill import Spill
 from bpiree_dist.model.status import Status
 from bpiree_dist.runtime.base import Runtime
 
-Snapshot = dict[str, Array]
+Snapshot = Mapping[str, Array]
 """A run's whole state, as arrays of numbers or text."""
 
 
@@ -26,15 +28,15 @@ class Report:
     lam: float
     objective: float
     nonzeros: int
-    finished: sp.csc_array | None = None
-    """Columns of X, in order, that became final since the last report, where a method works in batches."""
+    finished: Sheet | None = None
+    """Columns of X that became final since the last report, where a method works in batches."""
 
 
 @dataclass(frozen=True)
 class Fit:
     """The answer at one λ, in the units of A."""
 
-    x: sp.csc_array
+    x: Assembled = Assembled()  # noqa: RUF009 (a descriptor)
     intercept: Floats
     lam: float
     objective: float
@@ -57,6 +59,8 @@ class Run(ABC):
     """Why a path has fewer points than were asked for."""
     steps: Sequence[Any] | None = None
     """The order of the steps, where the method keeps it."""
+    spill: Spill
+    """Where a method that works in batches keeps the finished ones."""
 
     @abstractmethod
     def advance(self) -> Iterator[Report]:

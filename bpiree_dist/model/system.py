@@ -9,9 +9,11 @@ import signal
 import tempfile
 from collections.abc import Iterator
 from importlib import import_module
-from typing import Any
+from typing import IO, Any
 
 import psutil
+
+from bpiree_dist.errors import InputError
 
 
 def _optional(name: str) -> Any:
@@ -70,6 +72,34 @@ def favour_huge_pages(mapping: mmap.mmap) -> None:
     """Linux then caches the file in large pages, which map far sooner."""
     with contextlib.suppress(AttributeError, OSError):
         mapping.madvise(mmap.MADV_HUGEPAGE)
+
+
+def reserve(file: IO[bytes], size: int) -> None:
+    """Fill an empty file with zeros that have their room on the disk."""
+    if hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(file.fileno(), 0, size)
+        return
+    for start in range(0, size, 1 << 20):
+        file.write(bytes(min(1 << 20, size - start)))
+    file.flush()
+
+
+def disk_folder() -> str:
+    """The folder for temporary files, unless it lies in RAM, which would defeat the budget."""
+    usual = tempfile.gettempdir()
+    if "TMPDIR" in os.environ:
+        return usual
+    for folder in (usual, "/var/tmp", os.getcwd()):
+        if os.access(folder, os.W_OK) and not _is_in_ram(folder):
+            return folder
+    raise InputError(f"temporary files are needed, but {usual} lies in RAM: set TMPDIR to a folder on disk")
+
+
+def _is_in_ram(folder: str) -> bool:
+    path = os.path.join(os.path.realpath(folder), "")
+    kinds = {os.path.join(disk.mountpoint, ""): disk.fstype for disk in psutil.disk_partitions(all=True)}
+    mount = max((mount for mount in kinds if path.startswith(mount)), key=len, default="")
+    return kinds.get(mount) in ("tmpfs", "ramfs")
 
 
 def disk_faults() -> int | None:

@@ -15,9 +15,10 @@ from bpiree_dist import __version__
 from bpiree_dist.data.limits import LARGEST_JSON, check_header
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.sheets import PARTS, Sheet
 from bpiree_dist.reports.destination import PathLike
 
-FORMAT, FORMAT_VERSION = "bpiree-result", 1
+FORMAT, FORMAT_VERSION = "bpiree-result", 2
 _MANIFEST = "manifest.json"
 
 
@@ -41,9 +42,12 @@ class ArchiveWriter:
         return name
 
     def put_columns(self, columns: sp.csc_array) -> dict[str, str]:
-        piece = {part: self.put_array(getattr(columns, part)) for part in ("data", "indices", "indptr")}
+        return {part: self.put_array(getattr(columns, part)) for part in ("data", "indices", "indptr")}
+
+    def put_sheet(self, sheet: Sheet) -> dict[str, str]:
+        names = {part: self.put_array(getattr(sheet, part)) for part in PARTS}
         self._file.flush()
-        return piece
+        return names
 
     def put_manifest(self, content: dict[str, Any]) -> None:
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
@@ -70,13 +74,19 @@ class ArchiveReader:
             check_header(str(self._zip.filename), member.file_size, 4 * LARGEST_JSON)  # we never compress
         return self._zip.read(name)
 
-    def columns(self, pieces: list[dict[str, str]], n_rows: int) -> sp.csc_array:
-        blocks = []
-        for piece in pieces:
-            data, indices, indptr = (self.array(piece[part]) for part in ("data", "indices", "indptr"))
-            blocks.append(sp.csc_array((data, indices, indptr), shape=(n_rows, len(indptr) - 1)))
-            blocks[-1].check_format(full_check=True)
-        return blocks[0] if len(blocks) == 1 else sp.csc_array(sp.hstack(blocks, format="csc"))
+    def sheet(self, names: dict[str, str], n_rows: int) -> Sheet:
+        """What `put_sheet` or `put_columns` wrote."""
+        if "indptr" in names:
+            counts = np.diff(self.array(names["indptr"]))[None]
+            rows, values = self.array(names["indices"]), self.array(names["data"])
+        else:
+            counts, rows, values = (self.array(names[part]) for part in PARTS)
+        is_whole = counts.ndim == 2 and (counts >= 0).all() and rows.shape == values.shape == (counts.sum(),)
+        if not (
+            is_whole and rows.dtype.kind == counts.dtype.kind == "i" and ((rows >= 0) & (rows < n_rows)).all()
+        ):
+            raise ValueError("its coefficients do not form a matrix")
+        return Sheet.create(counts, rows, values)
 
 
 def is_saved_result(path: PathLike) -> bool:
@@ -102,10 +112,10 @@ def open_archive(path: PathLike) -> Iterator[ArchiveReader]:
                 or (reader := ArchiveReader(archive)).manifest["format"] != FORMAT
             ):
                 raise InputError(f"{path} is not a saved result")
-            if (version := reader.manifest["format_version"]) != FORMAT_VERSION:
+            if (version := reader.manifest["format_version"]) not in range(1, FORMAT_VERSION + 1):
                 raise InputError(
                     f"{path} has format version {version}, but bpiree-dist {__version__} reads "
-                    f"version {FORMAT_VERSION}; upgrade the package"
+                    f"up to version {FORMAT_VERSION}; upgrade the package"
                 )
             yield reader
     except (InputError, MemoryError):

@@ -14,10 +14,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import scipy.sparse as sp
+import numpy as np
 import xxhash
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.model.result import ResultRecord
+from bpiree_dist.model.sheets import Sheet, parts_of, unassembled
 from bpiree_dist.reports.destination import PathLike, Watched, check_destination, remove_abandoned_drafts
 from bpiree_dist.reports.files import ResultWriter
 
@@ -53,13 +55,18 @@ class Delivery:
     def __exit__(self, *error: Any) -> None:
         self._exits.__exit__(*error)
 
-    def append(self, columns: sp.csc_array) -> None:
-        """Write the next columns of X to `out`."""
+    @property
+    def folder(self) -> Path | None:
+        """Where `out` is being written, which therefore has room for an answer."""
+        return Path(self._missing["out"]).expanduser().absolute().parent if self._writer else None
+
+    def append(self, sheet: Sheet) -> None:
+        """Write some finished tasks to `out`."""
         if self._writer:
-            self._writer.append(columns)
+            self._writer.append(sheet)
 
     def finish(self, outcome: Any) -> None:
-        self._answer = _answer(outcome) if self._receipts else ""
+        self._answer = _answer(outcome) if self._receipts and (self._missing or self._present) else ""
         for path, answer in self._present:
             if answer != self._answer:
                 raise InputError(
@@ -116,12 +123,15 @@ class Delivery:
 def _answer(outcome: Any) -> str:
     """A digest of the fits, without the timings in which repeated runs differ."""
     points = getattr(outcome, "path", outcome)
-    fits = [points] if hasattr(points, "x_sparse") else list(points)
+    fits = [points] if isinstance(points, ResultRecord) else list(points)
     names = [None if each is None else list(each) for each in (fits[0].feature_names, fits[0].task_names)]
     digest = xxhash.xxh3_128(ascii(names).encode())
     for fit in fits:
-        x = fit.x_sparse.sorted_indices()
+        x = unassembled(fit, "x_sparse")
         digest.update(f"{fit.status} {fit.lam:.6g} {fit.objective:.6g} {x.shape}".encode())
-        for part in (x.indptr.astype("i8"), x.indices.astype("i8"), x.data):
-            digest.update(part.data)
+        counts = np.concatenate([[0], *(np.diff(part.indptr) for part in parts_of(x))])
+        digest.update(counts.cumsum(dtype="i8").data)
+        for name, dtype in (("indices", "i8"), ("data", "f8")):
+            for part in parts_of(x):
+                digest.update(getattr(part.sorted_indices(), name).astype(dtype).data)
     return digest.hexdigest()

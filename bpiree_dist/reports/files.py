@@ -7,11 +7,12 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-import xxhash
 
+from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.path import CrossValidationRecord, PathRecord
 from bpiree_dist.model.result import ColumnMeans, ResultRecord, Sweep
+from bpiree_dist.model.sheets import Pieces, Sheet, parts_of, unassembled, x_at_each
+from bpiree_dist.model.spill import NEGLIGIBLE, Spill
 from bpiree_dist.model.status import Status
 from bpiree_dist.reports.archive import ArchiveReader, ArchiveWriter, open_archive
 from bpiree_dist.reports.destination import PathLike, new_file
@@ -27,7 +28,7 @@ class ResultWriter:
 
     def __init__(self, out: PathLike) -> None:
         self._out = out
-        self._appended: list[tuple[int, str, Entry]] = []
+        self._appended: dict[Sheet, Entry] = {}
         self._shared: dict[int, str] = {}
         self._finished = False
 
@@ -42,9 +43,9 @@ class ResultWriter:
     def __exit__(self, *error: Any) -> None:
         self._exits.__exit__(*error)
 
-    def append(self, columns: sp.csc_array) -> None:
-        """Write the next columns of X."""
-        self._appended.append((columns.shape[1], _digest(columns), self._archive.put_columns(columns)))
+    def append(self, sheet: Sheet) -> None:
+        """Write some finished tasks."""
+        self._appended[sheet] = self._archive.put_sheet(sheet)
 
     def finish(self, outcome: Outcome) -> None:
         """Write all that `append` has not."""
@@ -73,10 +74,11 @@ class ResultWriter:
         return {"results": results, "passes": _spell(path.passes), "early_stop": path.early_stop}
 
     def _result(self, result: ResultRecord) -> Entry:
+        x = unassembled(result, "x_sparse")
         return {
-            "n_features": int(result.x_sparse.shape[0]),
-            "x": self._pieces(result.x_sparse),
-            **{name: _spell(getattr(result, name)) for name in _NUMBERS},
+            "n_features": int(x.shape[0]),
+            "x": self._x(x),
+            **{name: self._number(getattr(result, name)) for name in _NUMBERS},
             "status": result.status.value,
             "sweeps": int(result.sweeps),
             "is_vector": bool(result.is_vector),
@@ -91,16 +93,21 @@ class ResultWriter:
             "baseline": self._once(result.baseline, self._archive.put_array),
         }
 
-    def _pieces(self, x: sp.csc_array) -> list[Entry]:
-        pieces, done = [], 0
-        for width, digest, piece in self._appended:
-            if _digest(x[:, done : done + width]) != digest:  # a resumed run need not start at task 0
-                break
-            pieces.append(piece)
-            done += width
-        if done < x.shape[1]:
-            pieces.append(self._archive.put_columns(x[:, done:] if done else x))
-        return pieces
+    def _x(self, x: Any) -> Entry | list[Entry]:
+        if isinstance(x, Pieces) and not self._appended.keys().isdisjoint(x.sheets):
+            return {"sheets": self._once(x.sheets, self._sheets), "point": x.point}
+        return [self._archive.put_columns(part) for part in parts_of(x)]
+
+    def _sheets(self, sheets: Sequence[Sheet]) -> str:
+        """A resumed run has not appended those that it found in its checkpoint."""
+        return self._archive.put_json(
+            [self._appended.get(one) or self._archive.put_sheet(one) for one in sheets]
+        )
+
+    def _number(self, value: Any) -> Any:
+        return (
+            {"array": self._archive.put_array(np.asarray(value, float))} if np.ndim(value) else _spell(value)
+        )
 
     def _once(self, value: Any, put: Callable[[Any], str]) -> str | None:
         """The points of a path share their names and history, and so do their records."""
@@ -130,10 +137,12 @@ def load(
     result_class: type[ResultRecord],
     path_class: type[PathRecord],
     cross_validation_class: type[CrossValidationRecord],
+    memory: int | str | None = None,
 ) -> Outcome:
-    """Read a file into whichever of these classes it holds."""
+    """Read a file into whichever of these classes it holds. X goes to disk past a quarter of `memory`."""
+    spill = Spill(max(resolve_memory(memory) // 4, NEGLIGIBLE))
     with open_archive(path) as archive:
-        manifest, read_result = archive.manifest, _result_reader(archive, result_class)
+        manifest, read_result = archive.manifest, _result_reader(archive, result_class, spill)
         if manifest["kind"] == "result":
             return read_result(manifest["result"])
         record = manifest["path"]
@@ -153,8 +162,9 @@ def load(
 
 
 def _result_reader(
-    archive: ArchiveReader, result_class: type[ResultRecord]
+    archive: ArchiveReader, result_class: type[ResultRecord], spill: Spill
 ) -> Callable[[Entry], ResultRecord]:
+    latest: dict[Any, Any] = {}
     names = cache(lambda name: name and archive.json(name))
     history = cache(lambda name: [Sweep(*row) for row in archive.array(name).tolist()])
     alleles = cache(lambda name: name and np.array(archive.json(name), dtype=object))
@@ -164,10 +174,28 @@ def _result_reader(
         rows = archive.array(name)
         return ColumnMeans(rows["column"], rows["mean"])
 
+    @cache
+    def xs(name: str, q: int) -> list[Any]:
+        sheets = [archive.sheet(names, q).kept(spill) for names in archive.json(name)]
+        return x_at_each(sheets, min(len(sheet.sizes) for sheet in sheets), q)
+
+    def x(entry: Any, q: int) -> Any:
+        if isinstance(entry, dict):
+            return xs(entry["sheets"], q)[entry["point"]]
+        return x_at_each([archive.sheet(names, q).kept(spill) for names in entry], 1, q, latest)[0]
+
+    def number(value: Any) -> Any:
+        if isinstance(value, dict):
+            array = archive.array(value["array"])
+            return array if array.any() else np.zeros(array.shape)  # which takes no memory
+        if isinstance(value, list):
+            return np.array([float(item) for item in value])
+        return None if value is None else float(value)
+
     def read(record: Entry) -> ResultRecord:
         return result_class(
-            x_sparse=archive.columns(record["x"], record["n_features"]),
-            **{name: _number(record[name]) for name in _NUMBERS},
+            x_sparse=x(record["x"], record["n_features"]),
+            **{name: number(record[name]) for name in _NUMBERS},
             status=Status(record["status"]),
             sweeps=record["sweeps"],
             is_vector=record["is_vector"],
@@ -185,21 +213,6 @@ def _result_reader(
     return read
 
 
-def _digest(columns: sp.csc_array) -> str:
-    digest = xxhash.xxh3_128(np.ascontiguousarray(columns.data).data)
-    for positions in (columns.indices, columns.indptr):
-        digest.update(positions.astype(np.int64).data)
-    return digest.hexdigest()
-
-
 def _spell(value: Any) -> Any:
-    """A number, an array of numbers or None as JSON, which has no words for infinity and NaN."""
-    if np.ndim(value):
-        return [_spell(item) for item in value]
+    """A number or None as JSON, which has no words for infinity and NaN."""
     return None if value is None else float(value) if math.isfinite(value) else str(float(value))
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, list):
-        return np.array([float(item) for item in value])
-    return None if value is None else float(value)

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -32,8 +32,8 @@ class Checkpoint:
         self._file = self._folder / "checkpoint.npz"
         self._identity, self._every_seconds = identity, every_seconds
         self._found: Saved | None = None
-        self._unwritten: tuple[dict[str, Array], int, Sequence[Sequence[Any]], int] | None = None
-        self._next_snapshot = self._next_write = 0.0
+        self._unwritten: tuple[Mapping[str, Array], int, Sequence[Sequence[Any]], int] | None = None
+        self._next_snapshot = self._next_write = self._last_offer = 0.0
 
     def __enter__(self) -> "Checkpoint":
         with ExitStack() as exits:
@@ -48,7 +48,8 @@ class Checkpoint:
             exits.enter_context(orderly_exit(self._write))
             exits.callback(self._write)  # an error, such as the loss of all workers, keeps the work too
             self._exits = exits.pop_all()
-        self._next_write = time.monotonic() + self._every_seconds
+        self._last_offer = time.monotonic()
+        self._next_write = self._last_offer + self._every_seconds
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -61,17 +62,19 @@ class Checkpoint:
         return found
 
     def offer(
-        self, snapshot: Callable[[], dict[str, Array]], bytes_read: int, history: Sequence[Sequence[Any]]
+        self, snapshot: Callable[[], Mapping[str, Array]], bytes_read: int, history: Sequence[Sequence[Any]]
     ) -> None:
         """Call whenever the state is whole. `history` may grow afterwards, but not otherwise change."""
         now = time.monotonic()
-        if now >= min(self._next_snapshot, self._next_write):
+        is_due = now + (now - self._last_offer) >= self._next_write  # the next sweep would end too late
+        if is_due or now >= self._next_snapshot:
             self._unwritten = snapshot(), bytes_read, history, len(history)
             self._next_snapshot = now + (time.monotonic() - now) / _SNAPSHOT_SHARE
-        if now >= self._next_write:
+        if is_due:
             self._write()
+        self._last_offer = time.monotonic()
 
-    def save(self, snapshot: dict[str, Array], bytes_read: int, history: Sequence[Sequence[Any]]) -> None:
+    def save(self, snapshot: Mapping[str, Array], bytes_read: int, history: Sequence[Sequence[Any]]) -> None:
         self._unwritten = snapshot, bytes_read, history, len(history)
         self._write()
 

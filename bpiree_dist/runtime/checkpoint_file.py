@@ -2,8 +2,9 @@
 
 import json
 import os
+import weakref
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +23,7 @@ _STATE = "state/"
 
 @dataclass(frozen=True)
 class Saved:
-    snapshot: dict[str, Array]
+    snapshot: Mapping[str, Array]
     bytes_read: int
     history: Sequence[Sequence[Any]]
 
@@ -35,16 +36,17 @@ def write_checkpoint(path: Path, identity: Identity, saved: Saved) -> None:
         "bytes_read": saved.bytes_read,
         "history": saved.history,
     }
-    arrays = {_STATE + name: np.asarray(array) for name, array in saved.snapshot.items()}
+    arrays = {_STATE + name: array for name, array in saved.snapshot.items()}
     arrays["header"] = np.frombuffer(json.dumps(header, default=lambda x: x.item()).encode(), np.uint8)
-    arrays["digest"] = np.array(_digest(arrays))
     partial = path.with_name(path.name + ".partial")
     try:
         with open(partial, "wb") as file:
             with zipfile.ZipFile(file, "w") as archive:
-                for name, array in arrays.items():
-                    with archive.open(name + ".npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
+                digest = xxhash.xxh3_128()
+                for name in sorted(arrays):  # one at a time, since some may lie on disk
+                    _add(digest, name, array := np.asarray(arrays[name]))
+                    _write_member(archive, name, array)
+                _write_member(archive, "digest", np.array(digest.hexdigest()))
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
@@ -60,12 +62,15 @@ def write_checkpoint(path: Path, identity: Identity, saved: Saved) -> None:
 
 def read_checkpoint(path: Path) -> tuple[Identity, Saved]:
     try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in archive.files}
-        header = json.loads(arrays["header"].tobytes())
+        state = _State(path)
+        header = json.loads(state.archive["header"].tobytes())
         version = header["format_version"]
-        if version <= FORMAT_VERSION and str(arrays.pop("digest")) != _digest(arrays):
-            raise ValueError("its digest does not match")
+        if version <= FORMAT_VERSION:
+            digest = xxhash.xxh3_128()
+            for name in sorted(set(state.archive) - {"digest"}):
+                _add(digest, name, state.archive[name])
+            if str(state.archive["digest"]) != digest.hexdigest():
+                raise ValueError("its digest does not match")
     except PermissionError as error:
         raise CheckpointError(f"cannot read the checkpoint {path}: {error.strerror}") from error
     except Exception as error:  # damage shows as whatever the zip and array readers happen to raise
@@ -75,13 +80,33 @@ def read_checkpoint(path: Path) -> tuple[Identity, Saved]:
             f"{path} has checkpoint format {version}, and this version reads up to {FORMAT_VERSION}; "
             "resume with the version that wrote it, or give another folder"
         )
-    snapshot = {name.removeprefix(_STATE): array for name, array in arrays.items() if name.startswith(_STATE)}
-    return header["identity"], Saved(snapshot, header["bytes_read"], header["history"])
+    return header["identity"], Saved(state, header["bytes_read"], header["history"])
 
 
-def _digest(arrays: dict[str, Array]) -> str:
-    digest = xxhash.xxh3_128()
-    for name, array in sorted(arrays.items()):
-        digest.update(f"{name} {array.dtype.str} {array.shape}".encode())
-        digest.update(array.ravel().view(np.uint8).data)
-    return digest.hexdigest()
+class _State(Mapping[str, Array]):
+    """Reads each array when it is asked for, since all together may exceed the budget."""
+
+    def __init__(self, path: Path) -> None:
+        file = open(path, "rb")  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        self.archive = np.load(file, allow_pickle=False)
+        self._names = {name.removeprefix(_STATE): name for name in self.archive if name.startswith(_STATE)}
+
+    def __getitem__(self, name: str) -> Array:
+        return self.archive[self._names[name]]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+def _write_member(archive: zipfile.ZipFile, name: str, array: Array) -> None:
+    with archive.open(name + ".npy", "w", force_zip64=True) as member:
+        np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _add(digest: xxhash.xxh3_128, name: str, array: Array) -> None:
+    digest.update(f"{name} {array.dtype.str} {array.shape}".encode())
+    digest.update(array.ravel().view(np.uint8).data)

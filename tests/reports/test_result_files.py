@@ -4,7 +4,7 @@ import signal
 import subprocess
 import sys
 import zipfile
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 import pytest
@@ -12,6 +12,8 @@ import scipy.sparse as sp
 from helpers.front import made_cv, made_path, made_result, sparse_values
 
 import bpiree_dist as bp
+from bpiree_dist.model.sheets import Sheet, x_at_each
+from bpiree_dist.model.spill import Spill
 from bpiree_dist.reports.files import ResultWriter
 
 OUTCOMES = {
@@ -73,22 +75,27 @@ def test_a_flipped_bit_or_a_cut_never_changes_the_answer_silently(tmp_path):
 def test_other_files_are_named_for_what_they_are(tmp_path):
     np.savez(tmp_path / "arrays.npz", a=1)
     with zipfile.ZipFile(tmp_path / "future", "w") as archive:
-        archive.writestr("manifest.json", json.dumps({"format": "bpiree-result", "format_version": 2}))
-    causes = {"arrays.npz": "not a saved result", "future": "version 2.*upgrade", "absent": "No such file"}
+        archive.writestr("manifest.json", json.dumps({"format": "bpiree-result", "format_version": 3}))
+    causes = {"arrays.npz": "not a saved result", "future": "version 3.*upgrade", "absent": "No such file"}
     for name, cause in causes.items():
         with pytest.raises(bp.InputError, match=cause):
             bp.load_result(tmp_path / name)
 
 
-@pytest.mark.parametrize("spans", [[], [(0, 2)], [(0, 1), (1, 4)], [(2, 4)], [(0, 2), (0, 2)]])
-def test_streamed_columns_end_up_in_their_places(spans, tmp_path):
-    result = OUTCOMES["tasks"]
+def sheet_of(x):
+    return Sheet.create(np.diff(x.indptr)[None], x.indices, x.data)
+
+
+@pytest.mark.parametrize("appended", [[], [0], [0, 1, 2], [2], [1, 1]])
+def test_streamed_columns_end_up_in_their_places(appended, tmp_path):
+    result, spill = OUTCOMES["tasks"], Spill(room=0)
+    sheets = [sheet_of(result.x_sparse[:, a:b]).kept(spill) for a, b in [(0, 1), (1, 3), (3, 4)]]
     with ResultWriter(tmp_path / "r") as writer:
-        for start, stop in spans:
-            writer.append(result.x_sparse[:, start:stop])
+        for index in appended:
+            writer.append(sheets[index])
             assert next(tmp_path.iterdir()).stat().st_size > 0
         assert not (tmp_path / "r").exists()
-        writer.finish(result)
+        writer.finish(replace(result, x_sparse=x_at_each(sheets, 1, 9)[0]))
     assert_same(bp.load_result(tmp_path / "r"), result)
 
 
@@ -113,7 +120,7 @@ def test_a_file_that_appears_meanwhile_is_kept_and_so_is_the_result(tmp_path):
 
 def test_a_failed_run_leaves_nothing(tmp_path):
     with pytest.raises(KeyboardInterrupt), ResultWriter(tmp_path / "r") as writer:
-        writer.append(OUTCOMES["tasks"].x_sparse)
+        writer.append(sheet_of(OUTCOMES["tasks"].x_sparse))
         raise KeyboardInterrupt
     assert not os.listdir(tmp_path)
 

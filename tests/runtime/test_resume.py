@@ -89,10 +89,10 @@ def test_batches_of_tasks_resume_under_another_budget(tmp_path):
     ("method", "name", "moment", "count", "workers"),
     [
         ("working-set", "SIGKILL", "write", 3, 0),
-        ("working-set", "SIGTERM", "job", 3, 0),
+        ("working-set", "SIGTERM", "job", 2, 0),
         ("bpiree", "SIGINT", "job", 20, 0),
         ("bpiree", "SIGKILL", "job", 20, 1),
-        ("working-set", "SIGKILL", "job", 3, 1),
+        ("working-set", "SIGKILL", "job", 2, 1),
     ],
 )
 def test_the_same_command_resumes_after_a_signal(farm, data, tmp_path, method, name, moment, count, workers):

@@ -1,7 +1,8 @@
 """The finished batches of a run, and the fits that they add up to."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,43 +12,50 @@ from bpiree_dist.methods.working_set.batch import SATURATED, Batch
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.sheets import Sheet, x_at_each
+from bpiree_dist.model.spill import Kept, Spill
 
-_TEMPLATE = sp.csc_array((1, 1))
 SATURATION = "the fit explains 99.9% of the loss"
+TABLES = ("objectives", "intercepts", "held_out")
+SUMMARY = np.dtype(
+    [
+        ("objective", "f8"),
+        ("optimality", "f8"),
+        ("status", "i8"),
+        ("size", "i8"),  # the most columns that any lane uses
+        ("separable", "?"),  # in any lane
+        ("saturated", "?"),  # in all lanes
+    ]
+)
 
 
 class Page(NamedTuple):
     """One batch, at the values of λ that all its lanes have reached."""
 
-    points: Array
-    """(λ, lanes of all rows), with the status and optimality of each lane's folds merged in."""
-    least_losses: Floats
-    """Of each such lane: below this its fit is saturated."""
-    intercepts: Floats
-    """(λ, tasks)."""
-    held_out: Floats
+    summary: Array
+    """One row a λ."""
+    objectives: Kept
+    """(λ, lanes of all rows), in a cross-validation; otherwise (λ, 0)."""
+    intercepts: Kept
+    """(λ, tasks); (λ, 0) in a model without them."""
+    held_out: Kept
     """(λ, folds, tasks)."""
-    counts: Indices
-    """(λ, tasks): the nonzeros of each column of X."""
-    rows: Array
-    values: Floats
+    sheet: Sheet
 
-    def xs(self, q: int) -> list[sp.csc_array]:
-        """X at each λ."""
-        return _csc_each(q, self.counts, self.rows, self.values)
+    def kept(self, spill: Spill) -> "Page":
+        tables = {name: spill.keep(getattr(self, name)) for name in TABLES}
+        return self._replace(sheet=self.sheet.kept(spill), **tables)  # type: ignore[arg-type]
 
 
-def _csc_each(q: int, counts: Indices, rows: Array, values: Floats) -> list[sp.csc_array]:
-    """One matrix for each row of counts. SciPy's constructor would take longer than a small fit does."""
-    pointers = np.zeros((len(counts), counts.shape[1] + 1), np.int32 if len(rows) < 2**31 else np.int64)
-    pointers[:, 1:] = counts.cumsum(axis=1)
-    rows, matrices, start = rows.astype(pointers.dtype, copy=False), [], 0
-    for indptr, stop in zip(pointers, pointers[:, -1].cumsum().tolist(), strict=True):
-        x = object.__new__(sp.csc_array)
-        vars(x).update(vars(_TEMPLATE), _shape=(q, counts.shape[1]))
-        x.indptr, x.indices, x.data, start = indptr, rows[start:stop], values[start:stop], stop
-        matrices.append(x)
-    return matrices
+def summarise(points: Array, least_losses: Floats) -> Array:
+    """Of points by λ and lane. Below its least loss, a lane is saturated."""
+    summary = np.zeros(len(points), SUMMARY)
+    for name in ("optimality", "status", "size"):
+        summary[name] = points[name].max(axis=1)
+    summary["objective"] = points["objective"].sum(axis=1)
+    summary["separable"] = (points["status"] == SEPARABLE).any(axis=1)
+    summary["saturated"] = (points["loss"] <= least_losses).all(axis=1)
+    return summary
 
 
 def _entries(plan: Plan, points: Points, length: int) -> tuple[Indices, Array, Floats]:
@@ -63,7 +71,7 @@ def _entries(plan: Plan, points: Points, length: int) -> tuple[Indices, Array, F
 
 def current_columns(plan: Plan, batch: Batch) -> sp.csc_array:
     fitted = batch.now.take(np.arange(0, len(batch.lanes), plan.lanes_each))
-    return _csc_each(plan.problem.matrix.shape[1], *_entries(plan, fitted, 1))[0]
+    return Sheet.create(*_entries(plan, fitted, 1)).at(0, plan.problem.matrix.shape[1])
 
 
 def write_page(plan: Plan, batch: Batch, length: int) -> Page:
@@ -83,7 +91,13 @@ def write_page(plan: Plan, batch: Batch, length: int) -> Page:
     held_out = whole.held_out[folds].swapaxes(1, 2).reshape(length, each - 1, batch.shifts.size)
     least = (batch.lanes["floor"] + SATURATED * batch.lanes["excess"])[::each]
     intercepts = fitted.intercepts.reshape(length, -1) + batch.shifts.ravel()
-    return Page(points, least, intercepts, held_out, *_entries(plan, fitted, length))
+    return Page(
+        summarise(points, least),
+        points["objective"][:, : None if each > 1 else 0],
+        intercepts[:, : None if plan.problem.intercept else 0],
+        held_out,
+        Sheet.create(*_entries(plan, fitted, length)),
+    )
 
 
 def early_end(
@@ -91,17 +105,14 @@ def early_end(
 ) -> tuple[int, str] | None:
     """Where and why a path ends, judging by the first values of λ. Saturation needs all tasks."""
     goal, ends = plan.goal, []
-    points = np.concatenate([page.points[:length] for page in pages], axis=1)
-    if goal.max_nonzeros is not None:
-        sizes = points["size"]
-        if (over := (sizes > goal.max_nonzeros).any(axis=1)).any():
-            ends.append(
-                (int(over.argmax()), f"the next λ has more than max_nonzeros={goal.max_nonzeros} nonzeros")
-            )
-    if goal.stop_saturated and (over := (points["status"] == SEPARABLE).any(axis=1)).any():
+    summaries = np.stack([page.summary[:length] for page in pages], axis=1)
+    if goal.max_nonzeros is not None and (over := (summaries["size"] > goal.max_nonzeros).any(axis=1)).any():
+        ends.append(
+            (int(over.argmax()), f"the next λ has more than max_nonzeros={goal.max_nonzeros} nonzeros")
+        )
+    if goal.stop_saturated and (over := summaries["separable"].any(axis=1)).any():
         ends.append((int(over.argmax()), "the classes are separable at the next λ"))
-    least = np.concatenate([page.least_losses for page in pages])
-    if stops_saturated and (over := (points["loss"] <= least).all(axis=1)).any():
+    if stops_saturated and (over := summaries["saturated"].all(axis=1)).any():
         ends.append((int(over.argmax()) + 1, SATURATION))
     return min(ends, default=None)
 
@@ -116,27 +127,31 @@ def penalty_of_zero(plan: Plan, lam: float) -> float:
 
 
 def read_fits(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Fit]:
-    length, q = len(lams), plan.problem.matrix.shape[1]
+    problem, length, constant = plan.problem, len(lams), penalty_of_zero(plan, 1.0)
 
-    def side_by_side(arrays: Sequence[Array]) -> Array:
-        return (
-            arrays[0][:length]
-            if len(arrays) == 1
-            else np.concatenate([array[:length] for array in arrays], axis=-1)
-        )
+    def side_by_side(tables: Sequence[Kept]) -> Floats:
+        edges = [0, *accumulate(table.shape[-1] for table in tables)]
+        whole = np.empty((length, *tables[0].shape[1:-1], edges[-1]))
+        for table, (start, stop) in zip(tables, pairwise(edges), strict=True):
+            whole[..., start:stop] = table[:length]
+        return whole
 
-    objectives = side_by_side([page.points["objective"] for page in pages])
-    objectives = objectives + lams[:, None] * (penalty_of_zero(plan, 1.0) / objectives.shape[1])
-    totals = objectives.sum(axis=1).tolist()
-    optimality = side_by_side([page.points["optimality"] for page in pages]).max(axis=1).tolist()
-    status = side_by_side([page.points["status"] for page in pages]).max(axis=1).tolist()
-    intercepts = side_by_side([page.intercepts for page in pages])
-    held_out = side_by_side([page.held_out for page in pages])
-    fits, parts = [], [page.xs(q) for page in pages]
-    for k, lam in enumerate(lams.tolist()):
-        x = parts[0][k] if len(pages) == 1 else sp.hstack([part[k] for part in parts], format="csc")
-        scores = held_out[k] if plan.problem.n_folds else None
-        fits.append(
-            Fit(x, intercepts[k], lam, totals[k], STATUSES[status[k]], optimality[k], scores, objectives[k])
+    summaries = np.stack([page.summary[:length] for page in pages], axis=1)
+    totals = (summaries["objective"].sum(axis=1) + lams * constant).tolist()
+    optimality, status = (summaries[name].max(axis=1).tolist() for name in ("optimality", "status"))
+    intercepts = np.zeros((length, plan.response.n_tasks))  # takes no memory until it is written to
+    if problem.intercept:
+        intercepts = side_by_side([page.intercepts for page in pages])
+    scores: list[Any] = [None] * length
+    objectives = scores
+    if problem.n_folds:
+        parts = side_by_side([page.objectives for page in pages])
+        parts += lams[:, None] * (constant / parts.shape[1])
+        scores, objectives = list(side_by_side([page.held_out for page in pages])), list(parts)
+    xs = x_at_each([page.sheet for page in pages], length, problem.matrix.shape[1])
+    return [
+        Fit(
+            xs[k], intercepts[k], lam, totals[k], STATUSES[status[k]], optimality[k], scores[k], objectives[k]
         )
-    return fits
+        for k, lam in enumerate(lams.tolist())
+    ]

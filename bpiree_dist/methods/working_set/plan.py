@@ -14,6 +14,7 @@ from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
+from bpiree_dist.model.spill import NEGLIGIBLE
 from bpiree_dist.runtime.base import Runtime
 
 DEFAULT_TOLERANCE = 1e-8
@@ -87,11 +88,15 @@ class Plan:
         (n, q), t = problem.matrix.shape, self.response.n_tasks
         point_bytes = _COPIES * 8 * n * self.width * self.lanes_each
         room = runtime.memory // 4
-        if point_bytes > room:
+        if (needed := max(4 * point_bytes, self.memory_for_answer(len(goal.lams)))) > runtime.memory:
+            held = (
+                f"the residuals that must be worked on together ({self.width * self.lanes_each} of {n} rows)"
+            )
+            if needed > 4 * point_bytes:
+                held = f"the intercepts and held-out losses of {t} tasks at {len(goal.lams)} values of λ"
             raise InputError(
-                f"memory={format_bytes(runtime.memory)} cannot hold the residuals that must be worked on "
-                f"together ({self.width * self.lanes_each} of {n} rows); "
-                f"{format_bytes(4.2 * point_bytes)} would do"
+                f"memory={format_bytes(runtime.memory)} cannot hold {held}; "
+                f"{format_bytes(needed, round_up=True)} would do"
             )
         self.lookahead = min(len(goal.lams), _MOST_PROBES, room // point_bytes)
         if self.takes_all:
@@ -105,7 +110,8 @@ class Plan:
             ),
         )
         candidates = 0 if self.takes_all else 64 * self.lanes_each * min(self._intake, q)
-        tasks = room // (point_bytes * self.lookahead + candidates + 500)
+        answers = (len(goal.lams) - 1) * (200 * self.lanes_each + 16 * min(n, q) * self.width)
+        tasks = room // (point_bytes * self.lookahead + candidates + answers + 500)
         if problem.matrix.location is None or problem.matrix.nbytes <= runtime.memory:
             # Reading so small an A again costs nothing, so larger batches would only take more memory.
             ample = max(_AMPLE_BATCH // 2, 16 * self.stack // self.lookahead if self.on_gram else 0)
@@ -113,6 +119,12 @@ class Plan:
         batches = -(-t // (self.width * max(1, tasks)))
         self.keeps_openings = t * self.lanes_each * (500 + candidates // 8) <= room // 4
         self.batch_size = -(-t // batches)
+
+    def memory_for_answer(self, n_lams: int) -> int:
+        """The least budget for what is kept of each task at each λ. X itself can lie on disk."""
+        folds = self.problem.n_folds
+        size = 8 * n_lams * self.response.n_tasks * (self.problem.intercept + bool(folds) + 3 * folds)
+        return 2 * size if size > NEGLIGIBLE else 0
 
     def has_cheap_gram(self, columns: int) -> bool:
         cheap = columns**2 * self.problem.matrix.shape[0] / 2 <= 4 * _CHEAP_GRAM

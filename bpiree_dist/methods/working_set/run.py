@@ -12,7 +12,9 @@ from bpiree_dist.methods.working_set.lam_max import Leader
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.workers import Workers
 from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.status import Status
+from bpiree_dist.runtime.notices import log
 
 DEFAULT_MAX_SWEEPS = 1000
 _LEAST_SHARE = 1e-16  # of λ_max, to which a grid is extended
@@ -68,8 +70,12 @@ class WorkingSetRun(Run):
         )
         if not goes_on or len(lams) < 2 or lams[-1] < _LEAST_SHARE * self.lam_max:
             return False
-        self._earlier_legs.append((self._lams, self._pages))
         count = max(len(self._plan.goal.lams) // 4, len(lams) - len(self._plan.goal.lams), 2)
+        if (needed := self._plan.memory_for_answer(len(lams) + count)) > self._plan.runtime.memory:
+            self.early_stop = f"lower values of λ may be better, but need memory={format_bytes(needed, True)}"
+            log.warning("The path ends early: %s", self.early_stop)
+            return False
+        self._earlier_legs.append((self._lams, self._pages))
         self._lams, self._pages = lams[-1] * (lams[1] / lams[0]) ** np.arange(1, count + 1), []
         self.early_stop = None
         return True
@@ -86,7 +92,7 @@ class WorkingSetRun(Run):
 
     @property
     def _tasks_done(self) -> int:
-        return sum(page.intercepts.shape[1] for page in self._pages)
+        return sum(page.sheet.tasks for page in self._pages)
 
     @property
     def _stops_saturated(self) -> bool:
@@ -128,21 +134,21 @@ class WorkingSetRun(Run):
         if reached and (len(self._lams) > 1 or self._earlier_legs):
             self._end_early([pages.write_page(plan, batch, reached)], reached)
         lam, now = float(self._lams[min(reached, len(self._lams) - 1)]), batch.now.table[:: plan.lanes_each]
-        objective = now["objective"].sum() + sum(page.points["objective"][-1].sum() for page in self._pages)
-        nonzeros = int(now["size"].sum() * plan.width + sum(page.counts[-1].sum() for page in self._pages))
+        objective = now["objective"].sum() + sum(page.summary["objective"][-1] for page in self._pages)
+        nonzeros = int(now["size"].sum() * plan.width + sum(page.sheet.sizes[-1] for page in self._pages))
         if plan.batch_size < self._n_tasks:
             stage += f", tasks {batch.start + 1}-{batch.stop} of {self._n_tasks}"
         finished = None
         if reached >= len(self._lams):
             self._close(batch)
-            if len(plan.goal.lams) == 1 and plan.batch_size < self._n_tasks:
-                finished = self._pages[-1].xs(plan.problem.matrix.shape[1])[0]
+            if plan.batch_size < self._n_tasks:
+                finished = self._pages[-1].sheet
         return Report(
             stage, self.sweeps, lam, float(objective) + pages.penalty_of_zero(plan, lam), nonzeros, finished
         )
 
     def _end_early(self, judged: list[pages.Page], length: int) -> None:
-        whole = sum(page.intercepts.shape[1] for page in judged) == self._n_tasks
+        whole = sum(page.sheet.tasks for page in judged) == self._n_tasks
         if end := pages.early_end(self._plan, judged, length, self._stops_saturated and whole):
             self._shorten(*end)
 
@@ -151,12 +157,12 @@ class WorkingSetRun(Run):
             self._lams, self.early_stop = self._lams[: max(length, 1)], reason
 
     def _close(self, batch: Batch) -> None:
-        self._pages.append(pages.write_page(self._plan, batch, len(self._lams)))
+        self._pages.append(pages.write_page(self._plan, batch, len(self._lams)).kept(self.spill))
         self._batch = None
 
     def current_x(self) -> sp.csc_array:
         q = self._plan.problem.matrix.shape[1]
-        parts = [page.xs(q)[-1] for page in self._pages]
+        parts = [page.sheet.at(-1, q) for page in self._pages]
         parts += [pages.current_columns(self._plan, self._batch)] if self._batch else []
         parts.append(sp.csc_array((q, self._n_tasks - sum(part.shape[1] for part in parts))))
         return sp.hstack(parts, format="csc")
@@ -186,7 +192,7 @@ class WorkingSetRun(Run):
         return snapshot | saving.save_batch(self._batch) if self._batch else snapshot
 
     def restore(self, snapshot: Snapshot) -> None:
-        self._lams, self._pages = snapshot["lams"], saving.load_pages(snapshot)
+        self._lams, self._pages = snapshot["lams"], saving.load_pages(snapshot, self.spill)
         for length, count in snapshot.get("legs", ()):
             self._earlier_legs.append((self._lams[:length], self._pages[:count]))
             self._lams, self._pages = self._lams[length:], self._pages[count:]

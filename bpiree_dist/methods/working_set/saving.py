@@ -1,53 +1,57 @@
 """Batches and pages as the flat arrays of a checkpoint. Those of format 1 lack a few, which are rebuilt."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from bpiree_dist.methods.base import Snapshot
 from bpiree_dist.methods.working_set.batch import LANE, SATURATED, Batch
-from bpiree_dist.methods.working_set.pages import Page
+from bpiree_dist.methods.working_set.pages import TABLES, Page, summarise
 from bpiree_dist.methods.working_set.points import POINT, Points
 from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.sheets import PARTS, Sheet
+from bpiree_dist.model.spill import Spill
 
 _FIELDS = (POINT.names or ())[1:]  # a point's lane follows from its place
 
 
-def _pack(prefix: str, record: Points | Page) -> Snapshot:
-    arrays = {f"points.{name}": record[0][name] for name in _FIELDS}
-    arrays |= dict(zip(record._fields[1:], record[1:], strict=True))
-    return {f"{prefix}.{name}": array for name, array in arrays.items()}
-
-
-def _unpack(prefix: str, fields: Sequence[str], snapshot: Snapshot) -> list[Array]:
+def _load_points(prefix: str, snapshot: Snapshot) -> Array:
     points = np.zeros(snapshot[f"{prefix}.points.lam"].shape, POINT)
     for name in _FIELDS:
         points[name] = snapshot[f"{prefix}.points.{name}"]
-    return [points, *(np.array(snapshot[f"{prefix}.{name}"]) for name in fields[1:])]
+    return points
 
 
-def save_pages(pages: Sequence[Page]) -> Snapshot:
+def save_pages(pages: Sequence[Page]) -> dict[str, Any]:
+    """What lies on disk stays there until the checkpoint's file is written."""
     snapshot = {"pages": np.array(len(pages))}
     for index, page in enumerate(pages):
-        snapshot |= _pack(f"page{index}", page)
+        snapshot |= {f"page{index}.{name}": getattr(page, name) for name in ("summary", *TABLES)}
+        snapshot |= {f"page{index}.{name}": getattr(page.sheet, name) for name in PARTS}
     return snapshot
 
 
-def load_pages(snapshot: Snapshot) -> list[Page]:
-    least = {
-        name.replace("null", "least"): SATURATED * snapshot[name]
-        for name in snapshot
-        if name.endswith("null_losses")
-    }
-    return [
-        Page(*_unpack(f"page{index}", Page._fields, snapshot | least))
-        for index in range(int(snapshot["pages"]))
-    ]
+def load_pages(snapshot: Snapshot, spill: Spill) -> list[Page]:
+    return [_load_page(f"page{index}", snapshot).kept(spill) for index in range(int(snapshot["pages"]))]
 
 
-def save_batch(batch: Batch) -> Snapshot:
+def _load_page(prefix: str, snapshot: Snapshot) -> Page:
+    if f"{prefix}.summary" in snapshot:
+        summary, objectives = snapshot[f"{prefix}.summary"], snapshot[f"{prefix}.objectives"]
+    else:
+        points = _load_points(prefix, snapshot)
+        summary = summarise(points, SATURATED * snapshot[f"{prefix}.null_losses"])
+        objectives = points["objective"]
+    sheet = Sheet.create(*(snapshot[f"{prefix}.{name}"] for name in PARTS))
+    return Page(summary, objectives, snapshot[f"{prefix}.intercepts"], snapshot[f"{prefix}.held_out"], sheet)
+
+
+def save_batch(batch: Batch) -> dict[str, Array]:
     """Each lane's accepted points are followed by its current one."""
-    snapshot = _pack("lanes", Points.join([*batch.accepted, batch.now]).by_lane())
+    points = Points.join([*batch.accepted, batch.now]).by_lane()
+    snapshot = {f"lanes.points.{name}": points.table[name] for name in _FIELDS}
+    snapshot |= {f"lanes.{name}": getattr(points, name) for name in Points._fields[1:]}
     snapshot |= {f"lanes.{name}": batch.lanes[name].copy() for name in LANE.names or ()}
     snapshot["lanes.candidates"] = np.concatenate(batch.candidates, dtype=np.int32)
     snapshot["lanes.candidate_counts"] = np.fromiter(map(len, batch.candidates), np.int64)
@@ -58,7 +62,10 @@ def load_batch(batch: Batch, snapshot: Snapshot) -> None:
     batch.measure_null_fits()
     for name in LANE.names or ():
         batch.lanes[name] = snapshot.get(f"lanes.{name}", batch.lanes[name])
-    whole, counts = Points(*_unpack("lanes", Points._fields, snapshot)), batch.lanes["count"] + 1
+    whole = Points(
+        _load_points("lanes", snapshot), *(snapshot[f"lanes.{name}"] for name in Points._fields[1:])
+    )
+    counts = batch.lanes["count"] + 1
     whole.table["lane"], last = np.arange(len(counts)).repeat(counts), counts.cumsum() - 1
     batch.now = whole.take(last)
     batch.accepted = [whole.take(np.delete(np.arange(len(whole.table)), last))] if counts.max() > 1 else []
