@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
@@ -15,44 +15,40 @@ if TYPE_CHECKING:
     from bpiree_dist.model.result import Sweep
 
 _DELAY = 1.0
-_SLOW_BYTES = 100e6  # from this size on, the first sweep alone may outlast the delay
+_BEAT = 0.9  # seconds
 
 
 class _Log:
-    """A line at once, then one whenever the run has grown by a tenth (every 2 to 60 s), and the last."""
+    """A line at each beat, and the last. After a minute they thin out, to one a minute."""
 
-    def __init__(self, began: float) -> None:
-        self._began = began
-        self._due = 0.0
-        self._unwritten: list[str] = []
+    def __init__(self, began: float, fields: Callable[[], list[str]]) -> None:
+        self._began, self._fields, self._due = began, fields, 0.0
+        self._written: list[str] = []
 
-    def show(self, fields: list[str]) -> None:
-        self._unwritten = fields
+    def beat(self) -> None:
         if (elapsed := time.monotonic() - self._began) >= self._due:
-            self._due = elapsed + min(max(elapsed / 10, 2.0), 60.0)
+            self._due = elapsed + min(elapsed / 60, 60.0)
             self._write()
 
     def close(self) -> None:
-        if self._unwritten:
+        if self._fields() != self._written:
             self._write()
 
     def _write(self) -> None:
-        line = f"[{_clock(self._began)}] " + "  ".join(self._unwritten)
-        self._unwritten = []
+        self._written = self._fields()
         with suppress(OSError, ValueError):  # a closed log must not end a run of hours
-            print(line, file=sys.stderr, flush=True)
+            print(f"[{_clock(self._began)}] " + "  ".join(self._written), file=sys.stderr, flush=True)
 
 
 class _Live:
     """One line that redraws itself, with a clock that runs between sweeps too."""
 
-    def __init__(self, began: float) -> None:
+    def __init__(self, began: float, fields: Callable[[], list[str]]) -> None:
         from rich.console import Console
         from rich.live import Live
         from rich.spinner import Spinner
 
-        self._began = began
-        self._fields = ["starting"]
+        self._began, self._fields = began, fields
         self._spinner = Spinner("dots", style="green")
         self._running = True
         console = Console(stderr=True, force_jupyter=False)
@@ -62,9 +58,6 @@ class _Live:
         )
         self._live.start(refresh=True)
 
-    def show(self, fields: list[str]) -> None:
-        self._fields = fields
-
     def close(self) -> None:
         self._running = False
         with suppress(OSError):
@@ -73,7 +66,7 @@ class _Live:
     def _line(self) -> Any:
         from rich.text import Text
 
-        stage, *figures = self._fields
+        stage, *figures = self._fields()
         line = Text.assemble(
             (_clock(self._began), "dim"), " ", (stage, "bold cyan"), "  ", "  ".join(figures)
         )
@@ -83,65 +76,76 @@ class _Live:
 
 
 class Display:
-    """Starts to show after `delay` seconds; never, if that is infinite."""
+    """Shows the last sweep, and how long the next has taken, from a thread of its own."""
 
-    def __init__(self, delay: float, matrix_bytes: int) -> None:
-        self._began = time.monotonic()
-        self._due = self._began + delay
+    def __init__(self, matrix_bytes: int) -> None:
+        self._began = self._swept = time.monotonic()
         self._matrix_bytes = matrix_bytes
         self._view: _Log | _Live | None = None
-        self._lock = threading.Lock()
         self._last: Sweep | None = None
         self._speed = 0.0
+        self._ended = threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def start(self, delay: float) -> None:
+        if not delay:
+            self._beat()
+        self._thread = threading.Thread(
+            target=self._run, args=[delay or _BEAT], name="bpiree-progress", daemon=True
+        )
+        self._thread.start()
 
     def update(self, sweep: "Sweep") -> None:
         passes, seconds = (self._last.passes, self._last.seconds) if self._last else (0.0, 0.0)
-        if (
-            sweep.passes - passes > 0.5 or not self._speed
-        ):  # scans set the speed, not gathers of a few columns
+        # Scans set the speed, not gathers of a few columns.
+        if sweep.passes - passes > 0.5 or not self._speed:
             self._speed = (sweep.passes - passes) * self._matrix_bytes / max(sweep.seconds - seconds, 1e-9)
-        self._last = sweep
-        if time.monotonic() >= self._due:
-            self.show()
-
-    def show(self) -> None:
-        with self._lock:
-            if self._view is None:
-                self._view = (_Live if _can_redraw() else _Log)(self._began)
-            if sweep := self._last:
-                self._view.show(
-                    [
-                        sweep.stage,
-                        f"passes={sweep.passes:.1f}",
-                        f"nonzeros={sweep.nonzeros}",
-                        f"objective={sweep.objective:.7g}",
-                        f"lam={sweep.lam:.3g}",
-                        f"read={format_bytes(self._speed)}/s",
-                    ]
-                )
+        self._last, self._swept = sweep, time.monotonic()
 
     def close(self) -> None:
+        self._ended.set()
+        if self._thread:
+            self._thread.join()
         if self._view:
             self._view.close()
+
+    def _run(self, wait: float) -> None:
+        while not self._ended.wait(wait):
+            self._beat()
+            wait = _BEAT
+
+    def _beat(self) -> None:
+        self._view = self._view or (_Live if _can_redraw() else _Log)(self._began, self._fields)
+        if isinstance(self._view, _Log):
+            self._view.beat()
+
+    def _fields(self) -> list[str]:
+        waited = time.monotonic() - self._swept
+        busy = [f"this sweep={waited:.0f}s"] if waited >= 1 and not self._ended.is_set() else []
+        if (sweep := self._last) is None:
+            return ["starting", *busy]
+        return [
+            sweep.stage,
+            f"passes={sweep.passes:.1f}",
+            f"nonzeros={sweep.nonzeros}",
+            f"objective={sweep.objective:.7g}",
+            f"lam={sweep.lam:.3g}",
+            f"read={format_bytes(self._speed)}/s",
+            *busy,
+        ]
 
 
 @contextmanager
 def open_progress(progress: bool | None, matrix_bytes: int) -> Iterator[Display]:
     """True shows at once. None shows only on a terminal or in a notebook, after a second."""
-    delayed = progress is None and (_is_terminal(sys.stderr) or "ipykernel" in sys.modules)
-    display = Display(0.0 if progress else _DELAY if delayed else float("inf"), matrix_bytes)
-    timer = None
+    display = Display(matrix_bytes)
     try:
         if progress:
-            display.show()
-        elif delayed and matrix_bytes >= _SLOW_BYTES:
-            timer = threading.Timer(_DELAY, display.show)
-            timer.start()
+            display.start(0.0)
+        elif progress is None and (_is_terminal(sys.stderr) or "ipykernel" in sys.modules):
+            display.start(_DELAY)
         yield display
     finally:
-        if timer:
-            timer.cancel()
-            timer.join()
         display.close()
 
 

@@ -58,7 +58,12 @@ class Workspace:
 
         Closures will do, and so will nested calls. The items share the job's memory.
         """
-        return self._threads.spread(function, items)
+
+        def do(item: Job) -> Reply:
+            self.stop_if_closed()
+            return function(item)
+
+        return self._threads.spread(do, items)
 
     def stop_if_closed(self) -> None:
         """A long job calls this between its parts, so that an interrupted run need not wait for its end."""

@@ -3,6 +3,7 @@ import sys
 import threading
 
 import pytest
+from helpers.farm import wait_until
 
 from bpiree_dist.model.result import Sweep
 from bpiree_dist.reports import progress
@@ -47,9 +48,11 @@ def test_by_default_only_long_runs_on_a_terminal_show(stream, setting, delay, vi
     assert bool(shown(monkeypatch, stream(), setting)) == visible
 
 
-def test_the_timer_of_a_large_run_ends_with_it(monkeypatch):
-    monkeypatch.setattr(progress, "_DELAY", 1e6)
-    monkeypatch.setattr(sys, "stderr", Terminal())
-    with progress.open_progress(None, 10**10):
-        (timer,) = [thread for thread in threading.enumerate() if isinstance(thread, threading.Timer)]
-    assert not timer.is_alive()
+def test_a_log_moves_during_a_sweep_and_its_thread_ends_with_the_run(monkeypatch):
+    monkeypatch.setattr(progress, "_BEAT", 0.001)
+    monkeypatch.setattr(sys, "stderr", log := io.StringIO())
+    with progress.open_progress(True, 10) as display:
+        display.update(Sweep("scan", 1, 1.0, 0.5, 0.25, 1.0, 7))
+        (thread,) = [thread for thread in threading.enumerate() if thread.name == "bpiree-progress"]
+        wait_until(lambda: "this sweep=1s" in log.getvalue())
+    assert not thread.is_alive()
