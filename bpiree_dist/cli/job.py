@@ -21,10 +21,9 @@ def run_job(function: Any, a: str, b: str | None, fitting: flags.Fitting, **own:
     """Call `solve`, `solve_path` or `cross_validate`; `own` are its keywords, as the flags gave them."""
     outputs = fitting.outputs
     deliver = partial(Delivery, function.__name__, fitting.run.given() | own)
-    delivery = deliver(out=outputs.out, table=outputs.table, plot=outputs.plot)
+    deliver(out=outputs.out)  # refuse a bad path before anything is read; the function writes it
+    delivery, own = deliver(table=outputs.table, plot=outputs.plot), own | {"out": outputs.out}
     _check_outputs(outputs, fitting.run.checkpoint)
-    if function is bp.solve:  # it writes --out itself, as tasks finish
-        delivery, own = deliver(table=outputs.table, plot=outputs.plot), own | {"out": outputs.out}
     if b is None and (unused := fitting.reading_b.given()):
         raise InputError(f"--b-{next(iter(unused)).replace('_', '-')} says how to read B, but no B was given")
     A = bp.read(a, **fitting.reading_a.given())

@@ -32,7 +32,9 @@ def predict(
 ) -> None:
     """Apply a saved fit to new rows."""
     from bpiree_dist.cli.summaries import print_json
-    from bpiree_dist.reports import tables
+    from bpiree_dist.model.memory import resolve_memory
+    from bpiree_dist.model.spill import is_on_disk
+    from bpiree_dist.reports import predictions, tables
     from bpiree_dist.reports.destination import check_destination
 
     if kind not in _KINDS:
@@ -40,19 +42,21 @@ def predict(
     if out is not None:
         check_destination(out)
         tables.table_format(out, also=(".npy",))
-    fit = _choose(bp.load_result(result), point)
+    fit = _choose(bp.load_result(result, memory=memory), point)
     if kind != "linear" and fit.classes is None:
         raise bp.InputError(f"--kind {kind} needs a fit with --loss logistic")
     source = bp.read(a, **reading.given())
     values = getattr(fit, _KINDS[kind])(source, memory=memory, check_names=check_names)
     if out is not None:
-        tables.write_predictions(values, source.row_names, fit.task_names, out)
+        predictions.write_predictions(values, source.row_names, fit.task_names, out, resolve_memory(memory))
+    elif json and is_on_disk(values):
+        raise bp.InputError("these predictions are too many to print as JSON within --memory; give --out")
     if json:
         rows = None if source.row_names is None else list(source.row_names)
         held = {"predictions": values, "row_names": rows} if out is None else {"out": out}
         print_json({"kind": kind, "shape": values.shape, "lam": fit.lam, "classes": fit.classes, **held})
     elif out is None:
-        tables.write_text_table(tables.prediction_table(values, source.row_names, fit.task_names), sys.stdout)
+        predictions.print_predictions(values, source.row_names, fit.task_names, sys.stdout)
 
 
 def _choose(saved: Any, point: int | None) -> "Result":

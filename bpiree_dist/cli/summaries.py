@@ -1,8 +1,9 @@
 """What the commands print on stdout: JSON for programs, and a few aligned lines for people."""
 
+import heapq
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.result import span
+from bpiree_dist.model.sheets import parts_of, unassembled
 
 _ROWS_SHOWN = 10
 
@@ -47,7 +49,7 @@ def print_outcome(outcome: Result | Path | CrossValidation, as_json: bool) -> No
 
 def _summarise(outcome: Result | Path | CrossValidation) -> dict[str, Any]:
     if isinstance(outcome, Result):
-        q, t = outcome.x_sparse.shape
+        q, t = unassembled(outcome, "x_sparse").shape
         run = ("message", "lam_max", "intercept", "classes", "sweeps", "passes", "settings")
         seconds = outcome.history[-1].seconds if outcome.history else None
         return {"kind": "result", "features": q, "tasks": t, **_point(outcome), "seconds": seconds} | {
@@ -98,18 +100,26 @@ def _print_result(result: Result) -> None:
         },
         as_json=False,
     )
-    entries = result.x_sparse.tocoo()
+    features, tasks = result.feature_names, result.task_names
     rows = [
-        (
-            entries.row[entry] if result.feature_names is None else result.feature_names[entries.row[entry]],
-            entries.col[entry] if result.task_names is None else result.task_names[entries.col[entry]],
-            entries.data[entry],
+        (row if features is None else features[row], task if tasks is None else tasks[task], value)
+        for row, task, value in heapq.nlargest(
+            _ROWS_SHOWN, _large_entries(result), lambda entry: abs(entry[2])
         )
-        for entry in np.argsort(-np.abs(entries.data), kind="stable")[:_ROWS_SHOWN]
     ]
     if rows:
-        print("\nThe largest coefficients:" if entries.nnz > len(rows) else "")
+        print("\nThe largest coefficients:" if summary["nonzeros"] > len(rows) else "")
         _print_columns([("feature", "task", "value"), *rows])
+
+
+def _large_entries(result: Result) -> Iterator[tuple[int, int, float]]:
+    """The largest of each part of X, which may be too large to hold whole."""
+    first = 0
+    for part in parts_of(unassembled(result, "x_sparse")):
+        entries = part.tocoo()
+        for entry in np.argsort(-np.abs(entries.data), kind="stable")[:_ROWS_SHOWN]:
+            yield entries.row[entry], first + entries.col[entry], entries.data[entry]
+        first += part.shape[1]
 
 
 def _print_points(path: Path) -> None:

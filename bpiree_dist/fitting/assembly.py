@@ -7,6 +7,7 @@ from bpiree_dist.fitting.prediction import training_means
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.methods.base import Fit, Method, Run
 from bpiree_dist.model.result import Sweep
+from bpiree_dist.model.sheets import parts_of, unassembled
 
 
 def as_path(
@@ -28,10 +29,11 @@ def as_path(
         "positive": bool(problem.positive),
         "memory": prepared.memory,
     }
-    means = training_means(problem.matrix, [fit.x for fit in fits], prepared.memory)
+    parts = (part for fit in fits for part in parts_of(unassembled(fit, "x")))
+    means = training_means(problem.matrix, parts, prepared.memory)
     results = [
         Result(
-            x_sparse=fit.x,
+            x_sparse=unassembled(fit, "x"),
             intercept=float(fit.intercept[0]) if response.is_vector else fit.intercept,
             lam=fit.lam,
             objective=fit.objective,

@@ -1,5 +1,6 @@
 """Choose λ by cross-validation. Folds are row weights, so one scan of A serves them all."""
 
+import os
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,7 @@ from bpiree_dist.methods.base import Fit
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.path import standard_error
 from bpiree_dist.penalties import Penalty, Rows
+from bpiree_dist.reports.delivery import Delivery
 
 
 def cross_validate(
@@ -34,6 +36,7 @@ def cross_validate(
     n_lams: int | None = None,
     lam_min_ratio: float | None = None,
     max_nonzeros: int | None = None,
+    out: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> CrossValidation:
     """Follow a path on all rows and on each fold's training rows, and pick λ by the held-out loss.
@@ -53,12 +56,15 @@ def cross_validate(
         raise InputError(f"rule must be 'min' or '1se', not {rule!r}")
     if per_task and isinstance(penalty, Rows):
         raise InputError("per_task=True cannot be honoured under Rows(...), where all tasks share one λ")
+    delivery = Delivery("cross_validate", options | {"rule": rule, "per_task": per_task}, out=out)
     prepared = prepare(A, B, penalty, parse_options(options))
     goal = path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros)
     training, held_out = fold_weights(prepared, folds, groups)
     problem = replace(prepared.problem, fold_weights=training, held_out=held_out)
     wants_more = partial(_may_improve, per_task=per_task) if lams is None else None
-    path, fits = drive(replace(prepared, problem=problem), goal, wants_more=wants_more)
+    with delivery:
+        path, fits = drive(replace(prepared, problem=problem), goal, delivery, wants_more)
+        delivery.finish(outcome := _judge(path, fits, rule, per_task and not prepared.response.is_vector))
     warn_unless_converged(path)
     if (
         lams is not None
@@ -70,8 +76,12 @@ def cross_validate(
             f"The held-out loss is least at the last λ, {fits[-1].lam:.6g}, so a smaller one may be better."
         )
         warnings.warn(f"{text} Give smaller lams, or leave them out for a grid that goes on.", stacklevel=2)
+    return outcome
+
+
+def _judge(path: Path, fits: list[Fit], rule: str, per_task: bool) -> CrossValidation:
     losses = np.array([fit.held_out_loss for fit in fits])
-    if per_task and not prepared.response.is_vector:
+    if per_task:
         chosen = _choose(losses, rule)
         return CrossValidation(path, losses, rule, chosen, _mix(path, fits, chosen))
     best = int(_choose(losses.mean(axis=2, keepdims=True), rule)[0])

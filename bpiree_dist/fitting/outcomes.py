@@ -11,6 +11,7 @@ from bpiree_dist.fitting.prediction import linear_predictor
 from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.path import CrossValidationRecord, PathRecord
 from bpiree_dist.model.result import ResultRecord
+from bpiree_dist.model.spill import map_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,13 +74,13 @@ class Result(ResultRecord, Outputs):
         from scipy.special import expit
 
         self._two_classes()
-        return expit(self.predict(A, memory=memory, check_names=check_names))
+        return map_rows(expit, self.predict(A, memory=memory, check_names=check_names))
 
     def predict_class(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Array:
         """Under the logistic loss, the likelier of the two `classes`, in the shape that `predict` gives."""
-        return self._two_classes()[
-            (self.predict(A, memory=memory, check_names=check_names) > 0).astype(np.intp)
-        ]
+        classes = self._two_classes()
+        z = self.predict(A, memory=memory, check_names=check_names)
+        return map_rows(lambda rows: classes[(rows > 0).astype(np.intp)], z)
 
     def table(self) -> "pd.DataFrame":
         """The nonzero coefficients as (feature, task, value). Positions stand in for absent names."""
@@ -100,7 +101,7 @@ class Path(PathRecord[Result], Outputs):
     def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
         """Entry i is `path[i].predict(A)`. The columns that any point uses are read once."""
         z = linear_predictor(self.results, A, memory, check_names)
-        stacked = z.T.reshape(len(self), -1, len(z)).transpose(0, 2, 1)
+        stacked = z.reshape(len(z), len(self), -1).swapaxes(0, 1)
         return stacked[:, :, 0] if self[0].is_vector else stacked
 
     def table(self) -> "pd.DataFrame":
@@ -126,11 +127,11 @@ class CrossValidation(CrossValidationRecord, Outputs):
         return self.best.table()
 
 
-def load_result(path: "PathLike") -> Any:
+def load_result(path: "PathLike", *, memory: int | str | None = None) -> Any:
     """Read what `save` or `out=` wrote: a result, a path or a cross-validation.
 
     Raises InputError if the file is damaged or was written in a newer format.
     """
     from bpiree_dist.reports.files import load
 
-    return load(path, Result, Path, CrossValidation)
+    return load(path, Result, Path, CrossValidation, memory)

@@ -1,5 +1,6 @@
 """Solve for many values of λ at once."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bpiree_dist.fitting.preparation import Prepared, prepare, real_array
 from bpiree_dist.model.checks import check_count, check_number
 from bpiree_dist.model.problem import Goal
 from bpiree_dist.penalties import Penalty
+from bpiree_dist.reports.delivery import Delivery
 
 
 def solve_path(
@@ -23,6 +25,7 @@ def solve_path(
     n_lams: int | None = None,
     lam_min_ratio: float | None = None,
     max_nonzeros: int | None = None,
+    out: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Path:
     """Solve from the largest λ down, each fit starting from the one before.
@@ -37,8 +40,12 @@ def solve_path(
     A path on the automatic grid also ends once the fit explains 99.9% of the loss that the intercept
     and the unpenalised columns leave. The other arguments are those of `solve`.
     """
+    delivery = Delivery("solve_path", options, out=out)
     prepared = prepare(A, B, penalty, parse_options(options))
-    path, _ = drive(prepared, path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros))
+    goal = path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros)
+    with delivery:
+        path, _ = drive(prepared, goal, delivery)
+        delivery.finish(path)
     warn_unless_converged(path)
     return path
 

@@ -1,7 +1,7 @@
 """AX + c for new rows, each on its own, from only the columns of A that X uses."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,12 @@ from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.result import ColumnMeans, ResultRecord
+from bpiree_dist.model.spill import add_product, bands, zeros_within
 
 logger = logging.getLogger("bpiree_dist")
 
 
-def training_means(matrix: Matrix, xs: Sequence[sp.csc_array], memory: int) -> ColumnMeans | None:
+def training_means(matrix: Matrix, xs: Iterable[sp.csc_array], memory: int) -> ColumnMeans | None:
     """The means of the columns that these coefficients use, unless that takes another reading of a file."""
     is_used = np.zeros(matrix.shape[1], bool)
     for x in xs:
@@ -41,7 +42,10 @@ def training_means(matrix: Matrix, xs: Sequence[sp.csc_array], memory: int) -> C
 def linear_predictor(
     fits: Sequence[ResultRecord], A: Any, memory: int | str | None, check_names: bool
 ) -> Floats:
-    """An (n, tasks) array, with the tasks of these fits side by side. All are points of one path."""
+    """An (n, tasks) array, with the tasks of these fits side by side. All are points of one path.
+
+    It may lie on disk, so go through it by `bands` or `map_rows`.
+    """
     fit, budget = fits[0], resolve_memory(memory)
     x = fit.x_sparse if len(fits) == 1 else sp.hstack([point.x_sparse for point in fits], format="csc")
     used, position = np.unique(x.indices.astype(np.int64), return_inverse=True)
@@ -61,18 +65,15 @@ def linear_predictor(
         columns, weights, fills = columns[order], weights[order], None if fills is None else fills[order]
 
     share = max(budget // 4, 1)
-    out = np.zeros((x.shape[1], table.shape[0]))
+    out = zeros_within((table.shape[0], x.shape[1]), budget)
     for row, start, values in column_pieces(table, columns, share, reopen_gaps=fills is not None):
-        rows, held = slice(row, row + values.shape[0]), slice(start, start + values.shape[1])
+        held = slice(start, start + values.shape[1])
         values = _without_gaps(values, None if fills is None else fills[held])
         _check_finite(values, row, columns[held], table, fit)
-        coefficients = weights[held].T.tocsr()  # kept sparse: each task uses few of these columns
-        tasks, at_once = np.flatnonzero(np.diff(coefficients.indptr)), max(1, share // (32 * values.shape[0]))
-        for first in range(0, len(tasks), at_once):
-            part = coefficients[tasks[first : first + at_once]] @ values.T
-            out[tasks[first : first + at_once], rows] += part.toarray() if sp.issparse(part) else part
-    out += intercepts[:, None]
-    return out.T
+        add_product(out, row, values, weights[held])
+    for band in bands(out):
+        out[band] += intercepts
+    return out
 
 
 def _fill_values(fit: ResultRecord, used: Indices, table: Any, is_asked: bool) -> Floats | None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.sheets import Assembled, parts_of, unassembled
 from bpiree_dist.model.status import Status
 
 
@@ -34,8 +34,8 @@ class ColumnMeans(NamedTuple):
 class ResultRecord:
     """The coefficients at one λ, with how they were reached and how good they are."""
 
-    x_sparse: sp.csc_array
-    """Always (q, t); t is 1 where B was a vector."""
+    x_sparse: Assembled = Assembled()  # noqa: RUF009 (a descriptor)
+    """Always (q, t); t is 1 where B was a vector. One beyond the budget is read from disk on request."""
     intercept: float | Floats
     lam: float
     objective: float
@@ -77,10 +77,10 @@ class ResultRecord:
 
     @property
     def nonzeros(self) -> int:
-        return int(np.count_nonzero(self.x_sparse.data))
+        return sum(int(np.count_nonzero(part.data)) for part in parts_of(unassembled(self, "x_sparse")))
 
     def __repr__(self) -> str:
-        shape = "×".join(map(str, self.x_sparse.shape[: 1 if self.is_vector else 2]))
+        shape = "×".join(map(str, unassembled(self, "x_sparse").shape[: 1 if self.is_vector else 2]))
         return (
             f"<Result {self.status.value}: {self.nonzeros} nonzeros of {shape}, lam={span(self.lam)}, "
             f"objective={self.objective:.6g}, passes={self.passes:.3g}>"

@@ -13,7 +13,7 @@ from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.reports.destination import PathLike, new_file
 
-_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
@@ -35,30 +35,8 @@ def path_table(results: Sequence[ResultRecord]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def prediction_table(values: Array, rows: Sequence[str] | None, tasks: Sequence[str] | None) -> pd.DataFrame:
-    """One column a task, after the rows' names where there are any."""
-    columns = values.reshape(len(values), -1)
-    unnamed = (
-        ["prediction"] if columns.shape[1] == 1 else [f"task_{task}" for task in range(columns.shape[1])]
-    )
-    table = pd.DataFrame(columns, columns=unnamed if tasks is None else list(tasks))
-    if rows is not None:
-        table.insert(0, "id", list(rows), allow_duplicates=True)
-    return table
-
-
-def write_predictions(
-    values: Array, rows: Sequence[str] | None, tasks: Sequence[str] | None, path: PathLike
-) -> None:
-    if table_format(path, also=(".npy",)) != ".npy":
-        write_table(prediction_table(values, rows, tasks), path)
-        return
-    with new_file(path) as file:
-        np.save(file, values.astype(str) if values.dtype == object else values, allow_pickle=False)
-
-
 def table_format(path: PathLike, also: tuple[str, ...] = ()) -> str:
-    known, suffix = (*_SEPARATORS, ".parquet", *also), Path(path).suffix.lower()
+    known, suffix = (*SEPARATORS, ".parquet", *also), Path(path).suffix.lower()
     if suffix not in known:
         raise InputError(f"cannot write a table to {path}: its name must end in one of {', '.join(known)}")
     return suffix
@@ -72,18 +50,20 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
         else:
             # Without a byte-order mark, Excel reads UTF-8 as the system's old code page.
             plain = all(text.isascii() for text in _texts(table))
-            write_text_table(table, file, _SEPARATORS[suffix], "utf-8" if plain else "utf-8-sig")
+            write_text_table(table, file, SEPARATORS[suffix], "utf-8" if plain else "utf-8-sig")
 
 
 def write_text_table(
-    table: pd.DataFrame, file: Any, separator: str = ",", encoding: str | None = None
+    table: pd.DataFrame, file: Any, separator: str = ",", encoding: str | None = None, header: bool = True
 ) -> None:
     """Text is quoted, and gets an apostrophe in front where a spreadsheet would take it for a formula."""
     safe = table.copy(deep=False)
     for position in _text_columns(table):
         safe.isetitem(position, table.iloc[:, position].map(_as_text))
     safe.columns = table.columns.map(_as_text)
-    safe.to_csv(file, sep=separator, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding=encoding)
+    safe.to_csv(
+        file, sep=separator, header=header, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding=encoding
+    )
 
 
 def _labels(names: Sequence[str] | None, positions: Array) -> Array:
