@@ -1,0 +1,87 @@
+"""A Gram matrix squares the condition number, and tasks and folds share one. Neither may cost digits."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers.truth import assert_coordinatewise_minimum, regression
+from sklearn.model_selection import KFold
+
+import bpiree_dist as bp
+
+both = pytest.mark.parametrize("penalty", [bp.L1(), bp.Lp(0.5)], ids=repr)
+
+
+@both
+@pytest.mark.parametrize("n", [40, 2000])
+@pytest.mark.parametrize("gap", [0.0, 1e-9, 1e-5])
+def test_duplicate_columns_and_near_ones(penalty, n, gap):
+    A, b, _ = regression(n=n, q=30, noise=0.5)
+    A = np.c_[A, A + gap * np.random.default_rng(1).standard_normal(A.shape), -A[:, :5]]
+    for result in bp.solve_path(A, b, penalty=penalty, lams=np.geomspace(10, 1e-4, 4), intercept=True):
+        assert_coordinatewise_minimum(A, b, result, penalty, intercept=True)
+
+
+@both
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("shape", [(1500, 20), (50, 300)])
+@pytest.mark.parametrize("kind", [np.asarray, sp.csc_array, np.float32, np.int32])
+def test_a_large_mean_changes_only_the_intercept(penalty, loss, shape, kind):
+    A, b, _ = regression(*shape, noise=2.0)
+    A, b = np.round(4 * A), b > 0 if loss == "logistic" else b
+    options = {"penalty": penalty, "loss": loss, "lam_ratio": 0.1, "intercept": True, "standardize": True}
+    expected, result = bp.solve(A, b, **options), bp.solve(kind(A + 1e6), b, **options)
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-6)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-8)
+
+
+@both
+def test_an_almost_exact_fit_reports_its_tiny_objective(penalty):
+    A, b, _ = regression(n=2000, q=30, noise=1e-6)
+    result = bp.solve(A, b, penalty=penalty, lam=1e-9)
+    assert_coordinatewise_minimum(A, b, result, penalty)
+
+
+@both
+def test_folds_of_tall_data_equal_fits_on_their_rows(penalty):
+    A, b, _ = regression(n=1500, q=25, rho=0.9, noise=2.0)
+    A[:500, 0] *= 1e7  # so the first fold's Gram is a tiny difference of two huge ones
+    A[500:, 1] = 3.0  # and this column is constant in it
+    A[:, 2] += 1e5
+    options, lams = {"penalty": penalty, "intercept": True, "standardize": True}, np.geomspace(3e3, 1e-2, 6)
+    cv = bp.cross_validate(A, b, folds=KFold(3), lams=lams, **options)
+    for fold, (train, test) in enumerate(KFold(3).split(A)):
+        alone = bp.solve_path(A[train], b[train], lams=lams * 2 / 3, **options)
+        expected = [np.mean((A[test] @ fit.x + fit.intercept - b[test]) ** 2) / 2 for fit in alone]
+        np.testing.assert_allclose(cv.losses[:, fold, 0], expected, rtol=1e-5)
+
+
+@both
+def test_a_stack_of_many_tasks_equals_single_ones(penalty):
+    A, B, _ = regression(n=32, q=64, k=3, t=600)
+    B = B * np.geomspace(1e-2, 1e2, 600)
+    B[:, 7] = 0
+    stack = bp.solve(A, B, penalty=penalty, lam=1.0, intercept=True)
+    assert not stack.x[:, 7].any()
+    for task in range(0, 600, 37):
+        alone = bp.solve(
+            A,
+            B[:, task],
+            penalty=penalty,
+            lam=1.0,
+            intercept=True,
+            x0=stack.x[:, task],
+            method=bp.WorkingSet(search=False),
+        )
+        np.testing.assert_allclose(alone.x, stack.x[:, task], atol=1e-6 * np.abs(B[:, task]).max())
+        assert_coordinatewise_minimum(A, B[:, task], alone, penalty, intercept=True)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("penalty", [bp.L1(), bp.Rows(bp.L1())], ids=repr)
+def test_a_tiny_budget_gives_the_same_convex_fit(tmp_path, penalty, loss):
+    A, B, _ = regression(n=400, q=300, k=60, t=2, rho=0.5, noise=2.0)
+    B, store = B > 0 if loss == "logistic" else B, bp.convert(A, tmp_path / "A.zarr", block_columns=8)
+    options = {"penalty": penalty, "loss": loss, "lam_ratio": 0.05, "intercept": True}
+    tight, ample = bp.solve(store, B, memory="500kB", threads=1, **options), bp.solve(A, B, **options)
+    assert tight.objective == pytest.approx(ample.objective, rel=1e-9)
+    np.testing.assert_allclose(tight.x, ample.x, atol=1e-5)
