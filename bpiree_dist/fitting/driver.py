@@ -38,11 +38,12 @@ class State:
     nonzeros: int
     _run: Run
     _is_vector: bool
+    _n_features: int
 
     @property
     def x_sparse(self) -> sp.csc_array:
         """The current iterate. Ask for it during the callback, not later."""
-        return self._run.current_x()
+        return self._run.current_x()[: self._n_features]
 
     @property
     def x(self) -> Floats:
@@ -124,7 +125,9 @@ def drive(
                 delivery.append(report.finished)
             if checkpoint:
                 checkpoint.offer(run.snapshot, run.bytes_read, history)
-            if options.callback and _asks_to_stop(options.callback, State(*sweep, run, response.is_vector)):
+            if options.callback and _asks_to_stop(
+                options.callback, State(*sweep, run, response.is_vector, problem.n_features)
+            ):
                 break
         if checkpoint:
             checkpoint.save(run.snapshot(), run.bytes_read, history)

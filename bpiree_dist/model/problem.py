@@ -42,6 +42,8 @@ class Problem:
     fold_weights: Floats | None = None
     """For cross-validation: (folds, n) weights that take the place of w in each fold, and have its sum."""
     groups: Grouping | None = None
+    n_covariates: int = 0
+    """The last columns of the matrix are covariates, which do not count as nonzeros."""
 
     def __getstate__(self) -> dict[str, Any]:
         """What is derived below holds addresses, which mean nothing to another process."""
@@ -67,6 +69,10 @@ class Problem:
     def hides_jumps(self) -> bool:
         """Whether a block's prox under its curvature can miss a jump that lowers F."""
         return not self.compiled_penalty.convex and (not self.loss_of.quadratic or self.groups is not None)
+
+    @property
+    def n_features(self) -> int:
+        return self.matrix.shape[1] - self.n_covariates
 
     @property
     def joins_tasks(self) -> bool:

@@ -26,8 +26,8 @@ _USER_NAMES = {
     "relative": "lam as a share of λ_max",
     "stop_saturated": "the automatic grid",
 }
-# A run that hit its limit can go on, and a checkpoint holds its own grid.
-_MAY_CHANGE = {"max_sweeps", "by_threshold"}
+# A run that hit its limit can go on, a checkpoint holds its own grid, and covariates are part of A.
+_MAY_CHANGE = {"max_sweeps", "by_threshold", "n_covariates"}
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _NEEDLESS_ZERO = re.compile(r"(?<=\d)\.0\b")  # the command line gives 2.0 where Python may give 2
 _DEEPEST = 6

@@ -22,7 +22,7 @@ SUMMARY = np.dtype(
         ("objective", "f8"),
         ("optimality", "f8"),
         ("status", "i8"),
-        ("size", "i8"),  # the most columns that any lane uses
+        ("size", "i8"),  # the most features that any lane uses
         ("separable", "?"),  # in any lane
         ("saturated", "?"),  # in all lanes
     ]
@@ -88,6 +88,9 @@ def write_page(plan: Plan, batch: Batch, length: int) -> Page:
             points[name] = np.maximum(
                 points[name], np.where(counted, whole.table[name][folds], 0).max(axis=2)
             )
+    if plan.problem.n_covariates:
+        points = points.copy()
+        points["size"] = fitted.sizes_before(plan.problem.n_features).reshape(length, -1)
     held_out = whole.held_out[folds].swapaxes(1, 2).reshape(length, each - 1, batch.shifts.size)
     least = (batch.lanes["floor"] + SATURATED * batch.lanes["excess"])[::each]
     intercepts = fitted.intercepts.reshape(length, -1) + batch.shifts.ravel()

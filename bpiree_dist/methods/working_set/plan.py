@@ -183,7 +183,8 @@ class Plan:
         growth = min((columns - size) // 2, max(self.problem.matrix.shape[0] // 4, size // 2, 8))
         largest = columns if columns == self.problem.matrix.shape[1] else size + growth
         limit = self.goal.max_nonzeros
-        return largest if limit is None or size > limit else min(largest, limit)
+        limit = largest if limit is None else limit + self.problem.n_covariates
+        return largest if size > limit else min(largest, limit)
 
 
 def _rung(lam: float) -> int:

@@ -63,6 +63,10 @@ class Points(NamedTuple):
         """The point to which each entry of `support` belongs."""
         return np.arange(len(self.table)).repeat(self.table["size"])
 
+    def sizes_before(self, column: int) -> Indices:
+        """How many of the columns before this one each point uses."""
+        return np.bincount(self.owners[self.support < column], minlength=len(self.table))
+
     def take(self, points: Indices) -> "Points":
         """These may share their arrays with this."""
         if len(points) == len(self.table) and (len(points) == 1 or (points[1:] > points[:-1]).all()):

@@ -95,6 +95,12 @@ class WorkingSetRun(Run):
         return sum(page.sheet.tasks for page in self._pages)
 
     @property
+    def _finished_nonzeros(self) -> int:
+        """Of the finished batches, at their last λ. Covariates are taken to be nonzero."""
+        nonzeros = sum(int(page.sheet.sizes[-1]) for page in self._pages)
+        return max(0, nonzeros - self._tasks_done * self._plan.problem.n_covariates)
+
+    @property
     def _stops_saturated(self) -> bool:
         return self._plan.goal.stop_saturated and not self._earlier_legs
 
@@ -135,7 +141,9 @@ class WorkingSetRun(Run):
             self._end_early([pages.write_page(plan, batch, reached)], reached)
         lam, now = float(self._lams[min(reached, len(self._lams) - 1)]), batch.now.table[:: plan.lanes_each]
         objective = now["objective"].sum() + sum(page.summary["objective"][-1] for page in self._pages)
-        nonzeros = int(now["size"].sum() * plan.width + sum(page.sheet.sizes[-1] for page in self._pages))
+        q = plan.problem.n_features
+        sizes = batch.now.sizes_before(q)[:: plan.lanes_each] if plan.problem.n_covariates else now["size"]
+        nonzeros = int(sizes.sum()) * plan.width + self._finished_nonzeros
         if plan.batch_size < self._n_tasks:
             stage += f", tasks {batch.start + 1}-{batch.stop} of {self._n_tasks}"
         finished = None
