@@ -14,16 +14,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.data.limits import opening_within
-from bpiree_dist.data.matrices.blocks import DenseBlock, SparseBlock
+from bpiree_dist.data.matrices.blocks import Block, DenseBlock, SparseBlock
+from bpiree_dist.data.matrices.genotype_block import GENOTYPE, packed_bytes
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix, SparseMatrix
 from bpiree_dist.data.readers import open_source
-from bpiree_dist.data.source import Piece, Source
+from bpiree_dist.data.source import Piece, Source, bands
 from bpiree_dist.data.stores import journal, reblock
 from bpiree_dist.data.stores.cleaning import Cleaner
 from bpiree_dist.data.stores.files import Address, LocalFiles, open_files
 from bpiree_dist.data.stores.gaps import Gaps
 from bpiree_dist.data.stores.layout import COMPRESSIONS, Manifest, checksum
 from bpiree_dist.data.stores.meter import Meter
+from bpiree_dist.data.stores.packing import filled_block, load_packed, packed_bands
 from bpiree_dist.data.stores.reblock import COLUMN_OVERHEAD, SparseSpill, Spill, checked_pieces
 from bpiree_dist.data.stores.room import BLOCKS_IN_BUDGET, check_blocks
 from bpiree_dist.data.stores.store import Store, open_matrix
@@ -60,7 +62,7 @@ def convert(
         destination: A path or an fsspec URL.
         memory: The budget, such as "500MB". The default is a safe share of what is available.
         dtype: The type to store; the source's own by default. A value that an integer type cannot hold
-            exactly, or that overflows float32, is an error.
+            exactly, or that overflows float32, is an error. "genotype" keeps 0, 1 and 2 in two bits.
         block_columns: The columns in a block. By default a block has about 16 MB.
         compression: "zstd" or "lz4". Uncompressed stores are read many times faster.
         impute: "mean" fills each missing value with the mean of the rest of its column.
@@ -96,12 +98,14 @@ def convert(
     return open_matrix(destination, storage_options)
 
 
-def load(source: Source, impute: str | None = None, dtype: Any = None) -> Matrix:
+def load(source: Source, impute: str | None = None, dtype: Any = None, memory: int = 1 << 30) -> Matrix:
     """Read a whole source into memory, with the checks that `convert` makes."""
     cleaner = Cleaner.create(source, dtype, impute)
     pieces = checked_pieces(source, _BLOCK_BYTES)
     matrix: Matrix
-    if source.sparse:
+    if cleaner.packs:
+        matrix = load_packed(cleaner, memory)
+    elif source.sparse:
         parts = [(np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32))]
         kind = np.int32 if max(source.shape) < 2**31 else np.int64
         for row, column, part in pieces:
@@ -122,7 +126,8 @@ def load(source: Source, impute: str | None = None, dtype: Any = None) -> Matrix
         cleaner.finish(DenseBlock(lines.T), 0)
         matrix = ArrayMatrix(lines.T)
     matrix.column_names, matrix.row_names = source.column_names, source.row_names
-    matrix.alleles, matrix.impute, matrix.knows_gaps = source.alleles, cleaner.impute, not cleaner.impute
+    matrix.alleles, matrix.impute = source.alleles, cleaner.impute
+    matrix.knows_gaps = cleaner.packs or not cleaner.impute
     return matrix
 
 
@@ -134,9 +139,9 @@ def _check_room(folder: str, source: Source, writer: Writer) -> None:
     manifest = writer.manifest
     if manifest.sparse or manifest.compression:
         return  # the size is not known yet
-    size = source.shape[0] * source.shape[1] * np.dtype(manifest.dtype).itemsize
+    size = manifest.height * source.shape[1] * manifest.parts[0].dtype.itemsize
     written = sum(int(record.chunk_sizes.sum()) for record in writer.records.values())
-    needed = size - written + (0 if source.order == "columns" else size)
+    needed = size - written + (0 if source.order == "columns" else size * (16 if manifest.is_packed else 1))
     usage = shutil.disk_usage(folder)
     if usage.total and usage.free < needed:
         raise InputError(
@@ -153,23 +158,24 @@ def _plan(cleaner: Cleaner, budget: int, compression: str | None, block_columns:
         check_blocks(source.name, (n, q), budget, 0, 0)
     else:
         block_bytes = min(_BLOCK_BYTES, budget // (2 * BLOCKS_IN_BUDGET))
-        widest = max(1, block_bytes // (n * cleaner.dtype.itemsize + COLUMN_OVERHEAD))
+        column = packed_bytes(n) if cleaner.packs else n * cleaner.dtype.itemsize
+        widest = max(1, block_bytes // (column + COLUMN_OVERHEAD))
         # Even blocks leave the last one little padding.
         block_size = min(block_columns, q) if block_columns else -(-q // -(-q // widest))
-        column = n * cleaner.dtype.itemsize
         check_blocks(source.name, (n, q), budget, block_size * column, column)
     identity = (
         None if source.identity is None else f"{checksum(source.identity.encode(errors='replace')):016x}"
     )
     return Manifest(
         [n, q],
-        cleaner.dtype.name,
+        GENOTYPE if cleaner.packs else cleaner.dtype.name,
         bool(source.sparse),
         compression,
         cleaner.impute,
         identity,
         block_size,
         block_columns,
+        format=2 if cleaner.packs else 1,
     )
 
 
@@ -209,19 +215,25 @@ class _Conversion:
         return len(edges) - 1
 
     def _dense_blocks(self) -> tuple[Indices, Iterator[tuple[int, Any]]]:
-        source, width = self.cleaner.source, self.writer.manifest.block_size
-        n, q = source.shape
-        column = n * self.cleaner.dtype.itemsize  # a resumed run keeps its blocks, under any budget
-        check_blocks(source.name, (n, q), self.budget, width * column, column)
-        if source.order == "columns":
-            bands = checked_pieces(source, _band_bytes(self.budget))
-        else:
-            advance = partial(self.meter.update, "Reading")
-            bands = reblock.spill_dense(
+        cleaner, manifest = self.cleaner, self.writer.manifest
+        (n, q), width, dtype = cleaner.source.shape, manifest.block_size, manifest.parts[0].dtype
+        column = manifest.height * dtype.itemsize  # a resumed run keeps its blocks, under any budget
+        check_blocks(cleaner.source.name, (n, q), self.budget, width * column, column)
+        pieces = packed_bands(cleaner, self._bands, self.budget) if cleaner.packs else self._bands()
+        return np.append(np.arange(0, q, width), q), reblock.dense_blocks(pieces, q, dtype, width)
+
+    def _bands(self) -> Iterator[Piece]:
+        """Of whole columns, ascending, whose values fit the store's type."""
+        source, advance = self.cleaner.source, partial(self.meter.update, "Reading")
+        if source.order != "columns":
+            yield from reblock.spill_dense(
                 self.cleaner, self.spill, min(_PIECE_BYTES, self.budget // 5), advance
             )
-        edges = np.append(np.arange(0, q, width), q)
-        return edges, reblock.dense_blocks(self.cleaner, bands, width)
+            return
+        for piece in checked_pieces(source, _band_bytes(self.budget) // (4 if self.cleaner.packs else 1)):
+            for band in bands(piece.values.shape[1], source.shape[0] * 8, _band_bytes(self.budget) // 4):
+                self.cleaner.check_fits(Piece(0, piece.column + band.start, piece.values[:, band]))
+            yield piece
 
     def _sparse_blocks(self) -> tuple[Indices, Iterator[tuple[int, Any]]]:
         manifest, q = self.writer.manifest, self.cleaner.source.shape[1]
@@ -238,13 +250,17 @@ class _Conversion:
         return edges, entries.blocks(edges)
 
     def _put(self, index: int, start: int, stop: int, values: Any) -> None:
-        block: DenseBlock | SparseBlock
+        block: Block
         if self.writer.manifest.sparse:
             block, gaps = _clean_sparse(self.cleaner, values, start)
             chunks = [
                 block.values.data,
                 block.values.indices.astype(self.writer.manifest.parts[1].dtype, copy=False),
             ]
+        elif self.cleaner.packs:
+            block = filled_block(values[: stop - start], self.cleaner.source.shape[0])
+            chunks = [values.ravel()]
+            gaps = Gaps.none()._replace(imputed=int(block.gaps.sum()))
         else:
             block, chunks = DenseBlock(values[: stop - start].T), [values.ravel()]
             gaps = self.cleaner.finish(block, start)

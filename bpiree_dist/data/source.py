@@ -1,5 +1,6 @@
 """What a reader gives: a matrix of known shape that can be streamed in pieces."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -74,6 +75,8 @@ class Source(ABC):
     is_vector: bool = False
     """It has one dimension, and is read as one column."""
     sparse: bool = False
+    is_packed: bool = False
+    """It holds genotypes at two bits a call, and a fit should keep them so."""
     stored_entries: int | None = None
     """Of a sparse matrix, where known: at least the number of its nonzeros."""
     order: Literal["rows", "columns", "any"] = "any"
@@ -148,6 +151,14 @@ def is_frame(value: Any) -> bool:
     if "xarray" in libraries:
         return hasattr(value, "indexes") and getattr(value, "ndim", 0) in (1, 2)
     return bool(libraries & {"pandas", "dask", "dask_expr"}) and hasattr(value, "index")
+
+
+def is_file_list(value: Any) -> bool:
+    return (
+        isinstance(value, list | tuple)
+        and bool(value)
+        and all(isinstance(item, str | os.PathLike) for item in value)
+    )
 
 
 def matrix_shape(name: str, shape: Sequence[int], entries: int | None = None) -> tuple[int, int]:

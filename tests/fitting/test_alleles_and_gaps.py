@@ -1,6 +1,5 @@
 """A prediction reads new rows as the fit read its own, and each row on its own."""
 
-import importlib.util
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,6 @@ LASSO = {"penalty": bp.L1(), "lam": 2, "intercept": True}
 HOLED = np.where(np.random.default_rng(0).random(G.shape) < 0.1, np.nan, G)
 NEW = G[:5].copy()
 NEW[:, 1], NEW[:, 5] = [np.nan, 0, 1, 2, 1], [2, np.nan, 0, 0, np.nan]  # the first has its mean as a value
-needs_bed_reader = pytest.mark.skipif(not importlib.util.find_spec("bed_reader"), reason="needs bed-reader")
 
 
 def by_hand(fit, rows, training=HOLED):
@@ -29,7 +27,6 @@ def reloaded(outcome, folder):
     return bp.load_result(folder / "saved")
 
 
-@needs_bed_reader
 @pytest.mark.parametrize("is_stored", [False, True])
 def test_variants_are_found_by_name_and_allele(is_stored, tmp_path):
     def opened(path):
@@ -47,7 +44,6 @@ def test_variants_are_found_by_name_and_allele(is_stored, tmp_path):
     np.testing.assert_allclose(path.predict(opened(new)), [by_hand(fit, NEW) for fit in path], atol=1e-6)
 
 
-@needs_bed_reader
 def test_other_alleles_are_refused_where_they_matter(tmp_path):
     fit = bp.solve(write_bed(tmp_path / "old", G), Y, **LASSO | {"lam": 9})
     assert np.flatnonzero(fit.x).tolist() == [1, 5]
@@ -63,7 +59,6 @@ def test_other_alleles_are_refused_where_they_matter(tmp_path):
     )
 
 
-@needs_bed_reader
 @pytest.mark.parametrize(("alleles", "copies"), [("0 G", 0), ("0 A", 2), (". A", 2)])
 def test_a_cohort_that_shows_only_one_allele(alleles, copies, tmp_path):
     fit = bp.solve(write_bed(tmp_path / "old", G), Y, **LASSO)

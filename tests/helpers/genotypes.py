@@ -23,3 +23,14 @@ def study(n=60, q=8):
     rng = np.random.default_rng(0)
     G = rng.binomial(2, 0.4, (n, q)).astype(float)
     return G, (2 * G[:, 1] - G[:, 5] + 0.1 * rng.standard_normal(n)).round(3)
+
+
+def holed(n, q, share=0.05):
+    """Genotypes with this share of the calls missing."""
+    rng = np.random.default_rng(1)
+    return np.where(rng.random((n, q)) < share, np.nan, rng.binomial(2, rng.uniform(0.2, 0.8, q), (n, q)))
+
+
+def filled(G):
+    """Each gap has its column's mean, or 0 where there is none."""
+    return np.where(np.isnan(G), np.nansum(G, axis=0) / np.maximum((G == G).sum(axis=0), 1), G)

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from bpiree_dist.data.inputs.request import Data, as_data, is_plain
 from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.adapters import as_matrix
+from bpiree_dist.data.matrices.genotype_block import GENOTYPE, is_genotype
+from bpiree_dist.data.matrices.genotypes import GenotypeMatrix
 from bpiree_dist.model.matrix import Matrix
 
 if TYPE_CHECKING:
@@ -20,9 +22,17 @@ def load_matrix(A: Any, memory: int) -> Matrix:
     data = as_data(A)
     if data._matrix is None:
         with opening_within(data._memory or memory):
-            as_it_is = in_place(data) if data._impute is None and data._dtype is None else None
-            data._matrix = as_it_is or _copy(data, data._memory or memory)
+            data._matrix = _as_it_is(data, data._memory or memory) or _copy(data, data._memory or memory)
     return data._matrix
+
+
+def _as_it_is(data: Data, memory: int) -> Matrix | None:
+    if data._source.is_packed and (data._dtype is None or is_genotype(data._dtype)):
+        matrix = in_place(data)
+        if isinstance(matrix, GenotypeMatrix):
+            return matrix.ready(data._impute, memory)
+        return matrix if matrix is not None and data._impute in (None, matrix.impute) else None
+    return in_place(data) if data._impute is None and data._dtype is None else None
 
 
 def fits(source: "Source", memory: int, dtype: Any = None) -> bool:
@@ -54,6 +64,9 @@ def _copy(data: Data, memory: int) -> Matrix:
     from bpiree_dist.data.stores.cleaning import Cleaner
 
     source = data._source
-    if fits(source, memory, Cleaner.create(source, data._dtype, data._impute).dtype):
-        return load(source, data._impute, data._dtype)
-    return temporary_store(source, memory, data._impute, data._dtype)
+    dtype = GENOTYPE if source.is_packed and data._dtype is None else data._dtype
+    cleaner = Cleaner.create(source, dtype, data._impute)
+    packs_within = source.shape[0] * source.shape[1] // 4 <= memory // 2
+    if packs_within if cleaner.packs else fits(source, memory, cleaner.dtype):
+        return load(source, data._impute, dtype, memory)
+    return temporary_store(source, memory, data._impute, dtype)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bpiree_dist.data.limits import opening_within
-from bpiree_dist.data.source import is_frame
+from bpiree_dist.data.source import is_file_list, is_frame
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
@@ -82,10 +82,10 @@ def read(
     Nothing is read until it is used. As A, it is then kept, so that several fits read it once.
 
     Args:
-        source: a path, or anything else that `solve` takes.
+        source: a path, a list of files with the same rows, or anything else that `solve` takes.
         impute: "mean" fills each missing value of A with the mean of the rest of its column; in
             `predict`, with the mean that the column had in the training rows.
-        dtype: the type in which A is held, such as "float32" or "int8".
+        dtype: the type in which A is held, such as "float32", "int8" or "genotype".
         memory: the budget for reading, where it should differ from that of the fit.
         **read_options: format, key, transpose, target, ignore, header, row_names, id_column, delimiter,
             decimal, thousands, encoding, skip_lines, missing, n_columns and zero_based, which
@@ -107,6 +107,7 @@ def is_plain(given: Any) -> bool:
         return True
     return (
         not isinstance(given, str | os.PathLike | Data)
+        and not is_file_list(given)
         and not is_frame(given)
         and not hasattr(given, "columns")
         and not hasattr(given, "to_frame")

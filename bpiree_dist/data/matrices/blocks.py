@@ -1,4 +1,4 @@
-"""The two kinds of block."""
+"""The kinds of block."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.data.matrices.dense_block import DenseBlock
+from bpiree_dist.data.matrices.genotype_block import GenotypeBlock
 from bpiree_dist.data.matrices.sparse_block import SparseBlock
 from bpiree_dist.model.block import Block
 
-__all__ = ["Block", "DenseBlock", "SparseBlock", "join_blocks"]
+__all__ = ["Block", "DenseBlock", "GenotypeBlock", "SparseBlock", "join_blocks"]
 
 
 def join_blocks(blocks: Sequence[Block]) -> Block:

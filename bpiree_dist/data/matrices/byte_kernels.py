@@ -29,6 +29,70 @@ def has_vnni() -> bool:
     return all([getattr(numba.config, "ENABLE_AVX", 0), features.get("avx512vnni"), features.get("avx512bw")])
 
 
+def build_tile(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The code of a tile, whose last arguments are a flip and a mask, or for packed lines a table."""
+    left, ahead, right, stride, length, *coding = arguments
+    places = 4 if len(coding) == 1 else 1
+    i8, i32, i64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+    octets, words = ir.VectorType(i8, STEP), ir.VectorType(i32, STEP // 4)
+
+    def call(name: str, result: Any, *values: Any) -> Any:
+        kind = ir.FunctionType(result, [value.type for value in values])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), values)
+
+    def pick(first: Any, second: Any, order: Any) -> Any:
+        return builder.shuffle_vector(first, second, ir.VectorType(i32, len(order))(list(order)))
+
+    def repeat(value: Any) -> Any:
+        one = builder.insert_element(octets(None), builder.trunc(value, i8), i32(0))
+        return pick(one, one, [0] * STEP)
+
+    def at(address: Any, offset: Any) -> Any:
+        return builder.inttoptr(builder.add(address, offset), octets.as_pointer())
+
+    def decode(line: Any, place: int) -> Any:
+        if places == 1:
+            return builder.and_(builder.xor(line, repeat(coding[0])), repeat(coding[1]))
+        table = builder.insert_element(words(None), builder.trunc(coding[0], i32), i32(0))
+        table = builder.bitcast(pick(table, table, [0] * words.count), octets)
+        shifted = builder.lshr(builder.bitcast(line, words), words([2 * place] * words.count))
+        codes = builder.and_(builder.bitcast(shifted, octets), octets([3] * STEP))
+        return call("x86.avx512.pshuf.b.512", octets, table, codes)
+
+    def step(offset: Any, load: Any) -> None:
+        for place in range(places):
+            lefts = [decode(load(at(line, offset)), place) for line in cgutils.unpack_tuple(builder, left)]
+            along = builder.add(builder.mul(offset, i64(places)), i64(place * STEP))
+            for j in range(RIGHT):
+                signed = builder.load(at(builder.add(right, builder.mul(stride, i64(j))), along), align=1)
+                for unsigned, total in zip(lefts, totals[j::RIGHT], strict=True):
+                    operands = (
+                        builder.load(total),
+                        *(builder.bitcast(side, words) for side in (unsigned, signed)),
+                    )
+                    builder.store(call("x86.avx512.vpdpbusd.512", words, *operands), total)
+
+    totals = [cgutils.alloca_once_value(builder, words(None)) for _ in range(LEFT * RIGHT)]
+    whole = builder.and_(length, i64(-STEP))
+    with cgutils.for_range_slice(builder, i64(0), whole, i64(STEP)) as (offset, _):
+        for line in cgutils.unpack_tuple(builder, ahead):
+            call("prefetch.p0", ir.VoidType(), at(line, offset), i32(0), i32(2), i32(1))
+        step(offset, lambda pointer: builder.load(pointer, align=1))
+    with builder.if_then(builder.icmp_signed("<", whole, length)):  # a mapped file may end here
+        held = builder.icmp_signed("<", octets(list(range(STEP))), repeat(builder.sub(length, whole)))
+        step(
+            whole,
+            lambda pointer: call("masked.load.v64i8.p0", octets, pointer, i32(1), held, octets(None)),
+        )
+
+    sums = [builder.load(total) for total in totals]
+    for _ in range(4):  # each round adds neighbours, and packs two registers into one
+        pairs = zip(sums[::2], [*sums[1::2], words(None)], strict=False)
+        sums = [builder.add(pick(*pair, range(0, 32, 2)), pick(*pair, range(1, 32, 2))) for pair in pairs]
+    values = [builder.extract_element(sums[k // 16], i32(k % 16)) for k in range(LEFT * RIGHT)]
+    return context.make_tuple(builder, signature.return_type, values)
+
+
 def _typed_tile(
     _: Any, left: Any, ahead: Any, right: Any, stride: Any, length: Any, flip: Any, mask: Any
 ) -> Any:
@@ -37,60 +101,8 @@ def _typed_tile(
     `left` holds the addresses of the first. The others start at `right`, `stride` apart, and end in zeros
     up to a whole step. The lines at `ahead` are fetched into the cache meanwhile.
     """
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        left, ahead, right, stride, length, flip, mask = arguments
-        i8, i32, i64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
-        octets, words = ir.VectorType(i8, STEP), ir.VectorType(i32, STEP // 4)
-
-        def call(name: str, result: Any, *values: Any) -> Any:
-            kind = ir.FunctionType(result, [value.type for value in values])
-            return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), values)
-
-        def pick(first: Any, second: Any, places: Any) -> Any:
-            return builder.shuffle_vector(first, second, ir.VectorType(i32, len(places))(list(places)))
-
-        def repeat(value: Any) -> Any:
-            one = builder.insert_element(octets(None), builder.trunc(value, i8), i32(0))
-            return pick(one, one, [0] * STEP)
-
-        def at(address: Any, offset: Any) -> Any:
-            return builder.inttoptr(builder.add(address, offset), octets.as_pointer())
-
-        def step(offset: Any, load: Any) -> None:
-            lefts = [load(at(line, offset)) for line in cgutils.unpack_tuple(builder, left)]
-            lefts = [builder.and_(builder.xor(line, repeat(flip)), repeat(mask)) for line in lefts]
-            for j in range(RIGHT):
-                signed = builder.load(at(builder.add(right, builder.mul(stride, i64(j))), offset), align=1)
-                for unsigned, total in zip(lefts, totals[j::RIGHT], strict=True):
-                    operands = (
-                        builder.load(total),
-                        *(builder.bitcast(side, words) for side in (unsigned, signed)),
-                    )
-                    builder.store(call("x86.avx512.vpdpbusd.512", words, *operands), total)
-
-        totals = [cgutils.alloca_once_value(builder, words(None)) for _ in range(LEFT * RIGHT)]
-        whole = builder.and_(length, i64(-STEP))
-        with cgutils.for_range_slice(builder, i64(0), whole, i64(STEP)) as (offset, _):
-            for line in cgutils.unpack_tuple(builder, ahead):
-                call("prefetch.p0", ir.VoidType(), at(line, offset), i32(0), i32(2), i32(1))
-            step(offset, lambda pointer: builder.load(pointer, align=1))
-        with builder.if_then(builder.icmp_signed("<", whole, length)):  # a mapped file may end here
-            held = builder.icmp_signed("<", octets(list(range(STEP))), repeat(builder.sub(length, whole)))
-            step(
-                whole,
-                lambda pointer: call("masked.load.v64i8.p0", octets, pointer, i32(1), held, octets(None)),
-            )
-
-        sums = [builder.load(total) for total in totals]
-        for _ in range(4):  # each round adds neighbours, and packs two registers into one
-            pairs = zip(sums[::2], [*sums[1::2], words(None)], strict=False)
-            sums = [builder.add(pick(*pair, range(0, 32, 2)), pick(*pair, range(1, 32, 2))) for pair in pairs]
-        values = [builder.extract_element(sums[k // 16], i32(k % 16)) for k in range(LEFT * RIGHT)]
-        return context.make_tuple(builder, signature.return_type, values)
-
     result = numba.types.UniTuple(numba.int32, LEFT * RIGHT)
-    return result(left, ahead, *[numba.int64] * 5), build
+    return result(left, ahead, *[numba.int64] * 5), build_tile
 
 
 _tile: Any = intrinsic(_typed_tile)

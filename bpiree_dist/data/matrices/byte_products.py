@@ -25,12 +25,12 @@ class _Sums:
         """Of unsigned a, only the bits of `mask` count."""
         self._count, self._width, self._mask = count, width, mask
         self._flip = 128 if dtype == np.int8 else 0  # which adds 128, and makes a signed byte unsigned
-        self._products = np.zeros((_round_up(count, LEFT), _round_up(width, RIGHT)))
+        self._products = np.zeros((round_up(count, LEFT), round_up(width, RIGHT)))
         self.totals = np.zeros(width)
 
     def panel(self, rows: slice) -> Array:
         """Zeros, in whole tiles and aligned steps. An odd number of steps spreads over the cache's sets."""
-        count, length = self._products.shape[1], _round_up(rows.stop - rows.start, STEP) | STEP
+        count, length = self._products.shape[1], round_up(rows.stop - rows.start, STEP) | STEP
         room = np.zeros(count * length + STEP, np.int8)
         return room[-room.ctypes.data % STEP :][: count * length].reshape(count, length)
 
@@ -51,7 +51,7 @@ class _Sums:
         return self._products[: self._count, : self._width] - np.outer(origins + self._flip, self.totals)
 
 
-def _round_up(count: int, multiple: int) -> int:
+def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
@@ -68,7 +68,7 @@ def correlate(
     out, origins = np.empty((len(vectors), len(indices))), np.rint(centre)
     for group, part, (sums,), worths in _by_digit(lines, indices, vectors, digits, [255]):
         products = sums.about(origins[part]) - np.outer(centre[part] - origins[part], sums.totals)
-        out[group, part] = _join(products, worths)
+        out[group, part] = join_digits(products, worths)
     return out
 
 
@@ -80,7 +80,7 @@ def sums_by_genotype(lines: Array, vectors: Floats) -> Floats:
     for group, part, (low, high), worths in _by_digit(lines, indices, vectors, digits, [1, 2]):
         zeros = np.zeros(part.stop - part.start)
         ones, twos = low.about(zeros), high.about(zeros) / 2
-        out[:, group, part] = [_join(sums, worths) for sums in (low.totals - ones - twos, ones, twos)]
+        out[:, group, part] = [join_digits(sums, worths) for sums in (low.totals - ones - twos, ones, twos)]
     return out
 
 
@@ -102,7 +102,7 @@ def _by_digit(
             yield group, part, each, np.outer(units, 256.0 ** np.arange(digits))
 
 
-def _join(products: Floats, worths: Floats) -> Floats:
+def join_digits(products: Floats, worths: Floats) -> Floats:
     return np.einsum("cmd,md->mc", products.reshape(-1, *worths.shape), worths)
 
 

@@ -39,7 +39,7 @@ def grow_gram(
                 sides = indices[left], centre[left], indices[right], centre[right]
                 return unit * byte_products.cross(lines, *sides, own, levels, rows, left == right)
 
-            _fill(out, start, in_integers, (768, 191), len(levels), parallel)
+            fill_tiles(out, start, in_integers, (768, 191), len(levels), parallel)
             return
         weights, exact = (
             unit * levels.astype(np.float64),
@@ -69,10 +69,12 @@ def grow_gram(
             return in_floats(left, right, rows, np.float64)  # a column is beyond single precision's range
         return total
 
-    _fill(out, start, in_floats, (512, 512), len(kept), parallel)
+    fill_tiles(out, start, in_floats, (512, 512), len(kept), parallel)
 
 
-def _fill(out: Floats, start: int, tile: Tile, most: tuple[int, int], n: int, parallel: Parallel) -> None:
+def fill_tiles(
+    out: Floats, start: int, tile: Tile, most: tuple[int, int], n: int, parallel: Parallel
+) -> None:
     count = len(out)
     tiles = [
         (left, right)

@@ -40,7 +40,7 @@ def correlate(lines: Array, indices: Indices, centre: Floats, vectors: Floats, p
                 for rows in cut(lines.shape[1], _PANEL_ENTRIES // (some.stop - some.start)):
                     out[:, some] += vectors[:, rows] @ _panel(lines, indices[some], centre[some], rows).T
 
-    parts = _pieces(len(indices), 32 if len(vectors) <= _FEW else 128, lines[0].nbytes * len(vectors))
+    parts = shares(len(indices), 32 if len(vectors) <= _FEW else 128, lines[0].nbytes * len(vectors))
     (parallel if len(parts) > 1 else in_turn)(
         fill, [slice(0, len(indices))] if parallel is in_turn else parts
     )
@@ -67,7 +67,7 @@ def combine(
                 out[:, rows] += coefficients[:, some] @ _panel(lines, indices[some], centre[some], rows)
 
     if len(indices):
-        parts = _pieces(lines.shape[1], 8192 // lines.itemsize, 4 * coefficients.size)
+        parts = shares(lines.shape[1], 8192 // lines.itemsize, 4 * coefficients.size)
         (parallel if len(parts) > 1 else in_turn)(fill, parts)
     return out
 
@@ -97,7 +97,7 @@ def _power_sums_by_blas(values: Array, centre: Floats, vectors: Floats, highest:
     return out
 
 
-def _pieces(count: int, fewest: int, bytes_each: int) -> list[slice]:
+def shares(count: int, fewest: int, bytes_each: int) -> list[slice]:
     """A power of two of them, so that threads get equal shares."""
     worth = min(_MOST_PIECES, count // fewest, count * bytes_each // _PIECE_BYTES)
     return cut(count, -(-count >> max(worth.bit_length() - 1, 0)))

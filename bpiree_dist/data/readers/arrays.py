@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.data.limits import check_held
+from bpiree_dist.data.matrices.blocks import GenotypeBlock, SparseBlock
 from bpiree_dist.data.matrices.dtypes import working_dtype
 from bpiree_dist.data.matrices.in_place import shared_mapping
 from bpiree_dist.data.readers.files import reading
@@ -202,7 +203,7 @@ class MatrixSource(Source):
         self.row_names, self.column_names = matrix.row_names, matrix.column_names
         self.alleles, self.targets = matrix.alleles, getattr(matrix, "targets", None)
         with matrix.block(0) as block:
-            self.sparse = sp.issparse(block.values)
+            self.sparse, self.is_packed = isinstance(block, SparseBlock), isinstance(block, GenotypeBlock)
         if self.sparse:
             self.stored_entries = matrix.nbytes // (self.dtype.itemsize + 4)
 
@@ -216,7 +217,8 @@ class MatrixSource(Source):
     def pieces(self, max_bytes: int) -> Iterator[Piece]:
         for index in range(self.matrix.n_blocks):
             with self.matrix.block(index) as block:
-                for band in bands(block.shape[1], block.nbytes // block.shape[1], max_bytes):
+                size = block.nbytes // block.shape[1] if self.sparse else self.shape[0] * self.dtype.itemsize
+                for band in bands(block.shape[1], size, max_bytes):
                     # A copy, since the caller may still hold the piece when the block is unmapped.
                     part, start = (
                         block.take(np.arange(band.start, band.stop)),

@@ -36,7 +36,7 @@ FORMATS = {
     "h5ad": Format("groups", "open_hdf5", ("key",)),
     "libsvm": Format("libsvm", "open_libsvm", ("encoding", "n_columns", "zero_based"), ("svm", "svmlight")),
     "mtx": Format("matrix_market", "open_matrix_market", ("encoding",), ("mm",)),
-    "plink": Format("plink", "open_plink", (), ("bed",)),
+    "plink": Format("plink", "open_plink", (), ("bed", "pgen")),
     "zarr": Format("groups", "open_zarr", ("key",)),
 }
 _ALIASES = {alias: name for name, entry in FORMATS.items() for alias in (name, *entry.extensions)}
@@ -53,11 +53,7 @@ _UNREAD = {
     "a spreadsheet; save the sheet as CSV": ("xlsx", "xlsm", "xls", "ods"),
     "a pickle, which is never loaded because it can run code; save it as .npy or Parquet": ("pkl", "pickle"),
     "an R data file; write it as CSV, Parquet or Matrix Market": ("rds", "rda", "rdata"),
-    "not a format of genotypes that can be read; convert it with `plink2 --make-bed`": (
-        "vcf",
-        "pgen",
-        "bgen",
-    ),
+    "not a format of genotypes that can be read; convert it with `plink2 --make-bed`": ("vcf", "bgen"),
 }
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _LIBSVM_LINE = re.compile(

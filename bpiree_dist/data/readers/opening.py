@@ -2,14 +2,17 @@
 
 import logging
 import os
+from dataclasses import replace
 from typing import Any
 
 from bpiree_dist.data.readers.arrays import open_array
 from bpiree_dist.data.readers.files import file_identity, reading
 from bpiree_dist.data.readers.formats import FORMATS, TABLE_OPTIONS, find_format
+from bpiree_dist.data.readers.joined import Joined
 from bpiree_dist.data.readers.options import ReadOptions, parse_read_options, setting
-from bpiree_dist.data.readers.views import arranged
-from bpiree_dist.data.source import Source, is_frame
+from bpiree_dist.data.readers.views import arranged, without_columns
+from bpiree_dist.data.source import Source, is_file_list, is_frame
+from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
 
 logger = logging.getLogger("bpiree_dist")
@@ -28,6 +31,8 @@ def open_as(source: Any, options: ReadOptions, name: str, as_response: bool) -> 
     """`name` is for messages about what has no path. Responses may come back as `Source.targets`."""
     if isinstance(source, str | os.PathLike):
         opened = _open_file(os.path.expanduser(os.fspath(source)), options, as_response)
+    elif is_file_list(source) and not as_response:  # as B, a list of words holds labels
+        opened = _open_files([os.path.expanduser(os.fspath(path)) for path in source], options)
     elif is_frame(source):
         from bpiree_dist.data.readers.frames import open_frame
 
@@ -47,6 +52,17 @@ def report(source: Source) -> Source:
     if source.notes:
         logger.info("%s: %s", source.name, "; ".join(source.notes))
     return source
+
+
+def _open_files(paths: list[str], options: ReadOptions) -> Source:
+    """`target` and `ignore` name columns of the whole."""
+    if len(paths) == 1:
+        return _open_file(paths[0], options, False)
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise InputError(f"the list of files names one twice: {some(paths)}")
+    each = replace(options, target=(), ignore=())
+    whole = Joined([_open_file(path, each, False) for path in paths])
+    return without_columns(whole, options.target, options.ignore)
 
 
 def _open_file(path: str, options: ReadOptions, as_response: bool) -> Source:

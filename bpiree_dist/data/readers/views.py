@@ -39,7 +39,7 @@ class Selected(_View):
         super().__init__(inner)
         self.kept, self.shape, self.order = kept, (inner.shape[0], len(kept)), inner.order
         self.row_names, self.targets = inner.row_names, inner.targets
-        self.has_default_index = inner.has_default_index
+        self.has_default_index, self.is_packed = inner.has_default_index, inner.is_packed
         self.alleles = None if inner.alleles is None else inner.alleles[kept]
         if inner.column_names is not None:
             self.column_names = [inner.column_names[index] for index in kept]

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.data import wording
 from bpiree_dist.data.matrices.blocks import Block
 from bpiree_dist.data.matrices.dtypes import WORKING_DTYPES, check_shape, working_dtype
+from bpiree_dist.data.matrices.genotype_block import is_genotype
 from bpiree_dist.data.source import Piece, Source
 from bpiree_dist.data.stores.gaps import Gaps, fill_gaps
 from bpiree_dist.errors import InputError
@@ -19,19 +21,29 @@ class Cleaner:
     source: Source
     dtype: np.dtype
     impute: str | None
+    packs: bool = False
+    """Whether the values are kept as genotypes. They pass through `dtype` on their way."""
 
     @classmethod
     def create(cls, source: Source, dtype: Any, impute: str | None) -> "Cleaner":
         check_shape(source.shape, source.name)
-        own = working_dtype(source.dtype, source.name)
         if impute not in (None, "mean"):
             raise InputError(f'impute must be "mean" or None, not {impute!r}')
+        if is_genotype(dtype):
+            if source.sparse:
+                raise InputError(f'dtype="genotype" needs a dense source, and {source.name} is sparse')
+            is_whole = not source.is_packed and working_dtype(source.dtype, source.name).kind != "f"
+            return cls(source, np.dtype("i1" if is_whole else "f4"), source.reopen_gaps() or impute, True)
+        own = working_dtype(source.dtype, source.name)
         try:
             chosen = own if dtype is None else np.dtype(dtype)
         except (TypeError, ValueError):
             chosen = np.dtype(object)
         if chosen not in WORKING_DTYPES:
-            raise InputError(f"dtype must be float64, float32 or an integer type such as int8, not {dtype!r}")
+            raise InputError(
+                f"dtype must be float64, float32 or an integer type such as int8, or 'genotype', "
+                f"not {dtype!r}"
+            )
         return cls(source, chosen, source.reopen_gaps() or impute)
 
     def check_finite(self, piece: Piece) -> None:
@@ -47,14 +59,17 @@ class Cleaner:
             value, place = self._first(piece, bad)
             if np.isinf(value):
                 raise InputError(f"{self.source.name} has an infinite value ({value}) at {place}")
-            raise InputError(
-                f"{self.source.name} has a missing value (NaN) at {place}. "
-                'To fill each gap with the mean of its column, give impute="mean" (--impute mean)'
-            )
+            raise InputError(wording.missing_value(self.source.name, place))
 
     def check_fits(self, piece: Piece) -> None:
         """Refuse values that the chosen type would change by more than a float's rounding."""
         values = _entries(piece)
+        if self.packs:
+            self.check_finite(piece)
+            if (bad := (values != 0) & (values != 1) & (values != 2) & (values == values)).any():
+                value, place = self._first(piece, bad)
+                raise InputError(f"a genotype is 0, 1 or 2, but {self.source.name} has {value} at {place}")
+            return
         if np.can_cast(values.dtype, self.dtype) or not values.size:
             return
         with np.errstate(over="ignore", invalid="ignore"):
@@ -87,14 +102,9 @@ class Cleaner:
         else:
             row, column = divmod(first, bad.shape[1])
             value = piece.values[row, column]
-        row_part = _named(piece.row + row, self.source.row_names)
-        column_part = _named(piece.column + column, self.source.column_names)
-        return value, f"row {row_part}, column {column_part}, counting from 0"
+        names = self.source.row_names, self.source.column_names
+        return value, wording.place(piece.row + row, piece.column + column, *names)
 
 
 def _entries(piece: Piece) -> Array:
     return piece.values.data if sp.issparse(piece.values) else piece.values
-
-
-def _named(index: int, names: Any) -> str:
-    return f"{index} ({str(names[index])!r})" if names is not None and index < len(names) else str(index)

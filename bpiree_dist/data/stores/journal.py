@@ -20,7 +20,7 @@ class Record(NamedTuple):
     mean: Floats
     spread: Floats
     counts: Indices
-    """The entries in each column of a sparse block."""
+    """The entries in each column of a sparse block, or the missing calls in each of genotypes."""
     column_checksums: Array
     chunk_sizes: Indices
     chunk_checksums: Array

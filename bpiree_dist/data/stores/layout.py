@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xxhash
 
+from bpiree_dist.data.matrices.genotype_block import GENOTYPE, packed_bytes
 from bpiree_dist.data.stores.files import Files
 from bpiree_dist.errors import StoreError
 from bpiree_dist.model.arrays import Array, Indices
 
-FORMAT = 1
+FORMAT = 2
+"""The newest that can be read. Only a store of genotypes needs it, so all others are written as 1."""
 ROOT = "zarr.json"
 COMPRESSIONS = {
     "zstd": {"name": "zstd", "configuration": {"level": 3, "checksum": False}},
@@ -65,7 +67,7 @@ class Manifest:
     block_columns: int | None
     """As the user gave it."""
     complete: bool = False
-    format: int = FORMAT
+    format: int = 1
     fingerprint: str = ""
     imputed: int = 0
     notes: list[str] = field(default_factory=list)
@@ -73,9 +75,18 @@ class Manifest:
     """The shape, dtype and checksum of each array beside A."""
 
     @property
+    def is_packed(self) -> bool:
+        return self.dtype == GENOTYPE
+
+    @property
+    def height(self) -> int:
+        """The items in a dense column: its values, or the bytes of its calls."""
+        return packed_bytes(self.shape[0]) if self.is_packed else self.shape[0]
+
+    @property
     def parts(self) -> tuple[Part, ...]:
         if not self.sparse:
-            return (Part("A/c/0/{}", np.dtype(self.dtype)),)
+            return (Part("A/c/0/{}", np.dtype(np.uint8 if self.is_packed else self.dtype)),)
         row_dtype = np.dtype(np.int32 if self.shape[0] < 2**31 else np.int64)
         return Part("A/data/{}/c/0", np.dtype(self.dtype)), Part("A/indices/{}/c/0", row_dtype)
 
@@ -102,7 +113,7 @@ def read_manifest(files: Files) -> Manifest | None:
     if isinstance(version := fields.get("format"), int) and version > FORMAT:
         raise StoreError(
             f"{files.location} has store format {version}, and this version of bpiree-dist reads "
-            f"format {FORMAT}: upgrade the package"
+            f"up to format {FORMAT}: upgrade the package"
         )
     if fields.pop("checksum", None) != _seal(fields):
         raise StoreError(
@@ -187,8 +198,8 @@ def zarr_documents(manifest: Manifest, block_entries: Sequence[int]) -> dict[str
                     [count], [max(count, 1)], part.dtype.name, manifest.compression
                 )
     else:
-        chunk = [manifest.shape[0], manifest.block_size]
-        nodes["A"] = _array(manifest.shape, chunk, manifest.dtype, manifest.compression)
+        shape, chunk = [manifest.height, manifest.shape[1]], [manifest.height, manifest.block_size]
+        nodes["A"] = _array(shape, chunk, manifest.parts[0].dtype.name, manifest.compression)
         nodes["A"]["codecs"].insert(0, {"name": "transpose", "configuration": {"order": [1, 0]}})
     return {f"{name}/{ROOT}": node for name, node in nodes.items()}
 

@@ -81,17 +81,15 @@ def copy_transposed(values: Array, out: Array) -> None:
         np.copyto(out[:, row : row + step], values[row : row + step].T, casting="unsafe")
 
 
-def dense_blocks(cleaner: Cleaner, pieces: Iterator[Piece], width: int) -> Iterator[tuple[int, Array]]:
+def dense_blocks(pieces: Iterator[Piece], q: int, dtype: Any, width: int) -> Iterator[tuple[int, Array]]:
     """From ascending bands of columns, each block's index and its (width, n) chunk, padded with zeros."""
-    n, q = cleaner.source.shape
     for _, column, values in pieces:
         stop = column + values.shape[1]
         for index in range(column // width, (stop - 1) // width + 1):
             first, last = max(column, index * width), min(stop, (index + 1) * width)
             if first == index * width:
-                chunk = np.empty((width, n), cleaner.dtype)
+                chunk = np.empty((width, len(values)), dtype)
             part = values[:, first - column : last - column]
-            cleaner.check_fits(Piece(0, first, part))
             copy_transposed(part, chunk[first - index * width : last - index * width])
             if last in ((index + 1) * width, q):
                 chunk[last - index * width :] = 0

@@ -1,13 +1,14 @@
 """A matrix in a Zarr store, which hands out only values that it has checked."""
 
 import contextlib
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bpiree_dist.data.matrices.blocks import Block
+from bpiree_dist.data.matrices.blocks import Block, GenotypeBlock
 from bpiree_dist.data.source import SampleIds, Targets
 from bpiree_dist.data.stores.files import Address, Files, open_files
 from bpiree_dist.data.stores.gaps import Gaps, reopen_gaps
@@ -59,16 +60,17 @@ class Store(Matrix):
         self, location: str, options: Mapping[str, Any] | None, manifest: Manifest, cache_bytes: int = 0
     ) -> None:
         self.location, self._options, self.manifest = location, options, manifest
-        self.shape, self.dtype = (manifest.shape[0], manifest.shape[1]), np.dtype(manifest.dtype)
+        self.shape, unpacked = (manifest.shape[0], manifest.shape[1]), "f8" if manifest.imputed else "i1"
+        self.dtype = np.dtype(unpacked if manifest.is_packed else manifest.dtype)
         self._cache_bytes, self.impute = cache_bytes, manifest.impute
-        self.knows_gaps = not manifest.imputed or "fill_values" in manifest.tables
+        self.knows_gaps = manifest.is_packed or not manifest.imputed or "fill_values" in manifest.tables
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Store, (self.location, self._options, self.manifest)
 
     def __repr__(self) -> str:
         kind = "sparse" if self.manifest.sparse else "dense"
-        return f"<Store {self.location}: {self.shape[0]:,} × {self.shape[1]:,}, {kind} {self.dtype}>"
+        return f"<Store {self.location}: {self.shape[0]:,} × {self.shape[1]:,}, {kind} {self.manifest.dtype}>"
 
     def for_run(self, cache_bytes: int) -> "Store":
         if _finished_manifest(self.files) != self.manifest:
@@ -83,13 +85,14 @@ class Store(Matrix):
     def describe(self) -> dict[str, Any]:
         """The facts that `bpiree info` prints, as plain values."""
         manifest, tables = self.manifest, self.manifest.tables
+        entries = self.nbytes // self._reader.entry_bytes if manifest.sparse else math.prod(self.shape)
         return {
             "location": self.location,
             "format": manifest.format,
             "shape": list(self.shape),
             "dtype": manifest.dtype,
             "layout": "sparse" if manifest.sparse else "dense",
-            "stored_entries": self.nbytes // self._reader.entry_bytes,
+            "stored_entries": entries,
             "blocks": self.n_blocks,
             "block_columns": int(np.diff(self.edges).max()),
             "block_bytes": self.block_memory,
@@ -168,6 +171,8 @@ class Store(Matrix):
         return self._reader.columns(np.asarray(indices, dtype=np.int64))
 
     def with_gaps(self, block: Block, indices: Indices) -> Block:
+        if isinstance(block, GenotypeBlock):
+            return block.with_gaps()
         tables = self.manifest.tables
         if "fill_values" not in tables:
             return block

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.data.matrices.blocks import Block, DenseBlock, SparseBlock
+from bpiree_dist.data.matrices.blocks import Block, DenseBlock, GenotypeBlock, SparseBlock
 from bpiree_dist.data.matrices.cache import BlockCache, by_block, check_columns
 from bpiree_dist.data.stores.chunks import Chunk, Damage, LocalChunks, fetch, fetch_ranges
 from bpiree_dist.data.stores.files import Files, LocalFiles, RemoteFiles
@@ -47,7 +47,7 @@ class StoreReader:
 
     def positions(self, columns: Indices) -> Indices:
         """Where these columns start, among all the stored values."""
-        return columns * self._manifest.shape[0] if self._pointers is None else self._pointers[columns]
+        return columns * self._manifest.height if self._pointers is None else self._pointers[columns]
 
     @contextlib.contextmanager
     def block(self, index: int) -> Iterator[Block]:
@@ -70,7 +70,7 @@ class StoreReader:
         offsets = np.zeros(len(indices) + 1, np.int64)
         np.cumsum(self.positions(indices + 1) - starts, out=offsets[1:])
         items = [np.empty(offsets[-1], part.dtype) for part in self._parts]
-        gathered = self._assemble(items, offsets)
+        gathered = self._assemble(items, offsets, indices)
         owners = np.searchsorted(self._edges, indices, side="right") - 1
         unread = self._read_ranges(owners, starts, offsets, items)
         surplus = 0
@@ -126,6 +126,8 @@ class StoreReader:
             taken, whole = block.take(columns - self._edges[index]), block.nbytes
         if self._manifest.sparse:
             outs[0][:], outs[1][:] = taken.values.data, taken.values.indices
+        elif isinstance(taken, GenotypeBlock):
+            outs[0][:] = taken.lines.ravel()
         else:
             outs[0][:] = taken.values.ravel(order="F")
         return 0 if was_cached else whole - taken.nbytes
@@ -145,10 +147,13 @@ class StoreReader:
             except (OSError, Damage) as error:
                 cause = trouble(error) if isinstance(error, OSError) else str(error)
                 raise self._damaged(index, part, cause) from error
-        return self._assemble(items, offsets)
+        return self._assemble(items, offsets, slice(*self._edges[index : index + 2]))
 
-    def _assemble(self, items: list[Array], offsets: Indices) -> Block:
+    def _assemble(self, items: list[Array], offsets: Indices, columns: Indices | slice) -> Block:
         n, width = self._manifest.shape[0], len(offsets) - 1
+        if self._manifest.is_packed:
+            gaps, fills = self._table("missing_calls")[columns], self._table("mean")[columns]
+            return GenotypeBlock(items[0].reshape(width, self._manifest.height), n, gaps, fills)
         if not self._manifest.sparse:
             return DenseBlock(items[0].reshape(width, n).T)
         values = sp.csc_array((n, width), dtype=items[0].dtype)  # its constructor could copy the arrays

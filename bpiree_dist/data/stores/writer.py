@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 import xxhash
 
-from bpiree_dist.data.matrices.blocks import Block
+from bpiree_dist.data.matrices.blocks import Block, GenotypeBlock
 from bpiree_dist.data.source import SampleIds, Source
 from bpiree_dist.data.stores import journal, layout
 from bpiree_dist.data.stores.chunks import Chunk, Damage, fetch
@@ -113,8 +113,10 @@ class Writer:
 
     def put(self, index: int, start: int, block: Block, chunks: list[Array], gaps: Gaps) -> None:
         """Write a block whose chunks hold these flat arrays. One that is already there is only compared."""
-        n, width = block.shape
-        offsets = block.values.indptr.astype(np.int64) if self.manifest.sparse else n * np.arange(width + 1)
+        height, width = self.manifest.height, block.shape[1]
+        offsets = (
+            block.values.indptr.astype(np.int64) if self.manifest.sparse else height * np.arange(width + 1)
+        )
         column_sums = np.stack([layout.column_checksums(chunk, offsets) for chunk in chunks])
         if earlier := self.records.get(index):
             if earlier.edges[0] != start or not np.array_equal(earlier.column_checksums, column_sums):
@@ -129,11 +131,12 @@ class Writer:
             sizes.append([data.nbytes])
             sums.append([layout.checksum(data.data)])
             self.files.write(part.key.format(index), data.data)
+        counts = np.diff(offsets) if self.manifest.sparse else np.empty(0, np.int64)
         record = Record(
             edges=np.array([start, start + width]),
             mean=mean,
             spread=spread,
-            counts=np.diff(offsets) if self.manifest.sparse else np.empty(0, np.int64),
+            counts=block.gaps if isinstance(block, GenotypeBlock) else counts,
             column_checksums=column_sums,
             chunk_sizes=np.array(sizes).ravel(),
             chunk_checksums=np.array(sums, np.uint64).ravel(),
@@ -174,7 +177,9 @@ class Writer:
             yield name, np.stack([getattr(record, name) for record in records], axis=1)
         if self.manifest.sparse:
             yield "indptr", np.cumsum(np.concatenate([[0], *(record.counts for record in records)]))
-        if any(record.imputed for record in records):
+        if self.manifest.is_packed:
+            yield "missing_calls", np.concatenate([record.counts for record in records])
+        elif any(record.imputed for record in records):
             fills = [r.fill_values if r.imputed else np.full(len(r.mean), np.nan) for r in records]
             yield "fill_values", np.concatenate(fills)
             if (listed := np.concatenate([record.listed_gaps for record in records], axis=1)).size:

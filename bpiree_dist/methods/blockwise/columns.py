@@ -52,6 +52,8 @@ def _span(chunk: Block, columns: slice) -> Block:
     """A run of a chunk's columns; of a dense chunk, a view."""
     if columns.stop - columns.start == chunk.shape[1]:
         return chunk
+    if not isinstance(chunk, DenseBlock | SparseBlock):
+        return chunk.take(np.arange(columns.start, columns.stop))
     return (SparseBlock if type(chunk) is SparseBlock else DenseBlock)(chunk.values[:, columns])
 
 

@@ -15,7 +15,8 @@ import zarr
 from helpers.readers import dense, paired, written
 
 import bpiree_dist as bp
-from bpiree_dist.data.inputs import load_matrix, temporary
+from bpiree_dist.data.inputs import load_matrix
+from bpiree_dist.model.system import disk_folder
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.standard_normal((30, 8))
@@ -238,7 +239,7 @@ def test_a_failed_temporary_store_is_removed(tmp_path, scratch):
 def test_temporary_stores_avoid_ram(tmp_path, monkeypatch):
     monkeypatch.delenv("TMPDIR", raising=False)
     monkeypatch.setattr(tempfile, "tempdir", "/dev/shm")
-    assert temporary._disk_folder() != "/dev/shm"
+    assert disk_folder() != "/dev/shm"
 
 
 @pytest.mark.parametrize(
@@ -262,7 +263,6 @@ def test_plink_phenotypes_without_a_header(tmp_path):
 
 
 def test_the_plink_sample_end_to_end(shared_data):
-    pytest.importorskip("bed_reader")
     folder = shared_data / "formats" / "plink"
     raw, pheno = (pd.read_csv(folder / name, sep=" ") for name in ("chr1.raw", "pheno.txt"))
     table = raw.merge(pheno, on=["FID", "IID"]).dropna()

@@ -10,8 +10,6 @@ from helpers.readers import dense, paired, written
 
 import bpiree_dist as bp
 
-pytest.importorskip("bed_reader")
-
 G, Y = study(24)
 ORDER = np.random.default_rng(0).permutation(24).tolist()
 NUMBERS = (1_000_007 + np.random.default_rng(1).permutation(900)).tolist()

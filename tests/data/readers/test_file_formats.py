@@ -10,6 +10,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 import zarr
+from helpers.genotypes import write_bed
 from helpers.readers import assemble, dense, paired, written
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
@@ -284,8 +285,8 @@ def test_libsvm_width_and_base(tmp_path):
 def test_plink(tmp_path, has_gaps):
     calls = RANDOM.integers(0, 3, (7, 5)).astype(np.float32)
     calls[6, 4] = np.nan if has_gaps else 1
-    properties = {"iid": list("abcdefg"), "sid": list("vwxyz"), "pheno": [*"12120", "-9", "1"]}
-    pytest.importorskip("bed_reader").to_bed(path := tmp_path / "a.bed", calls, properties)
+    people, phenotypes = [f"0 {name}" for name in "abcdefg"], [*"12120", "-9", "1"]
+    path = write_bed(tmp_path / "a", calls, variants=list("vwxyz"), samples=people, phenotypes=phenotypes)
     source = open_source(path)
     assert source.dtype == (np.float32 if has_gaps else np.int8)
     assert (source.row_names, source.column_names) == (list("abcdefg"), list("vwxyz"))
@@ -382,10 +383,10 @@ def test_options_are_checked(tmp_path):
 
 
 def test_an_absent_extra_gives_the_install_command(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "bed_reader", None)
-    (tmp_path / "a.bed").write_bytes(b"\x6c\x1b\x01")
-    with pytest.raises(bp.InputError, match="pip install bed-reader"):
-        open_source(tmp_path / "a.bed")
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    (tmp_path / "a.h5").write_bytes(b"\x89HDF\r\n")
+    with pytest.raises(bp.InputError, match="pip install h5py"):
+        open_source(tmp_path / "a.h5")
 
 
 def test_public_text_samples_match_their_own_libraries(shared_data):
@@ -400,7 +401,7 @@ def test_public_text_samples_match_their_own_libraries(shared_data):
 
 
 def test_public_binary_samples(shared_data):
-    anndata, _ = pytest.importorskip("anndata"), pytest.importorskip("bed_reader")
+    anndata = pytest.importorskip("anndata")
     folder = shared_data / "formats"
     bed, raw = (assemble(open_source(folder / f"plink/chr1.{end}")) for end in ("bed", "raw"))
     np.testing.assert_array_equal(bed, raw)

@@ -70,7 +70,7 @@ def test_swapped_chunks_are_noticed(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"format": 2}, "upgrade"), ({"shape": [5, 23]}, "checksum")]
+    ("change", "message"), [({"format": 3}, "upgrade"), ({"shape": [5, 23]}, "checksum")]
 )
 def test_a_changed_manifest_is_refused(tmp_path, change, message):
     bp.convert(example()[0], tmp_path)

@@ -1,0 +1,162 @@
+"""Columns of genotypes at two bits a call, packed as in PLINK's .bed. Missing calls are filled on the fly."""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from bpiree_dist.data.matrices.pieces import in_turn, read_only
+from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.block import Block, Parallel
+
+GENOTYPE = "genotype"
+"""The `dtype` that asks for this packing."""
+_COPIES = np.array([2.0, np.nan, 1.0, 0.0])  # by code
+_GAP = 1
+
+
+def is_genotype(dtype: Any) -> bool:
+    return isinstance(dtype, str) and dtype == GENOTYPE
+
+
+def packed_bytes(n: int) -> int:
+    return -(-n // 4)
+
+
+def pack(values: Array) -> Array:
+    """From (n, c) copies, with anything else for a missing call, to (c, bytes)."""
+    from bpiree_dist.data.matrices.genotype_kernels import pack_lines
+
+    copies = values.T if values.dtype == np.int8 else values.T.astype(np.float32, order="C", copy=False)
+    lines = np.empty((len(copies), packed_bytes(len(values))), np.uint8)
+    pack_lines(read_only(copies), lines)
+    return lines
+
+
+def count_calls(lines: Array, n: int) -> Indices:
+    """(c, 4): how many calls of each column have each code."""
+    from bpiree_dist.data.matrices.genotype_kernels import count_codes
+
+    counts = np.empty((len(lines), 4), np.int64)
+    count_codes(read_only(lines), n, counts)
+    return counts
+
+
+def called_moments(counts: Indices) -> tuple[Floats, Floats]:
+    """The means and spreads of the calls, which filling the gaps with the mean leaves as they are."""
+    called, copies = counts[:, [0, 2, 3]], _COPIES[[0, 2, 3]]
+    mean = called @ copies / np.maximum(called.sum(axis=1), 1)
+    return mean, (called * (copies - mean[:, None]) ** 2).sum(axis=1)
+
+
+def _products() -> ModuleType:
+    from bpiree_dist.data.matrices import genotype_products
+
+    return genotype_products
+
+
+class GenotypeBlock(Block):
+    def __init__(self, lines: Array, n: int, gaps: Indices, fills: Floats) -> None:
+        """For each column: its bytes, how many of its calls are missing, and what those stand for."""
+        self.lines, self.gaps, self.fills, self._n = read_only(lines), gaps, fills, n
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._n, len(self.lines)
+
+    @property
+    def nbytes(self) -> int:
+        return self.lines.nbytes
+
+    @property
+    def values(self) -> Array:
+        """An unpacked copy."""
+        return self.unpacked(np.float64 if self.gaps.any() else np.int8)
+
+    def with_gaps(self) -> "GenotypeBlock":
+        return GenotypeBlock(self.lines, self._n, self.gaps, np.full(len(self.gaps), np.nan))
+
+    def correlate(self, vectors: Floats) -> Floats:
+        return self.correlate_at(self._all, np.zeros(len(self.lines)), vectors, in_turn)
+
+    def combine(self, coefficients: Floats) -> Floats:
+        return self.combine_at(self._all, np.zeros(len(self.lines)), coefficients, in_turn)
+
+    def survey(self, weights: Floats, vector: Floats) -> tuple[Floats, Floats, Floats]:
+        return *self.moments(weights), self.correlate(vector[None])[0]
+
+    def moments(self, weights: Floats | None) -> tuple[Floats, Floats]:
+        return self.moments_at(self._all, weights)
+
+    def moments_at(self, indices: Indices, weights: Floats | None) -> tuple[Floats, Floats]:
+        weights = np.ones(self._n) if weights is None else weights
+        sums, values = self._sums_by_code(indices, weights[None])[:, 0].T, self._tables(indices, 0.0)
+        commonest = values[np.arange(len(values)), sums.argmax(axis=1)]  # a constant column stays exact
+        mean = commonest + (sums * (values - commonest[:, None])).sum(axis=1) / weights.sum()
+        return mean, (sums * (values - mean[:, None]) ** 2).sum(axis=1)
+
+    def power_sums(self, vectors: Floats, centre: Floats, highest: int = 3) -> Floats:
+        offsets = self._tables(self._all, centre)
+        powers = np.stack([offsets, offsets**2, np.abs(offsets) ** 3][:highest])
+        return np.einsum("pck,kmc->pmc", powers, self._sums_by_code(self._all, vectors))
+
+    def correlate_at(self, indices: Indices, centre: Floats, vectors: Floats, parallel: Parallel) -> Floats:
+        from bpiree_dist.data.matrices.dense_products import shares
+
+        if not len(indices):
+            return np.empty((len(vectors), 0))
+        tables, gap_share = self._tables(indices, centre), self.gaps[indices].mean() / self._n
+
+        def some(part: slice) -> Floats:
+            return _products().correlate(self.lines, indices[part], tables[part], gap_share, vectors)
+
+        parts = [] if parallel is in_turn else shares(len(indices), 128, self._n * len(vectors))
+        return np.hstack(parallel(some, parts)) if len(parts) > 1 else some(slice(None))
+
+    def combine_at(
+        self, indices: Indices, centre: Floats, coefficients: Floats, parallel: Parallel
+    ) -> Floats:
+        tables = self._tables(indices, centre)
+        return _products().combine(self.lines, indices, tables, coefficients, self._n, parallel)
+
+    def cross(
+        self,
+        indices: Indices,
+        centre: Floats,
+        weights: Floats,
+        out: Floats,
+        start: int,
+        exact: bool,
+        parallel: Parallel,
+    ) -> None:
+        chosen = indices, self._tables(indices, centre), self.gaps[indices] > 0
+        _products().grow_gram(self.lines, *chosen, weights, out, start, exact, parallel)
+
+    def take(self, indices: Indices) -> "GenotypeBlock":
+        return GenotypeBlock(self.lines[indices], self._n, self.gaps[indices], self.fills[indices])
+
+    def dense(self) -> Floats:
+        return self.unpacked(np.float64)
+
+    def first_nonfinite(self) -> tuple[int, int, float] | None:
+        columns = np.flatnonzero((self.gaps > 0) & np.isnan(self.fills))[:1]
+        if not len(columns):
+            return None
+        return int(np.isnan(self.take(columns).dense()).argmax()), int(columns[0]), np.nan
+
+    @property
+    def _all(self) -> Indices:
+        return np.arange(len(self.lines))
+
+    def _tables(self, indices: Indices, centre: Floats | float) -> Floats:
+        """(columns, 4): the centred value of each code."""
+        tables = np.tile(_COPIES, (len(indices), 1))
+        tables[:, _GAP] = np.where(self.gaps[indices] > 0, self.fills[indices], 1.0)
+        return tables - np.reshape(centre, (-1, 1))
+
+    def _sums_by_code(self, indices: Indices, vectors: Floats) -> Floats:
+        return _products().sums_by_code(self.lines, indices, bool(self.gaps[indices].any()), vectors)
+
+    def unpacked(self, dtype: Any) -> Array:
+        tables = self._tables(self._all, 0.0).astype(dtype)
+        return _products().unpacked(self.lines, self._all, tables, 0, self._n).T

@@ -1,0 +1,183 @@
+"""Loops over genotypes at two bits a call. `lines` has a row of bytes for each column, lowest bits first.
+
+The codes are PLINK's: 0 is two copies of the counted allele, 1 a missing call, 2 one copy, and 3 none.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from bpiree_dist.data.matrices.byte_kernels import BAND, LEFT, RIGHT, STEP, build_tile
+from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.compiler import helper, kernel
+
+_LOW_BITS = np.uint64(0x5555555555555555)
+_ONE = np.uint64(1)
+_SPAN = 1024  # packed bytes of a line at a time: a band of the other side then stays in the second cache
+
+
+def _typed_tile(_: Any, left: Any, ahead: Any, right: Any, stride: Any, length: Any, table: Any) -> Any:
+    """As the tile of bytes. Byte k of `table` is the value of code k, and `right` is dealt by `deal`."""
+    return numba.types.UniTuple(numba.int32, LEFT * RIGHT)(left, ahead, *[numba.int64] * 4), build_tile
+
+
+def _typed_ones(_: Any, word: Any) -> Any:
+    return numba.int64(numba.uint64), lambda _, builder, __, arguments: builder.ctpop(arguments[0])
+
+
+_tile: Any = intrinsic(_typed_tile)
+_ones: Any = intrinsic(_typed_ones)
+
+
+@kernel
+def add_products(left: Indices, length: int, table: int, right: Array, out: Floats) -> None:
+    """out += (`length` bytes at each of the addresses `left`, decoded by `table`) @ right.T."""
+    base, stride = np.int64(right.ctypes.data), right.shape[1]
+    span = _SPAN if len(right) > 2 * RIGHT else 8 * _SPAN
+    for band in range(0, len(right), BAND):
+        for start in range(0, length, span):
+            size = span if start + span < length else length - start
+            for i in range(0, len(left), LEFT):
+                k = i + LEFT if i + LEFT < len(left) else i
+                lines = (left[i] + start, left[i + 1] + start, left[i + 2] + start, left[i + 3] + start)
+                ahead = (left[k] + start, left[k + 1] + start, left[k + 2] + start, left[k + 3] + start)
+                for j in range(band, min(band + BAND, len(right)), RIGHT):
+                    sums = _tile(lines, ahead, base + j * stride + 4 * start, stride, size, table)
+                    for a in range(LEFT * RIGHT):
+                        out[np.uint64(i + a // RIGHT), np.uint64(j + a % RIGHT)] += sums[a]
+
+
+@kernel
+def deal(panel: Array) -> None:
+    """Reorder each 4·STEP entries of each line as a tile meets them: by their place in a byte."""
+    held = np.empty(STEP, np.uint32)
+    for j in range(len(panel)):
+        line = panel[j]
+        words = line.view(np.uint32)
+        for step in range(len(words) // STEP):
+            source, target = words[step * STEP :], line[4 * step * STEP :]
+            for i in range(STEP):
+                held[i] = source[i]
+            for i in range(STEP):
+                target[i], target[STEP + i] = held[i], held[i] >> 8
+                target[2 * STEP + i], target[3 * STEP + i] = held[i] >> 16, held[i] >> 24
+
+
+@helper
+def _spread(byte: Any) -> Any:
+    """Each of its codes in a byte of its own."""
+    word = np.uint32(byte)
+    return np.uint32((word | word << 6 | word << 12 | word << 18) & 0x03030303)
+
+
+@kernel
+def weigh(lines: Array, indices: Indices, start: int, levels: Array, calls: Array, gaps: Array) -> None:
+    """From byte `start` on: levels × (copies − 1) in `calls`, and in any `gaps` the missing calls' levels."""
+    words = np.empty(len(levels) // 4, np.uint32)
+    codes = words.view(np.uint8)
+    for j in range(len(indices)):
+        line, target = lines[indices[j], start:], calls[j]
+        for i in range(len(words)):
+            words[i] = _spread(line[i])
+        for i in range(len(levels)):
+            target[i] = levels[i] * ((codes[i] == 0) - np.int8(codes[i] == 3))
+        if len(gaps):
+            target = gaps[j]
+            for i in range(len(levels)):
+                target[i] = levels[i] * (codes[i] == 1)
+
+
+@kernel
+def add_at_gaps(lines: Array, indices: Indices, start: int, rows: Array, out: Array) -> None:
+    """out[j] += the `rows` at which column j has a missing call. Each byte from `start` on has four."""
+    length = len(rows) // 4
+    whole = length // 8
+    found, places = np.empty(whole + 1, np.uint64), np.empty(whole + 1, np.uint64)
+    for j in range(len(indices)):
+        line, total, count = lines[indices[j], start : start + length], out[j], np.uint64(0)
+        words, last = line[: 8 * whole].view(np.uint64), np.uint64(0)
+        for i in range(8 * whole, length):
+            last |= np.uint64(line[i]) << np.uint64(8 * (i % 8))
+        for i in range(whole + 1):  # without a branch on the calls, which no processor could predict
+            word = words[i] if i < whole else last
+            gaps = word & ~(word >> _ONE) & _LOW_BITS
+            found[count], places[count] = gaps, 32 * i
+            count += np.uint64(gaps != 0)
+        for k in range(count):
+            gaps = found[k]
+            while gaps:
+                row = places[k] + np.uint64(_ones(~gaps & (gaps - _ONE)) >> 1)
+                for t in range(len(total)):
+                    total[t] += rows[row, t]
+                gaps &= gaps - _ONE
+
+
+@kernel
+def count_codes(lines: Array, n: int, out: Indices) -> None:
+    """out[j, k] is how many of the first n calls of column j have code k."""
+    whole = n // 32
+    for j in range(len(lines)):
+        line = lines[j]
+        words, low, high, both = line[: 8 * whole].view(np.uint64), 0, 0, 0
+        for i in range(whole):
+            first, second = words[i] & _LOW_BITS, words[i] >> _ONE & _LOW_BITS
+            low, high, both = low + _ones(first), high + _ones(second), both + _ones(first & second)
+        out[j, 0], out[j, 1] = 32 * whole - low - high + both, low - both
+        out[j, 2], out[j, 3] = high - both, both
+        for i in range(32 * whole, n):
+            out[j, line[i // 4] >> 2 * (i % 4) & 3] += 1
+
+
+@kernel
+def unpack(lines: Array, indices: Indices, start: int, tables: Array, out: Array) -> None:
+    """out[j] = tables[j, the codes of column j from byte `start` on]."""
+    for j in range(len(indices)):
+        line, table, target = lines[indices[j], start:], tables[j], out[j]
+        whole = len(target) // 4
+        for i in range(whole):
+            byte = line[i]
+            for place in range(4):
+                target[4 * i + place] = table[np.uint64(byte >> 2 * place & 3)]
+        for i in range(4 * whole, len(target)):
+            target[i] = table[line[whole] >> 2 * (i % 4) & 3]
+
+
+@kernel
+def add_combination(
+    lines: Array, indices: Indices, tables: Floats, x: Floats, start: int, stop: int, out: Floats
+) -> None:
+    """out += Σ x[j]·tables[j, the codes of column j], over the bytes start:stop. The columns come in eights.
+
+    The codes of four columns make one byte, by which their sum is looked up.
+    """
+    words, sums, pairs = np.empty((2, stop - start), np.uint32), np.empty((2, 256)), np.empty((2, 16))
+    first, second = words[0].view(np.uint8), words[1].view(np.uint8)
+    for eight in range(0, len(indices), 8):
+        for half in range(2):
+            j, target = eight + 4 * half, words[half]
+            a, b = lines[indices[j], start:], lines[indices[j + 1], start:]
+            c, d = lines[indices[j + 2], start:], lines[indices[j + 3], start:]
+            for i in range(len(target)):
+                target[i] = _spread(a[i]) | _spread(b[i]) << 2 | _spread(c[i]) << 4 | _spread(d[i]) << 6
+            for i in range(32):
+                k = j + 2 * (i // 16)
+                pairs[i // 16, i % 16] = x[k] * tables[k, i % 4] + x[k + 1] * tables[k + 1, i // 4 % 4]
+            for i in range(256):
+                sums[half, i] = pairs[0, i % 16] + pairs[1, i // 16]
+        for i in range(len(out)):
+            out[i] += sums[0, first[i]] + sums[1, second[i]]
+
+
+@kernel
+def pack_lines(copies: Array, out: Array) -> None:
+    """Whatever is not 0, 1 or 2 is a missing call."""
+    words = np.zeros(out.shape[1], np.uint32)
+    codes = words.view(np.uint8)
+    for j in range(len(copies)):
+        line, target = copies[j], out[j]
+        for i in range(len(line)):
+            codes[i] = 1 + 2 * (line[i] == 0) + (line[i] == 1) - (line[i] == 2)
+        for i in range(len(words)):
+            target[i] = words[i] | words[i] >> 6 | words[i] >> 12 | words[i] >> 18
