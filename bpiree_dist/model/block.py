@@ -38,13 +38,6 @@ class Block(ABC):
     def correlate(self, vectors: Floats) -> Floats:
         """vectors @ A, from (m, n) to (m, c)."""
 
-    def correlate_roughly(self, vectors: Floats) -> tuple[Floats, Floats]:
-        """As `correlate`, but sooner for bytes; and how far, at most, each vector was moved by rounding.
-
-        That distance, times the norm of a column, bounds the error of their product.
-        """
-        return self.correlate(vectors), np.zeros(len(vectors))
-
     @abstractmethod
     def combine(self, coefficients: Floats) -> Floats:
         """coefficients @ A.T, from (m, c) to (m, n)."""

@@ -61,12 +61,10 @@ def last_places(vectors: Floats, digits: int) -> Floats:
     return np.where(np.isfinite(largest), largest, np.nan) / (127 * 256.0 ** (digits - 1))
 
 
-def correlate(
-    lines: Array, indices: Indices, centre: Floats, vectors: Floats, digits: int = DIGITS
-) -> Floats:
-    """vectors @ (lines[indices] − centre).T, with each vector rounded to so many digits of base 256."""
+def correlate(lines: Array, indices: Indices, centre: Floats, vectors: Floats) -> Floats:
+    """vectors @ (lines[indices] − centre).T, with each vector rounded to DIGITS digits of base 256."""
     out, origins = np.empty((len(vectors), len(indices))), np.rint(centre)
-    for group, part, (sums,), worths in _by_digit(lines, indices, vectors, digits, [255]):
+    for group, part, (sums,), worths in _by_digit(lines, indices, vectors, DIGITS, [255]):
         products = sums.about(origins[part]) - np.outer(centre[part] - origins[part], sums.totals)
         out[group, part] = join_digits(products, worths)
     return out

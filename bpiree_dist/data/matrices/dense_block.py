@@ -10,7 +10,6 @@ from bpiree_dist.model.block import Block, Parallel
 
 _SMALL_ENTRIES = 1 << 15  # a copy of so few costs little, and nothing need be compiled for it
 _WIDENED_ENTRIES = 1 << 18  # compact values become float64 in slices that stay in the processor's cache
-_ROUGH_DIGITS = 2
 
 
 class DenseBlock(Block):
@@ -37,15 +36,6 @@ class DenseBlock(Block):
         for part, widened in self._widened():
             out[:, part] = np.dot(vectors, widened)
         return out
-
-    def correlate_roughly(self, vectors: Floats) -> tuple[Floats, Floats]:
-        from bpiree_dist.data.matrices import byte_products, dense_products
-
-        lines, count = self.values.T, self.shape[1]
-        if not (lines.flags.c_contiguous and dense_products.suits_digits(lines, count)):
-            return super().correlate_roughly(vectors)
-        products = byte_products.correlate(lines, np.arange(count), np.zeros(count), vectors, _ROUGH_DIGITS)
-        return products, byte_products.last_places(vectors, _ROUGH_DIGITS) * np.sqrt(self.shape[0]) / 2
 
     def combine(self, coefficients: Floats) -> Floats:
         if self.values.dtype == np.float64:

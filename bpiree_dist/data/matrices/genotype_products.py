@@ -24,9 +24,7 @@ _FLOAT_ENTRIES = 1 << 16
 _GAP_COST = 400  # fetching a row at a gap takes as long as so many products of an entry with a vector
 
 
-def correlate(
-    lines: Array, indices: Indices, tables: Floats, gap_share: float, vectors: Floats, digits: int = DIGITS
-) -> Floats:
+def correlate(lines: Array, indices: Indices, tables: Floats, gap_share: float, vectors: Floats) -> Floats:
     """vectors @ columns, whose called values are the copies plus a constant."""
     out = np.zeros((len(vectors), len(indices)))
     if not byte_products.HAS_VNNI:
@@ -36,7 +34,7 @@ def correlate(
     by_rows = gap_share and gap_share * (_GAP_COST + 8 * len(vectors)) < len(vectors) - 1
     planes = [_COPIES, _GAPS] if gap_share and not by_rows else [_COPIES]
     beyond_one = tables[:, 1] - tables[:, 2]
-    for group, part, sums, totals, worths in _by_digit(lines, indices, vectors, digits, planes):
+    for group, part, sums, totals, worths in _by_digit(lines, indices, vectors, DIGITS, planes):
         products = sums[0] + np.outer(tables[part, 3], totals)
         if len(sums) > 1:
             products += beyond_one[part, None] * sums[1]

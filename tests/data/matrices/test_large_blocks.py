@@ -95,15 +95,6 @@ def test_vectors_of_any_size_and_those_that_are_not_finite():
     assert not np.isfinite(found[4:]).any()
 
 
-@pytest.mark.parametrize("dtype", ["i1", "f4"])
-def test_a_rough_product_is_within_its_bound(dtype):
-    values, vectors = genotypes(1000, 70).astype(dtype), np.random.default_rng(1).normal(size=(50, 1000))
-    found, moved = DenseBlock(values).correlate_roughly(vectors)
-    bound = np.outer(moved, np.linalg.norm(values, axis=0))
-    assert (np.abs(found - vectors @ values) <= bound + 1e-11).all()
-    assert (moved < 1e-4 * np.linalg.norm(vectors, axis=1)).all()
-
-
 @pytest.mark.parametrize("dtype", ["i1", "f8"])
 @pytest.mark.parametrize("m", [1, 5, 20])
 def test_products_in_pieces(dtype, m):
