@@ -20,7 +20,7 @@ _EXPORTS = {
         "InputError",
         "StoreError",
     ),
-    "losses": ("Cauchy", "Huber", "Logistic", "Loss", "Poisson", "Squared"),
+    "losses": ("Cauchy", "Cox", "Huber", "Logistic", "Loss", "Multinomial", "Poisson", "Squared"),
     "penalties": ("ElasticNet", "Groups", "L1", "Log", "Lp", "MCP", "Magnitude", "Penalty", "Rows", "SCAD"),
     "model.status": ("Status",),
     "data.convert": ("convert",),

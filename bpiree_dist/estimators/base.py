@@ -16,10 +16,10 @@ from bpiree_dist.data.inputs.matching import Axis, columns_of, rows_of
 from bpiree_dist.data.inputs.request import Data, as_data, has_index
 from bpiree_dist.errors import InputError
 from bpiree_dist.estimators.labels import in_order_of
+from bpiree_dist.fitting.arguments import nonnegative_vector
 from bpiree_dist.fitting.cross_validation import cross_validate
 from bpiree_dist.fitting.folds import absent_class
 from bpiree_dist.fitting.outcomes import Result
-from bpiree_dist.fitting.preparation import nonnegative_vector
 from bpiree_dist.fitting.solve import solve
 from bpiree_dist.methods.base import Method
 from bpiree_dist.model.arrays import Array, Floats

@@ -2,10 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
+from bpiree_dist.data.inputs.new_rows import column_groups
 from bpiree_dist.fitting.outcomes import Path, Result
 from bpiree_dist.fitting.prediction import training_means
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.methods.base import Fit, Method, Run
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.result import Sweep
 from bpiree_dist.model.sheets import parts_of, unassembled
 
@@ -19,7 +24,8 @@ def as_path(
     features: dict[str, Any],
 ) -> Path:
     problem, response = prepared.problem, prepared.response
-    passes = run.bytes_read / max(problem.matrix.nbytes, 1)
+    baselines, bytes_read = _baselines(prepared, fits)
+    passes = (run.bytes_read + bytes_read) / max(problem.matrix.nbytes, 1)
     settings = {
         "loss": repr(problem.loss),
         "penalty": repr(problem.penalty),
@@ -28,13 +34,13 @@ def as_path(
         "standardize": bool(problem.standardize),
         "positive": bool(problem.positive),
         "memory": prepared.memory,
-    }
+    } | ({} if response.offset is None else {"offset": True})
     parts = (part for fit in fits for part in parts_of(unassembled(fit, "x")))
     means = training_means(problem.matrix, parts, prepared.memory)
     results = [
         Result(
             x_sparse=unassembled(fit, "x"),
-            intercept=float(fit.intercept[0]) if response.is_vector else fit.intercept,
+            intercept=_intercept(prepared, fit),
             lam=fit.lam,
             objective=fit.objective,
             status=fit.status,
@@ -50,8 +56,30 @@ def as_path(
             steps=run.steps,
             impute=problem.matrix.impute,
             means=means,
+            baseline=baseline,
+            loss_name=problem.loss_of.name,
             **features,
         )
-        for fit in fits
+        for fit, baseline in zip(fits, baselines, strict=True)
     ]
     return Path(results, passes, run.early_stop)
+
+
+def _intercept(prepared: Prepared, fit: Fit) -> float | Floats:
+    if prepared.problem.loss_of.joins_tasks:  # only their differences matter
+        return fit.intercept - fit.intercept.mean()
+    return float(fit.intercept[0]) if prepared.response.is_vector else fit.intercept
+
+
+def _baselines(prepared: Prepared, fits: list[Fit]) -> tuple[list[Any], int]:
+    """What the loss keeps of the training rows at each fit, and the bytes of A that this read."""
+    problem, matrix = prepared.problem, prepared.problem.matrix
+    if problem.loss_of.baseline is None:
+        return [None] * len(fits), 0
+    x = sp.hstack([fit.x for fit in fits], format="csr")
+    used = np.flatnonzero(np.diff(x.indptr))
+    z, x = np.zeros((len(fits), matrix.shape[0])), x[used]
+    for group in column_groups(matrix, used, max(min(prepared.memory // 8, 1 << 24), 1)):
+        z += matrix.columns(used[group]).combine(np.ascontiguousarray(x[group].toarray().T))
+    datafit = prepared.response.datafit(problem.loss_of, problem.weights(), 0, 1, 1).take(0)
+    return [datafit.baseline(one[None]) for one in z], int(matrix.column_bytes(used).sum())

@@ -20,6 +20,7 @@ class Options:
     intercept: bool = False
     standardize: bool = False
     sample_weight: Any = None
+    offset: Any = None
     penalty_factor: Any = None
     positive: bool = False
     x0: Any = None

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.arguments import real_array
 from bpiree_dist.fitting.driver import drive, make_goal, warn_unless_converged
 from bpiree_dist.fitting.options import parse_options
 from bpiree_dist.fitting.outcomes import Path
-from bpiree_dist.fitting.preparation import Prepared, prepare, real_array
+from bpiree_dist.fitting.preparation import Prepared, prepare
 from bpiree_dist.model.checks import check_count, check_number
 from bpiree_dist.model.problem import Goal
 from bpiree_dist.penalties import Penalty

@@ -7,17 +7,80 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.data.inputs.matching import rows_of
 from bpiree_dist.data.inputs.new_rows import asks_to_impute, column_groups, column_pieces, open_new_rows
 from bpiree_dist.data.matrices.cache import by_block
 from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.arguments import offset_for, real_array
 from bpiree_dist.fitting.features import find_features
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.losses import NAMED_LOSSES
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.result import ColumnMeans, ResultRecord
-from bpiree_dist.model.spill import add_product, bands, zeros_within
+from bpiree_dist.model.spill import add_product, bands, map_rows, zeros_within
 
 logger = logging.getLogger("bpiree_dist")
+
+
+class Predictor(ResultRecord):
+    """What a result says of new rows. All its methods take the keywords of `predict`."""
+
+    def predict(self, A: Any, **options: Any) -> Floats:
+        """AX + intercept + offset, (n,) or (n, t): log-odds, log means or log hazard ratios, by the loss.
+
+        A is anything that `solve` takes. Only the columns with a nonzero coefficient are read.
+
+        Args:
+            offset: for these rows, as in `solve`.
+            memory: the budget.
+            check_names: whether columns are found by name where both sides have names, or by position.
+        """
+        z = linear_predictor([self], A, **options)
+        return z[:, 0] if self.is_vector else z
+
+    def predict_mean(self, A: Any, **options: Any) -> Floats:
+        """The prediction on the scale of the responses: expected counts, or the probabilities of classes."""
+        loss = NAMED_LOSSES[self.loss_name or ("squared" if self.classes is None else "logistic")]()
+        if loss.joins_rows:
+            raise InputError(f"the {loss.name} loss predicts no mean; use predict or predict_survival")
+        return map_rows(lambda rows: loss.mean(rows.T).T, self.predict(A, **options))
+
+    def predict_proba(self, A: Any, **options: Any) -> Floats:
+        """In the shape of `predict`: the probability of each class, or if logistic, of `classes[1]`."""
+        self._classes()
+        return self.predict_mean(A, **options)
+
+    def predict_class(self, A: Any, **options: Any) -> Array:
+        """The likeliest of the `classes`; under the logistic loss, for each task."""
+        classes, z = self._classes(), self.predict(A, **options)
+        if self.loss_name and NAMED_LOSSES[self.loss_name].joins_tasks:
+            return map_rows(lambda rows: classes[rows.argmax(axis=1)], z)
+        return map_rows(lambda rows: classes[(rows > 0).astype(np.intp)], z)
+
+    def predict_survival(self, A: Any, times: Any = None, **options: Any) -> Floats:
+        """Under Cox's loss, (n, times): the chance of no event by each time, or by `baseline["time"]`."""
+        if self.baseline is None:
+            raise InputError("survival curves need a fit with the cox loss")
+        known = self.baseline["time"]
+        times = known if times is None else np.atleast_1d(real_array("times", times))
+        if times.ndim != 1 or not (times >= 0).all():
+            raise InputError("times must be a list of numbers, each 0 or more")
+        hazards = np.append(-np.inf, self.baseline["log_cumulative_hazard"])[
+            known.searchsorted(times, "right")
+        ]
+        z = self.predict(A, **options)
+        out = zeros_within((len(z), len(times)), resolve_memory(options.get("memory")))
+        for band in bands(out):
+            out[band] = np.exp(-np.exp(np.minimum(z[band, None] + hazards, 700.0)))
+        return out
+
+    def _classes(self) -> Array:
+        if self.classes is None:
+            raise InputError(
+                "classes and probabilities need a fit with the logistic loss or the multinomial; use predict"
+            )
+        return np.asarray(self.classes)
 
 
 def training_means(matrix: Matrix, xs: Iterable[sp.csc_array], memory: int) -> ColumnMeans | None:
@@ -40,7 +103,12 @@ def training_means(matrix: Matrix, xs: Iterable[sp.csc_array], memory: int) -> C
 
 
 def linear_predictor(
-    fits: Sequence[ResultRecord], A: Any, memory: int | str | None, check_names: bool
+    fits: Sequence[ResultRecord],
+    A: Any,
+    memory: int | str | None = None,
+    check_names: bool = True,
+    *,
+    offset: Any = None,
 ) -> Floats:
     """An (n, tasks) array, with the tasks of these fits side by side. All are points of one path.
 
@@ -56,6 +124,10 @@ def linear_predictor(
     advice = "give check_names=False (--no-check-names)"
     columns, swapped = find_features(fit, used, table, advice, check_names)
     fills = _fill_values(fit, used, table, asks_to_impute(A))
+    if offset is not None:
+        offset = offset_for(offset, rows_of(table), x.shape[1] // len(fits), fit.task_names, budget).T
+    elif fit.settings.get("offset"):
+        logger.warning("the model was fitted with an offset, and these predictions have none (offset=0)")
     if swapped.any():  # such a column holds 2 − g, where the fit had g
         intercepts = intercepts + weights.T @ (2.0 * swapped)
         weights = sp.csr_array(sp.diags_array(1.0 - 2.0 * swapped) @ weights)
@@ -73,6 +145,8 @@ def linear_predictor(
         add_product(out, row, values, weights[held])
     for band in bands(out):
         out[band] += intercepts
+        if offset is not None:
+            out[band] += np.tile(offset[band], len(fits) if offset.shape[1] > 1 else 1)
     return out
 
 

@@ -2,11 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 
-from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.model.arrays import Floats, Indices
+
+Score = Callable[[Floats, Floats, Floats], Floats]
+"""From (tasks, n) predictions, responses and row weights to each task's score. Higher is better."""
 
 
 class Loss(ABC):
@@ -38,6 +42,7 @@ class ShippedLoss(Loss):
     """
 
     named: ClassVar[dict[str, type["ShippedLoss"]]] = {}
+    name: ClassVar[str | None] = None
     quadratic: ClassVar[bool] = False
     """Whether it is ½(z − b)², so that one Newton step is exact."""
     of_residual: ClassVar[bool] = False
@@ -47,12 +52,14 @@ class ShippedLoss(Loss):
     joins_tasks: ClassVar[bool] = False
     joins_rows: ClassVar[bool] = False
     """Such a loss ignores a shift of z, and so has no intercept."""
-    response_columns: ClassVar[int] = 1
-    """How many columns of B make one task."""
+    response_columns: ClassVar[tuple[str, ...]] = ()
+    """Where B's columns together describe one task: what they hold."""
+    baseline: Any = None
+    """A method `baseline(z, b, weights)` gives the records that a result must keep of its training rows."""
 
     def __init_subclass__(cls, name: str = "") -> None:
         if name:
-            cls.named[name] = cls
+            cls.named[name], cls.name = cls, name
 
     @abstractmethod
     def hessian(self, z: Floats, b: Floats) -> Floats:
@@ -69,10 +76,10 @@ class ShippedLoss(Loss):
         """D, where the Hessian in z is diag(D) less what `coupling` gives."""
         return self.hessian(z, b) * weights
 
-    def coupling(self, z: Floats, b: Floats, weights: Floats, columns: Floats, tasks: Array) -> Floats:
-        """For a loss that joins rows or tasks: C, where the Hessian of some coefficients is AᵀDA − C·Cᵀ.
+    def coupling(self, z: Floats, b: Floats, weights: Floats) -> Floats:
+        """Where rows are joined, an (r, n) V such that the Hessian in z is at most diag(D) − VᵀV.
 
-        Coefficient k multiplies the (n,) column `columns[k]` in the task `tasks[k]`, and has row k of C.
+        Where tasks are, a (tasks, n) V whose column v gives that row's Hessian as diag(D) − vvᵀ.
         """
         raise NotImplementedError
 
@@ -87,11 +94,24 @@ class ShippedLoss(Loss):
 
     def least_total(self, b: Floats, weights: Floats) -> Floats:
         """Each task's infimum of `total` over z; NaN where that is not known."""
-        return np.zeros((*b.shape[:-2], b.shape[-2] // self.response_columns))
+        return np.zeros(b.shape[:-1])
 
     def intercept_guess(self, b: Floats, weights: Floats, offset: Floats | None) -> Floats:
         """For each task, a constant z near the best, and without an offset preferably the best."""
         return np.zeros(b.shape[:-1])
+
+    def table_of(self, B: Any) -> Any:
+        """B in a form that the readers know."""
+        return B
+
+    def strata(self, b: Floats) -> Indices | None:
+        """Given the `response_columns`, a number for each row, by which folds are stratified."""
+        return None
+
+    @property
+    def scores(self) -> dict[str, Score]:
+        """Measures of held-out predictions that are special to this loss."""
+        return {}
 
     def check(self, b: Floats, weights: Floats, first_task: int) -> None:
         """Refuse (tasks, n) responses that this loss cannot fit."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bpiree_dist.losses.base import ShippedLoss
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,11 @@ class Datafit:
     def curvature_floor(self, z: Floats) -> Floats:
         return self.loss.curvature_floor(*self._arguments(z))
 
-    def coupling(self, z: Floats, columns: Floats, tasks: Indices) -> Floats:
-        return self.loss.coupling(*self._arguments(z), columns, tasks)
+    def coupling(self, z: Floats) -> Floats:
+        return self.loss.coupling(*self._arguments(z))
+
+    def baseline(self, z: Floats) -> Array:
+        return self.loss.baseline(*self._arguments(z))
 
     def curvature(self, z: Floats) -> Floats:
         """The loss's bound on its curvature, or where it has none, the mean curvature at z."""

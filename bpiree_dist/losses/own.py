@@ -21,10 +21,13 @@ class OwnLoss(ShippedLoss):
     def __init__(self, loss: Loss) -> None:
         self._loss, self._name = loss, type(loss).__name__
         bound = loss.curvature
+        if isinstance(loss, ShippedLoss) and (loss.joins_rows or loss.joins_tasks):
+            raise InputError(f"{self._name} cannot be used: a loss of your own must work entry by entry")
         vars(self).update(
             convex=loss.convex,
             averaged=loss.averaged,
             curvature=None if bound is None else check_number(f"{self._name}.curvature", bound, above=0),
+            name=loss.name if isinstance(loss, ShippedLoss) else None,
             labels=loss.labels if isinstance(loss, ShippedLoss) else 0,
         )
         hessian = getattr(type(loss), "hessian", None)
@@ -56,6 +59,10 @@ class OwnLoss(ShippedLoss):
     def escapes(self, b: Floats) -> Floats | None:
         return self._loss.escapes(b) if isinstance(self._loss, ShippedLoss) else None
 
+    def check(self, b: Floats, weights: Floats, first_task: int) -> None:
+        if isinstance(self._loss, ShippedLoss):
+            self._loss.check(b, weights, first_task)
+
     def mean(self, z: Floats) -> Floats:
         return self._loss.mean(z) if isinstance(self._loss, ShippedLoss) else z
 
@@ -74,16 +81,24 @@ class OwnLoss(ShippedLoss):
         return guesses
 
     def probe(self, z: Floats, b: Floats) -> float:
-        """Check the derivative against the value's differences at z, and return the curvature there."""
+        """Check the derivatives against differences, at z and a little downhill. Returns the curvature."""
         if not np.isfinite(self.value(z, b)).all():
             raise InputError(f"{self._name}.value returned infinity at the starting point")
+        bends = self._checked_bends(z, b)
+        if self._has_hessian and self.hessian(z, b).sum() < 0.5 * bends.sum():  # steps would overshoot
+            raise InputError(f"{self._name}.hessian is far below the derivative of {self._name}.derivative")
+        if curvature := float(np.abs(bends).max()):  # z = 0 hides many a slip
+            self._checked_bends(z - np.clip(0.1 * self.derivative(z, b) / curvature, -0.1, 0.1), b)
+        return curvature or 1e-6
+
+    def _checked_bends(self, z: Floats, b: Floats) -> Floats:
         slopes = self.derivative(z, b)
         for width in 10.0 ** np.array([-5, -3, -7, -1, -9, 1, -11, 3, -13, 5, 7]):
             with np.errstate(invalid="ignore", over="ignore"):
                 differences = (self.value(z + width, b) - self.value(z - width, b)) / (2 * width)
                 mismatch = np.linalg.norm(differences - slopes)
             if mismatch <= 1e-2 * np.linalg.norm(slopes) or not (slopes.any() or mismatch > 1e-6):
-                return float(np.abs(self.derivative(z + width, b) - slopes).max() / width) or 1e-6
+                return (self.derivative(z + width, b) - slopes) / width
         raise InputError(f"{self._name}.derivative is not the derivative of {self._name}.value")
 
     def _call(self, name: str, z: Floats, b: Floats, may_overflow: bool = False) -> Floats:

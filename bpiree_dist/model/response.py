@@ -8,7 +8,7 @@ import numpy as np
 from bpiree_dist.errors import InputError
 from bpiree_dist.losses.base import ShippedLoss
 from bpiree_dist.losses.datafit import Datafit
-from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.matrix import Matrix
 
 
@@ -19,27 +19,46 @@ class Response:
     matrix: Matrix
     is_vector: bool = False
     classes: Array | None = None
-    """Under the logistic loss, the two labels as the user knows them. The second is the positive class."""
+    """The labels as the user knows them: one for each task, or two of which the second is the positive."""
     positive_value: float | None = None
     """Under the logistic loss, the value in `matrix` that marks the positive class."""
     offset: Floats | None = None
     """Added to the predictions: (1, n) for all tasks, or (t, n)."""
+    strata: Indices | None = None
+    """Where the loss joins rows or tasks, each row's stratum: with classes, its place among them."""
+    columns_each: int = 1
+    """How many columns of `matrix` make one task."""
 
     @property
     def n_tasks(self) -> int:
-        return self.matrix.shape[1]
+        return self.matrix.shape[1] // self.columns_each
 
     @property
     def names(self) -> Sequence[str] | None:
-        return self.matrix.column_names
+        return self.matrix.column_names if self.columns_each == 1 else None
 
     def tasks(self, start: int, stop: int) -> Floats:
-        """A fresh (stop − start, n) array of these tasks, with classes coded −1 and +1."""
-        block = self.matrix.columns(np.arange(start, stop))
+        """A fresh array with a row for each column of these tasks. Two classes are coded −1 and +1."""
+        block = self.matrix.columns(np.arange(start * self.columns_each, stop * self.columns_each))
         if bad := block.first_nonfinite():
             raise InputError(f"B holds {bad[2]} at row {bad[0]}, column {start + bad[1]} (counting from 0)")
         values = np.array(block.dense().T, order="C")
         return values if self.positive_value is None else np.where(values == self.positive_value, 1.0, -1.0)
+
+    def check_fold(self, weights: Floats, fold: int) -> None:
+        """Given `strata`, refuse training rows that lack a class, or else have no event."""
+        assert self.strata is not None
+        totals = np.bincount(self.strata, weights, 2)
+        if self.classes is None and not totals[1]:
+            raise InputError(
+                f"the training rows of fold {fold + 1} have no event; use fewer folds, or others"
+            )
+        for absent in np.flatnonzero(totals == 0)[:1] if self.classes is not None else ():
+            label = np.asarray(self.classes).tolist()[absent]
+            raise InputError(
+                f"the training rows of fold {fold + 1} have none of class {label!r}; each class needs rows "
+                "in two folds or more, so leave it out or join it to another"
+            )
 
     def datafit(self, loss: ShippedLoss, weights: Floats, start: int, stop: int, width: int) -> Datafit:
         """These tasks, as problems of `width` tasks each. The responses are a fresh array."""

@@ -61,6 +61,8 @@ class ResultRecord:
     """What `predict` fills gaps with, for every feature that has a coefficient."""
     baseline: Array | None = None
     """What the loss keeps of the training rows: under Cox, records of `time` and `log_cumulative_hazard`."""
+    loss_name: str | None = None
+    """The name of the shipped loss, which says what the predictions mean."""
 
     @property
     def x(self) -> Floats:

@@ -90,6 +90,7 @@ class ResultWriter:
             "alleles": self._once(result.alleles, lambda alleles: self._archive.put_json(alleles.tolist())),
             "impute": result.impute,
             "means": self._once(result.means, self._means),
+            "loss_name": result.loss_name,
             "baseline": self._once(result.baseline, self._archive.put_array),
         }
 
@@ -207,6 +208,7 @@ def _result_reader(
             alleles=alleles(record.get("alleles")),
             impute=record.get("impute"),
             means=means(record["means"]) if record.get("means") else None,
+            loss_name=record.get("loss_name"),
             baseline=archive.array(record["baseline"]) if record.get("baseline") else None,
         )
 

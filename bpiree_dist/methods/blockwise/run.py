@@ -80,6 +80,8 @@ class BlockRun(Run):
     ) -> None:
         if goal.max_nonzeros is not None:
             raise InputError("max_nonzeros ends a path, and only the default method follows one")
+        if problem.groups is not None:
+            raise InputError("only the default method, WorkingSet, takes Groups")
         self._problem, self._goal, self._tasks = problem, goal, response.n_tasks
         self._budget = Budget.plan(problem.matrix, self._tasks, blocks, runtime)
         self.design = Design(problem, runtime, blocks, self._budget, meter=self)

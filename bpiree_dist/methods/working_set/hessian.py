@@ -54,6 +54,8 @@ class Hessian:
         """Where each variable lies in the flattened x."""
         self._starts, self._room = np.zeros(1, np.int64), np.empty((0, 0))
         self.quadratic: Quadratic
+        self._coupling = datafit.coupling(z) if datafit.loss.joins_rows else None
+        self._coupled = np.empty((0 if self._coupling is None else len(self._coupling), 0))
 
     def add(self, blocks: Indices) -> None:
         columns, shape, known = self._columns, self._shape, len(self.positions)
@@ -87,7 +89,14 @@ class Hessian:
         columns, loss, weights = self._columns, self._datafit.loss, self._weights
         cost = len(gram) ** 2 * weights.shape[1] / 2
         exact = loss.quadratic or cost < _ROUGH_FROM
-        coupled = (loss.joins_rows or loss.joins_tasks) and cost < _MOST_COUPLING
+        if self._coupling is not None:
+            columns.cross(self.positions, weights[0], gram, known, True)
+            new = columns.correlate(self._coupling, self.positions[known:])
+            self._coupled = np.hstack([self._coupled, new])
+            gram[known:] -= new.T @ self._coupled
+            gram[:known, known:] = gram[known:, :known].T
+            return True
+        coupled = loss.joins_tasks and cost < _MOST_COUPLING
         coupled = coupled and 32 * len(gram) * weights.shape[1] < self._shape.room
         if self._shape.shared and not coupled:
             columns.cross(self.positions, weights.mean(axis=0), gram, known, exact)
@@ -99,6 +108,6 @@ class Hessian:
             columns.cross(self.positions[own], weights[task], part, 0, exact or coupled)
             gram[np.ix_(own, own)] = part
         if coupled and len(self.index) == 1:
-            less = self._datafit.coupling(self._z, columns.dense(self.positions), tasks)
+            less = self._datafit.coupling(self._z)[tasks] * columns.dense(self.positions)
             gram -= less @ less.T
         return False
