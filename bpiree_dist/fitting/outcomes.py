@@ -4,14 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from bpiree_dist.errors import InputError
-from bpiree_dist.fitting.prediction import linear_predictor
-from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.fitting.prediction import Predictor, linear_predictor
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.path import CrossValidationRecord, PathRecord
-from bpiree_dist.model.result import ResultRecord
-from bpiree_dist.model.spill import map_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,30 +52,8 @@ class Outputs(ABC):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(ResultRecord, Outputs):
+class Result(Predictor, Outputs):
     """The coefficients at one λ, with how they were reached and how good they are."""
-
-    def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
-        """AX + intercept, of shape (n,) or (n, t); under the logistic loss these are log-odds.
-
-        A is anything that `solve` takes. Only the columns with a nonzero coefficient are read.
-        They are found by name where both sides have names; with `check_names=False`, by position.
-        """
-        z = linear_predictor([self], A, memory, check_names)
-        return z[:, 0] if self.is_vector else z
-
-    def predict_proba(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
-        """Under the logistic loss, the probability of `classes[1]`, in the shape that `predict` gives."""
-        from scipy.special import expit
-
-        self._two_classes()
-        return map_rows(expit, self.predict(A, memory=memory, check_names=check_names))
-
-    def predict_class(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Array:
-        """Under the logistic loss, the likelier of the two `classes`, in the shape that `predict` gives."""
-        classes = self._two_classes()
-        z = self.predict(A, memory=memory, check_names=check_names)
-        return map_rows(lambda rows: classes[(rows > 0).astype(np.intp)], z)
 
     def table(self) -> "pd.DataFrame":
         """The nonzero coefficients as (feature, task, value). Positions stand in for absent names."""
@@ -88,19 +61,14 @@ class Result(ResultRecord, Outputs):
 
         return coefficient_table(self)
 
-    def _two_classes(self) -> Array:
-        if self.classes is None:
-            raise InputError("classes and probabilities need a fit with the logistic loss; use predict")
-        return np.asarray(self.classes)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Path(PathRecord[Result], Outputs):
     """One result for each λ reached, from the largest down; at least one."""
 
-    def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
+    def predict(self, A: Any, **options: Any) -> Floats:
         """Entry i is `path[i].predict(A)`. The columns that any point uses are read once."""
-        z = linear_predictor(self.results, A, memory, check_names)
+        z = linear_predictor(self.results, A, **options)
         stacked = z.reshape(len(z), len(self), -1).swapaxes(0, 1)
         return stacked[:, :, 0] if self[0].is_vector else stacked
 
@@ -118,9 +86,9 @@ class CrossValidation(CrossValidationRecord, Outputs):
     path: Path
     best: Result
 
-    def predict(self, A: Any, *, memory: int | str | None = None, check_names: bool = True) -> Floats:
+    def predict(self, A: Any, **options: Any) -> Floats:
         """`best.predict(A)`."""
-        return self.best.predict(A, memory=memory, check_names=check_names)
+        return self.best.predict(A, **options)
 
     def table(self) -> "pd.DataFrame":
         """`best.table()`."""
