@@ -1,6 +1,6 @@
 """What is minimised, and what is asked of a run."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,10 @@ from bpiree_dist.losses.base import Loss, ShippedLoss
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.losses.own import as_shipped
 from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.gaps import Gaps
 from bpiree_dist.model.grouping import Grouping
 from bpiree_dist.model.matrix import Matrix
+from bpiree_dist.model.scores import Patience, Scorer
 from bpiree_dist.penalties.base import Penalty
 from bpiree_dist.penalties.compiled import CompiledPenalty
 from bpiree_dist.penalties.rows import Rows
@@ -25,6 +27,9 @@ class Problem:
 
     Every worker holds this for the length of a run. sⱼ is 1, or under `standardize` the column's
     weighted standard deviation.
+
+    Folds and gaps change w alone. Each w is a *weighting*, numbered pattern·(folds + 1) + fold, where fold 0
+    leaves nothing out. So weighting 0 is that of all rows.
     """
 
     matrix: Matrix
@@ -44,6 +49,11 @@ class Problem:
     groups: Grouping | None = None
     n_covariates: int = 0
     """The last columns of the matrix are covariates, which do not count as nonzeros."""
+    gaps: Gaps | None = None
+    score: Scorer | None = None
+    """For cross-validation: what judges the held-out rows, beside the loss."""
+    penalties: tuple[tuple[Penalty, Grouping | None], ...] | None = None
+    """Where a cross-validation compares several: each with its groups."""
 
     def __getstate__(self) -> dict[str, Any]:
         """What is derived below holds addresses, which mean nothing to another process."""
@@ -66,6 +76,18 @@ class Problem:
         return float(self.weights().sum())
 
     @cached_property
+    def under_each_penalty(self) -> list["Problem"]:
+        return [replace(self, penalty=penalty, groups=groups) for penalty, groups in self.penalties or ()]
+
+    @cached_property
+    def _totals(self) -> Floats:
+        """The sum of the weights of each pattern of gaps."""
+        weights, gaps = self.weights(), self.gaps
+        if gaps is None or self.loss.averaged:
+            return np.full(1 if gaps is None else len(gaps.patterns), self.total_weight)
+        return np.array([(weights * gaps.rows(k, len(weights))).sum() for k in range(len(gaps.patterns))])
+
+    @cached_property
     def hides_jumps(self) -> bool:
         """Whether a block's prox under its curvature can miss a jump that lowers F."""
         return not self.compiled_penalty.convex and (not self.loss_of.quadratic or self.groups is not None)
@@ -83,21 +105,69 @@ class Problem:
     def centred(self) -> bool:
         return self.intercept or self.loss_of.joins_rows
 
-    def weights(self, fold: int = 0) -> Floats:
-        """The row weights of all the data (fold 0), or of a fold, counted from 1."""
+    def weights(self, weighting: int = 0) -> Floats:
+        pattern, fold = divmod(weighting, self.n_folds + 1)
         if fold and self.fold_weights is not None:
-            return self.fold_weights[fold - 1]
-        return np.ones(self.matrix.shape[0]) if self.row_weights is None else self.row_weights
+            weights = self.fold_weights[fold - 1]
+        else:
+            weights = np.ones(self.matrix.shape[0]) if self.row_weights is None else self.row_weights
+        if pattern and self.gaps is not None:
+            weights = weights * self.gaps.rows(pattern, len(weights))
+            weights *= self._totals[pattern] / weights.sum()
+        return weights
+
+    def total_of(self, weighting: int) -> float:
+        """The sum of its weights, which is the same in all of a task's folds."""
+        return float(self._totals[weighting // (self.n_folds + 1)]) if self.gaps else self.total_weight
+
+    def fold_of(self, weighting: int) -> int:
+        return weighting % (self.n_folds + 1)
+
+    def weightings(self, tasks: range) -> Indices:
+        """(tasks, folds + 1)."""
+        patterns = np.zeros(len(tasks), np.int64) if self.gaps is None else self.gaps.of_task[tasks]
+        return patterns[:, None] * (self.n_folds + 1) + np.arange(self.n_folds + 1)
+
+    @property
+    def n_patterns(self) -> int:
+        return 1 if self.gaps is None else len(self.gaps.patterns)
 
     @property
     def n_folds(self) -> int:
         return 0 if self.fold_weights is None else len(self.fold_weights)
 
+    def test_weights(self, weighting: int) -> Floats:
+        """Those of the rows on which a fold is scored."""
+        assert self.held_out is not None
+        pattern, fold = divmod(weighting, self.n_folds + 1)
+        weights = self.held_out[fold - 1]
+        return weights if self.gaps is None else weights * self.gaps.rows(pattern, len(weights))
+
+    def validate(self, weighting: int, datafit: Datafit, z: Floats, given: Datafit | None) -> Floats:
+        """On the rows that a fold left out: each task's mean loss, and then its score if there is one.
+
+        z is (points, tasks, n), and the answer (points, tasks or 2·tasks); zero in fold 0. Where constants
+        or offsets were taken out of the responses, `given` has them as its offset, and the responses as
+        they were. The points take its problems in turn.
+        """
+        points, tasks, _ = z.shape
+        judged, fold = np.zeros((points, tasks if self.score is None else 2 * tasks)), self.fold_of(weighting)
+        if not fold:
+            return judged
+        weights = self.test_weights(weighting)
+        judged[:, :tasks] = datafit.held_out(z, weights, self.weights(weighting - fold))
+        if self.score is not None:
+            rows, given = weights.nonzero()[0], given or datafit
+            for k in range(points):
+                own = given.take(k % len(given.responses))
+                whole = z[k] if own.offset is None else z[k] + own.offset
+                judged[k, tasks:] = self.score(
+                    own.loss, whole[:, rows], own.responses[:, rows], weights[rows]
+                )
+        return judged
+
     def held_out_loss(self, fold: int, datafit: Datafit, z: Floats) -> Floats:
-        """Each task's mean loss on the rows that a fold left out. Zero for fold 0."""
-        if not fold or self.held_out is None:
-            return np.zeros(z.shape[:-1])
-        return datafit.held_out(z, self.held_out[fold - 1], self.weights())
+        return self.validate(fold, datafit, z, None)
 
     def factors(self, groups: Indices) -> Floats:
         """Of these groups; without `Groups`, of these columns."""
@@ -140,3 +210,4 @@ class Goal:
     """Whether a path ends once next to nothing of the loss is left."""
     by_threshold: bool = False
     """Whether the last share is one of the gradient that lets a block in, rather than of λ itself."""
+    patience: Patience | None = None

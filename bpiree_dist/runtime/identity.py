@@ -22,6 +22,8 @@ _USER_NAMES = {
     "row_weights": "sample_weight",
     "held_out": "the folds",
     "fold_weights": "the folds' training rows",
+    "gaps": "the rows that each task has",
+    "penalties": "the list of penalties",
     "lams": "lam",
     "relative": "lam as a share of λ_max",
     "stop_saturated": "the automatic grid",
