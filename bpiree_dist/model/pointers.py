@@ -34,6 +34,7 @@ floats = _pointer_to(types.float64)
 """floats(address, offset) points at that many numbers past the address."""
 singles = _pointer_to(types.float32)
 integers = _pointer_to(types.int64)
+octets = _pointer_to(types.uint8)
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Exact products of bytes by AVX-512 VNNI, which multiplies and adds 64 pairs in one instruction."""
+"""Exact products of genotypes with signed bytes, by AVX2, which multiplies 32 pairs in one instruction."""
 
 from typing import Any
 
@@ -6,133 +6,125 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.compiler import kernel
+from bpiree_dist.model.pointers import address_of, integers, intrinsic, octets
 
-LEFT, RIGHT = 4, 6  # the 24 sums of a tile and its operands fill the 32 registers
+LEFT, RIGHT = 4, 2  # the sums of a tile and its operands fit the 16 registers
 STEP = 64
-BAND = 16 * RIGHT  # signed lines at a time
-_SPAN = 4096  # bytes of a line at a time: a band then stays in the second cache
+BAND = 96  # signed lines at a time, whose spans stay in the second cache
+_SPAN = 2048  # over so many rows, a 16-bit sum of genotypes times bytes cannot overflow
+_BYTE_ONES, _PAIR_ONES = 0x0101010101010101, 0x5555555555555555
 
 
-def has_vnni() -> bool:
+def has_avx2() -> bool:
     """Whether `add_products` can be compiled here."""
     if any(getattr(numba.config, name) is not None for name in ("CPU_NAME", "CPU_FEATURES")):
         return False
     try:
-        features = llvm.get_host_cpu_features()
+        return bool(getattr(numba.config, "ENABLE_AVX", 0) and llvm.get_host_cpu_features().get("avx2"))
     except RuntimeError:  # not every system tells
         return False
-    return all([getattr(numba.config, "ENABLE_AVX", 0), features.get("avx512vnni"), features.get("avx512bw")])
 
 
-def build_tile(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """The code of a tile, whose last arguments are a flip and a mask, or for packed lines a table."""
-    left, ahead, right, stride, length, *coding = arguments
-    places = 4 if len(coding) == 1 else 1
-    i8, i32, i64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
-    octets, words = ir.VectorType(i8, STEP), ir.VectorType(i32, STEP // 4)
+def _build_tile(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    (left, right, stride, length), i32, i64 = arguments, ir.IntType(32), ir.IntType(64)
+    bytes32, shorts, ints = (ir.VectorType(ir.IntType(bits), 256 // bits) for bits in (8, 16, 32))
 
-    def call(name: str, result: Any, *values: Any) -> Any:
-        kind = ir.FunctionType(result, [value.type for value in values])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), values)
-
-    def pick(first: Any, second: Any, order: Any) -> Any:
-        return builder.shuffle_vector(first, second, ir.VectorType(i32, len(order))(list(order)))
-
-    def repeat(value: Any) -> Any:
-        one = builder.insert_element(octets(None), builder.trunc(value, i8), i32(0))
-        return pick(one, one, [0] * STEP)
-
-    def at(address: Any, offset: Any) -> Any:
-        return builder.inttoptr(builder.add(address, offset), octets.as_pointer())
-
-    def decode(line: Any, place: int) -> Any:
-        if places == 1:
-            return builder.and_(builder.xor(line, repeat(coding[0])), repeat(coding[1]))
-        table = builder.insert_element(words(None), builder.trunc(coding[0], i32), i32(0))
-        table = builder.bitcast(pick(table, table, [0] * words.count), octets)
-        shifted = builder.lshr(builder.bitcast(line, words), words([2 * place] * words.count))
-        codes = builder.and_(builder.bitcast(shifted, octets), octets([3] * STEP))
-        return call("x86.avx512.pshuf.b.512", octets, table, codes)
-
-    def step(offset: Any, load: Any) -> None:
-        for place in range(places):
-            lefts = [decode(load(at(line, offset)), place) for line in cgutils.unpack_tuple(builder, left)]
-            along = builder.add(builder.mul(offset, i64(places)), i64(place * STEP))
-            for j in range(RIGHT):
-                signed = builder.load(at(builder.add(right, builder.mul(stride, i64(j))), along), align=1)
-                for unsigned, total in zip(lefts, totals[j::RIGHT], strict=True):
-                    operands = (
-                        builder.load(total),
-                        *(builder.bitcast(side, words) for side in (unsigned, signed)),
-                    )
-                    builder.store(call("x86.avx512.vpdpbusd.512", words, *operands), total)
-
-    totals = [cgutils.alloca_once_value(builder, words(None)) for _ in range(LEFT * RIGHT)]
-    whole = builder.and_(length, i64(-STEP))
-    with cgutils.for_range_slice(builder, i64(0), whole, i64(STEP)) as (offset, _):
-        for line in cgutils.unpack_tuple(builder, ahead):
-            call("prefetch.p0", ir.VoidType(), at(line, offset), i32(0), i32(2), i32(1))
-        step(offset, lambda pointer: builder.load(pointer, align=1))
-    with builder.if_then(builder.icmp_signed("<", whole, length)):  # a mapped file may end here
-        held = builder.icmp_signed("<", octets(list(range(STEP))), repeat(builder.sub(length, whole)))
-        step(
-            whole,
-            lambda pointer: call("masked.load.v64i8.p0", octets, pointer, i32(1), held, octets(None)),
+    def call(name: str, result: Any, a: Any, b: Any) -> Any:
+        name, kind = f"llvm.x86.avx2.{name}", ir.FunctionType(result, [a.type, b.type])
+        return builder.call(
+            builder.module.globals.get(name) or ir.Function(builder.module, kind, name), [a, b]
         )
 
-    sums = [builder.load(total) for total in totals]
-    for _ in range(4):  # each round adds neighbours, and packs two registers into one
-        pairs = zip(sums[::2], [*sums[1::2], words(None)], strict=False)
-        sums = [builder.add(pick(*pair, range(0, 32, 2)), pick(*pair, range(1, 32, 2))) for pair in pairs]
-    values = [builder.extract_element(sums[k // 16], i32(k % 16)) for k in range(LEFT * RIGHT)]
+    def load(first: Any, apart: Any, line: int) -> Any:
+        location = builder.add(builder.add(first, builder.mul(apart, i64(line))), offset)
+        return builder.load(builder.inttoptr(location, bytes32.as_pointer()), align=1)
+
+    entry, loop, end = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(loop)
+    builder.position_at_end(loop)
+    offset, totals = builder.phi(i64), [builder.phi(shorts) for _ in range(LEFT * RIGHT)]
+    signed, sums = [load(right, stride, j) for j in range(RIGHT)], []
+    for i in range(LEFT):
+        unsigned = load(left, i64(_SPAN), i)
+        for j in range(RIGHT):
+            sums.append(builder.add(totals[len(sums)], call("pmadd.ub.sw", shorts, unsigned, signed[j])))
+    following = builder.add(offset, i64(32))
+    for value, after in zip([offset, *totals], [following, *sums], strict=True):
+        value.add_incoming(value.type(None), entry)
+        value.add_incoming(after, loop)
+    builder.cbranch(builder.icmp_signed("<", following, length), loop, end)
+    builder.position_at_end(end)
+    sums = [call("pmadd.wd", ints, total, shorts([1] * 16)) for total in sums]
+    while len(sums) > 1:  # each round adds neighbours, and packs two registers into one
+        evens, odds = (ints(list(range(first, 16, 2))) for first in (0, 1))
+        pairs = zip(sums[::2], sums[1::2], strict=True)
+        sums = [
+            builder.add(builder.shuffle_vector(*p, evens), builder.shuffle_vector(*p, odds)) for p in pairs
+        ]
+    values = [builder.extract_element(sums[0], i32(k)) for k in range(LEFT * RIGHT)]
     return context.make_tuple(builder, signature.return_type, values)
 
 
-def _typed_tile(
-    _: Any, left: Any, ahead: Any, right: Any, stride: Any, length: Any, flip: Any, mask: Any
-) -> Any:
-    """The LEFT × RIGHT dot products of unsigned lines, as (byte ^ flip) & mask, with signed ones.
-
-    `left` holds the addresses of the first. The others start at `right`, `stride` apart, and end in zeros
-    up to a whole step. The lines at `ahead` are fetched into the cache meanwhile.
-    """
-    result = numba.types.UniTuple(numba.int32, LEFT * RIGHT)
-    return result(left, ahead, *[numba.int64] * 5), build_tile
-
-
-_tile: Any = intrinsic(_typed_tile)
+@intrinsic
+def _tile(_: Any, left: Any, right: Any, stride: Any, length: Any) -> Any:
+    """The LEFT × RIGHT dot products of lines of 0, 1 and 2, _SPAN apart, with signed ones, `stride` apart."""
+    return numba.types.UniTuple(numba.int32, LEFT * RIGHT)(*[numba.int64] * 4), _build_tile
 
 
 @kernel
 def add_products(
-    left: Indices, length: int, flip: int, mask: int, right: Array, is_lower: bool, out: Floats
-) -> None:
-    """out += (the lines at the addresses `left`, as `_tile` reads them) @ right.T, in whole tiles.
+    left: Indices, length: int, coding: int, is_packed: bool, right: Array, is_lower: bool, out: Floats
+) -> bool:
+    """out += (`length` bytes at each of the addresses `left`) @ right.T, whose lines end in zeros.
 
-    With `is_lower`, most tiles above the diagonal are left out, though not those of the last columns.
+    `coding` is a mask for each byte. If `is_packed`, its byte k is instead the value of the two-bit code k,
+    and `right` is dealt by `genotype_kernels.deal`. With `is_lower`, most tiles above the diagonal are left
+    out, though not those of the last columns. Returns False, leaving `out` spoilt, at a value above 2.
     """
-    base, stride = np.int64(right.ctypes.data), right.shape[1]
-    span = _SPAN if len(right) > 2 * RIGHT else 8 * _SPAN  # more than 65,536 could overflow an int32
+    room = np.zeros((LEFT + 1) * _SPAN + STEP, np.uint8)
+    strips, stride, spread = address_of(room) + STEP - 1 & -STEP, right.shape[1], 4 if is_packed else 1
+    held, mask = strips + LEFT * _SPAN, (coding & 255) * _BYTE_ONES
+    v0, v1, v2, v3 = coding & 3, coding >> 8 & 3, coding >> 16 & 3, coding >> 24 & 3
+    first, low = v0 * _PAIR_ONES, (v0 ^ v1) * _PAIR_ONES
+    high, both = (v0 ^ v2) * _PAIR_ONES, (v0 ^ v1 ^ v2 ^ v3) * _PAIR_ONES
+    # A few signed lines stay in the cache whole, and then each left line is best read from end to end.
+    spans = (length * spread - 1) // _SPAN + 1
+    inner = spans if len(right) * stride <= BAND * _SPAN else 1
     for band in range(0, len(right), BAND):
-        end = band + BAND if band + BAND < len(right) else len(right)
-        for start in range(0, length, span):
-            size = span if start + span < length else length - start
-            for i in range(0, len(left), LEFT):
-                lines = (left[i] + start, left[i + 1] + start, left[i + 2] + start, left[i + 3] + start)
-                k = i + LEFT if i + LEFT < len(left) else i
-                ahead = (left[k] + start, left[k + 1] + start, left[k + 2] + start, left[k + 3] + start)
-                for j in range(band, end, RIGHT):
-                    if is_lower and i + LEFT <= j < len(right) - RIGHT:
-                        continue
-                    sums = _tile(lines, ahead, base + j * stride + start, stride, size, flip, mask)
+        for turn in range(spans * len(left) // LEFT):
+            span, i = turn % inner + turn // (inner * len(left) // LEFT), turn // inner * LEFT % len(left)
+            start = span * _SPAN // spread
+            size, seen = min(_SPAN // spread, length - start), 0
+            for a in range(LEFT):
+                source, strip = left[i + a] + start, strips + a * _SPAN
+                if size % STEP:  # a mapped file may end here
+                    for k in range(size):
+                        octets(held, 0)[k] = octets(source, 0)[k]
+                    source = held
+                for step in range(0, size if is_packed else 0, STEP):
+                    given, target = integers(source + step, 0), integers(strip + 4 * step, 0)
+                    for k in range(STEP // 8):
+                        ones, twos = 3 * (given[k] & _PAIR_ONES), 3 * (given[k] >> 1 & _PAIR_ONES)
+                        values = first ^ ones & low ^ twos & high ^ ones & twos & both
+                        for place in range(4):
+                            target[place * STEP // 8 + k] = values >> 2 * place & 3 * _BYTE_ONES
+                given, target = integers(source, 0), integers(strip, 0)
+                for k in range(0 if is_packed else (size + 7) // 8):
+                    target[k] = values = given[k] & mask
+                    seen |= values | values + _BYTE_ONES
+            if seen & ~(3 * _BYTE_ONES):
+                return False
+            rows = (size + STEP - 1 & -STEP) * spread
+            for j in range(band, min(band + BAND, len(right)), RIGHT):
+                if not is_lower or j < i + LEFT or j == len(right) - RIGHT:
+                    sums = _tile(strips, address_of(right) + j * stride + start * spread, stride, rows)
                     for a in range(LEFT):
                         for b in range(RIGHT):
                             out[np.uint64(i + a), np.uint64(j + b)] += sums[a * RIGHT + b]
+    return True
 
 
 @kernel

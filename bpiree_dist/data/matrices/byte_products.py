@@ -12,7 +12,7 @@ from bpiree_dist.data.matrices.byte_kernels import BAND, LEFT, RIGHT, STEP
 from bpiree_dist.data.matrices.pieces import cut, read_only
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
-HAS_VNNI = kernels.has_vnni()
+HAS_AVX2 = kernels.has_avx2()
 DIGITS = 6  # these keep a vector to 2⁻⁴⁸ of its largest entry, which is within the rounding of a long sum
 _PANEL_BYTES = 2 << 20
 _EXACT_ROWS = 512  # so many products of bytes sum to less than 2²⁴, which float32 holds exactly
@@ -21,12 +21,11 @@ _EXACT_ROWS = 512  # so many products of bytes sum to less than 2²⁴, which fl
 class _Sums:
     """The sums over rows of a·b, for some columns a and the signed lines b of a panel; and those of b."""
 
-    def __init__(self, count: int, width: int, dtype: np.dtype, mask: int = 255) -> None:
-        """Of unsigned a, only the bits of `mask` count."""
+    def __init__(self, count: int, width: int, mask: int = 255) -> None:
+        """Of a, only the bits of `mask` count."""
         self._count, self._width, self._mask = count, width, mask
-        self._flip = 128 if dtype == np.int8 else 0  # which adds 128, and makes a signed byte unsigned
         self._products = np.zeros((round_up(count, LEFT), round_up(width, RIGHT)))
-        self.totals = np.zeros(width)
+        self.totals, self._are_genotypes, self._has_begun = np.zeros(width), True, False
 
     def panel(self, rows: slice) -> Array:
         """Zeros, in whole tiles and aligned steps. An odd number of steps spreads over the cache's sets."""
@@ -37,18 +36,23 @@ class _Sums:
     def add(self, lines: Array, indices: Indices, rows: slice, panel: Array, is_lower: bool = False) -> None:
         kernels.add_totals(panel, self.totals)
         length = rows.stop - rows.start
-        if HAS_VNNI:
-            addresses = np.full(len(self._products), lines.ctypes.data + rows.start)
-            addresses[: len(indices)] += lines.strides[0] * indices
-            kernels.add_products(addresses, length, self._flip, self._mask, panel, is_lower, self._products)
-            return
+        if HAS_AVX2 and self._are_genotypes:
+            addresses = (
+                lines.ctypes.data + rows.start + lines.strides[0] * np.resize(indices, len(self._products))
+            )
+            before = self._products.copy() if self._has_begun else 0.0
+            self._has_begun = True
+            if kernels.add_products(addresses, length, self._mask, False, panel, is_lower, self._products):
+                return
+            self._products[:], self._are_genotypes = before, False
         for part in cut(length, _EXACT_ROWS):
-            unsigned = (lines.view(np.uint8)[:, rows][indices, part] ^ self._flip) & self._mask
-            self._products[: len(indices)] += unsigned.astype("f4") @ panel[:, part].astype("f4").T
+            values = lines[:, rows][indices, part]
+            values = values if self._mask == 255 else values & self._mask
+            self._products[: len(indices)] += values.astype("f4") @ panel[:, part].astype("f4").T
 
     def about(self, origins: Floats) -> Floats:
         """Σ (a − origin)·b, which is exact where the origins are whole numbers."""
-        return self._products[: self._count, : self._width] - np.outer(origins + self._flip, self.totals)
+        return self._products[: self._count, : self._width] - np.outer(origins, self.totals)
 
 
 def round_up(count: int, multiple: int) -> int:
@@ -91,7 +95,7 @@ def _by_digit(
         some = read_only(vectors[group])
         units, width = last_places(some, digits), len(some) * digits
         for part in cut(len(indices), _PANEL_BYTES // (8 * width)):
-            each = [_Sums(part.stop - part.start, width, lines.dtype, mask) for mask in masks]
+            each = [_Sums(part.stop - part.start, width, mask) for mask in masks]
             for rows in cut(lines.shape[1], _PANEL_BYTES // width):
                 panel = each[0].panel(rows)
                 kernels.split_digits(some, rows.start, rows.stop, 1 / units, digits, panel)
@@ -152,7 +156,7 @@ def cross(
     products, totals = np.zeros((len(left), width)), np.zeros(width)
     for place in (0, 7) if levels.max() > 127 else (0,):
         digit = ((levels[kept] if is_picked else levels) >> place & 127).astype(np.int8)
-        sums = _Sums(len(left), width, lines.dtype)
+        sums = _Sums(len(left), width)
         for some in cut(len(digit), _PANEL_BYTES // (len(both) if is_picked else width)):
             length, panel = some.stop - some.start, sums.panel(some)
             source, chosen, first = lines, both, rows.start + some.start

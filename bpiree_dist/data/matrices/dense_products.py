@@ -19,7 +19,9 @@ _MOST_PIECES = 8
 
 def suits_digits(lines: Array, count: int) -> bool:
     """Whether it pays to split vectors into bytes, for products with so many of these lines."""
-    return lines.itemsize == 1 and byte_products.HAS_VNNI and count >= 32 and lines.shape[1] >= 256
+    if lines.itemsize > 1 or not byte_products.HAS_AVX2 or count < 32 or lines.shape[1] < 256:
+        return False
+    return lines[:: -(-len(lines) // 16), :256].view(np.uint8).max() <= 2  # other bytes are right, but slow
 
 
 def correlate(lines: Array, indices: Indices, centre: Floats, vectors: Floats, parallel: Parallel) -> Floats:

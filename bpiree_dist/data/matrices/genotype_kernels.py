@@ -9,44 +9,19 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from bpiree_dist.data.matrices.byte_kernels import BAND, LEFT, RIGHT, STEP, build_tile
+from bpiree_dist.data.matrices.byte_kernels import STEP
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.compiler import helper, kernel
 
 _LOW_BITS = np.uint64(0x5555555555555555)
 _ONE = np.uint64(1)
-_SPAN = 1024  # packed bytes of a line at a time: a band of the other side then stays in the second cache
-
-
-def _typed_tile(_: Any, left: Any, ahead: Any, right: Any, stride: Any, length: Any, table: Any) -> Any:
-    """As the tile of bytes. Byte k of `table` is the value of code k, and `right` is dealt by `deal`."""
-    return numba.types.UniTuple(numba.int32, LEFT * RIGHT)(left, ahead, *[numba.int64] * 4), build_tile
 
 
 def _typed_ones(_: Any, word: Any) -> Any:
     return numba.int64(numba.uint64), lambda _, builder, __, arguments: builder.ctpop(arguments[0])
 
 
-_tile: Any = intrinsic(_typed_tile)
 _ones: Any = intrinsic(_typed_ones)
-
-
-@kernel
-def add_products(left: Indices, length: int, table: int, right: Array, out: Floats) -> None:
-    """out += (`length` bytes at each of the addresses `left`, decoded by `table`) @ right.T."""
-    base, stride = np.int64(right.ctypes.data), right.shape[1]
-    span = _SPAN if len(right) > 2 * RIGHT else 8 * _SPAN
-    for band in range(0, len(right), BAND):
-        for start in range(0, length, span):
-            size = span if start + span < length else length - start
-            for i in range(0, len(left), LEFT):
-                k = i + LEFT if i + LEFT < len(left) else i
-                lines = (left[i] + start, left[i + 1] + start, left[i + 2] + start, left[i + 3] + start)
-                ahead = (left[k] + start, left[k + 1] + start, left[k + 2] + start, left[k + 3] + start)
-                for j in range(band, min(band + BAND, len(right)), RIGHT):
-                    sums = _tile(lines, ahead, base + j * stride + 4 * start, stride, size, table)
-                    for a in range(LEFT * RIGHT):
-                        out[np.uint64(i + a // RIGHT), np.uint64(j + a % RIGHT)] += sums[a]
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Products with packed genotypes: in exact integers where the processor has VNNI, and otherwise by BLAS.
+"""Products with packed genotypes: in exact integers where the processor has AVX2, and otherwise by BLAS.
 
 `tables` gives the value of each code in each chosen column, as (columns, 4). `rows` are ranges of bytes.
 """
@@ -9,7 +9,15 @@ import numpy as np
 
 from bpiree_dist.data.matrices import byte_products
 from bpiree_dist.data.matrices import genotype_kernels as kernels
-from bpiree_dist.data.matrices.byte_kernels import BAND, LEFT, RIGHT, STEP, add_totals, split_digits
+from bpiree_dist.data.matrices.byte_kernels import (
+    BAND,
+    LEFT,
+    RIGHT,
+    STEP,
+    add_products,
+    add_totals,
+    split_digits,
+)
 from bpiree_dist.data.matrices.byte_products import DIGITS, join_digits, last_places, round_up
 from bpiree_dist.data.matrices.dense_gram import fill_tiles
 from bpiree_dist.data.matrices.dense_products import shares
@@ -27,7 +35,7 @@ _GAP_COST = 400  # fetching a row at a gap takes as long as so many products of 
 def correlate(lines: Array, indices: Indices, tables: Floats, gap_share: float, vectors: Floats) -> Floats:
     """vectors @ columns, whose called values are the copies plus a constant."""
     out = np.zeros((len(vectors), len(indices)))
-    if not byte_products.HAS_VNNI:
+    if not byte_products.HAS_AVX2:
         for part, rows, values in _float_panels(lines, indices, tables, vectors.shape[1]):
             out[:, part] += vectors[:, rows] @ values.T
         return out
@@ -47,7 +55,7 @@ def correlate(lines: Array, indices: Indices, tables: Floats, gap_share: float, 
 def sums_by_code(lines: Array, indices: Indices, has_gaps: bool, vectors: Floats) -> Floats:
     """As (4, m, columns): each vector's sum over the rows that have each code."""
     out = np.zeros((4, len(vectors), len(indices)))
-    if not byte_products.HAS_VNNI:
+    if not byte_products.HAS_AVX2:
         for code in range(4) if has_gaps else (0, 2, 3):
             out[code] = correlate(lines, indices, np.eye(4)[np.full(len(indices), code)], 1.0, vectors)
         return out
@@ -93,7 +101,7 @@ def grow_gram(
 ) -> None:
     """As `Block.cross`. `has_gaps` flags the chosen columns that have a missing call."""
     n = len(weights)
-    rounded = byte_products.weight_levels(weights, exact or n < 1024) if byte_products.HAS_VNNI else None
+    rounded = byte_products.weight_levels(weights, exact or n < 1024) if byte_products.HAS_AVX2 else None
     if rounded:
         unit, levels = rounded[0], np.pad(rounded[1], (0, -n % 4))
 
@@ -170,7 +178,7 @@ class _Sums:
         add_totals(panel, self.totals)
         kernels.deal(panel)
         for table, out in zip(self._planes, self._room, strict=True):
-            kernels.add_products(self._addresses + rows.start, rows.stop - rows.start, table, panel, out)
+            add_products(self._addresses + rows.start, rows.stop - rows.start, table, True, panel, False, out)
 
 
 def _by_digit(

@@ -31,9 +31,9 @@ def close(found, wanted):
 
 @pytest.fixture(params=[True, False], ids=["integers", "floats"])
 def arithmetic(request, monkeypatch):
-    if request.param and not byte_products.HAS_VNNI:
-        pytest.skip("needs AVX-512 VNNI")
-    monkeypatch.setattr(byte_products, "HAS_VNNI", request.param)
+    if request.param and not byte_products.HAS_AVX2:
+        pytest.skip("needs AVX2")
+    monkeypatch.setattr(byte_products, "HAS_AVX2", request.param)
 
 
 @pytest.mark.parametrize(("n", "share"), [(1, 0), (258, 0), (1023, 0.3), (9001, 0.01)])

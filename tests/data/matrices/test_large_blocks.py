@@ -1,4 +1,4 @@
-"""What only large or extreme blocks reach: tiles, shared rows, integer limits, and the lack of VNNI."""
+"""What only large or extreme blocks reach: tiles, shared rows, integer limits, and the lack of AVX2."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,10 +10,10 @@ from bpiree_dist.data.matrices.blocks import DenseBlock
 from bpiree_dist.data.matrices.pieces import in_turn
 
 
-@pytest.fixture(params=["this processor", "no VNNI"])
+@pytest.fixture(params=["this processor", "no AVX2"])
 def processor(request, monkeypatch):
-    if request.param == "no VNNI":
-        monkeypatch.setattr(byte_products, "HAS_VNNI", False)
+    if request.param == "no AVX2":
+        monkeypatch.setattr(byte_products, "HAS_AVX2", False)
 
 
 def on_threads(function, items):
