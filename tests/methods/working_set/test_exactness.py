@@ -37,7 +37,9 @@ def test_a_large_mean_changes_only_the_intercept(penalty, loss, shape, kind):
 @both
 def test_an_almost_exact_fit_reports_its_tiny_objective(penalty):
     A, b, _ = regression(n=2000, q=30, noise=1e-6)
-    result = bp.solve(A, b, penalty=penalty, lam=1e-9)
+    result = bp.solve(
+        A, b, penalty=penalty, lam=1e-9, tol=1e-12
+    )  # tol is relative to the size of b, not to F
     assert_coordinatewise_minimum(A, b, result, penalty)
 
 

@@ -80,7 +80,7 @@ def test_cross_validation_on_a_store_and_on_dask(tmp_path):
     store, counts = bp.convert(A, tmp_path / "A.zarr", block_columns=25), RESPONSES["poisson"]
     options = {"folds": 3, "n_lams": 4, "lam_min_ratio": 0.1, "intercept": True}
     twin = bp.cross_validate(A, counts, loss="poisson", penalty=bp.L1(), **options)
-    with Client(n_workers=1, threads_per_worker=1, processes=False, **LOOPBACK) as client:
+    with Client(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **LOOPBACK) as client:
         for place in (None, client):
             own = bp.cross_validate(
                 store, counts, loss=own_loss("poisson"), penalty=LINE, client=place, **options
@@ -110,6 +110,7 @@ def test_estimators(kind, options):
         ({"value": lambda self, z, b: np.where(z > 1, np.nan, (z - b) ** 2 / 2)}, "Mine.value.*(nan|NaN)"),
         ({"value": lambda self, z, b: ((z - b) ** 2).sum() / 2}, "Mine.value.*shape"),
         ({"hessian": lambda self, z, b: z * np.nan}, "Mine.hessian.*(nan|NaN)"),
+        ({"hessian": lambda self, z, b: np.zeros(z.shape)}, "Mine.hessian is far below"),
     ],
 )
 def test_a_faulty_loss_is_named(changes, words):
@@ -117,8 +118,8 @@ def test_a_faulty_loss_is_named(changes, words):
         bp.solve(A, b, loss=own_loss("squared", **changes), penalty=bp.L1(), lam_ratio=0.1)
 
 
-@pytest.mark.parametrize("factor", [0.01, 0.0, 30.0])
-def test_a_wrong_hessian_never_changes_the_answer(factor):
+@pytest.mark.parametrize("factor", [0.55, 30.0])
+def test_a_rough_hessian_never_changes_the_answer(factor):
     loss = own_loss("squared", hessian=lambda self, z, b: np.full(z.shape, factor))
     result = bp.solve(A, b, loss=loss, penalty=bp.L1(), lam_ratio=0.1)
     np.testing.assert_allclose(result.x, bp.solve(A, b, penalty=bp.L1(), lam_ratio=0.1).x, atol=1e-5)
