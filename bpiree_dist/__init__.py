@@ -34,7 +34,14 @@ _EXPORTS = {
     "fitting.solve": ("solve",),
     "fitting.path": ("solve_path",),
     "fitting.cross_validation": ("cross_validate",),
-    "estimators": ("SparseClassifier", "SparseClassifierCV", "SparseRegressor", "SparseRegressorCV"),
+    "estimators": (
+        "SparseClassifier",
+        "SparseClassifierCV",
+        "SparseCox",
+        "SparseCoxCV",
+        "SparseRegressor",
+        "SparseRegressorCV",
+    ),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -6,10 +6,11 @@ from dataclasses import is_dataclass
 from typing import Annotated, Any, get_args
 
 import typer
+from typer.core import TyperCommand
 
 from bpiree_dist import __version__
 from bpiree_dist.cli import fitting, prediction, showcase, stores
-from bpiree_dist.cli.flags import Argument
+from bpiree_dist.cli.flags import SEARCHES, Argument
 
 _COMMANDS: tuple[Callable[..., None], ...] = (
     showcase.demo,
@@ -37,8 +38,19 @@ def build_app(arguments: Sequence[str]) -> typer.Typer:
     named = next((word for word in arguments if not word.startswith("-")), None)
     for command in _COMMANDS:
         name = command.__name__
-        app.command(name, help=inspect.getdoc(command))(_spread(command) if name == named else lambda: None)
+        register = app.command(name, help=inspect.getdoc(command), cls=_Command)
+        register(_spread(command) if name == named else lambda: None)
     return app
+
+
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """--search may stand without a value, which Typer cannot be told."""
+        pairs = zip(args, [*args[1:], None], strict=False)
+        given = [
+            "--search=on" if word == "--search" and after not in SEARCHES else word for word, after in pairs
+        ]
+        return super().parse_args(ctx, given)
 
 
 def _print_version(asked: bool) -> None:
@@ -88,6 +100,15 @@ def _gather(owner: Any, values: dict[str, Any]) -> Any:
     return owner(**arguments)
 
 
+def _with_names(text: str) -> str:
+    if "{" not in text:
+        return text
+    from bpiree_dist.losses import NAMED_LOSSES
+    from bpiree_dist.penalties import NAMED_PENALTIES
+
+    return text.format(losses=", ".join(NAMED_LOSSES), penalties=", ".join(NAMED_PENALTIES))
+
+
 def _for_typer(parameter: inspect.Parameter, prefix: str, panel: str | None) -> inspect.Parameter:
     kind, about = get_args(parameter.annotation)
     if isinstance(about, Argument):
@@ -96,7 +117,7 @@ def _for_typer(parameter: inspect.Parameter, prefix: str, panel: str | None) -> 
         start, word = "--" + prefix.replace("_", "-"), parameter.name.replace("_", "-")
         spec = typer.Option(
             start + word + (f"/{start}no-{word}" if about.negatable else ""),
-            help=about.help,
+            help=_with_names(about.help),
             metavar=about.metavar or _METAVARS[(get_args(kind) or (kind,))[0]],
             rich_help_panel=panel,
             show_default=parameter.default not in (None, False),

@@ -6,9 +6,12 @@ A flag that is not given is None or False, so the library's own default holds.
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, NamedTuple
 
+SEARCHES = {"on": True, "off": False, "thorough": "thorough"}
+
 
 class Flag(NamedTuple):
     help: str
+    """{losses} and {penalties} stand for the names that are shipped."""
     metavar: str | None = None
     negatable: bool = False
 
@@ -21,6 +24,7 @@ class Argument(NamedTuple):
 Json = Annotated[bool, Flag("Print the summary on stdout as JSON.")]
 Progress = Annotated[bool, Flag("Show progress on stderr.", negatable=True)]
 Memory = Annotated[str | None, Flag("Each process's budget, such as 2GB (half of what is free).", "SIZE")]
+Offset = Annotated[str | None, Flag("Added to the predictions: a value for each row of A.", "FILE")]
 
 
 class Group:
@@ -35,15 +39,22 @@ class Group:
 @dataclass
 class Penalty(Group):
     title = "Penalty and loss"
-    penalty: Annotated[str, Flag("lp, log, l1, elastic-net, mcp or scad.", "NAME")] = "lp"
+    penalty: Annotated[str, Flag("{penalties}; cv takes several, as lp,l1.", "NAME")] = "lp"
     p: Annotated[float | None, Flag("The exponent of lp, between 0 and 1 (0.5).")] = None
     eps: Annotated[float | None, Flag("The offset of lp (0) or of log (0.1).")] = None
     gamma: Annotated[float | None, Flag("Where mcp (3) or scad (3.7) flattens, in units of λ.")] = None
     l1_ratio: Annotated[float | None, Flag("The ℓ1 share of elastic-net (0.5).")] = None
     rows: Annotated[bool, Flag("Penalise each row's 2-norm, so that the tasks share their features.")] = False
-    loss: Annotated[str, Flag("squared, logistic, huber or cauchy.", "NAME")] = "squared"
+    penalty_groups: Annotated[
+        str | None, Flag("Penalise groups' norms: a size, or each column's label.", "N|FILE")
+    ] = None
+    group_weights: Annotated[str | None, Flag("One weight for each of those groups (√size).", "FILE")] = None
+    loss: Annotated[str, Flag("{losses}.", "NAME")] = "squared"
     delta: Annotated[float | None, Flag("Where huber turns linear (1).")] = None
     scale: Annotated[float | None, Flag("The scale of cauchy (1).")] = None
+    ties: Annotated[
+        str | None, Flag("The rule of cox for tied events: efron or breslow (efron).", "NAME")
+    ] = None
 
 
 @dataclass
@@ -53,6 +64,7 @@ class Model(Group):
     standardize: Annotated[bool, Flag("Penalise as if each column had unit variance.")] = False
     positive: Annotated[bool, Flag("Allow no negative coefficient.")] = False
     sample_weight: Annotated[str | None, Flag("One weight for each row of A.", "FILE")] = None
+    offset: Offset = None
     penalty_factor: Annotated[str | None, Flag("One factor for each column; 0 is unpenalised.", "FILE")] = (
         None
     )
@@ -68,7 +80,10 @@ class Method(Group):
         "working-set"
     )
     pool_size: Annotated[int | None, Flag("working-set: the least candidates that a scan keeps.")] = None
-    search: Annotated[bool | None, Flag("working-set: search for lower minima (on).", negatable=True)] = None
+    search: Annotated[
+        str | None, Flag("working-set: seek lower minima: on, off or thorough (on).", "HOW")
+    ] = None
+    no_search: Annotated[bool, Flag("The same as --search off.")] = False
     blocks: Annotated[str | None, Flag("A count, or a file of each column's block number.", "N|FILE")] = None
     schedule: Annotated[str | None, Flag("bpiree: cyclic, shuffled, random or greedy.", "NAME")] = None
     period: Annotated[int | None, Flag("bpiree: every block is stepped within this many steps.")] = None

@@ -12,6 +12,7 @@ from bpiree_dist.cli.parts import choose_parts
 from bpiree_dist.cli.summaries import print_outcome
 from bpiree_dist.cli.terminal import NOT_CONVERGED
 from bpiree_dist.data.inputs import load_matrix
+from bpiree_dist.data.inputs.matching import rows_of
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.reports.delivery import Delivery
@@ -26,6 +27,8 @@ def run_job(function: Any, a: str, b: str | None, fitting: flags.Fitting, **own:
     _check_outputs(outputs, fitting.run.checkpoint)
     if b is None and (unused := fitting.reading_b.given()):
         raise InputError(f"--b-{next(iter(unused)).replace('_', '-')} says how to read B, but no B was given")
+    if "," in fitting.penalty.penalty and function is not bp.cross_validate:
+        raise InputError("only the command cv takes several penalties")
     A = bp.read(a, **fitting.reading_a.given())
     B = None if b is None else bp.read(b, **fitting.reading_b.given())
     with delivery:
@@ -66,16 +69,30 @@ def _keywords(A: Any, fitting: flags.Fitting, own: dict[str, Any]) -> dict[str, 
 
     readers = {
         "sample_weight": lambda file: side_files.for_rows("--sample-weight", file, matrix(), match, memory),
+        "offset": lambda file: side_files.table("--offset", file, rows_of(matrix()), memory),
         "groups": lambda file: side_files.for_rows("--groups", file, matrix(), match, memory, text=True),
         "penalty_factor": lambda file: side_files.for_columns("--penalty-factor", file, matrix(), memory),
         "x0": lambda file: side_files.starting_point(file, matrix(), memory),
-        "lams": lambda text: side_files.lams(text, memory),
+        "lams": lambda text: side_files.numbers("--lams", text, memory),
     }
-    for role, (kind, arguments) in parts.items():
+    penalties = []
+    for role, kind, arguments in parts:
         if (blocks := arguments.get("blocks")) is not None:
             counted = blocks.removeprefix("-").isdecimal()
             arguments["blocks"] = int(blocks) if counted else side_files.partition(blocks, matrix(), memory)
         keywords[role] = kind(**arguments)
-    if fitting.penalty.rows:
-        keywords["penalty"] = bp.Rows(keywords["penalty"])
+        penalties += [keywords[role]] * (role == "penalty")
+    if (groups := fitting.penalty.penalty_groups) is not None:
+        labels = (
+            int(groups)
+            if groups.removeprefix("-").isdecimal()
+            else side_files.labels(groups, matrix(), memory)
+        )
+        file = fitting.penalty.group_weights
+        weights = None if file is None else side_files.group_weights(file, memory)
+        penalties = [bp.Groups(penalty, labels, weights) for penalty in penalties]
+    elif fitting.penalty.group_weights is not None:
+        raise InputError("--group-weights needs --penalty-groups")
+    penalties = [bp.Rows(penalty) if fitting.penalty.rows else penalty for penalty in penalties]
+    keywords["penalty"] = penalties if len(penalties) > 1 else penalties[0]
     return keywords | {name: read(keywords[name]) for name, read in readers.items() if name in keywords}

@@ -11,19 +11,31 @@ from bpiree_dist.losses import NAMED_LOSSES
 from bpiree_dist.penalties import NAMED_PENALTIES
 
 _METHODS = ("working-set", "bpiree", "irl1", "irl1e1", "pire-au", "pire-ps")
+_AROUND = ("rows", "penalty_groups", "group_weights")  # flags that wrap any penalty
 
 
-def choose_parts(penalty: flags.Penalty, method: flags.Method) -> dict[str, tuple[Any, dict[str, Any]]]:
-    """For the penalty, the loss and the method: its class and its arguments. Every flag must find a taker."""
+def choose_parts(penalty: flags.Penalty, method: flags.Method) -> list[tuple[str, Any, dict[str, Any]]]:
+    """For each penalty, the loss and the method: its role, class and arguments. Every flag needs a taker."""
     names = {"penalty": penalty.penalty, "loss": penalty.loss, "method": method.method}
-    left = {name: v for name, v in (penalty.given() | method.given()).items() if name not in (*names, "rows")}
-    parts = {}
-    for role, name in names.items():
-        kind, arguments = _find_class(role, name), {}
-        for parameter in inspect.signature(kind).parameters:
-            if flag := next((each for each in (f"{role}_{parameter}", parameter) if each in left), None):
-                arguments[parameter] = left.pop(flag)
-        parts[role] = kind, arguments
+    left = {
+        name: v for name, v in (penalty.given() | method.given()).items() if name not in (*names, *_AROUND)
+    }
+    if left.pop("no_search", False) and left.setdefault("search", "off") != "off":
+        raise InputError("give either --search or --no-search, and not both")
+    if "search" in left:
+        left["search"] = flags.SEARCHES.get(left["search"], left["search"])
+    parts = []
+    for role, listed in names.items():
+        offered = dict(left)
+        for name in listed.split(",") if role == "penalty" else [listed]:
+            kind, arguments = _find_class(role, name.strip()), {}
+            for parameter in inspect.signature(kind).parameters:
+                if flag := next(
+                    (each for each in (f"{role}_{parameter}", parameter) if each in offered), None
+                ):
+                    arguments[parameter] = offered[flag]
+                    left.pop(flag, None)
+            parts.append((role, kind, arguments))
     if left:
         chosen = ", ".join(f"--{role} {name}" for role, name in names.items())
         raise InputError(f"{_flag_list(list(left))} cannot be used with {chosen}")

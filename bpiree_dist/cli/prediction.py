@@ -4,12 +4,18 @@ import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
 import bpiree_dist as bp
-from bpiree_dist.cli.flags import Argument, Flag, Json, Memory, ReadingA
+from bpiree_dist.cli.flags import Argument, Flag, Json, Memory, Offset, ReadingA
 
 if TYPE_CHECKING:
     from bpiree_dist.fitting.outcomes import Result
 
-_KINDS = {"linear": "predict", "probability": "predict_proba", "class": "predict_class"}
+_KINDS = {
+    "linear": "predict",
+    "mean": "predict_mean",
+    "probability": "predict_proba",
+    "class": "predict_class",
+    "survival": "predict_survival",
+}
 
 
 def predict(
@@ -17,8 +23,12 @@ def predict(
     result: Annotated[str, Argument("A file that --out or save() wrote.", "RESULT")],
     a: Annotated[str, Argument("New rows with the fit's columns: a store, a URL or a file.", "A")],
     kind: Annotated[
-        str, Flag("linear; under the logistic loss also probability or class.", "NAME")
+        str, Flag("linear or mean; of classes, probability or class; under cox, survival.", "NAME")
     ] = "linear",
+    times: Annotated[
+        str | None, Flag("For survival: as 1,2,5 or in a file (those of the events).", "LIST|FILE")
+    ] = None,
+    offset: Offset = None,
     point: Annotated[int | None, Flag("Which point of a path, from 0; -1 is the last.")] = None,
     out: Annotated[
         str | None, Flag("A new .csv, .tsv, .parquet or .npy file (CSV on stdout).", "FILE")
@@ -31,7 +41,9 @@ def predict(
     reading: ReadingA,
 ) -> None:
     """Apply a saved fit to new rows."""
+    from bpiree_dist.cli import side_files
     from bpiree_dist.cli.summaries import print_json
+    from bpiree_dist.data.inputs.matching import rows_of
     from bpiree_dist.model.memory import resolve_memory
     from bpiree_dist.model.spill import is_on_disk
     from bpiree_dist.reports import predictions, tables
@@ -43,20 +55,32 @@ def predict(
         check_destination(out)
         tables.table_format(out, also=(".npy",))
     fit = _choose(bp.load_result(result, memory=memory), point)
-    if kind != "linear" and fit.classes is None:
-        raise bp.InputError(f"--kind {kind} needs a fit with --loss logistic")
-    source = bp.read(a, **reading.given())
-    values = getattr(fit, _KINDS[kind])(source, memory=memory, check_names=check_names)
+    if kind in ("probability", "class") and fit.classes is None:
+        raise bp.InputError(f"--kind {kind} needs a fit with --loss logistic or multinomial")
+    if times is not None and kind != "survival":
+        raise bp.InputError("--times needs --kind survival")
+    source, budget, names = bp.read(a, **reading.given()), resolve_memory(memory), fit.task_names
+    options: dict[str, Any] = {"memory": memory, "check_names": check_names}
+    if offset is not None:
+        options["offset"] = side_files.table("--offset", offset, rows_of(source), budget)
+    if kind == "survival" and fit.baseline is not None:
+        options["times"] = (
+            fit.baseline["time"] if times is None else side_files.numbers("--times", times, budget)
+        )
+        names = [repr(float(time)).removesuffix(".0") for time in options["times"]]
+    values = getattr(fit, _KINDS[kind])(source, **options)
+    names = names if values.ndim > 1 or fit.is_vector else None
     if out is not None:
-        predictions.write_predictions(values, source.row_names, fit.task_names, out, resolve_memory(memory))
+        predictions.write_predictions(values, source.row_names, names, out, budget)
     elif json and is_on_disk(values):
         raise bp.InputError("these predictions are too many to print as JSON within --memory; give --out")
     if json:
         rows = None if source.row_names is None else list(source.row_names)
         held = {"predictions": values, "row_names": rows} if out is None else {"out": out}
+        held |= {"times": options["times"]} if "times" in options else {}
         print_json({"kind": kind, "shape": values.shape, "lam": fit.lam, "classes": fit.classes, **held})
     elif out is None:
-        predictions.print_predictions(values, source.row_names, fit.task_names, sys.stdout)
+        predictions.print_predictions(values, source.row_names, names, sys.stdout)
 
 
 def _choose(saved: Any, point: int | None) -> "Result":

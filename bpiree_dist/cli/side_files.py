@@ -26,19 +26,38 @@ def for_columns(flag: str, file: str, matrix: Matrix, memory: int) -> Array:
     return pair_with(columns_of(matrix), _column(flag, file, columns_of(matrix), memory), flag, memory)
 
 
+def labels(file: str, matrix: Matrix, memory: int) -> Array:
+    """One group label for each column of A."""
+    flag, columns = "--penalty-groups", columns_of(matrix)
+    return pair_with(columns, _column(flag, file, columns, memory, text=True), flag, memory)
+
+
+def group_weights(file: str, memory: int) -> Any:
+    weights = _column("--group-weights", file, Axis("row", 0), memory)
+    names = weights.rows.names
+    return weights.values if names is None else dict(zip(names, weights.values, strict=True))
+
+
+def table(flag: str, file: str, axis: Axis, memory: int) -> Labelled:
+    with _blaming(flag, file):
+        found = as_labelled(file, f"{flag} {file}", axis, memory)
+    assert found is not None
+    return found
+
+
 def partition(file: str, matrix: Matrix, memory: int) -> list[list[int]]:
     numbers = for_columns("--blocks", file, matrix, memory)
     order = np.argsort(numbers, kind="stable")
     return [block.tolist() for block in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)]
 
 
-def lams(text: str, memory: int) -> Array:
+def numbers(flag: str, text: str, memory: int) -> Array:
     try:
         return np.array([float(word) for word in text.split(",")])
     except ValueError:
         if not os.path.exists(text):
-            raise InputError(f"--lams must be numbers with commas between, or a file, not {text!r}") from None
-    return _column("--lams", text, Axis("row", 0), memory).values
+            raise InputError(f"{flag} must be numbers with commas between, or a file, not {text!r}") from None
+    return _column(flag, text, Axis("row", 0), memory).values
 
 
 def starting_point(file: str, matrix: Matrix, memory: int) -> Any:
@@ -52,14 +71,12 @@ def starting_point(file: str, matrix: Matrix, memory: int) -> Any:
 
 
 def _column(flag: str, file: str, axis: Axis, memory: int, text: bool = False) -> Labelled:
-    with _blaming(flag, file):
-        table = as_labelled(file, f"{flag} {file}", axis, memory)
-        assert table is not None
-        if table.values.ndim != 1:
-            raise InputError(f"it must hold one column of values, not {table.values.shape[1]}")
-        if table.values.dtype.kind == "U" and not text:
-            raise InputError("it must hold numbers, not text")
-    return table
+    found = table(flag, file, axis, memory)
+    if found.values.ndim != 1:
+        raise InputError(f"{flag} {file}: it must hold one column of values, not {found.values.shape[1]}")
+    if found.values.dtype.kind == "U" and not text:
+        raise InputError(f"{flag} {file}: it must hold numbers, not text")
+    return found
 
 
 @contextmanager

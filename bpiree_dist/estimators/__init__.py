@@ -2,5 +2,13 @@
 
 from bpiree_dist.estimators.classifiers import SparseClassifier, SparseClassifierCV
 from bpiree_dist.estimators.regressors import SparseRegressor, SparseRegressorCV
+from bpiree_dist.estimators.survival import SparseCox, SparseCoxCV
 
-__all__ = ["SparseClassifier", "SparseClassifierCV", "SparseRegressor", "SparseRegressorCV"]
+__all__ = [
+    "SparseClassifier",
+    "SparseClassifierCV",
+    "SparseCox",
+    "SparseCoxCV",
+    "SparseRegressor",
+    "SparseRegressorCV",
+]

@@ -1,8 +1,8 @@
-"""What the four estimators share: their parameters, the checks of X, and the call to the solver."""
+"""What the estimators share: their parameters, the checks of X, and the call to the solver."""
 
 import os
 from dataclasses import KW_ONLY, dataclass, fields, is_dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,6 +30,17 @@ from bpiree_dist.penalties import Lp, Penalty
 
 parameters = dataclass(repr=False, eq=False)
 """scikit-learn reads an estimator's parameters from `__init__`, which this writes from the fields."""
+
+
+class Training(NamedTuple):
+    """All in the order of X's rows."""
+
+    matrix: Matrix
+    y: Array
+    weights: Floats
+    groups: Any
+    rows: dict[str, Any]
+    """The solver's keywords that hold values for each row, such as `offset`."""
 
 
 @parameters
@@ -92,14 +103,14 @@ class SparseModel(BaseEstimator):
     def _penalty(self) -> Penalty:
         return Lp(0.5) if self.penalty is None else self.penalty
 
-    def _training_data(
-        self, X: Any, y: Any, sample_weight: Any, groups: Any = None
-    ) -> tuple[Matrix, Array, Floats, Any]:
-        """X, and in the order of its rows y, the weights and the groups."""
+    def _training_data(self, X: Any, y: Any, sample_weight: Any, groups: Any = None, **more: Any) -> Training:
         self.__dict__.pop("result_", None)
         X = load_matrix(X, resolve_memory(self.memory)) if _is_out_of_core(X) else X
         rows, columns = _axes(X)
-        y, sample_weight, groups = in_order_of(rows, y=y, sample_weight=sample_weight, groups=groups)
+        more = {name: values for name, values in more.items() if values is not None}
+        y, sample_weight, groups, *rest = in_order_of(
+            rows, y=y, sample_weight=sample_weight, groups=groups, **more
+        )
         checks = {"multi_output": True, "y_numeric": not is_classifier(self)}
         if isinstance(X, Matrix):
             matrix, y = X, validate_data(self, y=y, **checks)
@@ -122,18 +133,18 @@ class SparseModel(BaseEstimator):
         )
         if not weights.any():
             raise InputError("sample_weight is zero for every row; at least one weight must be above zero")
-        return matrix, y, weights, groups
+        return Training(matrix, y, weights, groups, dict(zip(more, rest, strict=True)))
 
-    def _options(self, loss: Any, weights: Floats) -> dict[str, Any]:
+    def _options(self, data: Training, loss: Any) -> dict[str, Any]:
         """Weights that sum to 1 turn the sum over rows into scikit-learn's mean, so that λ is alpha."""
         shared = {field.name: getattr(self, field.name) for field in fields(SparseModel)}
         own = {
             "loss": loss,
             "match": "position",
-            "sample_weight": weights / weights.sum(),
+            "sample_weight": data.weights / data.weights.sum(),
             "intercept": shared.pop("fit_intercept"),
         }
-        return shared | own | {"penalty": self._penalty()}
+        return shared | own | data.rows | {"penalty": self._penalty()}
 
     def _keep(self, result: Result) -> Self:
         self.result_ = result
@@ -145,16 +156,19 @@ class SparseModel(BaseEstimator):
         X = as_data(X) if isinstance(X, str | os.PathLike) else X
         return [X, *in_order_of(_axes(X)[0], y=y, sample_weight=sample_weight)]
 
-    def _linear_predictor(self, X: Any) -> Floats:
+    def _predicted(self, method: str, X: Any, **rows: Any) -> Floats:
+        """What this method of the result gives. `rows` are its `offset` and `covariates`."""
         check_is_fitted(self)
         if not _is_out_of_core(X):
+            ordered = zip(rows, in_order_of(_axes(X)[0], **rows), strict=True)
+            rows = {name: v.reset_index(drop=True) if hasattr(v, "iloc") else v for name, v in ordered}
             finite, columns = "allow-nan" if self.result_.impute else True, _axes(X)[1]
             X = validate_data(self, X, accept_sparse=("csc", "csr"), reset=False, ensure_all_finite=finite)
             X = load_matrix(X, resolve_memory(self.memory))
             X.column_names = (
                 None if columns is None else columns.names
             )  # scikit-learn checks only names that are text
-        return self.result_.predict(X, memory=self.memory)
+        return getattr(self.result_, method)(X, memory=self.memory, **rows)
 
 
 @parameters
@@ -166,10 +180,9 @@ class AtOneAlpha(SparseModel):
     def _start(self) -> Result | None:
         return getattr(self, "result_", None) if self.warm_start else None
 
-    def _solve(self, matrix: Matrix, B: Any, options: dict[str, Any], start: Result | None) -> Self:
-        return self._keep(
-            solve(matrix, B, lam=check_number("alpha", self.alpha, above=0), x0=start, **options)
-        )
+    def _solve(self, data: Training, B: Any, loss: Any, start: Result | None) -> Self:
+        lam = check_number("alpha", self.alpha, above=0)
+        return self._keep(solve(data.matrix, B, lam=lam, x0=start, **self._options(data, loss)))
 
 
 @parameters
@@ -183,15 +196,16 @@ class OverAlphas(SparseModel):
     rule: str = "min"
     per_task: bool = False
 
-    def _cross_validate(self, matrix: Matrix, B: Any, options: dict[str, Any], y: Array, groups: Any) -> Self:
-        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        folds = list(splitter.split(np.zeros((len(y), 1)), y, groups))
+    def _cross_validate(self, data: Training, B: Any, loss: Any, strata: Array | None = None) -> Self:
+        y, options = data.y if strata is None else strata, self._options(data, loss)
+        splitter = check_cv(self.cv, y, classifier=is_classifier(self) or strata is not None)
+        folds = list(splitter.split(np.zeros((len(y), 1)), y, data.groups))
         for label in self.classes_.tolist() if is_classifier(self) and y.size == len(y) else ():
             members = (y.ravel() == label) & (options["sample_weight"] > 0)
             for fold in (k for k, (training, _) in enumerate(folds) if not members[training].any()):
                 raise absent_class(repr(label), int(members.sum()), fold)
         self.cv_result_ = cross_validate(
-            matrix,
+            data.matrix,
             B,
             folds=folds,
             rule=self.rule,

@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import column_or_1d
 
 from bpiree_dist.errors import InputError
-from bpiree_dist.estimators.base import AtOneAlpha, OverAlphas, SparseModel, parameters
+from bpiree_dist.estimators.base import AtOneAlpha, OverAlphas, SparseModel, Training, parameters
+from bpiree_dist.losses import NAMED_LOSSES, Loss, as_loss
+from bpiree_dist.losses.own import as_shipped
 from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.checks import check_number
 
@@ -20,47 +23,59 @@ from bpiree_dist.model.checks import check_number
 class _Classifier(ClassifierMixin, SparseModel):
     _: KW_ONLY
     class_weight: dict[Any, float] | str | None = None
+    loss: str | Loss = "logistic"
 
-    def decision_function(self, X: Any) -> Floats:
-        """The log-odds of `classes_[1]`; beyond two classes, of each class against the rest."""
-        return self._linear_predictor(X)
+    def decision_function(self, X: Any, **rows: Any) -> Floats:
+        """The log-odds of `classes_[1]`; beyond two classes, a score for each.
 
-    def predict(self, X: Any) -> Array:
-        z = self.decision_function(X)
+        Here and in the other predictions, `offset` and `covariates` are those of these rows.
+        """
+        return self._predicted("predict", X, **rows)
+
+    def predict(self, X: Any, **rows: Any) -> Array:
+        z = self.decision_function(X, **rows)
         if self._label_dtype is not None:
             return (z > 0).astype(self._label_dtype)
         return self.classes_[(z > 0).astype(np.intp) if z.ndim == 1 else z.argmax(axis=1)]
 
-    def predict_log_proba(self, X: Any) -> Floats:
-        z = self.decision_function(X)
+    def predict_log_proba(self, X: Any, **rows: Any) -> Floats:
+        z = self.decision_function(X, **rows)
         if z.ndim == 1:
             return log_expit(np.column_stack([-z, z]))
+        if NAMED_LOSSES[self.result_.loss_name or "logistic"].joins_tasks:
+            return log_softmax(z, axis=1)
         return log_softmax(log_expit(z), axis=1) if self._label_dtype is None else log_expit(z)
 
-    def predict_proba(self, X: Any) -> Floats:
+    def predict_proba(self, X: Any, **rows: Any) -> Floats:
         """One column a class. One-vs-rest probabilities are scaled to sum to 1; those of labels are not."""
-        return np.exp(self.predict_log_proba(X))
+        return np.exp(self.predict_log_proba(X, **rows))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **rows: Any) -> float:
         """The accuracy, with rows paired as in `fit`."""
-        return super().score(*self._to_score(X, y, sample_weight))
+        X, y, sample_weight = self._to_score(X, y, sample_weight)
+        return accuracy_score(y, self.predict(X, **rows), sample_weight=sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_label = True
+        loss = NAMED_LOSSES.get(self.loss) if isinstance(self.loss, str) else self.loss
+        tags.classifier_tags.multi_label = not getattr(loss, "joins_tasks", False)
         return tags
 
-    def _as_tasks(self, y: Array, weights: Floats) -> tuple[Any, dict[str, Any]]:
-        """B, of zeros and ones, and the solver's options. Sets `classes_`."""
+    def _as_tasks(self, data: Training) -> tuple[Training, Any, str | Loss]:
+        """The data under the classes' weights, B and the loss. Sets `classes_`."""
+        y, weights, loss = data.y, data.weights, as_shipped(as_loss(self.loss))
+        if not loss.labels:
+            raise InputError(f"a classifier's loss must be 'logistic' or 'multinomial', not {self.loss!r}")
         check_classification_targets(y)
         self._label_dtype = y.dtype if type_of_target(y) == "multilabel-indicator" else None
         if self._label_dtype is not None:
-            if self.class_weight is not None:
-                raise InputError("class_weight needs one class a row, but y holds several labels a row")
+            if self.class_weight is not None or loss.joins_tasks:
+                name = f"the {loss.name} loss" if loss.joins_tasks else "class_weight"
+                raise InputError(f"{name} needs one class a row, but y holds several labels a row")
             if not np.isin(y, (0, 1)).all():
                 raise InputError("a y with several columns must hold only 0 and 1")
             self.classes_ = np.arange(y.shape[1])
-            return y.astype(np.int8), self._options("logistic", weights)
+            return data, y.astype(np.int8), self.loss
         classes, codes = np.unique(column_or_1d(y, warn=True), return_inverse=True)
         weights = weights * self._class_weights(classes, np.bincount(codes, weights))[codes]
         present = np.flatnonzero(np.bincount(codes, weights))  # a row of weight zero is as good as absent
@@ -69,8 +84,16 @@ class _Classifier(ClassifierMixin, SparseModel):
                 f"a classifier needs two or more classes, but y has {len(present)} class with weight"
             )
         self.classes_ = classes[present]
-        B = pd.DataFrame(codes[:, None] == present, columns=list(map(str, self.classes_)), dtype=np.int8)
-        return (B.to_numpy()[:, 1] if len(present) == 2 else B), self._options("logistic", weights)
+        data, names = data._replace(weights=weights), list(map(str, self.classes_))
+        if len(present) == 2:
+            return data, (codes == present[1]).astype(np.int8), "logistic" if loss.joins_tasks else self.loss
+        if loss.joins_tasks:  # an empty label would be read as a gap
+            return (
+                data,
+                (codes if "" in names or classes.dtype.kind not in "iufOU" else classes[codes]),
+                self.loss,
+            )
+        return data, pd.DataFrame(codes[:, None] == present, columns=names, dtype=np.int8), self.loss
 
     def _class_weights(self, classes: Array, totals: Array) -> Array:
         if self.class_weight == "balanced":
@@ -93,15 +116,18 @@ class SparseClassifier(_Classifier, AtOneAlpha):
     """Minimise the mean logistic loss + penalty(w), with the penalty's λ set to `alpha`.
 
     More than two classes are fitted one against the rest, as the tasks of one run; so are the columns
-    of a 0/1 matrix y. `class_weight` is a dict or "balanced". The other parameters and the fitted
-    attributes are those of `SparseRegressor`, with `classes_`.
+    of a 0/1 matrix y. With `loss="multinomial"` they are fitted together, and two classes as before.
+    `class_weight` is a dict or "balanced". The other parameters and the fitted attributes
+    are those of `SparseRegressor`, with `classes_`.
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, covariates: Any = None
+    ) -> Self:
         """X may also be a store or a file."""
         start = self._start()
-        matrix, y, weights, _ = self._training_data(X, y, sample_weight)
-        return self._solve(matrix, *self._as_tasks(y, weights), start)
+        data = self._training_data(X, y, sample_weight, offset=offset, covariates=covariates)
+        return self._solve(*self._as_tasks(data), start)
 
 
 @parameters
@@ -111,7 +137,16 @@ class SparseClassifierCV(_Classifier, OverAlphas):
     A number of folds is stratified by class.
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        *,
+        offset: Any = None,
+        covariates: Any = None,
+    ) -> Self:
         """X may also be a store or a file. `groups` go to the splitter."""
-        matrix, y, weights, groups = self._training_data(X, y, sample_weight, groups)
-        return self._cross_validate(matrix, *self._as_tasks(y, weights), y, groups)
+        data = self._training_data(X, y, sample_weight, groups, offset=offset, covariates=covariates)
+        return self._cross_validate(*self._as_tasks(data))

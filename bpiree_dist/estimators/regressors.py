@@ -4,10 +4,11 @@ from dataclasses import KW_ONLY
 from typing import Any, Self
 
 from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.estimators.base import AtOneAlpha, OverAlphas, SparseModel, parameters
-from bpiree_dist.losses import Loss, as_loss
+from bpiree_dist.losses import NAMED_LOSSES, Loss, as_loss
 from bpiree_dist.losses.own import as_shipped
 from bpiree_dist.model.arrays import Floats
 
@@ -17,16 +18,28 @@ class _Regressor(MultiOutputMixin, RegressorMixin, SparseModel):
     _: KW_ONLY
     loss: str | Loss = "squared"
 
-    def predict(self, X: Any) -> Floats:
-        return self._linear_predictor(X)
+    def predict(self, X: Any, **rows: Any) -> Floats:
+        """On the scale of y. `offset` and `covariates` are those of these rows."""
+        return self._predicted("predict_mean", X, **rows)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **rows: Any) -> float:
         """R², with rows paired as in `fit`."""
-        return super().score(*self._to_score(X, y, sample_weight))
+        X, y, sample_weight = self._to_score(X, y, sample_weight)
+        return r2_score(y, self.predict(X, **rows), sample_weight=sample_weight)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        loss = NAMED_LOSSES.get(self.loss) if isinstance(self.loss, str) else self.loss
+        tags.target_tags.positive_only = getattr(loss, "counts", False)
+        return tags
 
     def _loss(self) -> Loss:
-        if as_shipped(loss := as_loss(self.loss)).labels:
-            raise InputError("the logistic loss fits classes; use SparseClassifier or SparseClassifierCV")
+        if (shipped := as_shipped(loss := as_loss(self.loss))).labels:
+            raise InputError(
+                f"the {shipped.name} loss fits classes; use SparseClassifier or SparseClassifierCV"
+            )
+        if shipped.joins_rows:
+            raise InputError(f"the {shipped.name} loss fits survival times; use SparseCox or SparseCoxCV")
         return loss
 
 
@@ -37,6 +50,7 @@ class SparseRegressor(_Regressor, AtOneAlpha):
     Args:
         penalty: `Lp(0.5)` where None.
         alpha: the penalty's strength, on the scale of scikit-learn's `Lasso`.
+        loss: in place of the squares, such as "huber", or "poisson" for counts.
         fit_intercept: whether to fit an unpenalised c.
         warm_start: whether to start from the last fit.
 
@@ -44,11 +58,13 @@ class SparseRegressor(_Regressor, AtOneAlpha):
     `n_iter_`, and the solver's own `result_`.
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, covariates: Any = None
+    ) -> Self:
         """X may also be a store or a file. y has one column a task."""
         start = self._start()
-        matrix, y, weights, _ = self._training_data(X, y, sample_weight)
-        return self._solve(matrix, y, self._options(self._loss(), weights), start)
+        data = self._training_data(X, y, sample_weight, offset=offset, covariates=covariates)
+        return self._solve(data, data.y, self._loss(), start)
 
 
 @parameters
@@ -64,7 +80,16 @@ class SparseRegressorCV(_Regressor, OverAlphas):
     After `fit`, also: `alpha_`, `alphas_`, `loss_path_` (alpha, fold), and the whole `cv_result_`.
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        *,
+        offset: Any = None,
+        covariates: Any = None,
+    ) -> Self:
         """X may also be a store or a file. `groups` go to the splitter."""
-        matrix, y, weights, groups = self._training_data(X, y, sample_weight, groups)
-        return self._cross_validate(matrix, y, self._options(self._loss(), weights), y, groups)
+        data = self._training_data(X, y, sample_weight, groups, offset=offset, covariates=covariates)
+        return self._cross_validate(data, data.y, self._loss())

@@ -63,11 +63,17 @@ def _labels(given: Any, inputs: Inputs) -> tuple[Array, Indices]:
         raise InputError("the labels of Groups must be all numbers or all text, one a column") from None
 
 
+def _spelt(label: Any) -> str:
+    """A file gives 7 as text where it names a row, and as 7.0 where it is a value."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
 def _weights(given: Any, names: Array) -> Floats:
     if isinstance(given, Mapping) or has_index(given):
-        if absent := [name for name in names.tolist() if name not in given]:
+        by_label = {_spelt(label): weight for label, weight in given.items()}
+        if absent := [name for name in names.tolist() if _spelt(name) not in by_label]:
             raise InputError(f"the weights of Groups lack {some(absent)}")
-        given = [given[name] for name in names.tolist()]
+        given = [by_label[_spelt(name)] for name in names.tolist()]
     weights = real_array("the weights of Groups", given)
     if weights.shape != names.shape:
         raise InputError(

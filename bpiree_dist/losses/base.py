@@ -49,6 +49,8 @@ class ShippedLoss(Loss):
     """Whether it depends on z − b alone."""
     labels: ClassVar[int] = 0
     """How many classes B holds: none, 2 (coded −1 and +1 in each task), or −1 for any (a 0/1 task each)."""
+    counts: ClassVar[bool] = False
+    """Whether B must not be negative."""
     joins_tasks: ClassVar[bool] = False
     joins_rows: ClassVar[bool] = False
     """Such a loss ignores a shift of z, and so has no intercept."""

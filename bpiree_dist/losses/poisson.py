@@ -13,7 +13,7 @@ from bpiree_dist.model.arrays import Floats
 class Poisson(ShippedLoss, name="poisson"):
     """exp(z) − b·z, averaged over rows: counts b with the mean exp(z)."""
 
-    convex, averaged = True, True
+    convex, averaged, counts = True, True, True
     radius = 1.0
 
     def value(self, z: Floats, b: Floats) -> Floats:
