@@ -48,6 +48,11 @@ class Matrix(ABC):
         """A digest of the values, by which a checkpoint recognises its data."""
 
     @property
+    def features(self) -> "Matrix":
+        """This without the columns of any covariates."""
+        return self
+
+    @property
     def n_blocks(self) -> int:
         return len(self.edges) - 1
 

@@ -11,7 +11,7 @@ import numpy as np
 from bpiree_dist.data.source import SampleIds
 from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
-from bpiree_dist.model.arrays import Indices
+from bpiree_dist.model.arrays import Array, Indices
 
 logger = logging.getLogger("bpiree_dist")
 
@@ -84,6 +84,16 @@ def unmatched(ours: Axis, is_absent: Any, name: str, advice: str = "") -> InputE
         f"the {ours.item} identifiers do not all match: {name} lacks {len(absent):,} of A's {ours.length:,} "
         f"({some(absent)}). {advice}{_BY_POSITION[ours.item]}"
     )
+
+
+def are_identifiers(column: Array, rows: Axis) -> bool:
+    """Whole-number identifiers look like data, until they are seen to be those of A."""
+    if rows.names is None or len(column) < 8 or column.dtype.kind != "f":
+        return False
+    if not (np.isfinite(column).all() and (column % 1 == 0).all()):
+        return False
+    cells, known = {str(int(cell)) for cell in column.tolist()}, set(rows.names)
+    return len(cells) == len(column) and len(cells & known) > 0.9 * min(len(cells), len(known))
 
 
 def _positions(wanted: list[str], given: list[str], item: str, name: str) -> Indices:

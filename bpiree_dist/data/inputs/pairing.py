@@ -2,16 +2,27 @@
 
 import logging
 import re
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import xxhash
 
+from bpiree_dist.data.inputs.covariates import CovariateTable, load_covariates
 from bpiree_dist.data.inputs.features import load_matrix
 from bpiree_dist.data.inputs.labelled import pair_with
-from bpiree_dist.data.inputs.matching import Axis, columns_of, joint_rows, match_labels, rows_of, unmatched
+from bpiree_dist.data.inputs.matching import (
+    Axis,
+    are_identifiers,
+    columns_of,
+    joint_rows,
+    match_labels,
+    rows_of,
+    unmatched,
+)
 from bpiree_dist.data.inputs.request import Data, as_data, is_plain
 from bpiree_dist.data.inputs.responses import Responses, from_targets, load_responses
 from bpiree_dist.data.limits import opening_within
@@ -23,6 +34,8 @@ from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.matrix import Matrix
 
 logger = logging.getLogger("bpiree_dist")
+
+_LEAVE_OUT = "To leave those rows out, give drop_missing=True (--drop-missing). "
 
 
 @dataclass(frozen=True)
@@ -38,7 +51,10 @@ class Inputs:
     labels: Array | None = None
     """Where B held text: the distinct labels, sorted. `responses` then holds positions in this array."""
     kept_rows: Array | None = None
-    """False for the rows that have no response. Their place in `responses` holds a valid filler."""
+    """False for the rows that are left out. Their place in `responses` holds a copy of a kept row."""
+    has_gaps: bool = False
+    """Whether `responses` holds NaN, for the kept rows that some tasks lack."""
+    covariates: CovariateTable | None = None
 
     def for_rows(self, name: str, values: Any) -> Any:
         """Values for A's rows, in their order: see `pair_with`. Rows without a response need none."""
@@ -48,7 +64,9 @@ class Inputs:
         return pair_with(self.columns, values, name, self.memory)
 
 
-def load_inputs(A: Any, B: Any, *, memory: int, match: str, drop_missing: bool) -> Inputs:
+def load_inputs(
+    A: Any, B: Any, *, memory: int, match: str, drop_missing: bool | str, covariates: Any = None
+) -> Inputs:
     """B is read and checked before A's values are, since those may take long."""
     if match not in ("auto", "names", "position"):
         raise InputError(f"match must be 'auto', 'names' or 'position', not {match!r}")
@@ -74,16 +92,31 @@ def load_inputs(A: Any, B: Any, *, memory: int, match: str, drop_missing: bool) 
             raise _different_lengths(outline.shape, responses)
         ours = joint_rows(ours, responses.rows)
     elif not drop_missing and rows.min() < 0:
-        advice = "To leave those rows out, give drop_missing=True (--drop-missing). "
-        raise unmatched(ours, rows < 0, "B", advice)
-    kept = _kept_rows(responses, rows, drop_missing)
+        raise unmatched(ours, rows < 0, "B", _LEAVE_OUT)
+    table = None if covariates is None else load_covariates(covariates, ours, memory, match)
+    usable = np.ones(n, bool) if rows is None else rows >= 0
+    if table is not None:
+        usable = usable & table.complete_rows(None if drop_missing else usable, _LEAVE_OUT)
+        if not usable.any():
+            raise InputError("no row has both a response and all its covariates")
+    kept, has_gaps = _kept_rows(responses, rows, usable, drop_missing)
     if kept is not None:
         rows = np.arange(n) if rows is None else rows
         rows = np.where(kept, rows, rows[kept.argmax()])
     values = responses.matrix if rows is None else _Reordered(responses.matrix, rows)
     matrix = load_matrix(features, memory) if isinstance(features, Data) else features
     return Inputs(
-        matrix, values, responses.is_vector, ours, columns_of(outline), match, memory, responses.labels, kept
+        matrix,
+        values,
+        responses.is_vector,
+        ours,
+        columns_of(outline),
+        match,
+        memory,
+        responses.labels,
+        kept,
+        has_gaps,
+        table,
     )
 
 
@@ -98,16 +131,11 @@ def _own_responses(features: Any) -> Responses:
 
 
 def _refuse_identifiers(rows: Axis, responses: Responses) -> None:
-    """Whole-number identifiers look like data, until they are seen to be those of A."""
     matrix = responses.matrix
     if rows.names is None or responses.rows.names is not None or matrix.shape[1] < 2:
         return
-    known = set(rows.names)
     for index, column in enumerate(matrix.columns(np.arange(2)).dense().T):
-        if len(column) < 8 or not (np.isfinite(column).all() and (column % 1 == 0).all()):
-            continue
-        cells = {str(int(cell)) for cell in column.tolist()}
-        if len(cells) == len(column) and len(cells & known) > 0.9 * min(len(cells), len(known)):
+        if are_identifiers(column, rows):
             raise InputError(
                 f"column {index} of {responses.name} (counting from 0) holds the identifiers of A's rows: "
                 f"give bp.read(B, id_column={index}) (--b-id-column {index}). If it is a response, give "
@@ -127,46 +155,44 @@ def _different_lengths(shape: tuple[int, int], responses: Responses) -> InputErr
     return InputError(message + (f". B was read as: {'; '.join(responses.notes)}" if responses.notes else ""))
 
 
-def _kept_rows(responses: Responses, rows: Indices | None, drop_missing: bool) -> Array | None:
-    """Which rows of A have all their responses, or None where all do."""
-    matrix = responses.matrix
-    if rows is None and matrix.dtype.kind != "f":
-        return None
-    is_small = rows is None and matrix.n_blocks == 1
-    if is_small and isinstance(matrix, ArrayMatrix) and np.isfinite(matrix.values).all():
-        return None
-    used = np.arange(matrix.shape[0]) if rows is None else np.maximum(rows, 0)
-    is_matched = np.ones(len(used), bool) if rows is None else rows >= 0
-    kept = is_matched.copy()
-    for index in range(matrix.n_blocks):
-        with matrix.block(index) as block:
-            if block.first_nonfinite() is None:
-                continue
-            places, columns, values = _nonfinite(block)
-        is_used = np.isin(places, used[is_matched])
-        is_wrong = is_used & ~(np.isnan(values) & drop_missing)
+def _kept_rows(
+    responses: Responses, rows: Indices | None, usable: Array, drop_missing: bool | str
+) -> tuple[Array | None, bool]:
+    """Which of A's usable rows are fitted, or None for all its rows; and whether some tasks lack any."""
+    used, tasks = np.arange(len(usable)) if rows is None else rows, responses.matrix.shape[1]
+    gaps = np.zeros(responses.matrix.shape[0], np.int64)
+    for places, columns, values in _nonfinite_entries(responses.matrix):
+        is_used = np.isin(places, used[usable])
+        is_wrong = is_used & ~(np.isnan(values) & bool(drop_missing))
         if is_wrong.any():
             first, count = is_wrong.argmax(), len(np.unique(places[is_wrong]))
-            raise _bad_value(
-                responses, places[first], matrix.edges[index] + columns[first], values[first], count
-            )
-        kept &= ~np.isin(used, places)
+            raise _bad_value(responses, places[first], columns[first], values[first], count)
+        for task in np.flatnonzero(np.bincount(columns[is_used]) == usable.sum())[:1].tolist():
+            names = responses.matrix.column_names
+            label = repr(names[task]) if names else f"{task} (counting from 0)"
+            raise InputError(f"no row has a response in column {label} of {responses.name}")
+        gaps += np.bincount(places, minlength=len(gaps))
+    kept = usable & (gaps[used] < (tasks if drop_missing == "per_task" else 1))
     if not kept.any():
-        raise InputError(f"no row has all its responses in {responses.name}")
-    if kept.all():
-        return None
-    logger.info("left out %d of %d rows, which lack a response", len(kept) - kept.sum(), len(kept))
-    return kept
+        advice = 'to fit each task on its own rows, give drop_missing="per_task" (--drop-missing per-task)'
+        raise InputError(f"no row has all its responses in {responses.name}; {advice}")
+    if not kept.all():
+        logger.info("left out %d of %d rows, which lack a value", len(kept) - kept.sum(), len(kept))
+    return None if kept.all() else kept, bool(gaps[used[kept]].any())
 
 
-def _nonfinite(block: Block) -> tuple[Array, Array, Array]:
-    """The rows, columns and values of a block's NaNs and infinities."""
-    if isinstance(block, DenseBlock):
-        rows, columns = np.nonzero(~np.isfinite(block.values))
-        return rows, columns, block.values[rows, columns]
-    entries = block.values.tocoo()
-    bad = ~np.isfinite(entries.data)
-    return entries.row[bad], entries.col[bad], entries.data[bad]
+def _nonfinite_entries(matrix: Matrix) -> Iterator[tuple[Array, Array, Array]]:
+    """The rows, columns and values of the NaNs and infinities, for each block that has any."""
+    if matrix.dtype.kind != "f":
+        return
+    if isinstance(matrix, ArrayMatrix) and matrix.n_blocks == 1 and np.isfinite(matrix.values).all():
+        return
+    for index in range(matrix.n_blocks):
+        with matrix.block(index) as block:
+            if block.first_nonfinite() is not None:
+                entries = sp.coo_array(block.values)
+                bad = ~np.isfinite(entries.data)
+                yield entries.row[bad], matrix.edges[index] + entries.col[bad], entries.data[bad]
 
 
 def _bad_value(responses: Responses, row: int, column: int, value: float, count: int) -> InputError:

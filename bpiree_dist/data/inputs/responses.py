@@ -4,19 +4,22 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bpiree_dist.data.inputs.features import fits
 from bpiree_dist.data.inputs.matching import Axis, rows_of
-from bpiree_dist.data.inputs.request import Data, as_data
+from bpiree_dist.data.inputs.request import as_data
 from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.data.source import SampleIds, Source, plink_gaps
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
+
+if TYPE_CHECKING:
+    from bpiree_dist.data.readers.options import ReadOptions
 
 
 @dataclass
@@ -34,8 +37,6 @@ def load_responses(B: Any, rows: Axis, memory: int, are_phenotypes: bool = True)
     """`rows` are A's. Without `are_phenotypes`, 0 is a value like any other in PLINK's tables."""
     if type(B) is np.ndarray and B.dtype.kind in "biuf" and B.ndim in (1, 2) and B.size:
         return Responses(as_matrix(B.reshape(len(B), -1), "B"), B.ndim == 1, Axis("row", len(B)))
-    from bpiree_dist.data.readers.opening import report
-
     data = as_data(B)
     if data._impute is not None or data._dtype is not None:
         raise InputError(
@@ -43,7 +44,7 @@ def load_responses(B: Any, rows: Axis, memory: int, are_phenotypes: bool = True)
             "give drop_missing=True (--drop-missing)"
         )
     with opening_within(data._memory or memory):
-        source = report(_open(data, rows))
+        source = open_table(data._given, data._options, rows, "B")
     is_stored = isinstance(data._given, str | os.PathLike)
     if source.targets is not None:
         responses = from_targets(source, source.name, are_phenotypes)
@@ -72,24 +73,25 @@ def from_targets(table: Any, name: str, are_phenotypes: bool = True) -> Response
     return Responses(matrix, values.shape[1] == 1, rows_of(table), name, labels=labels)
 
 
-def _open(data: Data, rows: Axis) -> Source:
-    from bpiree_dist.data.readers.opening import open_as
+def open_table(given: Any, options: "ReadOptions", rows: Axis, name: str) -> Source:
+    """Open values that go with A's rows, which help to recognise a file's header and identifiers."""
+    from bpiree_dist.data.readers.opening import open_as, report
     from bpiree_dist.data.readers.options import UnclearHeader
 
-    n, options = rows.length, data._options
-    if isinstance(data._given, str | os.PathLike):
+    n = rows.length
+    if isinstance(given, str | os.PathLike):
         from bpiree_dist.data.readers.phenotypes import phenotype_options
 
-        options = phenotype_options(os.path.expanduser(data._given), options, rows.names)
+        options = phenotype_options(os.path.expanduser(given), options, rows.names)
     try:
-        return open_as(data._given, options, "B", as_response=True)
+        return report(open_as(given, options, name, as_response=True))
     except UnclearHeader:
         for header in (False, True):
             with suppress(InputError):
-                source = open_as(data._given, replace(options, header=header), "B", as_response=True)
+                source = open_as(given, replace(options, header=header), name, as_response=True)
                 if source.shape[0] == n:
                     source.note(f"the first row is {'a header' if header else 'data'}, as A has {n:,} rows")
-                    return source
+                    return report(source)
         raise
 
 

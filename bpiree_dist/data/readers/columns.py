@@ -117,6 +117,7 @@ def assign_roles(
             roles.identifiers = _find_identifier(name, names, sample, taken)
     if names is not None and options.row_names is not False:
         spare = _pedigree(name, names, as_response) | (_saved_indexes(names, sample) if sample else set())
+        spare -= {index for index in spare if options.are_covariates and names[index].upper() == "SEX"}
         spare -= {*taken, *roles.identifiers}
         if spare:
             roles.notes.append(f"left out as bookkeeping: {some([names[index] for index in sorted(spare)])}")

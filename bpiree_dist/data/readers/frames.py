@@ -46,7 +46,7 @@ def open_frame(table: Any, name: str, options: ReadOptions, as_response: bool) -
         source.has_default_index = source.row_names is None
     source.has_default_columns = names is None and features is frame
     source.column_names, source.is_vector = titles, is_series
-    add_side_columns(source, side, roles, names)
+    add_side_columns(source, side, roles, names, options)
     return arranged(source, options) if options.transpose else source
 
 
@@ -67,20 +67,29 @@ def with_plink_index(frame: pd.DataFrame) -> tuple[pd.DataFrame, SampleIds | Non
     return frame.drop(columns=frame.columns[places]), ids
 
 
-def add_side_columns(source: Source, side: pd.DataFrame, roles: Roles, names: Sequence[str] | None) -> None:
+def add_side_columns(
+    source: Source, side: pd.DataFrame, roles: Roles, names: Sequence[str] | None, options: ReadOptions
+) -> None:
     """Give a source its row names and responses, from a frame of the identifier and response columns."""
     count = len(roles.identifiers)
     if count:
         source.row_names = roles.row_names([as_names(side.iloc[:, index]) for index in range(count)])
     if roles.targets:
         titles = None if names is None else [names[index] for index in roles.targets]
-        source.targets = frame_targets(source.name, side.iloc[:, count:], titles)
+        source.targets = frame_targets(source.name, side.iloc[:, count:], titles, options.are_covariates)
     source.notes = (*source.notes, *roles.notes)
 
 
-def frame_targets(name: str, frame: pd.DataFrame, titles: Sequence[str] | None) -> Targets:
-    columns = [_responses(frame.iloc[:, index], name) for index in range(frame.shape[1])]
-    return Targets(stack_targets(name, columns, titles), titles)
+def frame_targets(
+    name: str, frame: pd.DataFrame, titles: Sequence[str] | None, are_covariates: bool = False
+) -> Targets:
+    columns = [
+        np.array(as_names(column))
+        if are_covariates and isinstance(column.dtype, pd.CategoricalDtype)
+        else _responses(column, name)
+        for _, column in frame.items()
+    ]
+    return Targets(stack_targets(name, columns, titles, are_covariates), titles)
 
 
 def index_names(index: pd.Index) -> list[str] | None:

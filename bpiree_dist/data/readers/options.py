@@ -5,7 +5,7 @@ import difflib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class ReadOptions:
     missing: tuple[str, ...] = ()
     n_columns: int | None = None
     zero_based: bool | None = None
+    are_covariates: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name in ("transpose", "header", "row_names", "zero_based"):
@@ -70,6 +71,12 @@ class ReadOptions:
     def given(self) -> list[str]:
         """The names of the options that are not at their defaults."""
         return [field.name for field in fields(self) if getattr(self, field.name) != field.default]
+
+
+class CovariateOptions(ReadOptions):
+    """Covariates are read as responses are, but their columns may mix text with numbers."""
+
+    are_covariates = True
 
 
 def parse_read_options(keywords: dict[str, Any]) -> ReadOptions:

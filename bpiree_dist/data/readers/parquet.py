@@ -61,7 +61,7 @@ class ParquetSource(Source):
             self.note("row names from pandas' index")
         side = self._read(list(dict.fromkeys(names[i] for i in (*roles.identifiers, *roles.targets))))
         frame = side.to_pandas(ignore_metadata=True)[[names[i] for i in (*roles.identifiers, *roles.targets)]]
-        add_side_columns(self, frame, roles, names)
+        add_side_columns(self, frame, roles, names, options)
 
     def _schema(self) -> pa.Schema:
         schema = self.parts[0][1].schema.to_arrow_schema()

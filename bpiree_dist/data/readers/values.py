@@ -51,8 +51,12 @@ def _is_gap(item: Any) -> bool:
     )
 
 
-def stack_targets(name: str, columns: Sequence[Array], names: Sequence[str] | None) -> Array:
-    """Response columns side by side. They must be all numbers or all labels."""
+def stack_targets(
+    name: str, columns: Sequence[Array], names: Sequence[str] | None, may_mix: bool = False
+) -> Array:
+    """Response columns side by side: all numbers, all labels, or where they may mix, objects."""
+    if may_mix:
+        return np.column_stack([column.astype(object) for column in columns])
     is_text = [column.dtype.kind == "U" for column in columns]
     if any(is_text) and not all(is_text):
         text, number = (names[i] if names else i for i in (is_text.index(True), is_text.index(False)))

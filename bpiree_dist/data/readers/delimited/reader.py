@@ -48,7 +48,7 @@ class DelimitedSource(Source):
         check_held(f"the {layout.width:,} columns of {path}", 48 * layout.width, 64 * layout.width)
         roles = assign_roles(path, layout.names, layout.width, layout.sample, options, as_response)
         self.features, targets = roles.features, roles.targets
-        if as_response and len(targets) > _FEW_RESPONSES and not roles.is_plink:
+        if as_response and len(targets) > _FEW_RESPONSES and not (roles.is_plink or options.are_covariates):
             self.features, targets = np.array(targets), []
         self.lines_aside: set[int] = set()
         self.blank_rows = 0
@@ -73,7 +73,8 @@ class DelimitedSource(Source):
                 self._response(cells, notation, lambda row, column=column: (numbers[row], column))
                 for column, cells in zip(targets, texts, strict=True)
             ]
-            self.targets = Targets(stack_targets(path, columns, self._names(targets)), self._names(targets))
+            titles = self._names(targets)
+            self.targets = Targets(stack_targets(path, columns, titles, options.are_covariates), titles)
             if not as_response:
                 self.note(f"responses in {', '.join(describe_column(i, layout.names) for i in targets[:5])}")
 
