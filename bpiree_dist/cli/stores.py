@@ -3,6 +3,7 @@
 from typing import Annotated, Any
 
 import bpiree_dist as bp
+from bpiree_dist.cli.file_lists import files_named
 from bpiree_dist.cli.flags import Argument, Flag, Json, Memory, Progress, ReadingA
 
 
@@ -21,7 +22,9 @@ def convert(
     from bpiree_dist.cli.summaries import print_summary
 
     layout = {"block_columns": block_columns, "compression": compression}
-    written = bp.convert(source, store, memory=memory, progress=progress, **layout, **reading.given())
+    written = bp.convert(
+        files_named(source), store, memory=memory, progress=progress, **layout, **reading.given()
+    )
     print_summary(written.describe(), json)
 
 
@@ -76,7 +79,7 @@ def _describe_file(path: str, memory: str | None, options: dict[str, Any]) -> di
     from bpiree_dist.model.memory import resolve_memory
 
     with opening_within(resolve_memory(memory)):
-        source = open_source(path, **options)
+        source = open_source(files_named(path), **options)
     names = {"column_names": source.column_names, "row_names": source.row_names}
     return {
         "file": path,
