@@ -1,6 +1,6 @@
 """A with a few dense columns beside it, such as covariates. A stays where it is, in its own form."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -24,6 +24,15 @@ class Beside(Matrix):
     @property
     def features(self) -> Matrix:
         return self._inner
+
+    @property
+    def column_names(self) -> Sequence[str] | None:  # type: ignore[override]
+        """These, and the alleles, are of the features alone."""
+        return self._inner.column_names
+
+    @property
+    def alleles(self) -> Array | None:  # type: ignore[override]
+        return self._inner.alleles
 
     @property
     def block_memory(self) -> int:
