@@ -20,7 +20,7 @@ from bpiree_dist.model.covariates import Covariate, coefficient_names
 from bpiree_dist.model.grouping import Grouping
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.result import ResultRecord
-from bpiree_dist.model.sheets import Pieces, Sheet, parts_of, x_at_each
+from bpiree_dist.model.sheets import Sheet, parts_of, x_at_each
 from bpiree_dist.model.spill import Spill
 
 logger = logging.getLogger("bpiree_dist")
@@ -51,15 +51,6 @@ class Basis:
         labels = np.append(groups.labels, groups.count + added)
         return Grouping.from_labels(labels, np.append(groups.weights, np.ones(len(added))))
 
-    def split(self, x: sp.csc_array | Pieces, spill: Spill, latest: dict[Any, Any]) -> tuple[Any, Floats]:
-        """A method's answer as X and the covariates' (c, t) coefficients. `latest` is as for `x_at_each`."""
-        q, sheets, rest = x.shape[0] - self.transform.shape[1], [], []
-        for part in parts_of(x):
-            own = part[:q]
-            sheets.append(Sheet.create(np.diff(own.indptr)[None], own.indices, own.data).kept(spill))
-            rest.append(part[q:].toarray())
-        return x_at_each(sheets, 1, q, latest)[0], self.transform @ np.hstack(rest)
-
 
 def add_covariates(problem: Problem, table: CovariateTable, memory: int) -> tuple[Problem, Basis]:
     weights = problem.weights()
@@ -80,6 +71,24 @@ def add_covariates(problem: Problem, table: CovariateTable, memory: int) -> tupl
             n_covariates=count,
         )
     return problem, Basis(covariates, transform)
+
+
+def split_covariates(
+    basis: Basis | None, xs: list[Any], spill: Spill
+) -> tuple[list[Any], list[Floats | None]]:
+    """From a method's answer at each λ: X, in pieces if it was, and the covariates' (c, t) coefficients."""
+    if basis is None:
+        return xs, [None] * len(xs)
+    features, coefficients, latest = [], list[Floats | None](), dict[Any, Any]()
+    for x in xs:
+        q, sheets, rest = x.shape[0] - basis.transform.shape[1], [], []
+        for part in parts_of(x):
+            own = part[:q]
+            sheets.append(Sheet.create(np.diff(own.indptr)[None], own.indices, own.data).kept(spill))
+            rest.append(part[q:].toarray())
+        features += x_at_each(sheets, 1, q, latest)
+        coefficients.append(basis.transform @ np.hstack(rest))
+    return features, coefficients
 
 
 def covariate_terms(
