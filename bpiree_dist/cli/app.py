@@ -24,6 +24,8 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     showcase.reproduce,
 )
 _METAVARS = {bool: " ", int: "N", float: "NUMBER"}
+_BARE = {"--search": ("on", SEARCHES), "--drop-missing": ("rows", ("rows", "per-task", "per_task"))}
+"""What each means alone, and the values that may follow it."""
 
 
 def build_app(arguments: Sequence[str]) -> typer.Typer:
@@ -45,10 +47,11 @@ def build_app(arguments: Sequence[str]) -> typer.Typer:
 
 class _Command(TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """--search may stand without a value, which Typer cannot be told."""
+        """Some flags may stand without a value, which Typer cannot be told."""
         pairs = zip(args, [*args[1:], None], strict=False)
         given = [
-            "--search=on" if word == "--search" and after not in SEARCHES else word for word, after in pairs
+            f"{word}={_BARE[word][0]}" if word in _BARE and after not in _BARE[word][1] else word
+            for word, after in pairs
         ]
         return super().parse_args(ctx, given)
 

@@ -25,6 +25,7 @@ Json = Annotated[bool, Flag("Print the summary on stdout as JSON.")]
 Progress = Annotated[bool, Flag("Show progress on stderr.", negatable=True)]
 Memory = Annotated[str | None, Flag("Each process's budget, such as 2GB (half of what is free).", "SIZE")]
 Offset = Annotated[str | None, Flag("Added to the predictions: a value for each row of A.", "FILE")]
+Covariates = Annotated[str | None, Flag("Unpenalised columns beside A: numbers or categories.", "FILE")]
 
 
 class Group:
@@ -70,7 +71,12 @@ class Model(Group):
     )
     x0: Annotated[str | None, Flag("Start from a saved result or a matrix of coefficients.", "FILE")] = None
     match: Annotated[str | None, Flag("Pair the rows of A and B: auto, names or position.", "HOW")] = None
-    drop_missing: Annotated[bool, Flag("Leave out the rows that have no response.")] = False
+    drop_missing: Annotated[
+        str | None,
+        Flag("Leave out the rows that lack a value; per-task, only where it is lacking.", "[per-task]"),
+    ] = None
+    covariates: Covariates = None
+    covariate_name: Annotated[list[str] | None, Flag("Use only this one of them; repeatable.", "NAME")] = None
 
 
 @dataclass

@@ -8,6 +8,7 @@ import typer
 
 import bpiree_dist as bp
 from bpiree_dist.cli import flags, side_files
+from bpiree_dist.cli.file_lists import files_named
 from bpiree_dist.cli.parts import choose_parts
 from bpiree_dist.cli.summaries import print_outcome
 from bpiree_dist.cli.terminal import NOT_CONVERGED
@@ -29,7 +30,7 @@ def run_job(function: Any, a: str, b: str | None, fitting: flags.Fitting, **own:
         raise InputError(f"--b-{next(iter(unused)).replace('_', '-')} says how to read B, but no B was given")
     if "," in fitting.penalty.penalty and function is not bp.cross_validate:
         raise InputError("only the command cv takes several penalties")
-    A = bp.read(a, **fitting.reading_a.given())
+    A = bp.read(files_named(a), **fitting.reading_a.given())
     B = None if b is None else bp.read(b, **fitting.reading_b.given())
     with delivery:
         outcome = function(A, B, **_keywords(A, fitting, own))
@@ -61,6 +62,12 @@ def _keywords(A: Any, fitting: flags.Fitting, own: dict[str, Any]) -> dict[str, 
         keywords["client"] = keywords.pop("scheduler")
     if "checkpoint_every" in keywords and "checkpoint" not in keywords:
         raise InputError("--checkpoint-every needs --checkpoint")
+    if how := keywords.get("drop_missing"):
+        keywords["drop_missing"] = how == "rows" or how.replace("-", "_")
+    if names := keywords.pop("covariate_name", None):
+        if "covariates" not in keywords:
+            raise InputError("--covariate-name needs --covariates")
+        keywords["covariates"] = bp.read(keywords["covariates"], target=names)
     parts = choose_parts(fitting.penalty, fitting.method)
     memory, match = resolve_memory(fitting.run.memory), fitting.model.match or "auto"
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.data.inputs.new_rows import column_groups
+from bpiree_dist.fitting.covariates import split_covariates
 from bpiree_dist.fitting.outcomes import Path, Result
 from bpiree_dist.fitting.prediction import training_means
 from bpiree_dist.fitting.preparation import Prepared
@@ -35,11 +36,13 @@ def as_path(
         "positive": bool(problem.positive),
         "memory": prepared.memory,
     } | ({} if response.offset is None else {"offset": True})
-    parts = (part for fit in fits for part in parts_of(unassembled(fit, "x")))
-    means = training_means(problem.matrix, parts, prepared.memory)
+    xs, coefficients = split_covariates(prepared.basis, [unassembled(fit, "x") for fit in fits], run.spill)
+    means = training_means(
+        problem.matrix.features, (part for x in xs for part in parts_of(x)), prepared.memory
+    )
     results = [
         Result(
-            x_sparse=unassembled(fit, "x"),
+            x_sparse=x,
             intercept=_intercept(prepared, fit),
             lam=fit.lam,
             objective=fit.objective,
@@ -58,9 +61,11 @@ def as_path(
             means=means,
             baseline=baseline,
             loss_name=problem.loss_of.name,
+            covariates=prepared.basis.covariates if prepared.basis else None,
+            covariate_coefficients=own[:, 0] if own is not None and response.is_vector else own,
             **features,
         )
-        for fit, baseline in zip(fits, baselines, strict=True)
+        for fit, x, own, baseline in zip(fits, xs, coefficients, baselines, strict=True)
     ]
     return Path(results, passes, run.early_stop)
 

@@ -21,11 +21,12 @@ class Options:
     standardize: bool = False
     sample_weight: Any = None
     offset: Any = None
+    covariates: Any = None
     penalty_factor: Any = None
     positive: bool = False
     x0: Any = None
     match: str = "auto"
-    drop_missing: bool = False
+    drop_missing: bool | str = False
     method: Method | None = None
     tol: float | None = None
     max_sweeps: int | None = None
@@ -40,9 +41,11 @@ class Options:
     checkpoint_every: float = 60.0
 
     def __post_init__(self) -> None:
-        for name in ("intercept", "standardize", "positive", "drop_missing"):
+        for name in ("intercept", "standardize", "positive"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        if not isinstance(self.drop_missing, bool | np.bool_) and str(self.drop_missing) != "per_task":
+            raise InputError(f'drop_missing must be True or False, or "per_task", not {self.drop_missing!r}')
         if self.method is not None and not isinstance(self.method, Method):
             raise InputError(
                 f"method must be a method object, such as WorkingSet() or BPIREe(), not {self.method!r}"

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +12,7 @@ from bpiree_dist.data.inputs.new_rows import asks_to_impute, column_groups, colu
 from bpiree_dist.data.matrices.cache import by_block
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.arguments import offset_for, real_array
+from bpiree_dist.fitting.covariates import covariate_terms
 from bpiree_dist.fitting.features import find_features
 from bpiree_dist.losses import NAMED_LOSSES
 from bpiree_dist.model.arrays import Array, Floats, Indices
@@ -19,6 +20,9 @@ from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.result import ColumnMeans, ResultRecord
 from bpiree_dist.model.spill import add_product, bands, map_rows, zeros_within
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 logger = logging.getLogger("bpiree_dist")
 
@@ -33,6 +37,7 @@ class Predictor(ResultRecord):
 
         Args:
             offset: for these rows, as in `solve`.
+            covariates: for these rows, where the fit had any.
             memory: the budget.
             check_names: whether columns are found by name where both sides have names, or by position.
         """
@@ -75,6 +80,12 @@ class Predictor(ResultRecord):
             out[band] = np.exp(-np.exp(np.minimum(z[band, None] + hazards, 700.0)))
         return out
 
+    def covariate_table(self) -> "pd.DataFrame":
+        """The covariates' coefficients as (covariate, task, value)."""
+        from bpiree_dist.reports.tables import covariate_table
+
+        return covariate_table(self)
+
     def _classes(self) -> Array:
         if self.classes is None:
             raise InputError(
@@ -109,6 +120,7 @@ def linear_predictor(
     check_names: bool = True,
     *,
     offset: Any = None,
+    covariates: Any = None,
 ) -> Floats:
     """An (n, tasks) array, with the tasks of these fits side by side. All are points of one path.
 
@@ -128,6 +140,7 @@ def linear_predictor(
         offset = offset_for(offset, rows_of(table), x.shape[1] // len(fits), fit.task_names, budget).T
     elif fit.settings.get("offset"):
         logger.warning("the model was fitted with an offset, and these predictions have none (offset=0)")
+    terms = covariate_terms(fits, covariates, rows_of(table), budget)
     if swapped.any():  # such a column holds 2 − g, where the fit had g
         intercepts = intercepts + weights.T @ (2.0 * swapped)
         weights = sp.csr_array(sp.diags_array(1.0 - 2.0 * swapped) @ weights)
@@ -144,7 +157,7 @@ def linear_predictor(
         _check_finite(values, row, columns[held], table, fit)
         add_product(out, row, values, weights[held])
     for band in bands(out):
-        out[band] += intercepts
+        out[band] += intercepts if terms is None else intercepts + terms[0][band] @ terms[1]
         if offset is not None:
             out[band] += np.tile(offset[band], len(fits) if offset.shape[1] > 1 else 1)
     return out

@@ -10,6 +10,7 @@ from bpiree_dist.data.inputs import Inputs, load_inputs
 from bpiree_dist.data.inputs.labelled import as_labelled
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.arguments import nonnegative_vector, offset_for, order_of_tasks, real_array
+from bpiree_dist.fitting.covariates import Basis, add_covariates
 from bpiree_dist.fitting.features import find_features
 from bpiree_dist.fitting.groups import find_groups
 from bpiree_dist.fitting.options import Options
@@ -32,6 +33,7 @@ class Prepared:
     options: Options
     memory: int
     inputs: Inputs
+    basis: Basis | None = None
 
 
 def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
@@ -41,7 +43,12 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
     if options.intercept and shipped.joins_rows:
         raise InputError(f"{loss!r} has no intercept, since a constant changes nothing; leave intercept out")
     inputs = load_inputs(
-        A, shipped.table_of(B), memory=memory, match=options.match, drop_missing=options.drop_missing
+        A,
+        shipped.table_of(B),
+        memory=memory,
+        match=options.match,
+        drop_missing=options.drop_missing,
+        covariates=options.covariates,
     )
     q = inputs.matrix.shape[1]
     weights = _row_weights(inputs.for_rows("sample_weight", options.sample_weight), inputs, loss)
@@ -63,12 +70,18 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
         positive=options.positive,
     )
     x0 = None if options.x0 is None else _starting_point(options.x0, inputs, response, options.positive)
-    return with_penalty(Prepared(problem, response, x0, options, memory, inputs), penalty)
+    basis = None
+    if inputs.covariates is not None:
+        problem, basis = add_covariates(problem, inputs.covariates, memory)
+        x0 = None if x0 is None else basis.start(x0, options.x0, options.positive)
+    return with_penalty(Prepared(problem, response, x0, options, memory, inputs, basis), penalty)
 
 
 def with_penalty(prepared: Prepared, penalty: Penalty) -> Prepared:
     _check_penalty(penalty)
-    penalty, groups = find_groups(penalty, prepared.inputs, prepared.problem.penalty_factor)
+    factor, q = prepared.problem.penalty_factor, prepared.problem.n_features
+    penalty, groups = find_groups(penalty, prepared.inputs, None if factor is None else factor[:q])
+    groups = prepared.basis.grouping(groups) if prepared.basis else groups
     return replace(prepared, problem=replace(prepared.problem, penalty=penalty, groups=groups))
 
 

@@ -33,9 +33,9 @@ def solve(
         lam_ratio: λ as a share of λ_max, the least λ at which no penalised entry leaves zero.
         out: a new path to which the result is written, batch by batch as tasks finish. With a
             checkpoint, a file that this same call wrote earlier is kept.
-        **options: loss, intercept, standardize, sample_weight, offset, penalty_factor, positive, x0,
-            match, drop_missing, method, tol, max_sweeps, seed, callback, progress, memory, threads,
-            client, cluster, checkpoint and checkpoint_every; docs/reference.md describes them.
+        **options: loss, intercept, standardize, sample_weight, offset, covariates, penalty_factor,
+            positive, x0, match, drop_missing, method, tol, max_sweeps, seed, callback, progress, memory,
+            threads, client, cluster, checkpoint and checkpoint_every; docs/reference.md describes them.
     """
     if (lam is None) == (lam_ratio is None):
         raise InputError("give either lam or lam_ratio (a share of λ_max), and not both")

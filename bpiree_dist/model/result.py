@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.covariates import Covariate, coefficient_names
 from bpiree_dist.model.sheets import Assembled, parts_of, unassembled
 from bpiree_dist.model.status import Status
 
@@ -63,6 +64,13 @@ class ResultRecord:
     """What the loss keeps of the training rows: under Cox, records of `time` and `log_cumulative_hazard`."""
     loss_name: str | None = None
     """The name of the shipped loss, which says what the predictions mean."""
+    covariates: Sequence[Covariate] | None = None
+    covariate_coefficients: Floats | None = None
+    """(c,) or (c, t), in the order of `covariate_names`."""
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return coefficient_names(self.covariates or ())
 
     @property
     def x(self) -> Floats:

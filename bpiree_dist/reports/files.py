@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bpiree_dist.model.covariates import Covariate
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.path import CrossValidationRecord, PathRecord
 from bpiree_dist.model.result import ColumnMeans, ResultRecord, Sweep
@@ -91,6 +92,8 @@ class ResultWriter:
             "impute": result.impute,
             "means": self._once(result.means, self._means),
             "loss_name": result.loss_name,
+            "covariates": self._once(result.covariates, self._archive.put_json),
+            "covariate_coefficients": self._number(result.covariate_coefficients),
             "baseline": self._once(result.baseline, self._archive.put_array),
         }
 
@@ -168,6 +171,7 @@ def _result_reader(
     latest: dict[Any, Any] = {}
     names = cache(lambda name: name and archive.json(name))
     history = cache(lambda name: [Sweep(*row) for row in archive.array(name).tolist()])
+    covariates = cache(lambda name: name and [Covariate(*each) for each in archive.json(name)])
     alleles = cache(lambda name: name and np.array(archive.json(name), dtype=object))
 
     @cache
@@ -209,6 +213,8 @@ def _result_reader(
             impute=record.get("impute"),
             means=means(record["means"]) if record.get("means") else None,
             loss_name=record.get("loss_name"),
+            covariates=covariates(record.get("covariates")),
+            covariate_coefficients=number(record.get("covariate_coefficients")),
             baseline=archive.array(record["baseline"]) if record.get("baseline") else None,
         )
 
