@@ -36,12 +36,16 @@ def cv(
     groups: Annotated[str | None, Flag("One label a row; a group stays in one fold.", "FILE")] = None,
     rule: Annotated[str, Flag("min, or 1se for the largest λ within one standard error.", "NAME")] = "min",
     per_task: Annotated[bool, Flag("Choose λ for each task on its own.")] = False,
+    score: Annotated[
+        str | None, Flag("auc, r2, accuracy or, under cox, concordance (the held-out loss).", "NAME")
+    ] = None,
+    patience: Annotated[int | None, Flag("End once so many values of λ have not improved the score.")] = None,
     grid: Grid,
     fitting: Fitting,
 ) -> None:
     """Choose λ by cross-validation."""
     choice = {"folds": folds, "groups": groups, "rule": rule, "per_task": per_task}
-    _run(bp.cross_validate, a, b, fitting, **choice, **grid.given())
+    _run(bp.cross_validate, a, b, fitting, **choice, score=score, patience=patience, **grid.given())
 
 
 def _run(*arguments: Any, **keywords: Any) -> None:

@@ -33,7 +33,10 @@ def fold_weights(prepared: Prepared, folds: Any, groups: Any) -> tuple[Floats, F
     if not training:
         raise InputError("folds holds no split")
     stacked = np.array(training)
-    if prepared.response.classes is not None:
+    if prepared.response.strata is not None:
+        for fold, own in enumerate(stacked):
+            prepared.response.check_fold(own, fold)
+    elif prepared.response.classes is not None:
         _check_classes(prepared, stacked)
     return stacked * (weights.sum() / stacked.sum(axis=1, keepdims=True)), np.array(held_out)
 
@@ -44,14 +47,13 @@ def _splits(prepared: Prepared, folds: Any, groups: Any, weights: Floats) -> lis
         rows, count = np.flatnonzero(weights), check_count("folds", folds, at_least=2)
         if count > len(rows):
             raise InputError(f"folds={count} is more than the number of rows, n_samples={len(rows)}")
-        splitter = _default_splitter(
-            count, groups is not None, response.classes is not None, prepared.options.seed
-        )
+        stratified = response.classes is not None or response.strata is not None
+        splitter = _default_splitter(count, groups is not None, stratified, prepared.options.seed)
         kept_groups = None if groups is None else np.asarray(groups)[rows]
         if kept_groups is not None and count > (distinct := len(set(kept_groups.tolist()))):
             raise InputError(f"folds={count} is more than the number of groups, {distinct}")
         strata = _strata(prepared)[rows]
-        if response.classes is not None and np.bincount(strata).max() < count:  # too few to stratify
+        if stratified and np.bincount(strata).max() < count:  # too few to stratify
             splitter = _default_splitter(count, groups is not None, False, prepared.options.seed)
         with warnings.catch_warnings():  # a class need not be in every test set
             warnings.filterwarnings("ignore", "The least populated class")
@@ -88,6 +90,8 @@ def _split(splitter: Any, strata: Array, groups: Any) -> list[tuple[Indices, Ind
 def _strata(prepared: Prepared) -> Array:
     """What a splitter sees as y: the first response, or with classes, the rarest class that a row is in."""
     response, n = prepared.response, prepared.response.matrix.shape[0]
+    if response.strata is not None:
+        return response.strata
     if response.classes is None:
         return response.tasks(0, 1)[0]
     if response.n_tasks == 1:

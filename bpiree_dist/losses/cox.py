@@ -117,7 +117,7 @@ class Cox(ShippedLoss, name="cox"):
         distinct = np.unique(sets.first)[::-1]
         hazards = sets.log_hazards(sets.log_risks(z[0].take(sets.order))[0])[distinct] + np.log(sets.scale)
         times = b[0, sets.order[sets.events[distinct]]]
-        return np.rec.fromarrays([times, hazards], names="time,log_cumulative_hazard")
+        return np.rec.fromarrays([times, hazards], [("time", float), ("log_cumulative_hazard", float)])
 
     @property
     def scores(self) -> dict[str, Score]:
@@ -134,7 +134,7 @@ class Cox(ShippedLoss, name="cox"):
         if (sets := known.get(key)) is None:
             if len(known) * len(weights) > 1 << 21 and len(known) > 2:
                 known.clear()
-            sets = known[key] = _RiskSets(*b, weights, self.ties == "efron")
+            sets = known[key] = _RiskSets(b[0], b[1], weights, self.ties == "efron")
         return sets
 
 

@@ -27,7 +27,7 @@ class Huber(RobustLoss, name="huber"):
         return np.clip(z - b, -self.delta, self.delta)
 
     def hessian(self, z: Floats, b: Floats) -> Floats:
-        return (np.abs(z - b) <= self.delta) * 1.0
+        return (np.abs(z - b) <= self.delta).astype(np.float64)
 
     def curvature_floor(self, z: Floats, b: Floats, weights: Floats) -> Floats:
         return np.maximum(1.0 - np.abs(z - b) / self.delta, 0.0) * weights
