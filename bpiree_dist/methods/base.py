@@ -46,6 +46,8 @@ class Fit:
     """In cross-validation, the (folds, t) mean losses on the rows that each fold left out."""
     task_objectives: Floats | None = None
     """Each independent task's part of the objective."""
+    held_out_score: Floats | None = None
+    """Like `held_out_loss`, where the problem has a score."""
 
 
 class Run(ABC):

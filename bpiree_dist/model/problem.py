@@ -120,6 +120,9 @@ class Problem:
         """The sum of its weights, which is the same in all of a task's folds."""
         return float(self._totals[weighting // (self.n_folds + 1)]) if self.gaps else self.total_weight
 
+    def totals(self, weightings: Indices) -> Floats | float:
+        return self._totals[weightings // (self.n_folds + 1)] if self.gaps else self.total_weight
+
     def fold_of(self, weighting: int) -> int:
         return weighting % (self.n_folds + 1)
 
@@ -165,9 +168,6 @@ class Problem:
                     own.loss, whole[:, rows], own.responses[:, rows], weights[rows]
                 )
         return judged
-
-    def held_out_loss(self, fold: int, datafit: Datafit, z: Floats) -> Floats:
-        return self.validate(fold, datafit, z, None)
 
     def factors(self, groups: Indices) -> Floats:
         """Of these groups; without `Groups`, of these columns."""

@@ -81,6 +81,10 @@ class Patience(NamedTuple):
     per_task: bool
     """Whether that must hold of each task, rather than of their mean."""
 
+    @property
+    def reason(self) -> str:
+        return f"the held-out score has not improved for patience={self.count} values of λ"
+
     def length(self, losses: Floats, scores: Floats | None) -> int | None:
         """From (λ, fold, task) arrays: how many values of λ the path keeps, if it ends among these.
 

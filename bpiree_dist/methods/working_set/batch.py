@@ -8,11 +8,14 @@ repeat
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.examine import Probes
 from bpiree_dist.methods.working_set.lam_max import Leader
 from bpiree_dist.methods.working_set.moves import ranked
@@ -20,8 +23,9 @@ from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STALLED, STATUSES, Points
 from bpiree_dist.methods.working_set.refine import Assignment
 from bpiree_dist.methods.working_set.route import Route, Stage
+from bpiree_dist.methods.working_set.scan import Request
 from bpiree_dist.methods.working_set.search import PLAIN, SWAPS
-from bpiree_dist.methods.working_set.workers import Workers
+from bpiree_dist.methods.working_set.workers import Scanning, Workers
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.status import Status
 
@@ -58,27 +62,42 @@ class Batch:
         self._plan, self._workers, self.start, self.stop = plan, workers, start, stop
         problem, each = plan.problem, plan.lanes_each
         self._datafit = plan.response.datafit(problem.loss_of, problem.weights(), start, stop, plan.width)
-        loss, b, offset = self._datafit.loss, self._datafit.responses, self._datafit.offset
+        loss, b = self._datafit.loss, self._datafit.responses
         self.shifts = np.zeros((len(b), plan.width))
         """Taken out of the responses and added to the intercepts, so that a large mean costs no digits."""
         if problem.intercept and loss.of_residual:
             self.shifts = loss.intercept_guess(b, problem.weights(), None)
             b -= self.shifts[:, :, None]
         self.lanes = np.zeros(len(b) * each, LANE)
+        self._weightings = problem.weightings(range(start, stop, plan.width)).ravel()
         self._nulls = np.zeros((len(self.lanes), plan.width))
-        for fold in range(each) if problem.intercept else ():
-            if fold or not loss.of_residual:
-                self._nulls[fold::each] = loss.intercept_guess(b, problem.weights(fold), offset)
-        self.now = Points.at_zero(np.arange(len(self.lanes)), self._nulls.copy())
+        for weighting, own, datafit in self._by_weighting() if problem.intercept else ():
+            if weighting or not loss.of_residual:
+                self._nulls[own] = loss.intercept_guess(datafit.responses, datafit.weights, datafit.offset)
+        self._given = None
+        if problem.score is not None and loss.of_residual:
+            taken = self.shifts[:, :, None]
+            if (offset := plan.response.offset) is not None:
+                taken = taken + (offset[start:stop].reshape(b.shape) if len(offset) > 1 else offset)
+            given = plan.response.tasks(start, stop).reshape(b.shape)
+            self._given = Datafit(loss, given, taken, problem.weights())
+        held_out = np.zeros((len(self.lanes), plan.width * plan.measures))
+        self.now = Points.at_zero(np.arange(len(self.lanes)), self._nulls.copy(), held_out)
         self.candidates = [self.now.support] * len(self.lanes)
         """Each lane's movers and runners-up at its last scan, best first."""
         self.accepted: list[Points] = []
         self.leader = Leader()
 
+    def _by_weighting(self) -> Iterator[tuple[int, Indices, Datafit]]:
+        problem, each = self._plan.problem, self._plan.lanes_each
+        for weighting in sorted(set(self._weightings.tolist())):
+            own = (self._weightings == weighting).nonzero()[0]
+            datafit = self._datafit if problem.gaps is None else self._datafit.take(own // each)
+            yield weighting, own, datafit.under(problem.weights(weighting))
+
     def measure_null_fits(self) -> Probes:
         problem, each, parts = self._plan.problem, self._plan.lanes_each, []
-        for fold in range(each):
-            own, datafit = slice(fold, None, each), self._datafit.under(problem.weights(fold))
+        for weighting, own, datafit in self._by_weighting():
             z = np.broadcast_to(self._nulls[own, :, None], (*self._nulls[own].shape, len(datafit.weights)))
             datafit.loss.probe(z if datafit.offset is None else z + datafit.offset, datafit.responses)
             with np.errstate(over="ignore", invalid="ignore"):
@@ -93,15 +112,17 @@ class Batch:
                 raise InputError("the loss of B underflows; rescale B")
             self.lanes["floor"][own], self.lanes["excess"][own] = datafit.floor, excess
             self.now.table["loss"][own] = self.now.table["objective"][own] = losses
-            self.now.held_out[own] = problem.held_out_loss(fold, datafit, z)
-            parts.append(Probes.at(problem, fold, np.zeros(len(z)), datafit, z))
+            self.now.held_out[own] = problem.validate(
+                weighting, datafit, z, self._given and self._given.take(own // each)
+            )
+            parts.append(Probes.at(problem, weighting, np.zeros(len(z)), datafit, z))
         self.lanes["scale"] = np.where(self.lanes["excess"] > 0, np.sqrt(2.0 * self.lanes["excess"]), 1.0)
         return Probes.join(parts)
 
-    def open(self) -> Opening:
+    def open(self) -> Scanning[Opening]:
         plan, lanes, problem = self._plan, self.lanes, self._plan.problem
         every, probes = np.arange(len(lanes)), self.measure_null_fits()
-        points = self.now.take(every.reshape(-1, plan.lanes_each).T.ravel())
+        points = self.now.take(self._weightings.argsort(kind="stable"))
         if (
             len(plan.free_groups)
             or (
@@ -122,7 +143,7 @@ class Batch:
             lanes["scale"], lanes["excess"] = np.maximum(np.sqrt(2.0 * left), 1e-5 * lanes["scale"]), left
         else:
             exact = False
-        leaders = self._scan(points, probes)[1]
+        leaders = (yield from self._scan(points, probes))[1]
         self.now, self.leader = points.by_lane(), Leader() if exact else leaders[0]
         self.now.table["lam"], self.now.table["wanted"] = (
             max(self.leader.lam, 0.0 if exact else leaders[1].lam),
@@ -139,7 +160,7 @@ class Batch:
             task = self.start + lane // plan.lanes_each * plan.width
             if (start := x0[:, task : task + plan.width].tocsr()).nnz:  # type: ignore[index]
                 own, support = np.array([lane]), np.flatnonzero(np.diff(start.indptr))
-                point = Points.at_zero(own, self.now.intercepts[own])._replace(
+                point = Points.at_zero(own, self.now.intercepts[own], self.now.held_out[own])._replace(
                     support=support, values=start[support].toarray()
                 )
                 point.table["size"], idle[lane] = len(support), False
@@ -156,7 +177,7 @@ class Batch:
     def unfinished(self, count: int) -> Indices:
         return (self.lanes["count"] < count).nonzero()[0]
 
-    def sweep(self, lams: Floats, stops_saturated: bool) -> None:
+    def sweep(self, lams: Floats, stops_saturated: bool) -> Scanning[None]:
         plan, lanes, unfinished = self._plan, self.lanes, self.unfinished(len(lams))
         jobs = []
         for stack in self._stacks(unfinished):
@@ -177,11 +198,11 @@ class Batch:
                 job = job._replace(least_losses=least)
             jobs.append(job)
         points, probes = self._workers.refine(jobs, self._names)
-        movers = self._scan(points, probes)[0]
+        movers = (yield from self._scan(points, probes))[0]
         order = points.table["lane"].argsort(kind="stable")
         self._judge(unfinished, points.take(order), movers[order], lams)
 
-    def abandon(self, lams: Floats, status: Status) -> None:
+    def abandon(self, lams: Floats, status: Status) -> Scanning[None]:
         """Take each unfinished lane's current point as its answer at its next λ, and measure it there."""
         jobs = []
         for stack in self._stacks(self.unfinished(len(lams))):
@@ -190,7 +211,7 @@ class Batch:
                 groups = self._plan.working_set(self.now.take(stack).support, stack[:0], 0, 1)
             jobs.append(self._job(stack, groups, stages, 1.0)._replace(largest_support=-1))
         points, probes = self._workers.refine(jobs, self._names)
-        self._scan(points, probes)
+        yield from self._scan(points, probes)
         points.table["status"][points.table["optimality"] > self._plan.tolerance] = STATUSES.index(status)
         self._accept(points)
 
@@ -205,7 +226,7 @@ class Batch:
         state = self.lanes[lanes]
         keys = np.array(
             [
-                lanes % self._plan.lanes_each,
+                self._weightings[lanes],
                 self.now.table["lam"][lanes],
                 state["count"],
                 state["attempts"],
@@ -225,10 +246,14 @@ class Batch:
             self.lanes[stack[0]],
             self.now.take(stack),
         )
-        fold, size = int(stack[0]) % plan.lanes_each, int(start.table["size"].max())
-        datafit = self._datafit.take(stack // plan.lanes_each).under(problem.weights(fold))
-        if fold and problem.intercept and datafit.loss.quadratic:  # the columns are centred in the fold too
+        weighting, size = int(self._weightings[stack[0]]), int(start.table["size"].max())
+        datafit = self._datafit.take(stack // plan.lanes_each).under(problem.weights(weighting))
+        given = (
+            self._given.take(stack // plan.lanes_each) if self._given and problem.fold_of(weighting) else None
+        )
+        if weighting and problem.intercept and datafit.loss.quadratic:  # the columns are centred likewise
             datafit = datafit.less(self._nulls[stack])
+            given = given and replace(given, offset=given.offset + self._nulls[stack, :, None])
         columns = problem.matrix.shape[1] if groups is None else int(problem.grouping.starts_of(groups)[-1])
         largest = plan.largest_support(size, columns)
         searched = (
@@ -249,7 +274,7 @@ class Batch:
         on_gram = plan.on_gram if groups is None else datafit.loss.quadratic and plan.has_cheap_gram(columns)
         start = start._replace(intercepts=self._nulls[stack]) if datafit.loss.quadratic else start
         return Assignment(
-            fold,
+            weighting,
             groups,
             datafit,
             start,
@@ -258,9 +283,10 @@ class Batch:
             plan.alone or groups is not None,
             largest,
             np.full(len(stack), -np.inf),
+            given,
         )
 
-    def _scan(self, points: Points, probes: Probes | None) -> tuple[Indices, tuple[Leader, Leader]]:
+    def _scan(self, points: Points, probes: Probes | None) -> Scanning[tuple[Indices, tuple[Leader, Leader]]]:
         """Fill in the points' optimality, and renew their lanes' candidates. Also counts their movers."""
         table, plan = points.table, self._plan
         scales = self.lanes["scale"][table["lane"]]
@@ -274,9 +300,10 @@ class Batch:
         # Movers at a lane's earlier points come first, since no later point can be accepted before those.
         later = np.empty(len(table))
         later[rows.argsort(kind="stable")] = counts.cumsum().repeat(counts) - np.arange(len(table))
-        found = self._workers.scan(
-            points, probes, rows, 4.0**later, plan.tolerance * scales, int(intakes.max()), self._names
-        )
+        wishes = rows, 4.0**later, plan.tolerance * scales, int(intakes.max())
+        entries = points.owners, points.support, points.values
+        found = yield Request(plan.position, self.start, probes, plan.shape, *wishes, *entries)
+        self._workers.record_scan(points, self._names)
         table["optimality"] = np.maximum(found.largest, probes.intercept_moves(plan.problem)) / scales
         for lane, best, intake in (
             zip(lanes.tolist(), ranked(found.keys), intakes, strict=True) if found.keys.size else ()

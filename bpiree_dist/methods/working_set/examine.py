@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,9 @@ from bpiree_dist.model.problem import Problem
 
 
 class Probes(NamedTuple):
-    """Points to examine. Those under one fold's weights at one λ should follow one another."""
+    """Points to examine. Those under one weighting at one λ should follow one another."""
 
-    folds: Indices
+    weightings: Indices
     lams: Floats
     residuals: Floats
     """(probes, width, n): the gradient of f in z."""
@@ -30,9 +31,9 @@ class Probes(NamedTuple):
     """These two are there where jumps must be sought on the true loss."""
 
     @classmethod
-    def at(cls, problem: Problem, fold: int, lams: Floats, datafit: Datafit, z: Floats) -> "Probes":
+    def at(cls, problem: Problem, weighting: int, lams: Floats, datafit: Datafit, z: Floats) -> "Probes":
         sought = (datafit, z) if problem.hides_jumps else (None, None)
-        return cls(np.full(len(z), fold), lams, datafit.gradient(z), datafit.curvature(z), *sought)
+        return cls(np.full(len(z), weighting), lams, datafit.gradient(z), datafit.curvature(z), *sought)
 
     @classmethod
     def join(cls, parts: list["Probes"]) -> "Probes":
@@ -44,16 +45,16 @@ class Probes(NamedTuple):
         return cls(*map(np.concatenate, plain), Datafit.join(datafits), np.concatenate(predictions))  # type: ignore[call-arg]
 
     def runs(self, part: slice) -> Iterator[slice]:
-        """Cut a range of probes where the fold, λ or the curvature changes."""
-        folds, lams, curvatures = self.folds[part], self.lams[part], self.curvatures[part]
-        changes = (folds[1:] != folds[:-1]) | (lams[1:] != lams[:-1]) | (curvatures[1:] != curvatures[:-1])
-        edges = [part.start, *(changes.nonzero()[0] + part.start + 1).tolist(), part.start + len(lams)]
-        return map(slice, edges[:-1], edges[1:])
+        """Cut a range of probes where the weighting, λ or the curvature changes."""
+        start = part.start
+        keys = (array[part].tolist() for array in (self.weightings, self.lams, self.curvatures))
+        for _, alike in groupby(zip(*keys, strict=True)):
+            yield slice(start, start := start + len(list(alike)))
 
     def intercept_moves(self, problem: Problem) -> Floats:
         """Infinite where a residual is not finite: a NaN fails every test, and would pass for rest."""
         pulls = np.sqrt(np.square(self.residuals.sum(axis=2)).sum(axis=1))
-        moves = pulls * problem.intercept / np.sqrt(self.curvatures * problem.total_weight)
+        moves = pulls * problem.intercept / np.sqrt(self.curvatures * problem.totals(self.weightings))
         return np.where(pulls < np.inf, moves, np.inf)
 
     def floors(self, problem: Problem) -> Floats:
@@ -69,7 +70,7 @@ class Probes(NamedTuple):
 
     def _datafit(self, problem: Problem, probe: int) -> Datafit:
         assert self.datafit is not None
-        return self.datafit.take(probe).under(problem.weights(int(self.folds[probe])))
+        return self.datafit.take(probe).under(problem.weights(int(self.weightings[probe])))
 
     def _z(self, probe: int) -> Floats:
         assert self.predictions is not None

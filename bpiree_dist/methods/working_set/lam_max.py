@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.methods.working_set.columns import Columns
+from bpiree_dist.methods.working_set.examine import Probes
 from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.jumps import Standing, find_jumps
-from bpiree_dist.methods.working_set.quadratic.problem import Term
+from bpiree_dist.methods.working_set.quadratic.problem import Term, block_sizes
 from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.problem import Problem
 from bpiree_dist.penalties.compiled import CompiledPenalty
 
 
@@ -22,7 +24,47 @@ class Leader(NamedTuple):
     """Its factor, over its curvature."""
 
 
-def raise_leader(
+def seek_leader(
+    leader: Leader,
+    ranks: bool,
+    problem: Problem,
+    shape: Shape,
+    columns: Columns,
+    probes: Probes,
+    run: slice,
+    x: Floats,
+    gradient: Floats,
+    sums: Floats | None,
+) -> tuple[Leader, Floats]:
+    """What `examine` is to later scans, this is to the first: it raises the leader, and scores the groups.
+
+    Under a nonconvex penalty they are scored by the threshold of ℓ0.5. Without `ranks`, scores are not used.
+    """
+    frame, penalty, loss = columns.frame, problem.compiled_penalty, problem.loss_of
+    useful = np.minimum(gradient, 0.0) if problem.positive else gradient
+    by_block = block_sizes(shape.by_block(useful), frame.starts)
+    pulls = by_block.max(axis=1) if by_block.shape[1] > 1 else by_block[:, 0]
+    curvature = probes.curvatures[run.start] * frame.norm
+    if loss.curvature is None and problem.hides_jumps:  # the true loss decides, and needs a start from below
+        curvature = curvature * 30.0
+    leader = _raise_leader(leader, penalty, pulls.max(axis=0), curvature, frame.factor)
+    if not ranks and sums is None:
+        return leader, pulls
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach = 1.0 / (frame.factor if penalty.convex else np.cbrt(frame.factor**2 * frame.norm))
+    reach[~np.isfinite(reach)] = 0.0
+    sets_grid = problem.fold_of(int(probes.weightings[run.start])) == 0
+    if sums is not None and sets_grid and loss.convex and reach.any():
+        intercept = problem.intercept and not loss.quadratic
+        for k in range(len(x)):
+            at = probes.standing(problem, run.start + k, x[k], gradient[k], sums[:, k])
+            likeliest = int((by_block[k] * reach).argmax())
+            lam = _raise_to_true_loss(leader.lam, penalty, columns, shape, at, intercept, likeliest)
+            leader = leader._replace(lam=lam)
+    return leader, pulls * reach
+
+
+def _raise_leader(
     leader: Leader, penalty: CompiledPenalty, pulls: Floats, curvature: Floats, factor: Floats
 ) -> Leader:
     """Among blocks with these gradients, by the quadratic with this curvature."""
@@ -38,7 +80,7 @@ def raise_leader(
     return leader
 
 
-def raise_to_true_loss(
+def _raise_to_true_loss(
     lam: float,
     penalty: CompiledPenalty,
     columns: Columns,

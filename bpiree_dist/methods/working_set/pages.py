@@ -39,7 +39,7 @@ class Page(NamedTuple):
     intercepts: Kept
     """(λ, tasks); (λ, 0) in a model without them."""
     held_out: Kept
-    """(λ, folds, tasks)."""
+    """(λ, folds, tasks): the losses; any scores follow them along the axis of the folds."""
     sheet: Sheet
 
     def kept(self, spill: Spill) -> "Page":
@@ -91,7 +91,8 @@ def write_page(plan: Plan, batch: Batch, length: int) -> Page:
     if plan.problem.n_covariates:
         points = points.copy()
         points["size"] = fitted.sizes_before(plan.problem.n_features).reshape(length, -1)
-    held_out = whole.held_out[folds].swapaxes(1, 2).reshape(length, each - 1, batch.shifts.size)
+    held_out = whole.held_out[folds].reshape(*folds.shape, plan.measures, plan.width).transpose(0, 3, 2, 1, 4)
+    held_out = held_out.reshape(length, plan.measures * (each - 1), batch.shifts.size)
     least = (batch.lanes["floor"] + SATURATED * batch.lanes["excess"])[::each]
     intercepts = fitted.intercepts.reshape(length, -1) + batch.shifts.ravel()
     return Page(
@@ -129,32 +130,38 @@ def penalty_of_zero(plan: Plan, lam: float) -> float:
     return level * float(problem.factors(np.arange(problem.grouping.count)).sum()) * copies
 
 
+def held_out(plan: Plan, legs: Sequence[tuple[Sequence[Page], int]]) -> tuple[Floats, Floats | None]:
+    """The (λ, folds, tasks) losses and scores, from the pages and the length of each leg."""
+    parts = [_side_by_side([page.held_out for page in pages], length) for pages, length in legs]
+    both, folds = parts[0] if len(parts) == 1 else np.concatenate(parts), plan.problem.n_folds
+    return both[:, :folds], None if plan.problem.score is None else both[:, folds:]
+
+
+def _side_by_side(tables: Sequence[Kept], length: int) -> Floats:
+    edges = [0, *accumulate(table.shape[-1] for table in tables)]
+    whole = np.empty((length, *tables[0].shape[1:-1], edges[-1]))
+    for table, (start, stop) in zip(tables, pairwise(edges), strict=True):
+        whole[..., start:stop] = table[:length]
+    return whole
+
+
 def read_fits(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Fit]:
     problem, length, constant = plan.problem, len(lams), penalty_of_zero(plan, 1.0)
-
-    def side_by_side(tables: Sequence[Kept]) -> Floats:
-        edges = [0, *accumulate(table.shape[-1] for table in tables)]
-        whole = np.empty((length, *tables[0].shape[1:-1], edges[-1]))
-        for table, (start, stop) in zip(tables, pairwise(edges), strict=True):
-            whole[..., start:stop] = table[:length]
-        return whole
 
     summaries = np.stack([page.summary[:length] for page in pages], axis=1)
     totals = (summaries["objective"].sum(axis=1) + lams * constant).tolist()
     optimality, status = (summaries[name].max(axis=1).tolist() for name in ("optimality", "status"))
     intercepts = np.zeros((length, plan.response.n_tasks))  # takes no memory until it is written to
     if problem.intercept:
-        intercepts = side_by_side([page.intercepts for page in pages])
-    scores: list[Any] = [None] * length
-    objectives = scores
+        intercepts = _side_by_side([page.intercepts for page in pages], length)
+    of_folds: list[tuple[Any, ...]] = [()] * length
     if problem.n_folds:
-        parts = side_by_side([page.objectives for page in pages])
+        parts = _side_by_side([page.objectives for page in pages], length)
         parts += lams[:, None] * (constant / parts.shape[1])
-        scores, objectives = list(side_by_side([page.held_out for page in pages])), list(parts)
+        losses, scores = held_out(plan, [(pages, length)])
+        of_folds = [(losses[k], parts[k], None if scores is None else scores[k]) for k in range(length)]
     xs = x_at_each([page.sheet for page in pages], length, problem.matrix.shape[1])
     return [
-        Fit(
-            xs[k], intercepts[k], lam, totals[k], STATUSES[status[k]], optimality[k], scores[k], objectives[k]
-        )
+        Fit(xs[k], intercepts[k], lam, totals[k], STATUSES[status[k]], optimality[k], *of_folds[k])
         for k, lam in enumerate(lams.tolist())
     ]

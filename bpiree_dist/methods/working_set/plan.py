@@ -59,6 +59,12 @@ class Plan:
         )
         self.free_groups = np.empty(0, np.int64) if factor is None else np.flatnonzero(factor == 0)
         self.lanes_each = problem.n_folds + 1
+        self.measures = 1 if problem.score is None else 2
+        """Of each task on held-out rows: the loss, and any score."""
+        penalties = [penalty for penalty, _ in problem.penalties or [(problem.penalty, None)]]
+        self.position = [penalty is problem.penalty for penalty in penalties].index(True)
+        """Among the penalties whose runs share the budget."""
+        self._runs = len(penalties)
         self._size_working_sets(intake)
         self._size_batches()
 
@@ -71,12 +77,15 @@ class Plan:
         # Under a loss whose curvature fades, scans seldom find a mover, so the first working set must serve.
         self.generous = problem.hides_jumps and self.effort > PLAIN
         self._intake = intake or max(usual * (4 if self.generous else 1) * problem.grouping.count // q, 16)
-        gram, uses = n * q * q / 2, lanes * math.sqrt(len(self.goal.lams))
-        pays = gram < _CHEAP_GRAM + (lanes - 1) * _LANE_OVERHEAD or (n >= 4 * q and q <= 300 * uses)
+        users = max(1, lanes // problem.n_patterns)  # of each Gram matrix
+        gram, uses = n * q * q / 2, users * math.sqrt(len(self.goal.lams))
+        pays = gram < _CHEAP_GRAM + (users - 1) * _LANE_OVERHEAD or (n >= 4 * q and q <= 300 * uses)
+        weightings = problem.n_patterns * self.lanes_each
         held = 0 if problem.matrix.resident() else problem.matrix.nbytes
-        room = runtime.memory // 8 + runtime.slot_memory // 2
+        held += 64 * q * (weightings - self.lanes_each)  # the columns' frames under gaps
+        room = (runtime.memory // 8 + runtime.slot_memory // 2) // (self._runs if problem.groups else 1)
         self.on_gram = intake is None and problem.loss_of.quadratic and pays
-        self.on_gram = self.on_gram and held + 8 * q * q * (self.lanes_each + 1) <= room
+        self.on_gram = self.on_gram and held + 8 * q * q * (weightings + 1) <= room
         self.takes_all = self.on_gram or (
             intake is None and held <= room and (n * q <= _SMALL or q <= 2 * self._intake)
         )
@@ -87,18 +96,21 @@ class Plan:
         problem, goal, runtime = self.problem, self.goal, self.runtime
         (n, q), t = problem.matrix.shape, self.response.n_tasks
         point_bytes = _COPIES * 8 * n * self.width * self.lanes_each
-        room = runtime.memory // 4
-        if (needed := max(4 * point_bytes, self.memory_for_answer(len(goal.lams)))) > runtime.memory:
-            held = (
-                f"the residuals that must be worked on together ({self.width * self.lanes_each} of {n} rows)"
-            )
-            if needed > 4 * point_bytes:
+        room = runtime.memory // 4 // self._runs
+        if (
+            needed := max(4 * point_bytes * self._runs, self.memory_for_answer(len(goal.lams)))
+        ) > runtime.memory:
+            together = self.width * self.lanes_each * self._runs
+            held = f"the residuals that must be worked on together ({together} of {n} rows)"
+            if needed > 4 * point_bytes * self._runs:
                 held = f"the intercepts and held-out losses of {t} tasks at {len(goal.lams)} values of λ"
             raise InputError(
                 f"memory={format_bytes(runtime.memory)} cannot hold {held}; "
                 f"{format_bytes(needed, round_up=True)} would do"
             )
         self.lookahead = min(len(goal.lams), _MOST_PROBES, room // point_bytes)
+        if self.takes_all and goal.patience:  # a sweep is cheap, and what lies beyond the end is wasted
+            self.lookahead = min(self.lookahead, max(goal.patience.count, 10))
         if self.takes_all:
             self.lookahead = max(1, min(self.lookahead, runtime.slot_memory // (64 * q * self.width)))
         self.stack = max(1, _STACK_BYTES // (8 * q * self.width)) if self.on_gram else 1
@@ -123,7 +135,8 @@ class Plan:
     def memory_for_answer(self, n_lams: int) -> int:
         """The least budget for what is kept of each task at each λ. X itself can lie on disk."""
         folds = self.problem.n_folds
-        size = 8 * n_lams * self.response.n_tasks * (self.problem.intercept + bool(folds) + 3 * folds)
+        each = self.problem.intercept + bool(folds) + 3 * folds * self.measures
+        size = 8 * n_lams * self.response.n_tasks * each * self._runs
         return 2 * size if size > NEGLIGIBLE else 0
 
     def has_cheap_gram(self, columns: int) -> bool:

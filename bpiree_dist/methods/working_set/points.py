@@ -38,17 +38,17 @@ class Points(NamedTuple):
     intercepts: Floats
     """(points, width)."""
     held_out: Floats
-    """(points, width): a fold's mean loss on the rows that it left out."""
+    """What `Problem.validate` gives."""
     support: Indices
     """Each point's nonzero columns, one point after another."""
     values: Floats
     """(len(support), width)."""
 
     @classmethod
-    def at_zero(cls, lanes: Indices, intercepts: Floats) -> "Points":
+    def at_zero(cls, lanes: Indices, intercepts: Floats, held_out: Floats) -> "Points":
         table = np.zeros(len(lanes), POINT)
         table["lane"], table["optimality"] = lanes, np.inf
-        return cls(table, intercepts, np.zeros(intercepts.shape), lanes[:0], intercepts[:0])
+        return cls(table, intercepts, held_out, lanes[:0], intercepts[:0])
 
     @classmethod
     def join(cls, parts: Sequence["Points"]) -> "Points":

@@ -27,7 +27,7 @@ COLUMNS_SHARE = 0.75  # of a job's memory, the most that holds columns; Gram mat
 class Assignment(NamedTuple):
     """Take some lanes from `start` along a route, moving only the working set."""
 
-    fold: int
+    weighting: int
     groups: Indices | None
     """The working set, ascending. None is all of A, and then the points are examined here, with no scan."""
     datafit: Datafit
@@ -41,6 +41,8 @@ class Assignment(NamedTuple):
     """A working set that has given this many columns no longer stands for A, so the route ends there."""
     least_losses: Floats
     """Below these the fits are saturated, and the route ends."""
+    given: Datafit | None = None
+    """See `Problem.validate`."""
 
 
 class Refined(NamedTuple):
@@ -77,7 +79,7 @@ def refine(workspace: Workspace, shape: Shape, jobs: Sequence[Assignment]) -> tu
         groups = np.arange(grouping.count) if job.groups is None else job.groups
         own_shape = shape._replace(room=shape.room - (held if job.groups is None or shelf.block else room))
         if problem.intercept and not job.datafit.loss.quadratic:  # under least squares, centring fits it
-            columns = columns.with_intercept(problem.total_weight)
+            columns = columns.with_intercept(problem.total_of(job.weighting))
         solver: Solver
         if job.on_gram:
             solver = LeastSquares(columns, job.datafit, own_shape, gram, job.alone)
@@ -95,7 +97,7 @@ def _all_of_a(workspace: Workspace, job: Assignment, room: int) -> tuple[Columns
         if "shelf" not in cache:
             cache["shelf"] = Shelf(problem.matrix, np.arange(problem.matrix.shape[1]), 1 << 62)
             bytes_read = cache["shelf"].bytes_read
-        for fold in {0, job.fold} if job.on_gram and job.fold else {job.fold}:
+        for fold in {0, job.weighting} if job.on_gram and job.weighting else {job.weighting}:
             if ("columns", fold) not in cache:
                 groups, weights = np.arange(problem.grouping.count), problem.weights(fold)
                 columns = Columns.measure(problem, cache["shelf"], groups, weights, workspace.parallel)
@@ -103,7 +105,7 @@ def _all_of_a(workspace: Workspace, job: Assignment, room: int) -> tuple[Columns
                     columns,
                     _fold_gram(workspace, columns, fold) if job.on_gram else None,
                 )
-    return *cache["columns", job.fold], bytes_read
+    return *cache["columns", job.weighting], bytes_read
 
 
 def _fold_gram(workspace: Workspace, columns: Columns, fold: int) -> Floats:
@@ -115,7 +117,7 @@ def _fold_gram(workspace: Workspace, columns: Columns, fold: int) -> Floats:
     whole, whole_gram = workspace.cache["columns", 0]
     gram = gram_of(whole, problem.weights() * (weights == 0))
     shift = (columns.frame.centre - whole.frame.centre) * whole.frame.unit
-    gram[:] = ratios[0] * (whole_gram - gram) - problem.total_weight * np.outer(shift, shift)
+    gram[:] = ratios[0] * (whole_gram - gram) - problem.total_of(fold) * np.outer(shift, shift)
     if ((gram.diagonal() < 1e-3 * whole_gram.diagonal()) & (columns.frame.unit > 0)).any():
         return gram_of(columns, weights)
     scales = columns.frame.unit / np.where(whole.frame.unit > 0, whole.frame.unit, np.inf)
@@ -158,10 +160,11 @@ def _refine(workspace: Workspace, solver: Solver, groups: Indices, job: Assignme
     intercepts = x[:, :, 0].copy() if lead else np.tile(start.intercepts, (len(xs), 1))
     if problem.intercept:
         intercepts -= x @ (frame.centre * frame.unit)
-    points = Points(table, intercepts, problem.held_out_loss(job.fold, datafit, z), ids[position], values)
+    held_out = problem.validate(job.weighting, datafit, z, job.given)
+    points = Points(table, intercepts, held_out, ids[position], values)
     probes = Probes.at(
         problem,
-        job.fold,
+        job.weighting,
         lams,
         datafit
         if len(datafit.responses) == len(z) or not problem.hides_jumps

@@ -1,16 +1,16 @@
 """A run of the default method: one batch of tasks after another, down a grid of λ that may be extended."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.methods.base import Fit, Report, Run, Snapshot
-from bpiree_dist.methods.working_set import pages, saving
+from bpiree_dist.methods.working_set import lockstep, pages, saving
 from bpiree_dist.methods.working_set.batch import Batch, Opening
 from bpiree_dist.methods.working_set.lam_max import Leader
 from bpiree_dist.methods.working_set.plan import Plan
-from bpiree_dist.methods.working_set.workers import Workers
+from bpiree_dist.methods.working_set.workers import Scanning, Workers
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.status import Status
@@ -44,20 +44,27 @@ class WorkingSetRun(Run):
         self._workers.bytes_read = count
 
     def advance(self) -> Iterator[Report]:
+        return (report for _, report in self.advance_with([]))
+
+    def advance_with(self, others: Sequence["WorkingSetRun"]) -> Iterator[tuple[int, Report]]:
+        """The runs of other penalties share this one's scans. Reports come with their run's position."""
+        return lockstep.together([run._work() for run in (self, *others)], self._workers)
+
+    def _work(self) -> lockstep.Work:
         limit = self._plan.goal.max_sweeps or DEFAULT_MAX_SWEEPS
         while self._tasks_done < self._n_tasks:
             stage = "start" if self._batch is None else "descend"
             if self._batch is None:
-                self._batch = self._open_batch()
+                self._batch = yield from self._open_batch()
             elif self._batch_sweeps < limit:
-                self._batch.sweep(self._lams, self._stops_saturated)
+                yield from self._batch.sweep(self._lams, self._stops_saturated)
                 self._batch_sweeps += 1
                 self.sweeps += 1
             elif self._batch.stop == self._n_tasks:
                 self._ended_by = Status.MAX_SWEEPS  # left as it is, so that a checkpoint can go on from here
                 return
             else:
-                self._abandon(self._batch, Status.MAX_SWEEPS)
+                yield from self._abandon(self._batch, Status.MAX_SWEEPS)
             yield self._report(stage, self._batch)
 
     def extend(self, wants_more: Callable[[list[Fit]], bool]) -> bool:
@@ -81,10 +88,13 @@ class WorkingSetRun(Run):
         return True
 
     def find_leader(self) -> Leader:
+        return lockstep.alone(self._open_all(), self._workers)
+
+    def _open_all(self) -> Scanning[Leader]:
         """Open every batch, to find the first block of all to enter."""
         leader = Leader()
         for start in range(0, self._n_tasks, self._plan.batch_size):
-            opening = self._new_batch(start).open()
+            opening = yield from self._new_batch(start).open()
             leader, self.sweeps = max(leader, opening.leader), self.sweeps + 1
             if self._plan.keeps_openings or self._plan.batch_size >= self._n_tasks:
                 self._opened[start] = opening
@@ -117,22 +127,22 @@ class WorkingSetRun(Run):
         if leader.lam == 0.0 and len(shares) > 1:
             self._lams, self.early_stop = self._lams[:1], "λ_max is 0: no penalised entry enters at any λ"
 
-    def _open_batch(self) -> Batch:
+    def _open_batch(self) -> Scanning[Batch]:
         if not len(self._lams):
-            self._set_lams(self.find_leader())
+            self._set_lams((yield from self._open_all()))
         batch, self._batch_sweeps = self._new_batch(self._tasks_done), 1
         if opening := self._opened.pop(batch.start, None):
             batch.now, batch.lanes, batch.candidates, batch.leader = opening
         else:
-            batch.open()
+            yield from batch.open()
             self.sweeps += 1
         self.lam_max = max(self.lam_max or 0.0, batch.leader.lam)
         batch.begin(self._lams)
         return batch
 
-    def _abandon(self, batch: Batch, status: Status) -> None:
+    def _abandon(self, batch: Batch, status: Status) -> Scanning[None]:
         self._shorten(int(batch.lanes["count"].min()) + 1, status.message)
-        batch.abandon(self._lams, status)
+        yield from batch.abandon(self._lams, status)
 
     def _report(self, stage: str, batch: Batch) -> Report:
         """Also ends the path early, and closes the batch, where the last sweep calls for that."""
@@ -159,6 +169,11 @@ class WorkingSetRun(Run):
         whole = sum(page.sheet.tasks for page in judged) == self._n_tasks
         if end := pages.early_end(self._plan, judged, length, self._stops_saturated and whole):
             self._shorten(*end)
+        if whole and (patience := self._plan.goal.patience):
+            earlier = [(own, len(lams)) for lams, own in self._earlier_legs]
+            legs = [*earlier, (judged, min(length, len(self._lams)))]
+            if kept := patience.length(*pages.held_out(self._plan, legs)):
+                self._shorten(kept - sum(count for _, count in earlier), patience.reason)
 
     def _shorten(self, length: int, reason: str) -> None:
         if max(length, 1) < len(self._lams):
@@ -177,9 +192,9 @@ class WorkingSetRun(Run):
 
     def fits(self) -> list[Fit]:
         while self._tasks_done < self._n_tasks:
-            batch = self._batch or self._open_batch()
+            batch = self._batch or lockstep.alone(self._open_batch(), self._workers)
             if len(batch.unfinished(len(self._lams))):
-                self._abandon(batch, self._ended_by)
+                lockstep.alone(self._abandon(batch, self._ended_by), self._workers)
             self._close(batch)
         if len(self._pages) > 1:
             self._end_early(self._pages, len(self._lams))

@@ -1,20 +1,26 @@
 """Share scans and refinements among the workers."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Generator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from bpiree_dist.methods.working_set.examine import Probes
+from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import Points
-from bpiree_dist.methods.working_set.refine import Assignment, refine
+from bpiree_dist.methods.working_set.refine import Assignment, Refined, refine
+from bpiree_dist.methods.working_set.rivals import under_penalty
 from bpiree_dist.methods.working_set.scan import Findings, Request, merge, scan
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Indices
+from bpiree_dist.runtime.base import Workspace
 
 _WORTH_SHARING = 1 << 24  # with fewer bytes of arithmetic, a second thread costs more than it saves
 _COLUMN_BYTES = 64  # testing and ranking a column costs as much as multiplying this many
 
+Value = TypeVar("Value")
+Scanning = Generator[Request, Findings, Value]
+"""Work that yields a request wherever it needs a scan, and is sent the findings."""
 Names = Callable[[int], tuple[int, int]]
 """Gives a lane's task and fold."""
 
@@ -44,9 +50,8 @@ class Workers:
         slots, matrix = self._runtime.slots, self._plan.problem.matrix
         count = min(len(jobs), slots * (1 if slots == 1 or len(jobs) < 8 * slots else 4))
         shares = [jobs[k * len(jobs) // count : (k + 1) * len(jobs) // count] for k in range(count)]
-        answers = self._runtime.map(
-            refine, self._plan.shape._replace(room=self._plan.job_memory(count)), shares
-        )
+        shape = self._plan.shape._replace(room=self._plan.job_memory(count))
+        answers = self._runtime.map(_refine, (self._plan.position, shape), shares)
         replies = [reply for answer in answers for reply in answer[0]]
         self.bytes_read += sum(answer[1] for answer in answers)
         points = Points.join([reply.points for reply in replies])
@@ -55,37 +60,32 @@ class Workers:
             self.steps.append(Step("refine", *names(int(job.start.table["lane"][0])), groups, reply.stepped))  # type: ignore[union-attr]
         if jobs[0].groups is None:
             self.bytes_read += matrix.nbytes
-            self._record_scan(points, names)
+            self.record_scan(points, names)
             return points, None
         return points, Probes.join([reply.probes for reply in replies if reply.probes])
 
-    def scan(
-        self,
-        points: Points,
-        probes: Probes,
-        rows: Indices,
-        urgency: Floats,
-        tolerances: Floats,
-        intake: int,
-        names: Names,
-    ) -> Findings:
+    def scan(self, requests: Sequence[Request]) -> list[Findings]:
+        """One pass over A serves them all."""
+        if not requests:
+            return []
         matrix, slots = self._plan.problem.matrix, self._runtime.slots
-        entries = points.owners, points.support, points.values
-        request = Request(probes, self._plan.shape, rows, urgency, tolerances, intake, *entries)
+        residuals = sum(request.probes.residuals[:, :, 0].size for request in requests)
         reading = matrix.nbytes // (1 if matrix.location else 4)  # an array needs no mapping and no checksum
-        work = (
-            reading + matrix.nbytes * (probes.residuals[:, :, 0].size // 4) + _COLUMN_BYTES * matrix.shape[1]
-        )
+        work = reading + matrix.nbytes * (residuals // 4) + _COLUMN_BYTES * matrix.shape[1]
         # A long scan is cut finer, so that a worker that is slow, lost or late costs less of it.
-        count = (
-            slots * (4 if slots > 1 and matrix.nbytes > slots << 30 else 1) if work > _WORTH_SHARING else 1
-        )
+        is_long = slots > 1 and matrix.nbytes > slots << 30
+        count = 1 if work <= _WORTH_SHARING else 4 * slots if is_long else slots
         spans, homes = self._runtime.spans(matrix.n_blocks, count)
-        found = self._runtime.reduce(scan, request, spans, merge, homes)
-        self.bytes_read += found.bytes_read
-        self._record_scan(points, names)
+        found, bytes_read = self._runtime.reduce(scan, requests, spans, merge, homes)
+        self.bytes_read += bytes_read
         return found
 
-    def _record_scan(self, points: Points, names: Names) -> None:
+    def record_scan(self, points: Points, names: Names) -> None:
         if self.steps is not None:
             self.steps += [Step("scan", *names(lane)) for lane in np.unique(points.table["lane"]).tolist()]
+
+
+def _refine(
+    workspace: Workspace, shared: tuple[int, Shape], jobs: Sequence[Assignment]
+) -> tuple[list[Refined], int]:
+    return refine(under_penalty(workspace, shared[0]), shared[1], jobs)
