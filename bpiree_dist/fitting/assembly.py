@@ -10,7 +10,7 @@ from bpiree_dist.fitting.covariates import split_covariates
 from bpiree_dist.fitting.outcomes import Path, Result
 from bpiree_dist.fitting.prediction import training_means
 from bpiree_dist.fitting.preparation import Prepared
-from bpiree_dist.methods.base import Fit, Method, Run
+from bpiree_dist.methods.base import Method, Run, Solution
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.result import Sweep
 from bpiree_dist.model.sheets import parts_of, unassembled
@@ -20,7 +20,7 @@ def as_path(
     prepared: Prepared,
     method: Method,
     run: Run,
-    fits: list[Fit],
+    fits: list[Solution],
     history: list[Sweep],
     features: dict[str, Any],
 ) -> Path:
@@ -70,13 +70,13 @@ def as_path(
     return Path(results, passes, run.early_stop)
 
 
-def _intercept(prepared: Prepared, fit: Fit) -> float | Floats:
+def _intercept(prepared: Prepared, fit: Solution) -> float | Floats:
     if prepared.problem.loss_of.joins_tasks:  # only their differences matter
         return fit.intercept - fit.intercept.mean()
     return float(fit.intercept[0]) if prepared.response.is_vector else fit.intercept
 
 
-def _baselines(prepared: Prepared, fits: list[Fit]) -> tuple[list[Any], int]:
+def _baselines(prepared: Prepared, fits: list[Solution]) -> tuple[list[Any], int]:
     """What the loss keeps of the training rows at each fit, and the bytes of A that this read."""
     problem, matrix = prepared.problem, prepared.problem.matrix
     if problem.loss_of.baseline is None:

@@ -16,7 +16,7 @@ from bpiree_dist.fitting.options import parse_options
 from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
 from bpiree_dist.fitting.path import path_goal
 from bpiree_dist.fitting.preparation import prepare
-from bpiree_dist.methods.base import Fit
+from bpiree_dist.methods.base import Solution
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.path import standard_error
 from bpiree_dist.penalties import Penalty, Rows
@@ -63,58 +63,60 @@ def cross_validate(
     problem = replace(prepared.problem, fold_weights=training, held_out=held_out)
     wants_more = partial(_may_improve, per_task=per_task) if lams is None else None
     with delivery:
-        path, fits = drive(replace(prepared, problem=problem), goal, delivery, wants_more)
-        delivery.finish(outcome := _judge(path, fits, rule, per_task and not prepared.response.is_vector))
+        path, solutions = drive(replace(prepared, problem=problem), goal, delivery, wants_more)
+        delivery.finish(
+            outcome := _judge(path, solutions, rule, per_task and not prepared.response.is_vector)
+        )
     warn_unless_converged(path)
     if (
         lams is not None
-        and len(fits) > 1
+        and len(solutions) > 1
         and path.early_stop is None
-        and _ends_at_its_best(fits, per_task, 0.0).any()
+        and _ends_at_its_best(solutions, per_task, 0.0).any()
     ):
         text = (
-            f"The held-out loss is least at the last λ, {fits[-1].lam:.6g}, so a smaller one may be better."
+            f"The held-out loss is least at the last λ, {path[-1].lam:.6g}, so a smaller one may be better."
         )
         warnings.warn(f"{text} Give smaller lams, or leave them out for a grid that goes on.", stacklevel=2)
     return outcome
 
 
-def _judge(path: Path, fits: list[Fit], rule: str, per_task: bool) -> CrossValidation:
-    losses = np.array([fit.held_out_loss for fit in fits])
+def _judge(path: Path, solutions: list[Solution], rule: str, per_task: bool) -> CrossValidation:
+    losses = np.array([fit.held_out_loss for fit in solutions])
     if per_task:
         chosen = _choose(losses, rule)
-        return CrossValidation(path, losses, rule, chosen, _mix(path, fits, chosen))
+        return CrossValidation(path, losses, rule, chosen, _mix(path, solutions, chosen))
     best = int(_choose(losses.mean(axis=2, keepdims=True), rule)[0])
     return CrossValidation(path, losses, rule, best, path[best])
 
 
-def _mean_losses(fits: list[Fit], per_task: bool) -> Floats:
+def _mean_losses(solutions: list[Solution], per_task: bool) -> Floats:
     """By λ, and by each set of tasks that share a λ."""
-    losses = np.array([fit.held_out_loss for fit in fits]).mean(axis=1)
+    losses = np.array([fit.held_out_loss for fit in solutions]).mean(axis=1)
     return losses if per_task else losses.mean(axis=1, keepdims=True)
 
 
-def _ends_at_its_best(fits: list[Fit], per_task: bool, slack: float) -> Array:
+def _ends_at_its_best(solutions: list[Solution], per_task: bool, slack: float) -> Array:
     """Whether the last λ is the best, or has the best one's features and is within this share of it."""
-    losses = _mean_losses(fits, per_task)
+    losses = _mean_losses(solutions, per_task)
     best, tasks = losses.argmin(axis=0), np.arange(losses.shape[1])
-    sizes = np.array([np.diff(fit.x.indptr) if per_task else [fit.x.nnz] for fit in fits])
+    sizes = np.array([np.diff(fit.x.indptr) if per_task else [fit.x.nnz] for fit in solutions])
     level = (sizes[best, tasks] == sizes[-1]) & (
         losses[-1] - losses[best, tasks] < slack * np.abs(losses[-1])
     )
-    return (best == len(fits) - 1) | level
+    return (best == len(solutions) - 1) | level
 
 
-def _may_improve(fits: list[Fit], per_task: bool) -> bool:
+def _may_improve(solutions: list[Solution], per_task: bool) -> bool:
     """Under a nonconvex penalty the loss can stay level for long, before weaker features come in."""
-    if len(fits) < 2:
+    if len(solutions) < 2:
         return False
-    losses, x = _mean_losses(fits, per_task), fits[-1].x
+    losses, x = _mean_losses(solutions, per_task), solutions[-1].x
     full = np.diff(x.indptr) == x.shape[0] if per_task else x.nnz == x.shape[0] * x.shape[1]
     spent = (full & (losses[-2] - losses[-1] < 1e-4 * np.abs(losses[-1]))) | (
         np.abs(losses[-1]) < 1e-15 * np.abs(losses[0])
     )
-    return bool((_ends_at_its_best(fits, per_task, 1e-3) & ~spent).any())
+    return bool((_ends_at_its_best(solutions, per_task, 1e-3) & ~spent).any())
 
 
 def _choose(losses: Floats, rule: str) -> Indices:
@@ -126,7 +128,7 @@ def _choose(losses: Floats, rule: str) -> Indices:
     return (mean <= (mean + standard_error(losses))[least, tasks]).argmax(axis=0)
 
 
-def _mix(path: Path, fits: list[Fit], chosen: Indices) -> Result:
+def _mix(path: Path, solutions: list[Solution], chosen: Indices) -> Result:
     """One result that takes each task from its own point of the path."""
     used = np.unique(chosen)
     x = sum(path[k].x_sparse @ sp.diags_array((chosen == k).astype(float)) for k in used)
@@ -137,8 +139,8 @@ def _mix(path: Path, fits: list[Fit], chosen: Indices) -> Result:
     return replace(
         next((path[k] for k in used if not path[k].converged), path[used[0]]),
         x_sparse=x,
-        intercept=np.array([fit.intercept for fit in fits])[chosen, tasks],
+        intercept=np.array([fit.intercept for fit in solutions])[chosen, tasks],
         lam=cast(float, path.lams[chosen]),  # here alone it holds one value a task
-        objective=float(np.array([fit.task_objectives for fit in fits])[chosen, tasks].sum()),
+        objective=float(np.array([fit.task_objectives for fit in solutions])[chosen, tasks].sum()),
         optimality=max(path[k].optimality for k in used),
     )

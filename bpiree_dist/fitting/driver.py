@@ -1,4 +1,4 @@
-"""Drive a method to its end: report, save, stop, and wrap up its fits."""
+"""Drive a method to its end: report, save, stop, and wrap up its solutions."""
 
 import time
 import warnings
@@ -13,7 +13,7 @@ from bpiree_dist.errors import ConvergenceWarning, InputError
 from bpiree_dist.fitting.assembly import as_path
 from bpiree_dist.fitting.outcomes import Path
 from bpiree_dist.fitting.preparation import Prepared
-from bpiree_dist.methods.base import Fit, Report, Run
+from bpiree_dist.methods.base import Report, Run, Solution
 from bpiree_dist.methods.working_set.method import WorkingSet, measure_lam_max
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_count
@@ -61,8 +61,8 @@ def drive(
     prepared: Prepared,
     goal: Goal,
     delivery: Delivery | None = None,
-    wants_more: Callable[[list[Fit]], bool] | None = None,
-) -> tuple[Path, list[Fit]]:
+    wants_more: Callable[[list[Solution]], bool] | None = None,
+) -> tuple[Path, list[Solution]]:
     """Run to the end, and on to lower values of λ for as long as `wants_more` says so.
 
     `delivery` gets each batch of tasks as it finishes.
@@ -131,11 +131,11 @@ def drive(
                 break
         if checkpoint:
             checkpoint.save(run.snapshot(), run.bytes_read, history)
-        fits = run.fits()
-    return as_path(prepared, method, run, fits, history, features), fits
+        solutions = run.solutions()
+    return as_path(prepared, method, run, solutions, history, features), solutions
 
 
-def _reports(run: Run, wants_more: Callable[[list[Fit]], bool] | None) -> Iterator[Report]:
+def _reports(run: Run, wants_more: Callable[[list[Solution]], bool] | None) -> Iterator[Report]:
     yield from run.advance()
     while wants_more and run.extend(wants_more):
         yield from run.advance()

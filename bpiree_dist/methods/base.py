@@ -33,7 +33,7 @@ class Report:
 
 
 @dataclass(frozen=True)
-class Fit:
+class Solution:
     """The answer at one λ, in the units of A."""
 
     x: Assembled = Assembled()  # noqa: RUF009 (a descriptor)
@@ -68,8 +68,8 @@ class Run(ABC):
     def advance(self) -> Iterator[Report]:
         """Work to the end. At each yield the state is whole: it can be saved, or the run abandoned."""
 
-    def extend(self, wants_more: Callable[[list[Fit]], bool]) -> bool:
-        """Once `advance` has ended on an automatic grid, add lower values of λ if the fits call for them."""
+    def extend(self, wants_more: Callable[[list[Solution]], bool]) -> bool:
+        """Once `advance` has ended on an automatic grid, add lower values of λ if they are wanted."""
         return False
 
     @abstractmethod
@@ -77,8 +77,8 @@ class Run(ABC):
         """The (q, t) iterate, for a callback that asks."""
 
     @abstractmethod
-    def fits(self) -> list[Fit]:
-        """One fit for each λ reached. If `advance` did not end, the last has the status STOPPED."""
+    def solutions(self) -> list[Solution]:
+        """One for each λ reached. If `advance` did not end, the last has the status STOPPED."""
 
     @abstractmethod
     def snapshot(self) -> Snapshot: ...

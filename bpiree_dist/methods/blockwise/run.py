@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.errors import InputError
-from bpiree_dist.methods.base import Fit, Report, Run, Snapshot
+from bpiree_dist.methods.base import Report, Run, Snapshot, Solution
 from bpiree_dist.methods.blockwise.audit import audit, is_unbounded
 from bpiree_dist.methods.blockwise.budget import Budget
 from bpiree_dist.methods.blockwise.columns import Columns
@@ -162,7 +162,7 @@ class BlockRun(Run):
     def current_x(self) -> sp.csc_array:
         return self.design.from_tables([state.x for state in self.states])
 
-    def fits(self) -> list[Fit]:
+    def solutions(self) -> list[Solution]:
         tables, slopes = [state.x for state in self.states], self.loss.gradient(self.z)
         penalty, optimality = audit(
             self.design, self.penalty, tables, slopes, max(self.curvatures), self._units
@@ -177,7 +177,7 @@ class BlockRun(Run):
             status = Status.SEPARABLE
         x = self.current_x()
         intercept = self._intercept - x.T @ self.design.centre
-        return [Fit(x, intercept, self.penalty.lam, self._f + penalty, status, optimality)]
+        return [Solution(x, intercept, self.penalty.lam, self._f + penalty, status, optimality)]
 
     def snapshot(self) -> Snapshot:
         return {

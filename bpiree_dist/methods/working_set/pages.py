@@ -1,4 +1,4 @@
-"""The finished batches of a run, and the fits that they add up to."""
+"""The finished batches of a run, and the solutions that they add up to."""
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.methods.base import Fit
+from bpiree_dist.methods.base import Solution
 from bpiree_dist.methods.working_set.batch import SATURATED, Batch
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
@@ -22,20 +22,20 @@ SUMMARY = np.dtype(
         ("objective", "f8"),
         ("optimality", "f8"),
         ("status", "i8"),
-        ("size", "i8"),  # the most features that any lane uses
-        ("separable", "?"),  # in any lane
-        ("saturated", "?"),  # in all lanes
+        ("size", "i8"),  # the most features that any fit uses
+        ("separable", "?"),  # in any fit
+        ("saturated", "?"),  # in all fits
     ]
 )
 
 
 class Page(NamedTuple):
-    """One batch, at the values of λ that all its lanes have reached."""
+    """One batch, at the values of λ that all its fits have reached."""
 
     summary: Array
     """One row a λ."""
     objectives: Kept
-    """(λ, lanes of all rows), in a cross-validation; otherwise (λ, 0)."""
+    """(λ, fits of all rows), in a cross-validation; otherwise (λ, 0)."""
     intercepts: Kept
     """(λ, tasks); (λ, 0) in a model without them."""
     held_out: Kept
@@ -48,7 +48,7 @@ class Page(NamedTuple):
 
 
 def summarise(points: Array, least_losses: Floats) -> Array:
-    """Of points by λ and lane. Below its least loss, a lane is saturated."""
+    """Of points by λ and fit. Below its least loss, a fit is saturated."""
     summary = np.zeros(len(points), SUMMARY)
     for name in ("optimality", "status", "size"):
         summary[name] = points[name].max(axis=1)
@@ -59,7 +59,7 @@ def summarise(points: Array, least_losses: Floats) -> Array:
 
 
 def _entries(plan: Plan, points: Points, length: int) -> tuple[Indices, Array, Floats]:
-    """Of points by λ and then lane: the (λ, tasks) counts of nonzeros, and those by λ, task and row."""
+    """Of points by λ and then fit: the (λ, tasks) counts of nonzeros, and those by λ, task and row."""
     if plan.width == 1 and plan.problem.grouping.members is None:
         return points.table["size"].reshape(length, -1), points.support.astype(np.int32), points.values[:, 0]
     entry, task = points.values.nonzero()
@@ -70,14 +70,14 @@ def _entries(plan: Plan, points: Points, length: int) -> tuple[Indices, Array, F
 
 
 def current_columns(plan: Plan, batch: Batch) -> sp.csc_array:
-    fitted = batch.now.take(np.arange(0, len(batch.lanes), plan.lanes_each))
+    fitted = batch.now.take(np.arange(0, len(batch.fits), plan.fits_each))
     return Sheet.create(*_entries(plan, fitted, 1)).at(0, plan.problem.matrix.shape[1])
 
 
 def write_page(plan: Plan, batch: Batch, length: int) -> Page:
     batch.accepted = [whole := Points.join(batch.accepted)]
-    counts, each = batch.lanes["count"], plan.lanes_each
-    order = whole.table["lane"].argsort(kind="stable")[counts.cumsum() - counts + np.arange(length)[:, None]]
+    counts, each = batch.fits["count"], plan.fits_each
+    order = whole.table["fit"].argsort(kind="stable")[counts.cumsum() - counts + np.arange(length)[:, None]]
     order = order.reshape(length, -1, each)
     fitted = whole.take(order[:, :, 0].ravel())
     points, folds = fitted.table.reshape(length, -1), order[:, :, 1:]
@@ -93,7 +93,7 @@ def write_page(plan: Plan, batch: Batch, length: int) -> Page:
         points["size"] = fitted.sizes_before(plan.problem.n_features).reshape(length, -1)
     held_out = whole.held_out[folds].reshape(*folds.shape, plan.measures, plan.width).transpose(0, 3, 2, 1, 4)
     held_out = held_out.reshape(length, plan.measures * (each - 1), batch.shifts.size)
-    least = (batch.lanes["floor"] + SATURATED * batch.lanes["excess"])[::each]
+    least = (batch.fits["floor"] + SATURATED * batch.fits["excess"])[::each]
     intercepts = fitted.intercepts.reshape(length, -1) + batch.shifts.ravel()
     return Page(
         summarise(points, least),
@@ -145,7 +145,7 @@ def _side_by_side(tables: Sequence[Kept], length: int) -> Floats:
     return whole
 
 
-def read_fits(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Fit]:
+def read_solutions(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Solution]:
     problem, length, constant = plan.problem, len(lams), penalty_of_zero(plan, 1.0)
 
     summaries = np.stack([page.summary[:length] for page in pages], axis=1)
@@ -162,6 +162,6 @@ def read_fits(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Fit]:
         of_folds = [(losses[k], parts[k], None if scores is None else scores[k]) for k in range(length)]
     xs = x_at_each([page.sheet for page in pages], length, problem.matrix.shape[1])
     return [
-        Fit(xs[k], intercepts[k], lam, totals[k], STATUSES[status[k]], optimality[k], *of_folds[k])
+        Solution(xs[k], intercepts[k], lam, totals[k], STATUSES[status[k]], optimality[k], *of_folds[k])
         for k, lam in enumerate(lams.tolist())
     ]

@@ -21,11 +21,11 @@ DEFAULT_TOLERANCE = 1e-8
 _LEAST_INTAKE = 32
 _SMALL = 1 << 20  # a pass over this many entries of A costs less than handling a scan
 _CHEAP_GRAM = 1e7  # multiplications
-_LANE_OVERHEAD = 2e7  # multiplications that BLAS does while Python handles one lane's working set
+_FIT_OVERHEAD = 2e7  # multiplications that BLAS does while Python handles one fit's working set
 _AMPLE_BATCH = 256  # with this many residuals, a scan runs at the full speed of BLAS
 _COPIES = 4  # of each residual while it travels from a refinement to a scan
-_STACK_BYTES = 1 << 20  # of x, for the lanes of one compiled call
-_MOST_PROBES = 128  # of one lane in one scan
+_STACK_BYTES = 1 << 20  # of x, for the fits of one compiled call
+_MOST_PROBES = 128  # of one fit in one scan
 _CAREFUL_STAGES = 8
 _START_SPACING = 0.7  # along a path, λ falls by this ratio between fresh starts
 
@@ -58,7 +58,7 @@ class Plan:
             else problem.factors(np.arange(problem.grouping.count))
         )
         self.free_groups = np.empty(0, np.int64) if factor is None else np.flatnonzero(factor == 0)
-        self.lanes_each = problem.n_folds + 1
+        self.fits_each = problem.n_folds + 1
         self.measures = 1 if problem.score is None else 2
         """Of each task on held-out rows: the loss, and any score."""
         penalties = [penalty for penalty, _ in problem.penalties or [(problem.penalty, None)]]
@@ -70,37 +70,37 @@ class Plan:
 
     def _size_working_sets(self, intake: int | None) -> None:
         problem, runtime = self.problem, self.runtime
-        (n, q), lanes = problem.matrix.shape, self.response.n_tasks // self.width
+        (n, q), fits = problem.matrix.shape, self.response.n_tasks // self.width
         # A refinement costs a few dozen passes over its columns, and a scan costs each of many tasks less.
-        sharing = min(lanes, 8)
+        sharing = min(fits, 8)
         usual = min(max(q // (64 * sharing), 128 if sharing > 2 else 256, min(65536 // n, 512)), 8192)
         # Under a loss whose curvature fades, scans seldom find a mover, so the first working set must serve.
         self.generous = problem.hides_jumps and self.effort > PLAIN
         self._intake = intake or max(usual * (4 if self.generous else 1) * problem.grouping.count // q, 16)
-        users = max(1, lanes // problem.n_patterns)  # of each Gram matrix
+        users = max(1, fits // problem.n_patterns)  # of each Gram matrix
         gram, uses = n * q * q / 2, users * math.sqrt(len(self.goal.lams))
-        pays = gram < _CHEAP_GRAM + (users - 1) * _LANE_OVERHEAD or (n >= 4 * q and q <= 300 * uses)
-        weightings = problem.n_patterns * self.lanes_each
+        pays = gram < _CHEAP_GRAM + (users - 1) * _FIT_OVERHEAD or (n >= 4 * q and q <= 300 * uses)
+        weightings = problem.n_patterns * self.fits_each
         held = 0 if problem.matrix.resident() else problem.matrix.nbytes
-        held += 64 * q * (weightings - self.lanes_each)  # the columns' frames under gaps
+        held += 64 * q * (weightings - self.fits_each)  # the columns' frames under gaps
         room = (runtime.memory // 8 + runtime.slot_memory // 2) // (self._runs if problem.groups else 1)
         self.on_gram = intake is None and problem.loss_of.quadratic and pays
         self.on_gram = self.on_gram and held + 8 * q * q * (weightings + 1) <= room
         self.takes_all = self.on_gram or (
             intake is None and held <= room and (n * q <= _SMALL or q <= 2 * self._intake)
         )
-        self.alone = lanes == 1 or not self.on_gram
+        self.alone = fits == 1 or not self.on_gram
 
     def _size_batches(self) -> None:
         """The coordinator's quarter of the budget holds the residuals of a batch."""
         problem, goal, runtime = self.problem, self.goal, self.runtime
         (n, q), t = problem.matrix.shape, self.response.n_tasks
-        point_bytes = _COPIES * 8 * n * self.width * self.lanes_each
+        point_bytes = _COPIES * 8 * n * self.width * self.fits_each
         room = runtime.memory // 4 // self._runs
         if (
             needed := max(4 * point_bytes * self._runs, self.memory_for_answer(len(goal.lams)))
         ) > runtime.memory:
-            together = self.width * self.lanes_each * self._runs
+            together = self.width * self.fits_each * self._runs
             held = f"the residuals that must be worked on together ({together} of {n} rows)"
             if needed > 4 * point_bytes * self._runs:
                 held = f"the intercepts and held-out losses of {t} tasks at {len(goal.lams)} values of λ"
@@ -121,15 +121,15 @@ class Plan:
                 runtime.slot_memory // (64 * (q + n) * self.width * self.lookahead),
             ),
         )
-        candidates = 0 if self.takes_all else 64 * self.lanes_each * min(self._intake, q)
-        answers = (len(goal.lams) - 1) * (200 * self.lanes_each + 16 * min(n, q) * self.width)
+        candidates = 0 if self.takes_all else 64 * self.fits_each * min(self._intake, q)
+        answers = (len(goal.lams) - 1) * (200 * self.fits_each + 16 * min(n, q) * self.width)
         tasks = room // (point_bytes * self.lookahead + candidates + answers + 500)
         if problem.matrix.location is None or problem.matrix.nbytes <= runtime.memory:
             # Reading so small an A again costs nothing, so larger batches would only take more memory.
             ample = max(_AMPLE_BATCH // 2, 16 * self.stack // self.lookahead if self.on_gram else 0)
             tasks = min(tasks, ample * max(2, runtime.slots))
         batches = -(-t // (self.width * max(1, tasks)))
-        self.keeps_openings = t * self.lanes_each * (500 + candidates // 8) <= room // 4
+        self.keeps_openings = t * self.fits_each * (500 + candidates // 8) <= room // 4
         self.batch_size = -(-t // batches)
 
     def memory_for_answer(self, n_lams: int) -> int:
@@ -148,7 +148,7 @@ class Plan:
         return max(self.runtime.slot_memory, self.runtime.memory // 2 // jobs)
 
     def intake(self, support_sizes: Indices, waiting: Indices) -> Indices:
-        """How many candidates a scan should return for each lane."""
+        """How many candidates a scan should return for each fit."""
         grouping = self.problem.grouping
         groups = support_sizes * grouping.count // self.problem.matrix.shape[1]
         wanted = np.maximum(np.maximum(self._intake, 4 * groups), 2 * waiting)
@@ -172,9 +172,9 @@ class Plan:
         )
 
     def stages(self, level: float, targets: Floats, effort: int, careful: bool) -> list[Stage]:
-        """The targets, with stages wherever λ would fall far. A `careful` lane comes to rest at them all.
+        """The targets, with stages wherever λ would fall far. A `careful` fit comes to rest at them all.
 
-        Stages count up from their target, so that they do not depend on which lanes share a batch.
+        Stages count up from their target, so that they do not depend on which fits share a batch.
         """
         ratio, stages = (0.03 if self.on_gram else 0.3) if self.convex else 0.4, []
         for target in targets.tolist():

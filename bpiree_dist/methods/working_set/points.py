@@ -1,7 +1,7 @@
-"""Points that lanes have reached, in flat arrays that are cheap to send and to save.
+"""Points that fits have reached, in flat arrays that are cheap to send and to save.
 
-A lane is one independent problem on its way down the values of λ: a task under one fold's row weights.
-Where the penalty or the loss joins the tasks, a lane is all of them, and its width is their number.
+A fit is one independent problem on its way down the values of λ: a task under one fold's row weights.
+Where the penalty or the loss joins the tasks, a fit is all of them, and its width is their number.
 """
 
 from collections.abc import Sequence
@@ -14,9 +14,9 @@ from bpiree_dist.model.status import Status
 
 POINT = np.dtype(
     [
-        ("lane", "i8"),
+        ("fit", "i8"),
         ("lam", "f8"),
-        ("wanted", "?"),  # a λ at which the lane must come to rest, not a stage on the way to one
+        ("wanted", "?"),  # a λ at which the fit must come to rest, not a stage on the way to one
         ("loss", "f8"),
         ("objective", "f8"),
         ("optimality", "f8"),
@@ -25,7 +25,7 @@ POINT = np.dtype(
     ],
     align=True,
 )
-# Ordered so that the status of several lanes is the largest of theirs.
+# Ordered so that the status of several fits is the largest of theirs.
 STATUSES = (Status.CONVERGED, Status.STALLED, Status.SEPARABLE, Status.MAX_SWEEPS, Status.STOPPED)
 STALLED, SEPARABLE = 1, 2
 _RAW = np.dtype((np.void, POINT.itemsize))  # NumPy copies these many times faster than records
@@ -45,10 +45,10 @@ class Points(NamedTuple):
     """(len(support), width)."""
 
     @classmethod
-    def at_zero(cls, lanes: Indices, intercepts: Floats, held_out: Floats) -> "Points":
-        table = np.zeros(len(lanes), POINT)
-        table["lane"], table["optimality"] = lanes, np.inf
-        return cls(table, intercepts, held_out, lanes[:0], intercepts[:0])
+    def at_zero(cls, fits: Indices, intercepts: Floats, held_out: Floats) -> "Points":
+        table = np.zeros(len(fits), POINT)
+        table["fit"], table["optimality"] = fits, np.inf
+        return cls(table, intercepts, held_out, fits[:0], intercepts[:0])
 
     @classmethod
     def join(cls, parts: Sequence["Points"]) -> "Points":
@@ -85,8 +85,8 @@ class Points(NamedTuple):
         order[points] = len(order) + np.arange(len(points))
         return Points.join([self, other]).take(order)
 
-    def by_lane(self) -> "Points":
-        return self.take(self.table["lane"].argsort(kind="stable"))
+    def by_fit(self) -> "Points":
+        return self.take(self.table["fit"].argsort(kind="stable"))
 
     def without_entries(self, points: Array) -> "Points":
         """`points` flags those that lose theirs."""

@@ -25,7 +25,7 @@ COLUMNS_SHARE = 0.75  # of a job's memory, the most that holds columns; Gram mat
 
 
 class Assignment(NamedTuple):
-    """Take some lanes from `start` along a route, moving only the working set."""
+    """Take some fits from `start` along a route, moving only the working set."""
 
     weighting: int
     groups: Indices | None
@@ -35,7 +35,7 @@ class Assignment(NamedTuple):
     route: Route
     """One without stages only measures the start."""
     on_gram: bool
-    """Whether the whole working set's Gram matrix is made. Several lanes can go together only then."""
+    """Whether the whole working set's Gram matrix is made. Several fits can go together only then."""
     alone: bool
     largest_support: int
     """A working set that has given this many columns no longer stands for A, so the route ends there."""
@@ -126,9 +126,9 @@ def _fold_gram(workspace: Workspace, columns: Columns, fold: int) -> Floats:
 
 
 def _refine(workspace: Workspace, solver: Solver, groups: Indices, job: Assignment) -> Refined:
-    problem, columns, start, lanes = workspace.problem, solver.columns, job.start, len(job.start.table)
+    problem, columns, start, fits = workspace.problem, solver.columns, job.start, len(job.start.table)
     frame, lead, ids = columns.frame, columns.lead, problem.grouping.columns_of(groups)
-    x = np.zeros((lanes, solver.shape.width, columns.size))
+    x = np.zeros((fits, solver.shape.width, columns.size))
     if len(start.support):
         order = ids.argsort()
         positions = order[ids.searchsorted(start.support, sorter=order)] + lead
@@ -136,9 +136,9 @@ def _refine(workspace: Workspace, solver: Solver, groups: Indices, job: Assignme
     x[:, :, :lead] = (start.intercepts + x @ frame.centre)[:, :, None]
     x[:, :, lead:] /= np.where(frame.unit > 0, frame.unit, np.inf)[lead:]
     stages, xs = zip(*_reached(workspace, solver, x, job), strict=True)
-    x, lams = xs[0] if len(xs) == 1 else np.concatenate(xs), np.repeat([stage.lam for stage in stages], lanes)
+    x, lams = xs[0] if len(xs) == 1 else np.concatenate(xs), np.repeat([stage.lam for stage in stages], fits)
     datafit = (
-        job.datafit if len(xs) == 1 or lanes == 1 else job.datafit.take(np.tile(np.arange(lanes), len(xs)))
+        job.datafit if len(xs) == 1 or fits == 1 else job.datafit.take(np.tile(np.arange(fits), len(xs)))
     )
     z = columns.combine(x.reshape(-1, columns.size)).reshape(*x.shape[:2], -1)
     factor, penalty = solver.per_block(frame.factor), problem.compiled_penalty
@@ -146,9 +146,9 @@ def _refine(workspace: Workspace, solver: Solver, groups: Indices, job: Assignme
         np.zeros(len(x), POINT),
         x[:, :, lead:].any(axis=1) if x.shape[1] > 1 else x[:, 0, lead:] != 0,
     )
-    table["lane"], table["lam"], table["loss"] = np.tile(start.table["lane"], len(xs)), lams, datafit.value(z)
-    table["wanted"], table["size"] = np.repeat([stage.wanted for stage in stages], lanes), used.sum(axis=1)
-    sizes = solver.sizes(x).reshape(len(xs), lanes, -1)
+    table["fit"], table["lam"], table["loss"] = np.tile(start.table["fit"], len(xs)), lams, datafit.value(z)
+    table["wanted"], table["size"] = np.repeat([stage.wanted for stage in stages], fits), used.sum(axis=1)
+    sizes = solver.sizes(x).reshape(len(xs), fits, -1)
     charges = [Term(penalty, stage.lam, factor).value(own) for stage, own in zip(stages, sizes, strict=True)]
     table["objective"] = table["loss"] + np.concatenate(charges)
     if datafit.loss.can_diverge:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.methods.base import Fit, Report, Run, Snapshot
+from bpiree_dist.methods.base import Report, Run, Snapshot, Solution
 from bpiree_dist.methods.working_set import lockstep, pages, saving
 from bpiree_dist.methods.working_set.batch import Batch, Opening
 from bpiree_dist.methods.working_set.lam_max import Leader
@@ -67,8 +67,8 @@ class WorkingSetRun(Run):
                 yield from self._abandon(self._batch, Status.MAX_SWEEPS)
             yield self._report(stage, self._batch)
 
-    def extend(self, wants_more: Callable[[list[Fit]], bool]) -> bool:
-        if self._tasks_done < self._n_tasks or not self.lam_max or not wants_more(self.fits()):
+    def extend(self, wants_more: Callable[[list[Solution]], bool]) -> bool:
+        if self._tasks_done < self._n_tasks or not self.lam_max or not wants_more(self.solutions()):
             return False
         lams = np.concatenate([*(lams for lams, _ in self._earlier_legs), self._lams])
         # Where classes are saturated, they are separated, and a lower λ only scales the coefficients up.
@@ -132,7 +132,7 @@ class WorkingSetRun(Run):
             self._set_lams((yield from self._open_all()))
         batch, self._batch_sweeps = self._new_batch(self._tasks_done), 1
         if opening := self._opened.pop(batch.start, None):
-            batch.now, batch.lanes, batch.candidates, batch.leader = opening
+            batch.now, batch.fits, batch.candidates, batch.leader = opening
         else:
             yield from batch.open()
             self.sweeps += 1
@@ -141,18 +141,18 @@ class WorkingSetRun(Run):
         return batch
 
     def _abandon(self, batch: Batch, status: Status) -> Scanning[None]:
-        self._shorten(int(batch.lanes["count"].min()) + 1, status.message)
+        self._shorten(int(batch.fits["count"].min()) + 1, status.message)
         yield from batch.abandon(self._lams, status)
 
     def _report(self, stage: str, batch: Batch) -> Report:
         """Also ends the path early, and closes the batch, where the last sweep calls for that."""
-        plan, reached = self._plan, int(batch.lanes["count"].min())
+        plan, reached = self._plan, int(batch.fits["count"].min())
         if reached and (len(self._lams) > 1 or self._earlier_legs):
             self._end_early([pages.write_page(plan, batch, reached)], reached)
-        lam, now = float(self._lams[min(reached, len(self._lams) - 1)]), batch.now.table[:: plan.lanes_each]
+        lam, now = float(self._lams[min(reached, len(self._lams) - 1)]), batch.now.table[:: plan.fits_each]
         objective = now["objective"].sum() + sum(page.summary["objective"][-1] for page in self._pages)
         q = plan.problem.n_features
-        sizes = batch.now.sizes_before(q)[:: plan.lanes_each] if plan.problem.n_covariates else now["size"]
+        sizes = batch.now.sizes_before(q)[:: plan.fits_each] if plan.problem.n_covariates else now["size"]
         nonzeros = int(sizes.sum()) * plan.width + self._finished_nonzeros
         if plan.batch_size < self._n_tasks:
             stage += f", tasks {batch.start + 1}-{batch.stop} of {self._n_tasks}"
@@ -190,7 +190,7 @@ class WorkingSetRun(Run):
         parts.append(sp.csc_array((q, self._n_tasks - sum(part.shape[1] for part in parts))))
         return sp.hstack(parts, format="csc")
 
-    def fits(self) -> list[Fit]:
+    def solutions(self) -> list[Solution]:
         while self._tasks_done < self._n_tasks:
             batch = self._batch or lockstep.alone(self._open_batch(), self._workers)
             if len(batch.unfinished(len(self._lams))):
@@ -201,7 +201,7 @@ class WorkingSetRun(Run):
         legs = [*self._earlier_legs, (self._lams, self._pages)]
         if self._earlier_legs and (end := pages.early_end(self._plan, self._pages, 1, False)):
             legs, self.early_stop = legs[:-1], end[1]
-        return [fit for lams, own in legs for fit in pages.read_fits(self._plan, own, lams)]
+        return [one for lams, own in legs for one in pages.read_solutions(self._plan, own, lams)]
 
     def snapshot(self) -> Snapshot:
         legs = [*self._earlier_legs, (self._lams, self._pages)]

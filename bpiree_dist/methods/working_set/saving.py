@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.methods.base import Snapshot
-from bpiree_dist.methods.working_set.batch import LANE, SATURATED, Batch
+from bpiree_dist.methods.working_set.batch import FIT, SATURATED, Batch
 from bpiree_dist.methods.working_set.pages import TABLES, Page, summarise
 from bpiree_dist.methods.working_set.points import POINT, Points
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.sheets import PARTS, Sheet
 from bpiree_dist.model.spill import Spill
 
-_FIELDS = (POINT.names or ())[1:]  # a point's lane follows from its place
+_FIELDS = (POINT.names or ())[1:]  # a point's fit follows from its place
+# "lanes" is what the format calls the fits of a batch.
 
 
 def _load_points(prefix: str, snapshot: Snapshot) -> Array:
@@ -48,11 +49,11 @@ def _load_page(prefix: str, snapshot: Snapshot) -> Page:
 
 
 def save_batch(batch: Batch) -> dict[str, Array]:
-    """Each lane's accepted points are followed by its current one."""
-    points = Points.join([*batch.accepted, batch.now]).by_lane()
+    """Each fit's accepted points are followed by its current one."""
+    points = Points.join([*batch.accepted, batch.now]).by_fit()
     snapshot = {f"lanes.points.{name}": points.table[name] for name in _FIELDS}
     snapshot |= {f"lanes.{name}": getattr(points, name) for name in Points._fields[1:]}
-    snapshot |= {f"lanes.{name}": batch.lanes[name].copy() for name in LANE.names or ()}
+    snapshot |= {f"lanes.{name}": batch.fits[name].copy() for name in FIT.names or ()}
     snapshot["lanes.candidates"] = np.concatenate(batch.candidates, dtype=np.int32)
     snapshot["lanes.candidate_counts"] = np.fromiter(map(len, batch.candidates), np.int64)
     return snapshot | {"batch": np.array([batch.start, batch.stop])}
@@ -60,13 +61,13 @@ def save_batch(batch: Batch) -> dict[str, Array]:
 
 def load_batch(batch: Batch, snapshot: Snapshot) -> None:
     batch.measure_null_fits()
-    for name in LANE.names or ():
-        batch.lanes[name] = snapshot.get(f"lanes.{name}", batch.lanes[name])
+    for name in FIT.names or ():
+        batch.fits[name] = snapshot.get(f"lanes.{name}", batch.fits[name])
     whole = Points(
         _load_points("lanes", snapshot), *(snapshot[f"lanes.{name}"] for name in Points._fields[1:])
     )
-    counts = batch.lanes["count"] + 1
-    whole.table["lane"], last = np.arange(len(counts)).repeat(counts), counts.cumsum() - 1
+    counts = batch.fits["count"] + 1
+    whole.table["fit"], last = np.arange(len(counts)).repeat(counts), counts.cumsum() - 1
     batch.now = whole.take(last)
     batch.accepted = [whole.take(np.delete(np.arange(len(whole.table)), last))] if counts.max() > 1 else []
     cuts = snapshot["lanes.candidate_counts"].cumsum()[:-1]

@@ -4,7 +4,7 @@ for each block of A, read once for all the requests
     for each few points
         gradient = blockᵀ · residuals
         note how far each entry would move, and how near to entering those at zero are
-    keep each lane's best candidates
+    keep each fit's best candidates
 """
 
 from collections.abc import Sequence
@@ -37,13 +37,13 @@ class Request(NamedTuple):
     probes: Probes
     """At λ = 0 they open a batch: λ_max is sought, and only what has no penalty is examined."""
     shape: Shape
-    lanes: Indices
+    fits: Indices
     """For each probe, the row of `keys` to which it offers its candidates."""
     urgency: Floats
     """For each probe, how far ahead of runners-up its movers are ranked."""
     tolerances: Floats
     intake: int
-    """How many candidates each lane wants."""
+    """How many candidates each fit wants."""
     owners: Indices
     support: Indices
     values: Floats
@@ -56,7 +56,7 @@ class Findings(NamedTuple):
     movers: Indices
     """For each probe, how many groups would leave zero."""
     keys: Indices
-    """(lanes, intake): the `rank_keys` of the best groups."""
+    """(fits, intake): the `rank_keys` of the best groups."""
     leaders: tuple[Leader, Leader]
     """At an opening: on all rows, and in any fold."""
 
@@ -120,12 +120,12 @@ class _Scanner:
     """Gathers the findings for one request, block by block."""
 
     def __init__(self, workspace: Workspace, request: Request) -> None:
-        problem, probes, count = workspace.problem, request.probes, len(request.lanes)
+        problem, probes, count = workspace.problem, request.probes, len(request.fits)
         forget_other_batches(workspace, request.first_task)
         self._workspace, self._problem, self._request, self._probes = workspace, problem, request, probes
         self._largest, self._movers = np.zeros(count), np.zeros(count, np.int64)
         self._leaders = [Leader(), Leader()]
-        self._keys = [np.zeros((request.lanes.max() + 1, request.intake), np.int64)]
+        self._keys = [np.zeros((request.fits.max() + 1, request.intake), np.int64)]
         places = problem.grouping.places_of(request.support)
         order = places.argsort()
         self._places, self._owners, self._values = places[order], request.owners[order], request.values[order]
@@ -160,8 +160,8 @@ class _Scanner:
                 )
                 scores = self._examine(run, columns, x[own], products[own], run_sums)
                 if intake:
-                    lanes = self._request.lanes[run]  # where a lane has a λ twice, both probes are alike
-                    priority[lanes] = np.maximum(priority[lanes], scores)
+                    fits = self._request.fits[run]  # where a fit has a λ twice, both probes are alike
+                    priority[fits] = np.maximum(priority[fits], scores)
         if intake:
             self._keys.append(rank_keys(priority, groups))
             if sum(keys.shape[1] for keys in self._keys) > 4 * intake:

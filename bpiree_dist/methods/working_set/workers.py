@@ -22,7 +22,7 @@ Value = TypeVar("Value")
 Scanning = Generator[Request, Findings, Value]
 """Work that yields a request wherever it needs a scan, and is sent the findings."""
 Names = Callable[[int], tuple[int, int]]
-"""Gives a lane's task and fold."""
+"""Gives a fit's task and fold."""
 
 
 class Step(NamedTuple):
@@ -57,7 +57,7 @@ class Workers:
         points = Points.join([reply.points for reply in replies])
         for job, reply in zip(jobs, replies, strict=True) if self.steps is not None else ():
             groups = np.arange(self._plan.problem.grouping.count) if job.groups is None else job.groups
-            self.steps.append(Step("refine", *names(int(job.start.table["lane"][0])), groups, reply.stepped))  # type: ignore[union-attr]
+            self.steps.append(Step("refine", *names(int(job.start.table["fit"][0])), groups, reply.stepped))  # type: ignore[union-attr]
         if jobs[0].groups is None:
             self.bytes_read += matrix.nbytes
             self.record_scan(points, names)
@@ -82,7 +82,7 @@ class Workers:
 
     def record_scan(self, points: Points, names: Names) -> None:
         if self.steps is not None:
-            self.steps += [Step("scan", *names(lane)) for lane in np.unique(points.table["lane"]).tolist()]
+            self.steps += [Step("scan", *names(fit)) for fit in np.unique(points.table["fit"]).tolist()]
 
 
 def _refine(

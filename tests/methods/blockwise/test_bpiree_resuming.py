@@ -27,7 +27,7 @@ CASES = {
 
 
 def outcome(run):
-    [fit] = run.fits()
+    [fit] = run.solutions()
     return (
         fit.x.toarray().tolist(),
         fit.intercept.tolist(),
