@@ -4,7 +4,8 @@ import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
 import bpiree_dist as bp
-from bpiree_dist.cli.flags import Argument, Flag, Json, Memory, Offset, ReadingA
+from bpiree_dist.cli.file_lists import files_named
+from bpiree_dist.cli.flags import Argument, Covariates, Flag, Json, Memory, Offset, ReadingA
 
 if TYPE_CHECKING:
     from bpiree_dist.fitting.outcomes import Result
@@ -29,6 +30,7 @@ def predict(
         str | None, Flag("For survival: as 1,2,5 or in a file (those of the events).", "LIST|FILE")
     ] = None,
     offset: Offset = None,
+    covariates: Covariates = None,
     point: Annotated[int | None, Flag("Which point of a path, from 0; -1 is the last.")] = None,
     out: Annotated[
         str | None, Flag("A new .csv, .tsv, .parquet or .npy file (CSV on stdout).", "FILE")
@@ -59,8 +61,8 @@ def predict(
         raise bp.InputError(f"--kind {kind} needs a fit with --loss logistic or multinomial")
     if times is not None and kind != "survival":
         raise bp.InputError("--times needs --kind survival")
-    source, budget, names = bp.read(a, **reading.given()), resolve_memory(memory), fit.task_names
-    options: dict[str, Any] = {"memory": memory, "check_names": check_names}
+    source, budget, names = bp.read(files_named(a), **reading.given()), resolve_memory(memory), fit.task_names
+    options: dict[str, Any] = {"memory": memory, "check_names": check_names, "covariates": covariates}
     if offset is not None:
         options["offset"] = side_files.table("--offset", offset, rows_of(source), budget)
     if kind == "survival" and fit.baseline is not None:
