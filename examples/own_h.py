@@ -27,6 +27,6 @@ truth[random.choice(400, 12, replace=False)] = random.choice([-1, 1], 12)
 b = A @ truth + 0.01 * random.standard_normal(100)
 
 for penalty in (bp.L1(), Arctangent(0.2)):
-    result = bp.solve(A, b, penalty=penalty, lam=0.05, method=bp.BPIREe(blocks=8))
+    result = bp.solve(A, b, penalty=penalty, lam=0.05)
     error = np.linalg.norm(result.x - truth) / np.linalg.norm(truth)
     print(f"{penalty}: {np.count_nonzero(result.x)} nonzeros (truly 12), error {error:.1%}")

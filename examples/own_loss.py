@@ -1,30 +1,30 @@
-"""A loss of your own: sparse Poisson regression. It states no curvature, so steps come from backtracking."""
+"""A loss of your own: log cosh, which is quadratic for small residuals and linear for outliers."""
 
 import numpy as np
 
 import bpiree_dist as bp
 
 
-class Poisson(bp.Loss):
-    """Counts b with the mean exp(z). A nonconvex loss is written the same way, without `convex`."""
+class LogCosh(bp.Loss):
+    """A nonconvex loss is written the same way, without `convex`."""
 
     convex = True
 
     def value(self, z, b):
-        return np.exp(z) - b * z
+        return np.logaddexp(z - b, b - z) - np.log(2)
 
     def derivative(self, z, b):
-        return np.exp(z) - b
+        return np.tanh(z - b)
 
 
 random = np.random.default_rng(0)
-A = random.standard_normal((300, 600))
+A = random.standard_normal((150, 600))
 truth = np.zeros(600)
-truth[[10, 200, 450]] = 0.6, -0.5, 0.4
-counts = random.poisson(np.exp(1.0 + A @ truth))
+truth[[10, 200, 450]] = 2.0, -1.5, 1.0
+b = A @ truth + 0.3 * random.standard_normal(150)
+b[:10] += 30
 
-result = bp.solve(A, counts, loss=Poisson(), penalty=bp.Log(0.1), lam=15, intercept=True, method=bp.BPIREe())
-
-print(f"intercept {result.intercept:.2f} (truly 1), after {result.sweeps} sweeps")
-for column in np.flatnonzero(result.x):
-    print(f"column {column}: {result.x[column]:5.2f} (truly {truth[column]:5.2f})")
+for name, loss in (("squared", "squared"), ("log cosh", LogCosh())):
+    result = bp.solve(A, b, loss=loss, penalty=bp.Lp(0.5), lam_ratio=0.2, intercept=True)
+    error = np.linalg.norm(result.x - truth) / np.linalg.norm(truth)
+    print(f"{name}: {result.nonzeros} nonzeros (truly 3), error {error:.1%}")
