@@ -111,10 +111,10 @@ def covariate_terms(
 def _independent_columns(
     design: Floats, covariates: Sequence[Covariate], shares: Floats, centred: bool
 ) -> Floats:
-    """Gram-Schmidt, which passes over a column that those before it explain.
+    """Pass over each column that those before it explain, and make the numbers orthonormal among themselves.
 
-    Indicators come first and stay as they are, so that one whose category a fold or a task lacks is simply
-    constant there. A text's first category comes last of its own, and so is the reference.
+    Indicators come first and are mixed into nothing, so that a category which a fold or a task lacks gets
+    no effect there. A text's first category comes last of its own, and so is the reference.
     """
     indicators, numbers, references = _roles(covariates)
     units = np.where(design.any(axis=0), np.abs(design).max(axis=0), 1.0)
@@ -122,23 +122,20 @@ def _independent_columns(
     scaled -= shares @ scaled * centred
     scaled *= np.sqrt(shares)[:, None]
     factor = np.linalg.qr(scaled, mode="r")
-    orthonormal, recipes = np.empty((len(factor), 0)), np.empty((len(units), 0))
-    kept, dropped = [], []
+    orthonormal, kept = np.empty((len(factor), 0)), []
     for column in indicators + numbers:
-        rest, recipe = factor[:, column], (alone := np.eye(1, len(units), column)[0])
+        rest = factor[:, column]
         for _ in range(2):
-            along = rest @ orthonormal
-            rest, recipe = rest - orthonormal @ along, recipe - recipes @ along
-        if (norm := np.linalg.norm(rest)) <= max(_COLLINEAR * np.linalg.norm(factor[:, column]), 1e-13):
-            dropped += [column] * (column not in references)
-            continue
-        orthonormal, recipes = np.c_[orthonormal, rest / norm], np.c_[recipes, recipe / norm]
-        kept.append(recipe / norm if column in numbers else alone)
-    if dropped:
-        names = coefficient_names(covariates)
+            rest = rest - orthonormal @ (rest @ orthonormal)
+        if (norm := np.linalg.norm(rest)) > max(_COLLINEAR * np.linalg.norm(factor[:, column]), 1e-13):
+            orthonormal, kept = np.c_[orthonormal, rest / norm], [*kept, column]
+    names = coefficient_names(covariates)
+    if dropped := [names[column] for column in np.setdiff1d(range(len(names)), [*kept, *references])]:
         text = "these covariates are constant or follow from others, so their coefficients are 0: %s"
-        logger.warning(text, some([names[column] for column in sorted(dropped)], 20))
-    return np.reshape(kept, (len(kept), len(units))).T / units[:, None]
+        logger.warning(text, some(dropped, 20))
+    transform, mixed = np.eye(len(units))[:, kept], np.isin(kept, numbers)
+    transform[:, mixed] = transform[:, mixed] @ np.linalg.inv(np.linalg.qr(factor @ transform[:, mixed], "r"))
+    return transform / units[:, None]
 
 
 def _roles(covariates: Sequence[Covariate]) -> tuple[list[int], list[int], Array]:
