@@ -23,8 +23,8 @@ _MESSAGES = {
     Status.STOPPED: "The callback stopped the run before the tolerance was met.",
     Status.STALLED: "Rounding error stops progress short of the tolerance. Loosen tol, or standardise A.",
     Status.SEPARABLE: (
-        "The classes are separable along coefficients that the penalty no longer restrains, so there is no "
-        "finite minimum and their size is arbitrary. Raise lam, or use a penalty that keeps growing "
-        "(L1, Lp, Log)."
+        "The classes are separable (or events ordered, or zero counts set apart) along coefficients that the "
+        "penalty no longer restrains, so there is no finite minimum and their size is arbitrary. Raise lam, "
+        "or use a penalty that keeps growing (L1, Lp, Log)."
     ),
 }

@@ -12,6 +12,7 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 
 _OVERHEAD = 2e6  # multiplications that BLAS does while Python takes one step
 _BY_VECTOR = 8  # a product with one vector costs this much more than one with many, for each multiplication
+_SHARED_FROM = 300  # variables, beyond which tasks that share their blocks make do with one Gram matrix
 _LARGEST_PART = 256  # variables, where the whole Hessian does not fit
 
 
@@ -20,9 +21,8 @@ class ActiveSet:
         self._columns, self._shape, self._datafit = columns, shape, datafit
         self._groups, self._n = len(columns.frame.norm), len(datafit.weights)
         self._is_active = np.zeros(self._groups * (1 if shape.joined else shape.width), bool)
-        self._variables = np.diff(columns.frame.starts) * (
-            shape.width if shape.joined and not shape.shared else 1
-        )
+        self._form = shape
+        """That of the present Hessian."""
         self._spare = max(8, min(48, int(math.sqrt(_OVERHEAD / self._n)))) // (
             1 if datafit.loss.quadratic else 4
         )
@@ -128,7 +128,14 @@ class ActiveSet:
         if self._columns.lead and not self._shape.joined:  # intercepts must come first
             blocks = blocks[np.argsort(blocks % self._groups > 0, kind="stable")]
         self._is_active[blocks] = True
-        sizes, largest = self._variables[blocks % self._groups], self._shape.largest
+        shape, sizes = self._shape, np.diff(self._columns.frame.starts)[blocks % self._groups]
+        self._form, largest = self._form if self.parts else shape, shape.largest
+        if shape.joined and not self._form.shared:
+            if self._size + shape.width * sizes.sum() <= min(_SHARED_FROM, largest):
+                sizes = sizes * shape.width
+            else:
+                blocks, self._form = self._is_active.nonzero()[0], shape._replace(shared=True)
+                sizes, self.parts, self._size = np.diff(self._columns.frame.starts)[blocks], [], 0
         self._size += int(sizes.sum())
         if self._size <= largest:
             self.parts = self.parts or [self._new_part()]
@@ -145,4 +152,4 @@ class ActiveSet:
             blocks, sizes = blocks[count:], sizes[count:]
 
     def _new_part(self) -> Hessian:
-        return Hessian(self._columns, self._shape, self._datafit, self._z, self._weights)
+        return Hessian(self._columns, self._form, self._datafit, self._z, self._weights)

@@ -9,9 +9,7 @@ from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.quadratic.problem import Quadratic, padded
 from bpiree_dist.model.arrays import Floats, Indices
 
-_ROUGH_FROM = (
-    1e8  # multiplications, beyond which a Hessian that only proposes steps is made in less precision
-)
+_ROUGH_FROM = 1e8  # multiplications, beyond which a Hessian that only proposes steps is made roughly
 _MOST_COUPLING = 3e9  # multiplications
 
 
@@ -41,21 +39,22 @@ class Shape(NamedTuple):
 
 class Hessian:
     def __init__(self, columns: Columns, shape: Shape, datafit: Datafit, z: Floats, weights: Floats) -> None:
-        """`weights` are the (width, n) second derivatives at z."""
-        self._columns, self._shape, self._datafit, self._z, self._weights = (
-            columns,
-            shape,
-            datafit,
-            z,
-            weights,
-        )
+        """`weights` are the (width, n) diagonal of the Hessian at z, before any coupling is taken off."""
+        self._columns, self._shape, self._loss, self._weights = columns, shape, datafit.loss, weights
         self.blocks, self.positions = np.empty((2, 0), np.int64)
         self.index = np.empty((shape.width if shape.shared else 1, 0), np.int64)
         """Where each variable lies in the flattened x."""
         self._starts, self._room = np.zeros(1, np.int64), np.empty((0, 0))
         self.quadratic: Quadratic
-        self._coupling = datafit.coupling(z) if datafit.loss.joins_rows else None
-        self._coupled = np.empty((0 if self._coupling is None else len(self._coupling), 0))
+        self._coupling, self._exact = None, datafit.loss.quadratic
+        if datafit.loss.joins_rows or datafit.loss.joins_tasks:
+            self._coupling = datafit.coupling(z)
+            self._coupled = np.empty((0, len(self._coupling) if datafit.loss.joins_rows else z.shape[1]))
+            """C, such that the coupling takes CCᵀ off the Gram matrix."""
+        if datafit.loss.joins_rows:  # as the events come into order the two terms cancel, and digits count
+            self._exact = np.square(self._coupling @ z[0]).sum() > 0.8 * weights[0] @ z[0] ** 2
+        elif datafit.loss.joins_tasks and shape.shared:
+            self._uncouple()
 
     def add(self, blocks: Indices) -> None:
         columns, shape, known = self._columns, self._shape, len(self.positions)
@@ -86,28 +85,36 @@ class Hessian:
 
     def _fill(self, gram: Floats, known: int) -> bool:
         """Returns whether the part that was known stayed as it was."""
-        columns, loss, weights = self._columns, self._datafit.loss, self._weights
-        cost = len(gram) ** 2 * weights.shape[1] / 2
-        exact = loss.quadratic or cost < _ROUGH_FROM
+        columns, positions, n = self._columns, self.positions, self._weights.shape[1]
+        cost, tasks, kept = len(gram) ** 2 * n / 2, self.index[0] // columns.size, True
+        couples_tasks = self._loss.joins_tasks and self._coupling is not None
+        if couples_tasks and (cost > _MOST_COUPLING or 32 * len(gram) * n > self._shape.room):
+            self._uncouple()
+            known, kept, couples_tasks = 0, False, False
+        exact = self._exact or couples_tasks or cost < _ROUGH_FROM
+        if self._shape.shared:
+            columns.cross(positions, self._weights.mean(axis=0), gram, known, exact)
+        else:
+            gram[known:] = 0.0
+            for task in np.unique(tasks[known:]).tolist():
+                own = np.flatnonzero(tasks == task)
+                part, old = np.zeros((len(own), len(own))), int(own.searchsorted(known))
+                columns.cross(positions[own], self._weights[task], part, old, exact)
+                gram[own[old:, None], own] = part[old:]
         if self._coupling is not None:
-            columns.cross(self.positions, weights[0], gram, known, True)
-            new = columns.correlate(self._coupling, self.positions[known:])
-            self._coupled = np.hstack([self._coupled, new])
-            gram[known:] -= new.T @ self._coupled
+            if couples_tasks:
+                new = self._coupling[tasks[known:]] * columns.dense(positions[known:])
+            else:
+                new = columns.correlate(self._coupling, positions[known:]).T
+            self._coupled = np.vstack([self._coupled, new]) if known else new
+            gram[known:] -= new @ self._coupled.T
+        if self._coupling is not None or not self._shape.shared:
             gram[:known, known:] = gram[known:, :known].T
-            return True
-        coupled = loss.joins_tasks and cost < _MOST_COUPLING
-        coupled = coupled and 32 * len(gram) * weights.shape[1] < self._shape.room
-        if self._shape.shared and not coupled:
-            columns.cross(self.positions, weights.mean(axis=0), gram, known, exact)
-            return True
-        gram[:], tasks = 0.0, self.index[0] // columns.size
-        for task in np.unique(tasks).tolist():
-            own = np.flatnonzero(tasks == task)
-            part = np.empty((len(own), len(own)))
-            columns.cross(self.positions[own], weights[task], part, 0, exact or coupled)
-            gram[np.ix_(own, own)] = part
-        if coupled and len(self.index) == 1:
-            less = self._datafit.coupling(self._z)[tasks] * columns.dense(self.positions)
-            gram -= less @ less.T
-        return False
+        return kept
+
+    def _uncouple(self) -> None:
+        """Keep each class's own curvature. Its mean is raised, since moving all alike changes nothing."""
+        assert self._coupling is not None
+        width, own = self._shape.width, np.maximum(self._weights - self._coupling**2, 1e-15 * self._weights)
+        self._weights, self._coupling = own * width / (width - self._shape.shared), None
+        self._coupled = self._coupled[:0].copy()

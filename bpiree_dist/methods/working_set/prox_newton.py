@@ -156,7 +156,7 @@ class ProxNewton(Solver):
 
     def _slopes(self, point: _Point, part: Hessian, residual: Floats | None = None) -> Floats:
         residual = self._f.gradient(point.z) if residual is None else residual
-        if self.shape.shared:
+        if len(part.index) == self.shape.width:
             return self.columns.correlate(residual, part.positions)
         positions, places = np.unique(part.positions, return_inverse=True)
         return self.columns.correlate(residual, positions)[part.index // self.columns.size, places]
