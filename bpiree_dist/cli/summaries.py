@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
+from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.memory import format_bytes
+from bpiree_dist.model.path import features_per_task, standard_error
 from bpiree_dist.model.result import span
 from bpiree_dist.model.sheets import parts_of, unassembled
 
@@ -37,10 +39,7 @@ def print_outcome(outcome: Result | Path | CrossValidation, as_json: bool) -> No
         )
         _print_points(outcome)
     elif isinstance(outcome, CrossValidation):
-        summary = _summarise(outcome)
-        print_summary(
-            {name: summary[name] for name in ("folds", "rule", "held_out_loss", "early_stop")}, False
-        )
+        _print_choice(outcome)
         print("\nThe chosen fit, on all rows:")
         _print_result(outcome.best)
     else:
@@ -66,17 +65,60 @@ def _summarise(outcome: Result | Path | CrossValidation) -> dict[str, Any]:
     }
     if isinstance(outcome, Path):
         return summary
-    by_task = outcome.losses.mean(axis=1)
     return summary | {
         "kind": "cross_validation",
         "folds": outcome.losses.shape[1],
         "rule": outcome.rule,
-        "mean_loss": outcome.mean_loss,
-        "standard_error": outcome.standard_error,
-        "best_index": outcome.best_index,
-        "held_out_loss": by_task[outcome.best_index, np.arange(by_task.shape[1])].mean(),
+        "score": outcome.score_name,
+        **_choice(outcome),
         "best": _summarise(outcome.best),
+        "compared": [_choice(one) for one in outcome.compared],
     }
+
+
+def _choice(cv: CrossValidation) -> dict[str, Any]:
+    curves = ("lams", "features", "mean_loss", "standard_error", "mean_score", "best_index")
+    return {
+        "penalty": cv.best.settings.get("penalty"),
+        **{name: getattr(cv, name) for name in curves},
+        "held_out_loss": cv.at_best(cv.losses).mean(),
+        "held_out_score": None if cv.scores is None else cv.at_best(cv.scores).mean(),
+        "early_stop": cv.path.early_stop,
+    }
+
+
+def _print_choice(cv: CrossValidation) -> None:
+    held_out = {"held_out_loss": cv.at_best(cv.losses).mean()}
+    if cv.scores is not None:
+        held_out[f"held_out_{_text(cv.score_name)}"] = cv.at_best(cv.scores).mean()
+    summary = {"folds": cv.losses.shape[1], "rule": cv.rule, **held_out, "early_stop": cv.path.early_stop}
+    print_summary(summary, as_json=False)
+    if cv.compared:
+        _print_comparison(cv)
+
+
+def _print_comparison(cv: CrossValidation) -> None:
+    """Each penalty's chosen fit, and then the best that it does within each number of features."""
+    names = [one.best.settings.get("penalty") for one in cv.compared]
+    rows = [["penalty", "lam", "features", "held out loss", *([cv.score_name] if cv.score_name else []), ""]]
+    for name, one in zip(names, cv.compared, strict=True):
+        measures = [_with_error(one.at_best(each)) for each in (one.losses, one.scores) if each is not None]
+        mark = "chosen" if one.path is cv.path else ""
+        rows.append([name, span(one.best.lam), features_per_task(one.best), *measures, mark])
+    print()
+    _print_columns(rows)
+    curves = [(one.features, one.mean_loss) for one in cv.compared]
+    most = max(features.max() for features, _ in curves)
+    limits = [step * 10**power for power in range(10) for step in (1, 2, 5)]
+    rows = [["features, at most", *names]]
+    for limit in limits[: np.searchsorted(limits, most) + 1][-_ROWS_SHOWN:]:
+        rows.append([limit, *(min(losses[features <= limit], default="-") for features, losses in curves)])
+    print("\nThe least held-out loss:")
+    _print_columns(rows)
+
+
+def _with_error(by_fold: Floats) -> str:
+    return f"{by_fold.mean():.6g}" + f" +- {standard_error(by_fold[None])[0]:.2g}" * (len(by_fold) > 1)
 
 
 def _point(result: Result) -> dict[str, Any]:
@@ -95,6 +137,7 @@ def _print_result(result: Result) -> None:
             "lam_max": result.lam_max,
             "objective": f"{result.objective:.10g}",
             "nonzeros": f"{result.nonzeros:,} of {summary['features']:,} features × {summary['tasks']:,}",
+            "covariates": len(result.covariates) if result.covariates else None,
             "intercept": result.intercept if settings.get("intercept") else None,
             **{name: summary[name] for name in ("classes", "optimality", "sweeps", "passes", "seconds")},
         },

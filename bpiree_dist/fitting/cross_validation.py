@@ -1,24 +1,23 @@
-"""Choose λ by cross-validation. Folds are row weights, so one scan of A serves them all."""
+"""Choose λ, and among penalties, by cross-validation. Folds are row weights, so one scan serves them all."""
 
 import os
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
-
-import numpy as np
-import scipy.sparse as sp
+from typing import Any
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.choosing import choose_lam, choose_penalty, is_best_at_its_end, may_improve
 from bpiree_dist.fitting.driver import drive, warn_unless_converged
 from bpiree_dist.fitting.folds import fold_weights
 from bpiree_dist.fitting.options import parse_options
-from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
+from bpiree_dist.fitting.outcomes import CrossValidation
 from bpiree_dist.fitting.path import path_goal
-from bpiree_dist.fitting.preparation import prepare
-from bpiree_dist.methods.base import Solution
-from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.path import standard_error
+from bpiree_dist.fitting.preparation import prepare, with_penalty
+from bpiree_dist.fitting.scoring import make_scorer
+from bpiree_dist.model.checks import check_count
+from bpiree_dist.model.scores import Patience
 from bpiree_dist.penalties import Penalty, Rows
 from bpiree_dist.reports.delivery import Delivery
 
@@ -27,11 +26,13 @@ def cross_validate(
     A: Any,
     B: Any = None,
     *,
-    penalty: Penalty,
+    penalty: Penalty | Sequence[Penalty],
     folds: Any = 5,
     groups: Any = None,
+    score: str | Callable[..., float] | None = None,
     rule: str = "min",
     per_task: bool = False,
+    patience: int | None = None,
     lams: Any = None,
     n_lams: int | None = None,
     lam_min_ratio: float | None = None,
@@ -39,108 +40,63 @@ def cross_validate(
     out: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> CrossValidation:
-    """Follow a path on all rows and on each fold's training rows, and pick λ by the held-out loss.
+    """Follow a path on all rows and on each fold's training rows, and pick λ by the held-out rows.
 
     Args:
-        folds: a count (rows are shuffled by `seed`, and classes stratified), a scikit-learn splitter,
-            or a list of (training rows, test rows).
+        penalty: one, or a list to compare on the same folds. The answer is then that of the best,
+            and its `compared` holds them all.
+        folds: a count (rows are shuffled by `seed`, and classes and events stratified), a scikit-learn
+            splitter, or a list of (training rows, test rows). For a single validation split: one such
+            pair, the share of the rows to hold out, or a flag for each row that is true where it is.
         groups: a label for each row. Rows with one label stay on one side of every split.
-        rule: "min" for the least held-out loss, or "1se" for the largest λ within one standard error of it.
+        score: what to maximise in place of minimising the loss: "auc", "r2", "accuracy", "concordance",
+            or a function of one task's held-out responses and of what `predict` gives for them.
+        rule: "min" for the best λ, or "1se" for the largest λ within one standard error of it.
         per_task: whether each task gets its own λ.
+        patience: end the path once this many values of λ in a row have brought no improvement.
 
     Each fold's weights are scaled up to the total of all rows, so that λ means the same in every fold.
     An automatic grid goes on while its last λ is the best; a grid that was given warns.
     The other arguments are those of `solve_path`.
     """
+    penalties: list[Any] = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
+    if not penalties:
+        raise InputError("penalty is an empty list; give at least one")
     if rule not in ("min", "1se"):
         raise InputError(f"rule must be 'min' or '1se', not {rule!r}")
-    if per_task and isinstance(penalty, Rows):
+    if per_task and any(isinstance(one, Rows) for one in penalties):
         raise InputError("per_task=True cannot be honoured under Rows(...), where all tasks share one λ")
+    waiting = None if patience is None else Patience(check_count("patience", patience), bool(per_task))
     delivery = Delivery("cross_validate", options | {"rule": rule, "per_task": per_task}, out=out)
-    prepared = prepare(A, B, penalty, parse_options(options))
-    goal = path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros)
+    prepared = prepare(A, B, penalties[0], parse_options(options))
+    problem = prepared.problem
+    if per_task and problem.loss_of.joins_tasks:
+        raise InputError(
+            f"per_task=True cannot be honoured under {problem.loss!r}, whose classes share one λ"
+        )
+    if isinstance(penalty, list | tuple):
+        each = [problem, *(with_penalty(prepared, one).problem for one in penalties[1:])]
+        problem = replace(problem, penalties=tuple((one.penalty, one.groups) for one in each))
+    goal = replace(path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros), patience=waiting)
     training, held_out = fold_weights(prepared, folds, groups)
-    problem = replace(prepared.problem, fold_weights=training, held_out=held_out)
-    wants_more = partial(_may_improve, per_task=per_task) if lams is None else None
+    prepared = replace(prepared, problem=replace(problem, fold_weights=training, held_out=held_out))
+    if score is not None:
+        prepared = replace(prepared, problem=replace(prepared.problem, score=make_scorer(score, prepared)))
+    wants_more = partial(may_improve, per_task=per_task, patience=waiting) if lams is None else None
     with delivery:
-        path, solutions = drive(replace(prepared, problem=problem), goal, delivery, wants_more)
-        delivery.finish(
-            outcome := _judge(path, solutions, rule, per_task and not prepared.response.is_vector)
-        )
-    warn_unless_converged(path)
-    if (
-        lams is not None
-        and len(solutions) > 1
-        and path.early_stop is None
-        and _ends_at_its_best(solutions, per_task, 0.0).any()
-    ):
-        text = (
-            f"The held-out loss is least at the last λ, {path[-1].lam:.6g}, so a smaller one may be better."
-        )
-        warnings.warn(f"{text} Give smaller lams, or leave them out for a grid that goes on.", stacklevel=2)
+        compared = [
+            choose_lam(prepared, path, solutions, rule, per_task and not prepared.response.is_vector)
+            for path, solutions in drive(prepared, goal, delivery, wants_more)
+        ]
+        delivery.finish(outcome := choose_penalty(compared) if problem.penalties else compared[0])
+    for one in compared:
+        warn_unless_converged(one.path)
+        if lams is not None and is_best_at_its_end(one, per_task):
+            measure = "loss is least" if score is None else "score is highest"
+            under = f" under {one.best.settings['penalty']}" * (len(compared) > 1)
+            warnings.warn(
+                f"The held-out {measure}{under} at the last λ, {one.lams[-1]:.6g}, so a smaller one may be "
+                "better. Give smaller lams, or leave them out for a grid that goes on.",
+                stacklevel=2,
+            )
     return outcome
-
-
-def _judge(path: Path, solutions: list[Solution], rule: str, per_task: bool) -> CrossValidation:
-    losses = np.array([fit.held_out_loss for fit in solutions])
-    if per_task:
-        chosen = _choose(losses, rule)
-        return CrossValidation(path, losses, rule, chosen, _mix(path, solutions, chosen))
-    best = int(_choose(losses.mean(axis=2, keepdims=True), rule)[0])
-    return CrossValidation(path, losses, rule, best, path[best])
-
-
-def _mean_losses(solutions: list[Solution], per_task: bool) -> Floats:
-    """By λ, and by each set of tasks that share a λ."""
-    losses = np.array([fit.held_out_loss for fit in solutions]).mean(axis=1)
-    return losses if per_task else losses.mean(axis=1, keepdims=True)
-
-
-def _ends_at_its_best(solutions: list[Solution], per_task: bool, slack: float) -> Array:
-    """Whether the last λ is the best, or has the best one's features and is within this share of it."""
-    losses = _mean_losses(solutions, per_task)
-    best, tasks = losses.argmin(axis=0), np.arange(losses.shape[1])
-    sizes = np.array([np.diff(fit.x.indptr) if per_task else [fit.x.nnz] for fit in solutions])
-    level = (sizes[best, tasks] == sizes[-1]) & (
-        losses[-1] - losses[best, tasks] < slack * np.abs(losses[-1])
-    )
-    return (best == len(solutions) - 1) | level
-
-
-def _may_improve(solutions: list[Solution], per_task: bool) -> bool:
-    """Under a nonconvex penalty the loss can stay level for long, before weaker features come in."""
-    if len(solutions) < 2:
-        return False
-    losses, x = _mean_losses(solutions, per_task), solutions[-1].x
-    full = np.diff(x.indptr) == x.shape[0] if per_task else x.nnz == x.shape[0] * x.shape[1]
-    spent = (full & (losses[-2] - losses[-1] < 1e-4 * np.abs(losses[-1]))) | (
-        np.abs(losses[-1]) < 1e-15 * np.abs(losses[0])
-    )
-    return bool((_ends_at_its_best(solutions, per_task, 1e-3) & ~spent).any())
-
-
-def _choose(losses: Floats, rule: str) -> Indices:
-    """From (λ, fold, task) losses, a position along λ for each task."""
-    mean, tasks = losses.mean(axis=1), np.arange(losses.shape[2])
-    least = mean.argmin(axis=0)
-    if rule == "min":
-        return least
-    return (mean <= (mean + standard_error(losses))[least, tasks]).argmax(axis=0)
-
-
-def _mix(path: Path, solutions: list[Solution], chosen: Indices) -> Result:
-    """One result that takes each task from its own point of the path."""
-    used = np.unique(chosen)
-    x = sum(path[k].x_sparse @ sp.diags_array((chosen == k).astype(float)) for k in used)
-    x = sp.csc_array(x)
-    x.eliminate_zeros()
-    x.sort_indices()
-    tasks = np.arange(len(chosen))
-    return replace(
-        next((path[k] for k in used if not path[k].converged), path[used[0]]),
-        x_sparse=x,
-        intercept=np.array([fit.intercept for fit in solutions])[chosen, tasks],
-        lam=cast(float, path.lams[chosen]),  # here alone it holds one value a task
-        objective=float(np.array([fit.task_objectives for fit in solutions])[chosen, tasks].sum()),
-        optimality=max(path[k].optimality for k in used),
-    )

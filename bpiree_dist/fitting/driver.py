@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,8 +13,9 @@ from bpiree_dist.errors import ConvergenceWarning, InputError
 from bpiree_dist.fitting.assembly import as_path
 from bpiree_dist.fitting.outcomes import Path
 from bpiree_dist.fitting.preparation import Prepared
-from bpiree_dist.methods.base import Report, Run, Solution
-from bpiree_dist.methods.working_set.method import WorkingSet, measure_lam_max
+from bpiree_dist.fitting.runs import Runs
+from bpiree_dist.methods.base import Run, Solution, WantsMore
+from bpiree_dist.methods.working_set.method import WorkingSet
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_count
 from bpiree_dist.model.problem import Goal
@@ -58,12 +59,9 @@ def make_goal(prepared: Prepared, lams: tuple[float, ...], relative: bool, **lim
 
 
 def drive(
-    prepared: Prepared,
-    goal: Goal,
-    delivery: Delivery | None = None,
-    wants_more: Callable[[list[Solution]], bool] | None = None,
-) -> tuple[Path, list[Solution]]:
-    """Run to the end, and on to lower values of λ for as long as `wants_more` says so.
+    prepared: Prepared, goal: Goal, delivery: Delivery, wants_more: WantsMore | None = None
+) -> list[tuple[Path, list[Solution]]]:
+    """Run each penalty to the end, and on to lower values of λ for as long as `wants_more` says so.
 
     `delivery` gets each batch of tasks as it finishes.
     """
@@ -71,6 +69,8 @@ def drive(
     method = options.method or WorkingSet()
     if not method.follows_paths and (len(goal.lams) > 1 or problem.fold_weights is not None):
         raise InputError(f"{method!r} solves for one λ; paths and cross-validation need the default method")
+    if not method.follows_paths and problem.gaps is not None:
+        raise InputError(f'{method!r} fits all tasks on the same rows; "per_task" needs the default method')
     size = max(problem.matrix.nbytes, 1)
     history: list[Sweep] = []
     # A store reads these lazily, and damage should show before the work.
@@ -97,48 +97,33 @@ def drive(
         )
         display = exits.enter_context(open_progress(options.progress, size))
         began = time.perf_counter()
-        lam_max, bytes_before = None, 0
-        if goal.relative and not method.follows_paths:
-            lam_max, bytes_before = measure_lam_max(problem, response, runtime)
-            goal = replace(goal, lams=(goal.lams[0] * lam_max,), relative=False)
-        run = method.start(problem, response, goal, runtime)
-        run.lam_max, run.bytes_read = lam_max, bytes_before
-        run.spill = Spill(prepared.memory // 32, delivery and delivery.folder)
+        runs = Runs(method, problem, response, goal, runtime, Spill(prepared.memory // 32, delivery.folder))
         if checkpoint and (saved := checkpoint.load()):
-            run.restore(saved.snapshot)
-            run.bytes_read, history = saved.bytes_read, [Sweep(*row) for row in saved.history]
+            runs.restore(saved.snapshot, saved.bytes_read)
+            history = [Sweep(*row) for row in saved.history]
             began -= history[-1].seconds if history else 0.0
             del saved  # which holds the file open
-        for report in _reports(run, wants_more):
-            sweep = Sweep(
-                report.stage,
-                report.sweeps,
-                run.bytes_read / size,
-                time.perf_counter() - began,
-                report.lam,
-                report.objective,
-                report.nonzeros,
-            )
+        for run, report in runs.advance(wants_more):
+            spent = runs.bytes_read / size, time.perf_counter() - began
+            sweep = Sweep(report.stage, report.sweeps, *spent, report.lam, report.objective, report.nonzeros)
             history.append(sweep)
             display.update(sweep)
-            if delivery and report.finished is not None:
+            if report.finished is not None:
                 delivery.append(report.finished)
             if checkpoint:
-                checkpoint.offer(run.snapshot, run.bytes_read, history)
+                checkpoint.offer(runs.snapshot, runs.bytes_read, history)
             if options.callback and _asks_to_stop(
                 options.callback, State(*sweep, run, response.is_vector, problem.n_features)
             ):
                 break
         if checkpoint:
-            checkpoint.save(run.snapshot(), run.bytes_read, history)
-        solutions = run.solutions()
-    return as_path(prepared, method, run, solutions, history, features), solutions
-
-
-def _reports(run: Run, wants_more: Callable[[list[Solution]], bool] | None) -> Iterator[Report]:
-    yield from run.advance()
-    while wants_more and run.extend(wants_more):
-        yield from run.advance()
+            checkpoint.save(runs.snapshot(), runs.bytes_read, history)
+        solutions = [run.solutions() for run in runs.each]
+    paths, bytes_read = [], runs.bytes_read
+    for k, (run, own) in enumerate(zip(runs.each, runs.problems, strict=True)):
+        run.bytes_read, alone = bytes_read, prepared if own is problem else replace(prepared, problem=own)
+        paths.append(as_path(alone, method, run, solutions[k], runs.history_of(k, history), features))
+    return list(zip(paths, solutions, strict=True))
 
 
 def _asks_to_stop(callback: Callable[[State], object], state: State) -> bool:

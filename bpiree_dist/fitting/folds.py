@@ -1,8 +1,9 @@
 """Turn the ways of asking for folds into row weights."""
 
+import os
 import warnings
-from collections.abc import Iterable
-from numbers import Integral
+from collections.abc import Iterable, Iterator
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,12 @@ import numpy as np
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.checks import check_count
+from bpiree_dist.model.checks import check_count, check_number
+from bpiree_dist.model.response import Response
 
 _TASKS_AT_ONCE = 256
+
+Split = tuple[Indices, Indices]
 
 
 def fold_weights(prepared: Prepared, folds: Any, groups: Any) -> tuple[Floats, Floats]:
@@ -33,6 +37,8 @@ def fold_weights(prepared: Prepared, folds: Any, groups: Any) -> tuple[Floats, F
     if not training:
         raise InputError("folds holds no split")
     stacked = np.array(training)
+    if prepared.problem.gaps is not None:
+        _check_gaps(prepared, stacked, np.array(held_out))
     if prepared.response.strata is not None:
         for fold, own in enumerate(stacked):
             prepared.response.check_fold(own, fold)
@@ -42,32 +48,60 @@ def fold_weights(prepared: Prepared, folds: Any, groups: Any) -> tuple[Floats, F
 
 
 def _splits(prepared: Prepared, folds: Any, groups: Any, weights: Floats) -> list[tuple[Any, Any]]:
-    response = prepared.response
-    if isinstance(folds, Integral):
-        rows, count = np.flatnonzero(weights), check_count("folds", folds, at_least=2)
-        if count > len(rows):
-            raise InputError(f"folds={count} is more than the number of rows, n_samples={len(rows)}")
-        stratified = response.classes is not None or response.strata is not None
-        splitter = _default_splitter(count, groups is not None, stratified, prepared.options.seed)
-        kept_groups = None if groups is None else np.asarray(groups)[rows]
-        if kept_groups is not None and count > (distinct := len(set(kept_groups.tolist()))):
-            raise InputError(f"folds={count} is more than the number of groups, {distinct}")
-        strata = _strata(prepared)[rows]
-        if stratified and np.bincount(strata).max() < count:  # too few to stratify
-            splitter = _default_splitter(count, groups is not None, False, prepared.options.seed)
-        with warnings.catch_warnings():  # a class need not be in every test set
-            warnings.filterwarnings("ignore", "The least populated class")
-            return [(rows[a], rows[b]) for a, b in _split(splitter, strata, kept_groups) if len(b)]
-    if hasattr(folds, "split") and not isinstance(folds, str):
+    if isinstance(folds, Real):
+        rows = np.flatnonzero(weights)
+        draw = _draw_folds if isinstance(folds, Integral) else _draw_validation_rows
+        splits = draw(prepared, folds, rows, None if groups is None else np.asarray(groups)[rows])
+        return [(rows[train], rows[test]) for train, test in splits]
+    if callable(getattr(folds, "split", None)) and not isinstance(folds, str):
         return _split(folds, _strata(prepared), groups)
     if groups is not None:
         raise InputError("groups cannot be honoured together with a list of splits")
-    splits: list[Any] = list(folds) if isinstance(folds, Iterable) and not isinstance(folds, str) else [None]
-    if not all(isinstance(split, tuple | list) and len(split) == 2 for split in splits):
-        raise InputError(
-            "folds must be a count, a scikit-learn splitter, or a list of (training rows, test rows)"
-        )
-    return splits
+    if not isinstance(folds, str) or os.path.exists(folds):
+        folds = prepared.inputs.for_rows("folds", folds)
+    items: list[Any] = list(folds) if isinstance(folds, Iterable) and not isinstance(folds, str) else [None]
+    if all(map(_is_split, items)):
+        return items
+    if _is_split(items):
+        return [tuple(items)]
+    if len(items) == len(weights) and all(np.ndim(flag) == 0 and flag in (0, 1) for flag in items):
+        return [(~(is_held_out := np.array(items, bool)), is_held_out)]
+    raise InputError(
+        "folds must be a count, a scikit-learn splitter, or a list of (training rows, test rows); or for one "
+        f"split, such a pair, the share of rows to hold out, or a 0/1 flag for each of {len(weights)} rows"
+    )
+
+
+def _is_split(pair: Any) -> bool:
+    return isinstance(pair, tuple | list) and len(pair) == 2 and all(isinstance(x, Iterable) for x in pair)
+
+
+def _draw_folds(prepared: Prepared, folds: Any, rows: Indices, groups: Array | None) -> list[Split]:
+    if (count := check_count("folds", folds, at_least=2)) > len(rows):
+        raise InputError(f"folds={count} is more than the number of rows, n_samples={len(rows)}")
+    if groups is not None and count > (distinct := len(set(groups.tolist()))):
+        raise InputError(f"folds={count} is more than the number of groups, {distinct}")
+    strata = _strata(prepared)[rows]
+    stratified = _has_strata(prepared.response) and np.bincount(strata).max() >= count
+    splitter = _default_splitter(count, groups is not None, stratified, prepared.options.seed)
+    with warnings.catch_warnings():  # a class need not be in every test set
+        warnings.filterwarnings("ignore", "The least populated class")
+        return [(train, test) for train, test in _split(splitter, strata, groups) if len(test)]
+
+
+def _draw_validation_rows(prepared: Prepared, share: Any, rows: Indices, groups: Array | None) -> list[Split]:
+    """Rows, or groups, at even steps through a shuffled order that keeps each stratum together."""
+    share = check_number("folds, as the share of rows to hold out,", share, above=0, below=1)
+    units = np.arange(len(rows)) if groups is None else np.unique(groups.astype(str), return_inverse=True)[1]
+    order = np.random.default_rng(prepared.options.seed).permutation(units.max() + 1)
+    if groups is None and _has_strata(prepared.response):
+        order = order[_strata(prepared)[rows][order].argsort(kind="stable")]
+    is_held_out = np.isin(units, order[np.diff(np.floor(share * np.arange(len(order) + 1) + 0.5)) > 0])
+    return [(np.flatnonzero(~is_held_out), np.flatnonzero(is_held_out))]
+
+
+def _has_strata(response: Response) -> bool:
+    return response.classes is not None or response.strata is not None
 
 
 def _default_splitter(count: int, grouped: bool, stratified: bool, seed: int) -> Any:
@@ -80,7 +114,7 @@ def _default_splitter(count: int, grouped: bool, stratified: bool, seed: int) ->
     return kind(count, shuffle=True, random_state=seed % 2**32)
 
 
-def _split(splitter: Any, strata: Array, groups: Any) -> list[tuple[Indices, Indices]]:
+def _split(splitter: Any, strata: Array, groups: Any) -> list[Split]:
     try:
         return list(splitter.split(np.empty((len(strata), 1)), strata, groups))
     except ValueError as error:
@@ -97,14 +131,20 @@ def _strata(prepared: Prepared) -> Array:
     if response.n_tasks == 1:
         return (response.tasks(0, 1)[0] > 0).astype(np.int64)
     strata, rarest = np.zeros(n, np.int64), np.full(n, n)
-    for start in range(0, response.n_tasks, _TASKS_AT_ONCE):
-        for task, positive in enumerate(
-            response.tasks(start, min(start + _TASKS_AT_ONCE, response.n_tasks)) > 0, start
-        ):
-            fewer = positive if 2 * positive.sum() <= n else ~positive
-            rarer = fewer & (fewer.sum() < rarest)
-            strata[rarer], rarest[rarer] = task + 1, fewer.sum()
+    for task, negative, positive in _classes(prepared):
+        fewer = positive if positive.sum() <= negative.sum() else negative
+        rarer = fewer & (fewer.sum() < rarest)
+        strata[rarer], rarest[rarer] = task + 1, fewer.sum()
     return strata
+
+
+def _classes(prepared: Prepared) -> Iterator[tuple[int, Array, Array]]:
+    """For each task, which of the rows that count in it are in either class."""
+    response, gaps, counted = prepared.response, prepared.problem.gaps, prepared.problem.weights() > 0
+    for start in range(0, response.n_tasks, _TASKS_AT_ONCE):
+        for task, b in enumerate(response.tasks(start, min(start + _TASKS_AT_ONCE, response.n_tasks)), start):
+            own = counted if gaps is None else counted & gaps.rows(gaps.of_task[task], len(b))
+            yield task, own & (b < 0), own & (b > 0)
 
 
 def _row_counts(rows: Any, n: int, name: str) -> Array:
@@ -116,16 +156,32 @@ def _row_counts(rows: Any, n: int, name: str) -> Array:
     return np.bincount(rows.astype(np.int64), minlength=n)
 
 
+def _check_gaps(prepared: Prepared, training: Floats, held_out: Floats) -> None:
+    gaps = prepared.problem.gaps
+    assert gaps is not None
+    for pattern, task in zip(*np.unique(gaps.of_task, return_index=True), strict=True):
+        rows = gaps.rows(pattern, training.shape[1])
+        for fold in np.flatnonzero((training @ rows == 0) | (held_out @ rows == 0))[:1]:
+            size = np.count_nonzero(prepared.problem.weights()[rows])
+            raise InputError(
+                f"fold {fold + 1} has no training row, or no test row,{of_task(prepared.response, task)}, "
+                f"which has {size} in all; use fewer folds, or leave that task out"
+            )
+
+
 def _check_classes(prepared: Prepared, training: Floats) -> None:
-    response, counted = prepared.response, prepared.problem.weights() > 0
+    response = prepared.response
     assert response.classes is not None
-    for start in range(0, response.n_tasks, _TASKS_AT_ONCE):
-        coded = response.tasks(start, min(start + _TASKS_AT_ONCE, response.n_tasks))
-        for label, members in zip(response.classes.tolist(), (coded < 0, coded > 0), strict=True):
-            for task, fold in np.argwhere(members @ training.T == 0)[:1]:
-                name = start + task if response.names is None else repr(response.names[start + task])
-                owner = "" if response.is_vector else f" of task {name}"
-                raise absent_class(f"{label!r}{owner}", int((members[task] & counted).sum()), fold)
+    for task, *classes in _classes(prepared):
+        for label, members in zip(response.classes.tolist(), classes, strict=True):
+            for fold in np.flatnonzero(training @ members == 0)[:1].tolist():
+                raise absent_class(f"{label!r}{of_task(response, task)}", int(members.sum()), fold)
+
+
+def of_task(response: Response, task: int) -> str:
+    """For a message."""
+    name = task if response.names is None else repr(response.names[task])
+    return "" if response.is_vector else f" of task {name}"
 
 
 def absent_class(name: str, size: int, fold: int) -> InputError:

@@ -1,6 +1,7 @@
 """What `solve`, `solve_path` and `cross_validate` return: the model's records, with what users do to them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -43,7 +44,8 @@ class Outputs(ABC):
         Args:
             path: a new picture file (.png, .svg, .pdf...). Without it, the figure belongs to pyplot.
             kind: "convergence" for any outcome; "coefficients" or "support" for a result or a
-                cross-validation; "path" for a path or a cross-validation; "cv" for a cross-validation.
+                cross-validation; "path" for a path or a cross-validation; "cv" or "features" for a
+                cross-validation.
             ax: Matplotlib axes to draw one panel on.
         """
         from bpiree_dist.reports.plots import plot
@@ -85,6 +87,7 @@ class CrossValidation(CrossValidationRecord, Outputs):
 
     path: Path
     best: Result
+    compared: Sequence["CrossValidation"] = ()
 
     def predict(self, A: Any, **options: Any) -> Floats:
         """`best.predict(A)`."""

@@ -45,7 +45,7 @@ def solve_path(
     prepared = prepare(A, B, penalty, parse_options(options))
     goal = path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros)
     with delivery:
-        path, _ = drive(prepared, goal, delivery)
+        [(path, _)] = drive(prepared, goal, delivery)
         delivery.finish(path)
     warn_unless_converged(path)
     return path

@@ -12,6 +12,7 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.arguments import nonnegative_vector, offset_for, order_of_tasks, real_array
 from bpiree_dist.fitting.covariates import Basis, add_covariates
 from bpiree_dist.fitting.features import find_features
+from bpiree_dist.fitting.gaps import separate_gaps
 from bpiree_dist.fitting.groups import find_groups
 from bpiree_dist.fitting.options import Options
 from bpiree_dist.fitting.outcomes import Result
@@ -22,7 +23,7 @@ from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.response import Response
-from bpiree_dist.penalties import Penalty
+from bpiree_dist.penalties import Penalty, Rows
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,12 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
         shipped.table_of(B),
         memory=memory,
         match=options.match,
-        drop_missing=options.drop_missing,
+        drop_missing=bool(options.drop_missing) if shipped.response_columns else options.drop_missing,
         covariates=options.covariates,
     )
     q = inputs.matrix.shape[1]
     weights = _row_weights(inputs.for_rows("sample_weight", options.sample_weight), inputs, loss)
+    inputs, gaps = separate_gaps(inputs, weights) if inputs.has_gaps else (inputs, None)
     response = make_response(inputs, shipped, weights)
     if options.offset is not None:
         counted = None if weights is None else weights > 0
@@ -68,6 +70,7 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
         intercept=options.intercept,
         standardize=options.standardize,
         positive=options.positive,
+        gaps=gaps,
     )
     x0 = None if options.x0 is None else _starting_point(options.x0, inputs, response, options.positive)
     basis = None
@@ -79,6 +82,10 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
 
 def with_penalty(prepared: Prepared, penalty: Penalty) -> Prepared:
     _check_penalty(penalty)
+    if prepared.problem.gaps is not None and isinstance(penalty, Rows):
+        raise InputError(
+            'under Rows(...) all tasks share their rows, so give drop_missing=True, not "per_task"'
+        )
     factor, q = prepared.problem.penalty_factor, prepared.problem.n_features
     penalty, groups = find_groups(penalty, prepared.inputs, None if factor is None else factor[:q])
     groups = prepared.basis.grouping(groups) if prepared.basis else groups

@@ -46,7 +46,7 @@ def solve(
     prepared = prepare(A, B, penalty, parse_options(options))
     goal = make_goal(prepared, (level,), relative=lam is None)
     with delivery:
-        path, _ = drive(prepared, goal, delivery)
+        [(path, _)] = drive(prepared, goal, delivery)
         delivery.finish(path[0])
     warn_unless_converged(path)
     return path[0]

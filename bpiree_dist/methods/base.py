@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
-from bpiree_dist.model.sheets import Assembled, Sheet
+from bpiree_dist.model.sheets import Sheet, assembled
 from bpiree_dist.model.spill import Spill
 from bpiree_dist.model.status import Status
 from bpiree_dist.runtime.base import Runtime
@@ -32,11 +32,12 @@ class Report:
     """Columns of X that became final since the last report, where a method works in batches."""
 
 
+@assembled("x")
 @dataclass(frozen=True)
 class Solution:
     """The answer at one λ, in the units of A."""
 
-    x: Assembled = Assembled()  # noqa: RUF009 (a descriptor)
+    x: sp.csc_array
     intercept: Floats
     lam: float
     objective: float
@@ -48,6 +49,10 @@ class Solution:
     """Each independent task's part of the objective."""
     held_out_score: Floats | None = None
     """Like `held_out_loss`, where the problem has a score."""
+
+
+WantsMore = Callable[[list[Solution]], bool]
+"""Whether an automatic grid that has given these should go on to lower values of λ."""
 
 
 class Run(ABC):
@@ -67,10 +72,6 @@ class Run(ABC):
     @abstractmethod
     def advance(self) -> Iterator[Report]:
         """Work to the end. At each yield the state is whole: it can be saved, or the run abandoned."""
-
-    def extend(self, wants_more: Callable[[list[Solution]], bool]) -> bool:
-        """Once `advance` has ended on an automatic grid, add lower values of λ if they are wanted."""
-        return False
 
     @abstractmethod
     def current_x(self) -> sp.csc_array:
@@ -97,3 +98,7 @@ class Method(ABC):
     @abstractmethod
     def start(self, problem: Problem, response: Response, goal: Goal, runtime: Runtime) -> Run:
         """Refuse, with an InputError, what this method cannot honour. Do no heavy work yet."""
+
+    def advance(self, runs: Sequence[Run], wants_more: WantsMore | None) -> Iterator[tuple[int, Report]]:
+        """Work on runs that differ in their penalty alone. Each report comes with its run's position."""
+        return ((position, report) for position, run in enumerate(runs) for report in run.advance())

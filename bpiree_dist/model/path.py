@@ -1,6 +1,6 @@
 """The answers along a path of λ values, and their cross-validation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.result import ResultRecord, span
+from bpiree_dist.model.sheets import unassembled
 
 Point = TypeVar("Point", bound=ResultRecord)
 
@@ -60,6 +61,11 @@ class CrossValidationRecord:
     """A position in `lams`; one for each task where λ is chosen per task."""
     best: ResultRecord
     """Where λ is chosen per task, its `lam` is an array with one value a task."""
+    scores: Floats | None = None
+    """Like `losses`, where a score was asked for. Higher is better, and they then make the choice."""
+    score_name: str | None = None
+    compared: Sequence["CrossValidationRecord"] = ()
+    """Where a list of penalties was given, one for each. This one is the best of them."""
 
     @property
     def lams(self) -> Floats:
@@ -82,12 +88,36 @@ class CrossValidationRecord:
     def standard_error(self) -> Floats:
         return standard_error(self.losses.mean(axis=2))
 
+    @property
+    def mean_score(self) -> Floats | None:
+        return None if self.scores is None else self.scores.mean(axis=(1, 2))
+
+    @property
+    def features(self) -> Floats:
+        """For each λ, the nonzeros of a task, on average."""
+        return np.array([features_per_task(result) for result in self.path])
+
+    def at_best(self, values: Floats) -> Floats:
+        """From `losses` or `scores`: each fold's mean over the tasks, at their chosen λ."""
+        return values[self.best_index, :, np.arange(values.shape[2])].mean(axis=0)
+
     def __repr__(self) -> str:
-        return (
+        lines = [
             f"<CrossValidation of {len(self.path)} points in {self.losses.shape[1]} folds: "
             f"the {self.rule} rule chose lam={span(self.best.lam)} with {self.best.nonzeros} nonzeros, "
-            f"passes={self.passes:.3g}>"
-        )
+            f"passes={self.passes:.3g}"
+        ]
+        for one in self.compared:
+            score = "" if one.scores is None else f", {one.score_name} {one.at_best(one.scores).mean():.4g}"
+            lines.append(
+                f"  {one.best.settings['penalty']}: {one.best.nonzeros} nonzeros, held-out loss "
+                f"{one.at_best(one.losses).mean():.4g}{score}{' (chosen)' * (one.path is self.path)}"
+            )
+        return "\n".join(lines) + ">"
+
+
+def features_per_task(result: ResultRecord) -> float:
+    return result.nonzeros / unassembled(result, "x_sparse").shape[1]
 
 
 def standard_error(losses: Floats) -> Floats:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.covariates import Covariate, coefficient_names
-from bpiree_dist.model.sheets import Assembled, parts_of, unassembled
+from bpiree_dist.model.sheets import assembled, parts_of, unassembled
 from bpiree_dist.model.status import Status
 
 
@@ -31,11 +32,12 @@ class ColumnMeans(NamedTuple):
     values: Floats
 
 
+@assembled("x_sparse")
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultRecord:
     """The coefficients at one λ, with how they were reached and how good they are."""
 
-    x_sparse: Assembled = Assembled()  # noqa: RUF009 (a descriptor)
+    x_sparse: sp.csc_array
     """Always (q, t); t is 1 where B was a vector. One beyond the budget is read from disk on request."""
     intercept: float | Floats
     lam: float

@@ -15,11 +15,13 @@ def auc(z: Floats, b: Floats, weights: Floats) -> float:
     """The chance that a row with the larger of b's two values has the higher z. A tie counts half."""
     ranks, is_case = np.unique(z, return_inverse=True)[1], b == b.max()
     cases, controls = np.bincount(ranks, weights * is_case), np.bincount(ranks, weights * ~is_case)
-    return cases @ (controls.cumsum() - controls / 2) / (cases.sum() * controls.sum())
+    pairs = cases.sum() * controls.sum()
+    return cases @ (controls.cumsum() - controls / 2) / pairs if pairs else np.nan
 
 
 def r2(predicted: Floats, b: Floats, weights: Floats) -> float:
-    return 1.0 - (weights @ (b - predicted) ** 2) / (weights @ (b - weights @ b / weights.sum()) ** 2)
+    spread = weights @ (b - weights @ b / weights.sum()) ** 2
+    return 1.0 - (weights @ (b - predicted) ** 2) / spread if b.min() < b.max() else np.nan
 
 
 def accuracy(probability: Floats, b: Floats, weights: Floats) -> float:
@@ -49,7 +51,7 @@ class Scorer:
         if self.name in loss.scores:
             return loss.scores[self.name](z, b, weights)
         with np.errstate(over="ignore"):
-            z, b = z if self.name == "auc" else loss.mean(z), (b > 0) * 1.0 if loss.labels else b
+            z, b = z if self.name == "auc" else loss.mean(z), np.maximum(b, 0.0) if loss.labels else b
             of_task = {"auc": auc, "r2": r2, "accuracy": accuracy}[self.name]
             return np.array([of_task(*pair, weights) for pair in zip(z, b, strict=True)])
 
@@ -74,16 +76,21 @@ def merits(losses: Floats, scores: Floats | None) -> Floats:
     return -losses if scores is None else np.where(np.isnan(scores), -np.inf, scores)
 
 
-class Patience(NamedTuple):
-    """A path ends once its held-out score has not improved for `count` values of λ."""
+def mean_over_folds(values: Floats, per_task: bool) -> Floats:
+    """From (λ, fold, task) to (λ, each set of tasks that share a λ)."""
+    return values.mean(axis=1) if per_task else values.mean(axis=(1, 2))[:, None]
 
-    count: int
+
+class Patience(NamedTuple):
+    """A path ends once its held-out score has not improved for `limit` values of λ."""
+
+    limit: int
     per_task: bool
     """Whether that must hold of each task, rather than of their mean."""
 
     @property
     def reason(self) -> str:
-        return f"the held-out score has not improved for patience={self.count} values of λ"
+        return f"the held-out score has not improved for patience={self.limit} values of λ"
 
     def length(self, losses: Floats, scores: Floats | None) -> int | None:
         """From (λ, fold, task) arrays: how many values of λ the path keeps, if it ends among these.
@@ -91,14 +98,11 @@ class Patience(NamedTuple):
         A score that counts rows can stay level while the fit improves, and so does any score until a
         feature enters. Such values of λ do not use up patience.
         """
-        merit, loss = (
-            array.mean(axis=1) if self.per_task else array.mean(axis=(1, 2))[:, None]
-            for array in (merits(losses, scores), losses)
-        )
+        merit, loss = (mean_over_folds(array, self.per_task) for array in (merits(losses, scores), losses))
         best, waited = merit[0], np.zeros(merit.shape[1], np.int64)
         for k in range(1, len(merit)):
             is_level = (merit[k] == best) & ((loss[k] < loss[k - 1]) | (loss[k] == loss[0]))
             best, waited = np.maximum(best, merit[k]), np.where(merit[k] > best, 0, waited + ~is_level)
-            if (waited >= self.count).all():
+            if (waited >= self.limit).all():
                 return k + 1
         return None

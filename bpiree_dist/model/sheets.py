@@ -1,8 +1,8 @@
 """X as the batches of tasks that made it. They may lie on disk, and are put together only on request."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +11,7 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.spill import BAND_BYTES, Kept, Spill, Spilled
 
 PARTS = ("counts", "rows", "values")
+Record = TypeVar("Record", bound=type)
 _TEMPLATE = sp.csc_array((1, 1))
 
 
@@ -98,7 +99,7 @@ class Pieces:
 def x_at_each(
     sheets: Sequence[Sheet], length: int, q: int, latest: dict[Any, Any] | None = None
 ) -> list[Any]:
-    """X at the first values of λ, in a form that an `Assembled` field takes."""
+    """X at the first values of λ, in a form that an `assembled` field takes."""
     is_on_disk, latest = any(sheet.is_on_disk for sheet in sheets), {} if latest is None else latest
     if len(sheets) == 1 and not is_on_disk:
         return [sheets[0].at(point, q) for point in range(length)]
@@ -106,24 +107,22 @@ def x_at_each(
     return [Pieces(sheets, point, shape, latest if is_on_disk else {}) for point in range(length)]
 
 
-class Assembled:
-    """A dataclass field without a default, which takes a matrix or `Pieces`, and gives a matrix."""
+def assembled(name: str) -> Callable[[Record], Record]:
+    """Above @dataclass: this field takes a matrix or `Pieces`, and gives a matrix."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, record: object, owner: type | None = None) -> sp.csc_array:
-        if record is None:
-            raise AttributeError(self._name)
-        x = unassembled(record, self._name)
+    def get(record: object) -> sp.csc_array:
+        x = unassembled(record, name)
         return x.whole() if isinstance(x, Pieces) else x
 
-    def __set__(self, record: object, x: sp.csc_array | Pieces) -> None:
-        vars(record)[self._name] = x
+    def decorate(cls: Record) -> Record:
+        setattr(cls, name, property(get, lambda record, x: vars(record).update({name: x})))
+        return cls
+
+    return decorate
 
 
 def unassembled(record: object, name: str) -> sp.csc_array | Pieces:
-    """An `Assembled` field as it was given."""
+    """An `assembled` field as it was given."""
     return vars(record)[name]
 
 

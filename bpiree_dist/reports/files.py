@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -55,20 +56,25 @@ class ResultWriter:
         elif isinstance(outcome, PathRecord):
             content = {"kind": "path", "path": self._path(outcome)}
         else:
-            content = {
-                "kind": "cross_validation",
-                "path": self._path(outcome.path),
-                "losses": self._archive.put_array(outcome.losses),
-                "rule": outcome.rule,
-                "best_index": np.asarray(outcome.best_index).tolist(),
-                "best": self._result(outcome.best),
-            }
+            content = {"kind": "cross_validation", **self._cross_validation(outcome)}
         self._archive.put_manifest(content)
         self._finished = True
 
     def _require_finish(self, error_type: object, *_: object) -> None:
         if error_type is None and not self._finished:
             raise RuntimeError("a ResultWriter was left before finish()")
+
+    def _cross_validation(self, cv: CrossValidationRecord) -> Entry:
+        return {
+            "path": self._path(cv.path),
+            "losses": self._archive.put_array(cv.losses),
+            "rule": cv.rule,
+            "best_index": np.asarray(cv.best_index).tolist(),
+            "best": self._result(cv.best),
+            "scores": self._once(cv.scores, self._archive.put_array),
+            "score_name": cv.score_name,
+            "compared": [None if one.path is cv.path else self._cross_validation(one) for one in cv.compared],
+        }
 
     def _path(self, path: PathRecord) -> Entry:
         results = [self._result(result) for result in path]
@@ -147,22 +153,28 @@ def load(
     spill = Spill(max(resolve_memory(memory) // 4, NEGLIGIBLE))
     with open_archive(path) as archive:
         manifest, read_result = archive.manifest, _result_reader(archive, result_class, spill)
+
+        def read_path(record: Entry) -> PathRecord:
+            results = list(map(read_result, record["results"]))
+            return path_class(results, float(record["passes"]), record["early_stop"])
+
+        def read_cross_validation(record: Entry) -> CrossValidationRecord:
+            index = record["best_index"]
+            cv = cross_validation_class(
+                path=read_path(record["path"]),
+                losses=archive.array(record["losses"]),
+                rule=record["rule"],
+                best_index=np.array(index) if isinstance(index, list) else index,
+                best=read_result(record["best"]),
+                scores=archive.array(record["scores"]) if record.get("scores") else None,
+                score_name=record.get("score_name"),
+            )
+            compared = [read_cross_validation(one) if one else cv for one in record.get("compared", ())]
+            return replace(cv, compared=tuple(compared))
+
         if manifest["kind"] == "result":
             return read_result(manifest["result"])
-        record = manifest["path"]
-        points = path_class(
-            list(map(read_result, record["results"])), float(record["passes"]), record["early_stop"]
-        )
-        if manifest["kind"] == "path":
-            return points
-        index = manifest["best_index"]
-        return cross_validation_class(
-            path=points,
-            losses=archive.array(manifest["losses"]),
-            rule=manifest["rule"],
-            best_index=np.array(index) if isinstance(index, list) else index,
-            best=read_result(manifest["best"]),
-        )
+        return read_path(manifest["path"]) if manifest["kind"] == "path" else read_cross_validation(manifest)
 
 
 def _result_reader(

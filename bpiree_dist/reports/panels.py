@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from bpiree_dist.model.arrays import Array, Floats
-from bpiree_dist.model.path import CrossValidationRecord, PathRecord
+from bpiree_dist.model.path import CrossValidationRecord, PathRecord, features_per_task, standard_error
 from bpiree_dist.model.result import ResultRecord, span
 
 _NAMED = 8
@@ -17,7 +17,8 @@ _NAMED_TICKS = 25
 _GREY_LINES = 2000
 _SUPPORT_CELLS = 400
 # Escaping $ keeps a name plain only under these settings, which a user's rcParams may change.
-_NAME_STYLE: dict[str, Any] = {"fontsize": "small", "usetex": False, "parse_math": True}
+_PLAIN: dict[str, Any] = {"usetex": False, "parse_math": True}
+_NAME_STYLE = _PLAIN | {"fontsize": "small"}
 
 
 def convergence(result: ResultRecord, ax: Axes) -> None:
@@ -118,15 +119,55 @@ def coefficient_path(path: PathRecord, chosen: ResultRecord | None, ax: Axes) ->
 
 
 def cross_validation(cv: CrossValidationRecord, ax: Axes) -> None:
-    """The held-out loss against λ, with one standard error and the choice."""
-    mean, error = cv.mean_loss, cv.standard_error
+    """The held-out loss or score against λ, with one standard error and the choice."""
+    by_fold, folds = _judged(cv).mean(axis=2), cv.losses.shape[1]
+    mean, error = by_fold.mean(axis=1), standard_error(by_fold)
     ax.set_xscale("log")
-    ax.fill_between(cv.lams, mean - error, mean + error, alpha=0.2, linewidth=0, label="± 1 standard error")
-    ax.plot(cv.lams, mean, marker=".", markersize=4, label=f"mean of {cv.losses.shape[1]} folds")
-    _log_scale_if_wide(ax, mean - error)
+    if folds > 1:
+        ax.fill_between(
+            cv.lams, mean - error, mean + error, alpha=0.2, linewidth=0, label="± 1 standard error"
+        )
+    ax.plot(
+        cv.lams, mean, marker=".", markersize=4, label=f"mean of {folds} folds" if folds > 1 else "validation"
+    )
+    _label_held_out(ax, cv, mean - error)
     _mark_lams(ax, cv.best.lam, f"{cv.rule} rule: λ = {span(cv.best.lam)}")
     ax.legend(fontsize="small")
-    ax.set(ylabel="held-out loss", title=f"Cross-validation: {cv.best.nonzeros:,} nonzeros chosen")
+    under = f" under {_penalty_name(cv)}" if cv.compared else ""
+    ax.set_title(f"Cross-validation: {cv.best.nonzeros:,} nonzeros chosen{under}", **_PLAIN)
+
+
+def against_features(cv: CrossValidationRecord, ax: Axes) -> None:
+    """For each penalty, the held-out loss or score against the number of features, with its chosen fit."""
+    each, means = cv.compared or [cv], []
+    for rank, one in enumerate(each):
+        chosen = one.at_best(_judged(one))
+        point = features_per_task(one.best), chosen.mean(), standard_error(chosen[None])
+        ax.errorbar(*point, fmt="o", color=_colour(rank), markeredgecolor="black", capsize=3, zorder=3)
+    for rank, one in enumerate(each):
+        means.append(_judged(one).mean(axis=(1, 2)))
+        ax.plot(one.features, means[-1], marker=".", markersize=4, color=_colour(rank))
+    _legend(ax, [_penalty_name(one) for one in each], beside=False)
+    ax.set_xscale("symlog", linthresh=1, linscale=0.3)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    _label_held_out(ax, cv, np.concatenate(means))
+    per_task = " per task" if cv.best.x_sparse.shape[1] > 1 else ""
+    ax.set(xlabel=f"features{per_task}", title="Accuracy against size; a circle is the chosen λ")
+    ax.set_xlim(left=-0.2)
+
+
+def _judged(cv: CrossValidationRecord) -> Floats:
+    return cv.losses if cv.scores is None else cv.scores
+
+
+def _label_held_out(ax: Axes, cv: CrossValidationRecord, values: Floats) -> None:
+    ax.set_ylabel(f"held-out {_name([cv.score_name or 'loss'], 0)}", **_PLAIN)
+    if cv.scores is None:
+        _log_scale_if_wide(ax, values)
+
+
+def _penalty_name(cv: CrossValidationRecord) -> str:
+    return _name([cv.best.settings.get("penalty", "")], 0)
 
 
 def _log_scale_if_wide(ax: Axes, values: Floats) -> None:
@@ -143,11 +184,12 @@ def _mark_lams(ax: Axes, chosen: float | Floats | None, label: str | None = None
     ax.set_xlabel("λ")
 
 
-def _legend(ax: Axes, names: list[str]) -> None:
+def _legend(ax: Axes, names: list[str], beside: bool = True) -> None:
     """Name the last lines drawn. Left to itself, Matplotlib hides names that start with an underscore."""
     if names:
         lines, blanks = list(ax.lines)[-len(names) :], [" "] * len(names)
-        legend = ax.legend(lines, blanks, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
+        legend = ax.legend(lines, blanks, fontsize="small", **place)
         for text, line, name in zip(legend.get_texts(), lines, names, strict=True):
             line.set_label(name)
             text.set(text=name, **_NAME_STYLE)

@@ -71,7 +71,10 @@ def _panels(outcome: ResultRecord | PathRecord | CrossValidationRecord) -> Panel
     if isinstance(outcome, CrossValidationRecord):
         curve: Panels = {"cv": partial(panels.cross_validation, outcome)}
         path: Panels = {"path": partial(panels.coefficient_path, outcome.path, outcome.best)}
-        return curve | path | _panels(outcome.best)
+        features: Panels = {"features": partial(panels.against_features, outcome)}
+        return (features | curve | path if outcome.compared else curve | path | features) | _panels(
+            outcome.best
+        )
     if isinstance(outcome, PathRecord):
         return {
             "path": partial(panels.coefficient_path, outcome, None),

@@ -1,11 +1,13 @@
 """The default method's options."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
 from bpiree_dist.errors import InputError
-from bpiree_dist.methods.base import Method, Run
+from bpiree_dist.methods.base import Method, Report, Run, WantsMore
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.run import WorkingSetRun
 from bpiree_dist.methods.working_set.search import PLAIN, STARTS, THOROUGH
@@ -43,6 +45,10 @@ class WorkingSet(Method):
         return WorkingSetRun(
             Plan(problem, response, goal, runtime, self.pool_size, effort, self.record_steps)
         )
+
+    def advance(self, runs: Sequence[Run], wants_more: WantsMore | None) -> Iterator[tuple[int, Report]]:
+        first, *others = cast(Sequence[WorkingSetRun], runs)
+        return first.advance_with(others, wants_more)
 
 
 def measure_lam_max(problem: Problem, response: Response, runtime: Runtime) -> tuple[float, int]:

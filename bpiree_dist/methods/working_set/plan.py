@@ -110,7 +110,7 @@ class Plan:
             )
         self.lookahead = min(len(goal.lams), _MOST_PROBES, room // point_bytes)
         if self.takes_all and goal.patience:  # a sweep is cheap, and what lies beyond the end is wasted
-            self.lookahead = min(self.lookahead, max(goal.patience.count, 10))
+            self.lookahead = min(self.lookahead, max(goal.patience.limit, 10))
         if self.takes_all:
             self.lookahead = max(1, min(self.lookahead, runtime.slot_memory // (64 * q * self.width)))
         self.stack = max(1, _STACK_BYTES // (8 * q * self.width)) if self.on_gram else 1

@@ -1,11 +1,11 @@
 """A run of the default method: one batch of tasks after another, down a grid of λ that may be extended."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.methods.base import Report, Run, Snapshot, Solution
+from bpiree_dist.methods.base import Report, Run, Snapshot, Solution, WantsMore
 from bpiree_dist.methods.working_set import lockstep, pages, saving
 from bpiree_dist.methods.working_set.batch import Batch, Opening
 from bpiree_dist.methods.working_set.lam_max import Leader
@@ -44,15 +44,17 @@ class WorkingSetRun(Run):
         self._workers.bytes_read = count
 
     def advance(self) -> Iterator[Report]:
-        return (report for _, report in self.advance_with([]))
+        return (report for _, report in self.advance_with([], None))
 
-    def advance_with(self, others: Sequence["WorkingSetRun"]) -> Iterator[tuple[int, Report]]:
+    def advance_with(
+        self, others: Sequence["WorkingSetRun"], wants_more: WantsMore | None
+    ) -> Iterator[tuple[int, Report]]:
         """The runs of other penalties share this one's scans. Reports come with their run's position."""
-        return lockstep.together([run._work() for run in (self, *others)], self._workers)
+        return lockstep.together([run._work(wants_more) for run in (self, *others)], self._workers)
 
-    def _work(self) -> lockstep.Work:
+    def _work(self, wants_more: WantsMore | None) -> lockstep.Work:
         limit = self._plan.goal.max_sweeps or DEFAULT_MAX_SWEEPS
-        while self._tasks_done < self._n_tasks:
+        while self._tasks_done < self._n_tasks or (wants_more and self._extend(wants_more)):
             stage = "start" if self._batch is None else "descend"
             if self._batch is None:
                 self._batch = yield from self._open_batch()
@@ -67,8 +69,8 @@ class WorkingSetRun(Run):
                 yield from self._abandon(self._batch, Status.MAX_SWEEPS)
             yield self._report(stage, self._batch)
 
-    def extend(self, wants_more: Callable[[list[Solution]], bool]) -> bool:
-        if self._tasks_done < self._n_tasks or not self.lam_max or not wants_more(self.solutions()):
+    def _extend(self, wants_more: WantsMore) -> bool:
+        if not self.lam_max or not wants_more(self.solutions()):
             return False
         lams = np.concatenate([*(lams for lams, _ in self._earlier_legs), self._lams])
         # Where classes are saturated, they are separated, and a lower λ only scales the coefficients up.

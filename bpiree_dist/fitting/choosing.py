@@ -1,0 +1,93 @@
+"""From the held-out losses and scores: which λ, which penalty, and whether the grid should go on."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import scipy.sparse as sp
+
+from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
+from bpiree_dist.fitting.preparation import Prepared
+from bpiree_dist.methods.base import Solution
+from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.path import standard_error
+from bpiree_dist.model.scores import Patience, mean_over_folds, merits
+
+
+def choose_lam(
+    prepared: Prepared, path: Path, solutions: list[Solution], rule: str, per_task: bool
+) -> CrossValidation:
+    (losses, scores), scorer = _held_out(solutions), prepared.problem.score
+    if prepared.problem.loss_of.joins_tasks:  # its classes are parts of one prediction
+        losses, scores = losses.sum(axis=2, keepdims=True), None if scores is None else scores[:, :, :1]
+    merit = merits(losses, scores)
+    merit = merit if per_task else merit.mean(axis=2, keepdims=True)
+    mean, tasks = merit.mean(axis=1), np.arange(merit.shape[2])
+    if scorer and (mean.max(axis=0) == -np.inf).any():
+        raise InputError(f"the score {scorer.name} is NaN in some fold at every λ, so it cannot choose one")
+    chosen = mean.argmax(axis=0)
+    if rule == "1se":
+        chosen = (mean >= mean[chosen, tasks] - standard_error(merit[chosen, :, tasks])).argmax(axis=0)
+    index, best = (chosen, _mix(path, solutions, chosen)) if per_task else (int(chosen[0]), path[chosen[0]])
+    return CrossValidation(path, losses, rule, index, best, scores, scorer.name if scorer else None)
+
+
+def choose_penalty(compared: list[CrossValidation]) -> CrossValidation:
+    """The sparsest of the chosen fits that are as good as the best: under "1se", within its error."""
+    by_fold = np.array([cv.at_best(merits(cv.losses, cv.scores)) for cv in compared])
+    mean = by_fold.mean(axis=1)
+    slack = standard_error(by_fold)[mean.argmax()] if compared[0].rule == "1se" else 0.0
+    as_good = [cv for cv, merit in zip(compared, mean, strict=True) if merit >= mean.max() - slack]
+    return replace(min(as_good, key=lambda cv: cv.best.nonzeros), compared=tuple(compared))
+
+
+def is_best_at_its_end(cv: CrossValidation, per_task: bool) -> bool:
+    best = mean_over_folds(merits(cv.losses, cv.scores), per_task).argmax(axis=0)
+    return len(cv.path) > 1 and cv.path.early_stop is None and bool((best == len(cv.path) - 1).any())
+
+
+def may_improve(solutions: list[Solution], per_task: bool, patience: Patience | None) -> bool:
+    """Whether the last λ is the best, or has the best one's features and all but its loss.
+
+    Under a nonconvex penalty the loss can stay level for long, before weaker features come in.
+    """
+    by_fold, scores = _held_out(solutions)
+    if len(solutions) < 2 or (patience and patience.length(by_fold, scores)):
+        return False
+    losses, (q, t) = mean_over_folds(by_fold, per_task), solutions[-1].x.shape
+    sizes = np.array([np.diff(one.x.indptr) if per_task else [one.x.nnz] for one in solutions])
+    best, tasks, last = losses.argmin(axis=0), np.arange(losses.shape[1]), np.abs(losses[-1])
+    is_level = (sizes[best, tasks] == sizes[-1]) & (losses[-1] - losses[best, tasks] < 1e-3 * last)
+    improves = is_level | (best == len(losses) - 1)
+    if scores is not None:
+        improves |= mean_over_folds(merits(by_fold, scores), per_task).argmax(axis=0) == len(losses) - 1
+    is_full = sizes[-1] == (q if per_task else q * t)
+    is_spent = (is_full & (losses[-2] - losses[-1] < 1e-4 * last)) | (last < 1e-15 * np.abs(losses[0]))
+    return bool((improves & ~is_spent).any())
+
+
+def _held_out(solutions: list[Solution]) -> tuple[Floats, Floats | None]:
+    """The (λ, fold, task) losses and scores."""
+    scores = None if solutions[0].held_out_score is None else np.array([s.held_out_score for s in solutions])
+    return np.array([solution.held_out_loss for solution in solutions]), scores
+
+
+def _mix(path: Path, solutions: list[Solution], chosen: Indices) -> Result:
+    """One result that takes each task from its own point of the path."""
+    used, tasks = np.unique(chosen), np.arange(len(chosen))
+    x = sp.csc_array(sum(path[k].x_sparse @ sp.diags_array((chosen == k).astype(float)) for k in used))
+    x.eliminate_zeros()
+    x.sort_indices()
+    covariates = None
+    if path[0].covariate_coefficients is not None:
+        covariates = np.array([result.covariate_coefficients for result in path])[chosen, :, tasks].T
+    return replace(
+        next((path[k] for k in used if not path[k].converged), path[used[0]]),
+        x_sparse=x,
+        intercept=np.array([result.intercept for result in path])[chosen, tasks],
+        covariate_coefficients=covariates,
+        lam=cast(float, path.lams[chosen]),  # here alone it holds one value a task
+        objective=float(np.array([one.task_objectives for one in solutions])[chosen, tasks].sum()),
+        optimality=max(path[k].optimality for k in used),
+    )
