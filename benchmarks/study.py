@@ -113,9 +113,7 @@ def biobank(folder, scale=1.0):
             [python, Path(__file__).with_name("study_adelie.py"), bed, exchange, "1e-7"], check=True
         )
         their_x, their_seconds, their_peak = np.load(exchange).values()
-        print(
-            f"adelie: {their_seconds:.1f} s, {their_peak / 1e6:.0f} MB, {np.count_nonzero(their_x):,} nonzeros"
-        )
+        print(f"adelie: {their_seconds:.1f} s, {their_peak / 1e6:.0f} MB, {(their_x != 0).sum():,} nonzeros")
         ours, theirs = (lasso_objective(bed, y, covariates, each, lams[-1]) for each in (x, their_x))
         show("its last objective ÷ ours − 1", theirs / ours - 1)
         show("its time ÷ ours", their_seconds / seconds)

@@ -10,7 +10,7 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.methods.base import Solution
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.path import standard_error
 from bpiree_dist.model.scores import Patience, mean_over_folds, merits
 
@@ -62,9 +62,20 @@ def may_improve(solutions: list[Solution], per_task: bool, patience: Patience | 
     improves = is_level | (best == len(losses) - 1)
     if scores is not None:
         improves |= mean_over_folds(merits(by_fold, scores), per_task).argmax(axis=0) == len(losses) - 1
-    is_full = sizes[-1] == (q if per_task else q * t)
-    is_spent = (is_full & (losses[-2] - losses[-1] < 1e-4 * last)) | (last < 1e-15 * np.abs(losses[0]))
-    return bool((improves & ~is_spent).any())
+    is_full = (sizes[-1] == (q if per_task else q * t)) & (losses[-2] - losses[-1] < 1e-4 * last)
+    return bool((improves & ~is_full & ~_is_spent(solutions, losses, per_task)).any())
+
+
+def _is_spent(solutions: list[Solution], losses: Floats, per_task: bool) -> Array:
+    """Whether the penalty no longer counts, or the fit is exact, if only on the training rows."""
+    ends = solutions[0], *solutions[-2:]
+    first, before, last = (np.array(one.task_objectives if per_task else [one.objective]) for one in ends)
+    charge = (before - last) * ends[2].lam / (ends[1].lam - ends[2].lam)  # λ·dF/dλ
+    held_out_share = np.abs(losses[-1]) / np.maximum(np.abs(losses[0]), 1e-300)
+    is_exact = (held_out_share < 1e-15) | (
+        (last >= 0) & (last < 1e-3 * np.minimum(held_out_share, 1) * first)
+    )
+    return is_exact | (charge < 1e-4 * np.minimum(np.abs(last), first - last))
 
 
 def _held_out(solutions: list[Solution]) -> tuple[Floats, Floats | None]:

@@ -5,6 +5,7 @@ Nothing checks an index, and the caller keeps the memory alive.
 
 from typing import Any
 
+import numba
 from llvmlite import ir
 from numba import extending, types
 
@@ -48,6 +49,19 @@ def float_of(_: Any, bits: Any) -> Any:
     return types.float64(types.int64), lambda _, builder, __, given: builder.bitcast(
         given[0], ir.DoubleType()
     )
+
+
+def record_of(dtype: Any) -> Any:
+    """Make record(address), which gives a kernel the record of this dtype that lies there."""
+    kind = numba.from_dtype(dtype)
+
+    def cast(_: Any, location: Any) -> Any:
+        def build(context: Any, builder: Any, _: Any, given: Any) -> Any:
+            return builder.inttoptr(given[0], context.get_value_type(kind))
+
+        return kind(types.int64), build
+
+    return intrinsic(cast)
 
 
 def caller(signature: Any) -> Any:

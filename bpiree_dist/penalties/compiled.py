@@ -36,7 +36,7 @@ class CompiledPenalty:
         return values
 
     def at_zero(self, lam: float) -> float:
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             return float(self._terms(np.float64(0.0), lam, self._parameters)[0])
 
     def slope(self, sizes: Floats, lam: float) -> Floats:

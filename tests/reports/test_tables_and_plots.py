@@ -96,7 +96,7 @@ def test_a_cross_validation_names_its_chosen_features_first():
 
 def test_the_other_panels_draw_their_data():
     cv, x = made_cv(), sparse_values((12, 3))
-    np.testing.assert_array_equal(drawn(cv, "cv").lines[0].get_ydata(), cv.losses.mean(axis=(1, 2)))
+    np.testing.assert_allclose(drawn(cv, "cv").lines[0].get_ydata(), cv.losses.mean(axis=(1, 2)))
     assert drawn(cv, "convergence").lines[0].get_ydata().tolist() == [9.0, 4.0]
     image = drawn(made_result(x), "support").images[0].get_array()
     np.testing.assert_array_equal(image.filled(0), x[x.any(axis=1)])

@@ -36,7 +36,7 @@ def expected(data):
 def test_the_task_stream_shows_the_scans(farm, data):
     client = farm.resize(2)
     with get_task_stream(client) as stream:
-        bp.solve(data.store, data.B, client=client, **OPTIONS)
+        bp.solve(data.store, data.B, client=client, **OPTIONS | {"method": bp.WorkingSet(pool_size=50)})
     names = [key_split(task["key"]) for task in stream.data]
     assert sum(name.startswith("bpiree-scan") for name in names) >= 2
 

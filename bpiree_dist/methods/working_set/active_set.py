@@ -21,6 +21,7 @@ class ActiveSet:
         self._columns, self._shape, self._datafit = columns, shape, datafit
         self._groups, self._n = len(columns.frame.norm), len(datafit.weights)
         self._is_active = np.zeros(self._groups * (1 if shape.joined else shape.width), bool)
+        self._members = np.diff(columns.frame.starts)
         self._form = shape
         """That of the present Hessian."""
         self._spare = max(8, min(48, int(math.sqrt(_OVERHEAD / self._n)))) // (
@@ -74,8 +75,13 @@ class ActiveSet:
         if renews := not self.parts or idle or (self._age and slow and not quadratic):
             if self._age:
                 self._take_weights(z)
+            if len(self.parts) == 1 and cost < 0.3 and not idle:  # choosing anew would be the larger cost
+                self.parts[0].move_to(z, self._weights)
+                self._add(newcomers)
+                return True
             kept = needed.copy()
-            kept[strongest(scores * (self._is_active & (scores > 0.8)), self._spare + used // 4)] = True
+            if self.parts:
+                kept[strongest(scores * (self._is_active & (scores > 0.8)), self._spare + used // 4)] = True
             kept[newcomers] = True
             self._is_active[:], self.parts, self._size = False, [], 0
             self._add(kept.nonzero()[0])
@@ -128,14 +134,14 @@ class ActiveSet:
         if self._columns.lead and not self._shape.joined:  # intercepts must come first
             blocks = blocks[np.argsort(blocks % self._groups > 0, kind="stable")]
         self._is_active[blocks] = True
-        shape, sizes = self._shape, np.diff(self._columns.frame.starts)[blocks % self._groups]
+        shape, sizes = self._shape, self._members[blocks % self._groups]
         self._form, largest = self._form if self.parts else shape, shape.largest
         if shape.joined and not self._form.shared:
             if self._size + shape.width * sizes.sum() <= min(_SHARED_FROM, largest):
                 sizes = sizes * shape.width
             else:
                 blocks, self._form = self._is_active.nonzero()[0], shape._replace(shared=True)
-                sizes, self.parts, self._size = np.diff(self._columns.frame.starts)[blocks], [], 0
+                sizes, self.parts, self._size = self._members[blocks], [], 0
         self._size += int(sizes.sum())
         if self._size <= largest:
             self.parts = self.parts or [self._new_part()]

@@ -205,6 +205,14 @@ class Columns:
         values[:, positions < self.lead] = 1.0
         return values.T
 
+    def lines(self) -> tuple[Floats, Indices]:
+        """The columns as A has them, in rows of float64 that may be A's own; and the place of each."""
+        block, inside = self._shelf.lend(self._places)
+        values = block.values
+        if isinstance(values, np.ndarray) and values.dtype == np.float64 and values.flags.f_contiguous:
+            return values.T, inside
+        return np.ascontiguousarray(block.take(inside).dense().T), np.arange(self.size)
+
     def power_sums(self, vectors: Floats) -> Floats:
         """(3, m, size): the sums over rows of v·a, v·a² and v·|a|³."""
         sums, whole = np.empty((3, len(vectors), self.size)), self._shelf.block

@@ -40,21 +40,29 @@ class Shape(NamedTuple):
 class Hessian:
     def __init__(self, columns: Columns, shape: Shape, datafit: Datafit, z: Floats, weights: Floats) -> None:
         """`weights` are the (width, n) diagonal of the Hessian at z, before any coupling is taken off."""
-        self._columns, self._shape, self._loss, self._weights = columns, shape, datafit.loss, weights
+        self._columns, self._shape, self._datafit, self._loss = columns, shape, datafit, datafit.loss
         self.blocks, self.positions = np.empty((2, 0), np.int64)
         self.index = np.empty((shape.width if shape.shared else 1, 0), np.int64)
         """Where each variable lies in the flattened x."""
         self._starts, self._room = np.zeros(1, np.int64), np.empty((0, 0))
         self.quadratic: Quadratic
-        self._coupling, self._exact = None, datafit.loss.quadratic
-        if datafit.loss.joins_rows or datafit.loss.joins_tasks:
-            self._coupling = datafit.coupling(z)
-            self._coupled = np.empty((0, len(self._coupling) if datafit.loss.joins_rows else z.shape[1]))
+        self._take(z, weights)
+
+    def move_to(self, z: Floats, weights: Floats) -> None:
+        self._take(z, weights)
+        self._fill(self.quadratic.gram, 0)
+        self.quadratic.renew()
+
+    def _take(self, z: Floats, weights: Floats) -> None:
+        self._weights, self._coupling, self._exact, loss = weights, None, self._loss.quadratic, self._loss
+        if loss.joins_rows or loss.joins_tasks:
+            self._coupling = self._datafit.coupling(z)
+            self._coupled = np.empty((0, len(self._coupling) if loss.joins_rows else z.shape[1]))
             """C, such that the coupling takes CCᵀ off the Gram matrix."""
-        if datafit.loss.joins_rows:  # as the events come into order the two terms cancel, and digits count
-            self._exact = np.square(self._coupling @ z[0]).sum() > 0.8 * weights[0] @ z[0] ** 2
-        elif datafit.loss.joins_tasks and shape.shared:
-            self._uncouple()
+            if loss.joins_rows:  # as the events come into order the two terms cancel, and digits count
+                self._exact = np.square(self._coupling @ z[0]).sum() > 0.8 * weights[0] @ z[0] ** 2
+            elif self._shape.shared:
+                self._uncouple()
 
     def add(self, blocks: Indices) -> None:
         columns, shape, known = self._columns, self._shape, len(self.positions)
@@ -67,8 +75,10 @@ class Hessian:
             positions, starts = positions.repeat(shape.width), starts * shape.width
         else:
             index = (positions + columns.size * tasks.repeat(np.diff(starts)))[None]
-        self.blocks, self.positions = np.append(self.blocks, blocks), np.append(self.positions, positions)
-        self.index, self._starts = np.hstack([self.index, index]), np.append(self._starts, known + starts[1:])
+        self.blocks = np.concatenate([self.blocks, blocks])
+        self.positions = np.concatenate([self.positions, positions])
+        self.index = np.concatenate([self.index, index], axis=1)
+        self._starts = np.concatenate([self._starts, known + starts[1:]])
         size = len(self.positions)
         if size > len(self._room):
             old, spare = self._room, min(size * 3 // 2, shape.largest) if known else 0
@@ -93,7 +103,7 @@ class Hessian:
             known, kept, couples_tasks = 0, False, False
         exact = self._exact or couples_tasks or cost < _ROUGH_FROM
         if self._shape.shared:
-            columns.cross(positions, self._weights.mean(axis=0), gram, known, exact)
+            columns.cross(positions, self._weights.sum(axis=0) / len(self._weights), gram, known, exact)
         else:
             gram[known:] = 0.0
             for task in np.unique(tasks[known:]).tolist():

@@ -1,5 +1,6 @@
 """λ_max: the least λ at which no penalised block leaves zero."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.examine import Probes
 from bpiree_dist.methods.working_set.hessian import Shape
-from bpiree_dist.methods.working_set.jumps import Standing, find_jumps
+from bpiree_dist.methods.working_set.jumps import Standing, find_jumps, in_doubt
 from bpiree_dist.methods.working_set.quadratic.problem import Term, block_sizes
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.problem import Problem
@@ -38,7 +39,7 @@ def seek_leader(
 ) -> tuple[Leader, Floats]:
     """What `examine` is to later scans, this is to the first: it raises the leader, and scores the groups.
 
-    Under a nonconvex penalty they are scored by the threshold of ℓ0.5. Without `ranks`, scores are not used.
+    A nonconvex penalty's threshold grows slowly with the column's norm. Without `ranks`, scores are not used.
     """
     frame, penalty, loss = columns.frame, problem.compiled_penalty, problem.loss_of
     useful = np.minimum(gradient, 0.0) if problem.positive else gradient
@@ -50,16 +51,15 @@ def seek_leader(
     leader = _raise_leader(leader, penalty, pulls.max(axis=0), curvature, frame.factor)
     if not ranks and sums is None:
         return leader, pulls
-    with np.errstate(divide="ignore", invalid="ignore"):
-        reach = 1.0 / (frame.factor if penalty.convex else np.cbrt(frame.factor**2 * frame.norm))
-    reach[~np.isfinite(reach)] = 0.0
+    heights = frame.factor if penalty.convex else np.sqrt(frame.factor * np.sqrt(frame.factor * frame.norm))
+    reach = np.divide(1.0, heights, out=np.zeros(len(heights)), where=heights > 0)
     sets_grid = problem.fold_of(int(probes.weightings[run.start])) == 0
     if sums is not None and sets_grid and loss.convex and reach.any():
         intercept = problem.intercept and not loss.quadratic
         for k in range(len(x)):
             at = probes.standing(problem, run.start + k, x[k], gradient[k], sums[:, k])
-            likeliest = int((by_block[k] * reach).argmax())
-            lam = _raise_to_true_loss(leader.lam, penalty, columns, shape, at, intercept, likeliest)
+            scores = (by_block[k] * reach).ravel()
+            lam = _raise_to_true_loss(leader.lam, penalty, columns, shape, at, intercept, scores)
             leader = leader._replace(lam=lam)
     return leader, pulls * reach
 
@@ -68,10 +68,12 @@ def _raise_leader(
     leader: Leader, penalty: CompiledPenalty, pulls: Floats, curvature: Floats, factor: Floats
 ) -> Leader:
     """Among blocks with these gradients, by the quadratic with this curvature."""
+    if leader.lam:
+        pulls = np.where(pulls > penalty.thresholds(leader.lam, curvature, factor), pulls, 0.0)
     open_to = ((factor > 0) & (curvature > 0) & (pulls > 0)).nonzero()[0]
     pulls, steps = pulls[open_to] / factor[open_to], factor[open_to] / curvature[open_to]
     while len(pulls):
-        best = (pulls * np.cbrt(steps)).argmax()
+        best = (pulls * np.sqrt(np.sqrt(steps))).argmax()
         lam = penalty.entry_lam(float(pulls[best]), float(steps[best]))
         leader, pulls[best] = max(leader, Leader(lam, float(pulls[best]), float(steps[best]))), 0.0
         near = (pulls > penalty.thresholds(leader.lam, 1.0 / steps, np.ones(len(steps)))).nonzero()[0]
@@ -87,18 +89,19 @@ def _raise_to_true_loss(
     shape: Shape,
     at: Standing,
     intercept: bool,
-    likeliest: int,
+    scores: Floats,
 ) -> float:
     """Raise λ until no jump lowers the true F: each time, to where the best one would gain nothing."""
     starts, factor = columns.frame.starts, columns.frame.factor
-    only: int | None = likeliest  # it goes first, so that few others are left in doubt
     while lam > 0.0:
-        if not (jumps := find_jumps(columns, shape, at, Term(penalty, lam, factor), intercept, only)):
-            if only is None:
-                break
-            only = None
-            continue
-        only, group = jumps[0].block, jumps[0].block % len(factor)
+        term = Term(penalty, lam, factor)
+        if not len(blocks := in_doubt(columns, shape, at, term, intercept)):
+            break
+        likeliest = blocks[[scores[blocks].argmax()]]  # it goes first, so that few others are left in doubt
+        find = partial(find_jumps, columns, shape, at, term, intercept)
+        if not (jumps := find(likeliest) or find(blocks[blocks != likeliest])):
+            break
+        group = jumps[0].block % len(factor)
         size = np.linalg.norm(jumps[0].values - at.x[:, starts[group] : starts[group + 1]], keepdims=True)
         needed = penalty.value(size, lam).item() + jumps[0].gain / factor[group]
         for _ in range(40):  # the penalty grows with λ, but no faster than its square

@@ -8,9 +8,13 @@ from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set import reweighting
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.hessian import Shape
-from bpiree_dist.methods.working_set.quadratic.problem import Moves, Quadratic, Term, padded
+from bpiree_dist.methods.working_set.quadratic.by_rows import QuadraticByRows
+from bpiree_dist.methods.working_set.quadratic.problem import Quadratic, Term, padded
 from bpiree_dist.methods.working_set.solver import Iterate, Solver
 from bpiree_dist.model.arrays import Floats, Indices
+
+_CACHED = 1 << 20  # entries
+_MOST_COLUMNS = 5000  # a step costs this many, where an active set's would cost few
 
 
 def gram_of(columns: Columns, weights: Floats) -> Floats:
@@ -29,22 +33,28 @@ class LeastSquares(Solver):
         self._quadratic = Quadratic(
             self.gram, columns.frame.starts, shape.width, shape.positive, 0, shape.records
         )
-        b = datafit.responses
-        residuals = b * -datafit.weights
-        self._linear = columns.correlate(residuals.reshape(-1, b.shape[2])).reshape(*b.shape[:2], -1)
+        self._take_responses()
+
+    def _take_responses(self) -> None:
+        b = self.datafit.responses
+        residuals = b * -self.datafit.weights
+        self._linear = self.columns.correlate(residuals.reshape(-1, b.shape[2])).reshape(*b.shape[:2], -1)
         self._at_zero = -0.5 * np.einsum("pkn,pkn->p", b, residuals)
 
-    def descend(self, x: Floats, term: Term, tolerance: Floats, ceiling: Floats | None = None) -> Iterate:
-        flags = {"support_only": ceiling is not None, "keep_factor": self.alone}
+    def descend(self, x: Floats, term: Term, tolerance: Floats) -> Iterate:
+        return self._minimise(x, term, tolerance, swaps=False)
+
+    def swap(self, x: Floats, term: Term, tolerance: Floats) -> Iterate:
+        return self._minimise(x, term, tolerance, swaps=True)
+
+    def _minimise(self, x: Floats, term: Term, tolerance: Floats, swaps: bool) -> Iterate:
+        flags = {"swaps": swaps, "keep_factor": self.alone}
         objective, at_rest = reweighting.minimise(self._quadratic, x, self._linear, term, tolerance, **flags)
         return Iterate(x, objective + self._at_zero, at_rest)
 
     def gradient(self, x: Floats) -> Floats:
         used = x.any(axis=(0, 1)).nonzero()[0]
-        return self._linear + x[:, :, used] @ self.gram[used]
-
-    def price_moves(self, x: Floats, term: Term) -> Moves:
-        return self._quadratic.price_moves(x, self._linear, term)
+        return self._linear + x[:, :, used] @ self.products(used)
 
     def stepped(self) -> Indices:
         return np.concatenate([np.empty(0, np.int64), *self._quadratic.stepped])
@@ -65,3 +75,27 @@ class LeastSquares(Solver):
         part.datafit, part._linear = self.datafit.take(problems), self._linear[problems]
         part._at_zero = self._at_zero[problems]
         return part
+
+
+class LeastSquaresByRows(LeastSquares):
+    """For one task. Only the rows of the columns that enter are made."""
+
+    @staticmethod
+    def suits(columns: Columns, datafit: Datafit, shape: Shape) -> bool:
+        """Each row takes a pass over the columns, which should come from the processor's cache."""
+        size, n = columns.size, len(datafit.weights)
+        fits = size <= _MOST_COLUMNS and 8 * size * (2 * size + n) <= shape.room
+        return shape.width == 1 and len(columns.frame.norm) == size and size * n <= _CACHED and fits
+
+    def __init__(self, columns: Columns, datafit: Datafit, shape: Shape) -> None:
+        self.columns, self.datafit, self.shape = columns, datafit, shape
+        self._by_rows = QuadraticByRows(columns, datafit.weights, shape.positive, shape.records)
+        self._quadratic = self._by_rows
+        self._take_responses()
+
+    def on(self, groups: Indices) -> LeastSquares:
+        return LeastSquares(self.columns.subset(groups), self.datafit, self.shape)
+
+    def products(self, positions: Indices) -> Floats:
+        rows = self._by_rows.rows(positions)
+        return Solver.products(self, positions) if rows is None else rows

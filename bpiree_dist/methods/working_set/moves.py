@@ -78,7 +78,10 @@ def ranked(keys: Indices) -> Indices:
 
 def strongest(scores: Floats, count: int) -> Indices:
     """The positions of the highest positive scores, best first."""
-    best = ranked(best_first(rank_keys(scores, np.arange(len(scores))), count))
+    some = np.arange(len(scores))
+    if len(scores) > 8 * count > 0:  # only those near the cut need keys
+        some = (scores >= 0.9999 * np.partition(scores, -count)[-count]).nonzero()[0]
+    best = ranked(best_first(rank_keys(scores[some], some), count))
     return best[best >= 0]
 
 

@@ -79,7 +79,7 @@ class Plan:
         self._intake = intake or max(usual * (4 if self.generous else 1) * problem.grouping.count // q, 16)
         users = max(1, fits // problem.n_patterns)  # of each Gram matrix
         gram, uses = n * q * q / 2, users * math.sqrt(len(self.goal.lams))
-        pays = gram < _CHEAP_GRAM + (users - 1) * _FIT_OVERHEAD or (n >= 4 * q and q <= 300 * uses)
+        pays = gram < 0.2 * _CHEAP_GRAM + (users - 1) * _FIT_OVERHEAD or (n >= 4 * q and q <= 300 * uses)
         weightings = problem.n_patterns * self.fits_each
         held = 0 if problem.matrix.resident() else problem.matrix.nbytes
         held += 64 * q * (weightings - self.fits_each)  # the columns' frames under gaps
@@ -140,7 +140,9 @@ class Plan:
         return 2 * size if size > NEGLIGIBLE else 0
 
     def has_cheap_gram(self, columns: int) -> bool:
-        cheap = columns**2 * self.problem.matrix.shape[0] / 2 <= 4 * _CHEAP_GRAM
+        """For single entries, a Gram matrix that is made row by row costs less than all but the smallest."""
+        has_blocks = self.width > 1 or self.problem.groups is not None
+        cheap = columns**2 * self.problem.matrix.shape[0] / 2 <= (4 if has_blocks else 0.1) * _CHEAP_GRAM
         return cheap and 80 * columns**2 <= self.runtime.slot_memory
 
     def job_memory(self, jobs: int) -> int:

@@ -25,11 +25,12 @@ from bpiree_dist.methods.working_set.hessian import Hessian, Shape
 from bpiree_dist.methods.working_set.least_squares import LeastSquares
 from bpiree_dist.methods.working_set.moves import measure
 from bpiree_dist.methods.working_set.quadratic.newton import ROUNDING
-from bpiree_dist.methods.working_set.quadratic.problem import Moves, Term, block_sizes
+from bpiree_dist.methods.working_set.quadratic.problem import Term, block_sizes
 from bpiree_dist.methods.working_set.solver import Iterate, Solver
 from bpiree_dist.model.arrays import Floats, Indices
 
 _STEPS = 500
+_SWAPS, _PROPOSALS, _TRIALS = 20, 8, 3  # the most rounds; in each, the moves ranked and those refitted
 _MEMORY = 8  # steps, for Anderson's extrapolation
 _STRIDE = 30.0  # a loss may fall for ever, so z at most doubles in a step, plus this many radii
 
@@ -59,6 +60,7 @@ class ProxNewton(Solver):
         return self._active.curvature
 
     def descend(self, x: Floats, term: Term, tolerance: Floats, ceiling: Floats | None = None) -> Iterate:
+        """With a `ceiling` only the support moves, and it gives up once F cannot fall below that."""
         active, convex, term = self._active, term.penalty.convex, term._replace(factor=term.factor.ravel())
         point = self._at(x[0], term)
         if ceiling is not None:
@@ -106,18 +108,30 @@ class ProxNewton(Solver):
     def gradient(self, x: Floats) -> Floats:
         return self._gradient(self._at(x[0], None), True)[None]
 
-    def price_moves(self, x: Floats, term: Term) -> Moves:
-        point = self._at(x[0], None)
-        hessian = self._active.on_all_blocks(point.z)
-        values, slopes = (
-            array.ravel()[hessian.index][None] for array in (point.x, self._gradient(point, True))
-        )
-        moves = hessian.quadratic.price_moves(values, slopes, term, anchored=True)
-        if self.shape.joined and not self.shape.shared:
-            return moves._replace(
-                values=moves.values.reshape(*moves.gains.shape, -1, self.shape.width).swapaxes(2, 3)
+    def swap(self, x: Floats, term: Term, tolerance: Floats) -> Iterate:
+        """The quadratic proposes, and the true F decides."""
+        best = self.descend(x, term, tolerance)
+        for _ in range(_SWAPS):
+            point = self._at(best.x[0], None)
+            hessian = self._active.on_all_blocks(point.z)
+            given = (array.ravel()[hessian.index][None] for array in (point.x, self._gradient(point, True)))
+            proposals = hessian.quadratic.propose_swaps(*given, term, tolerance[0], _PROPOSALS)
+            if not len(proposals):
+                break
+            xs = np.zeros((len(proposals), *point.x.shape))
+            xs.reshape(len(xs), -1)[:, hessian.index] = proposals
+            zs = self.columns.combine(xs.reshape(-1, xs.shape[2])).reshape(len(xs), *point.z.shape)
+            with np.errstate(over="ignore", invalid="ignore"):
+                levels = self._f.value(zs) + term.value(self.sizes(xs))
+            order = levels.astype(np.float32).argsort(kind="stable")[:_TRIALS]
+            trials = (
+                self.descend(xs[k, None], term, tolerance, best.objective)
+                for k in order[np.isfinite(levels[order])]
             )
-        return moves
+            if not (lower := next((trial for trial in trials if trial.is_below(best, tolerance)[0]), None)):
+                break
+            best = self.descend(lower.x, term, tolerance)
+        return best
 
     def stepped(self) -> Indices:
         return np.concatenate([np.empty(0, np.int64), *self._stepped]) % len(self.columns.frame.norm)

@@ -10,7 +10,7 @@ from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns, Shelf
 from bpiree_dist.methods.working_set.examine import Probes, examine
 from bpiree_dist.methods.working_set.hessian import Shape
-from bpiree_dist.methods.working_set.least_squares import LeastSquares, gram_of
+from bpiree_dist.methods.working_set.least_squares import LeastSquares, LeastSquaresByRows, gram_of
 from bpiree_dist.methods.working_set.points import POINT, SEPARABLE, Points
 from bpiree_dist.methods.working_set.prox_newton import ProxNewton
 from bpiree_dist.methods.working_set.quadratic.problem import Term
@@ -55,42 +55,42 @@ class Refined(NamedTuple):
 def refine(workspace: Workspace, shape: Shape, jobs: Sequence[Assignment]) -> tuple[list[Refined], int]:
     """`shape.room` is this call's memory. Also returns the bytes of A that were read."""
     problem, room = workspace.problem, int(COLUMNS_SHARE * shape.room)
-    grouping, common, shelves = problem.grouping, None, []
+    grouping, common = problem.grouping, None
     if len(jobs) > 1 and jobs[0].groups is not None:  # the folds of a task want much the same columns
         wanted = grouping.columns_of(np.concatenate([job.groups for job in jobs]))
         if (
             len(union := np.unique(wanted)) < 0.7 * len(wanted)
             and problem.matrix.column_bytes(union).sum() <= room
         ):
-            shelves.append(common := Shelf(problem.matrix, union, room))
-    replies, bytes_read = [], 0
-    for job in jobs:
-        workspace.stop_if_closed()
-        gram = None
-        if job.groups is None:
-            columns, gram, read = _all_of_a(workspace, job, room)
-            bytes_read, held = bytes_read + read, 0
-        else:
-            shelf = common or Shelf(problem.matrix, np.sort(grouping.columns_of(job.groups)), room)
-            columns, held = (
-                Columns.measure(problem, shelf, job.groups, job.datafit.weights, workspace.parallel),
-                shelf.nbytes,
-            )
-        groups = np.arange(grouping.count) if job.groups is None else job.groups
-        own_shape = shape._replace(room=shape.room - (held if job.groups is None or shelf.block else room))
-        if problem.intercept and not job.datafit.loss.quadratic:  # under least squares, centring fits it
-            columns = columns.with_intercept(problem.total_of(job.weighting))
-        solver: Solver
-        if job.on_gram:
-            solver = LeastSquares(columns, job.datafit, own_shape, gram, job.alone)
-        else:
-            solver = ProxNewton(columns, job.datafit, own_shape, workspace.stop_if_closed)
-        replies.append(_refine(workspace, solver, groups, job))
-        bytes_read += 0 if job.groups is None or common else shelf.bytes_read
-    return replies, bytes_read + sum(shelf.bytes_read for shelf in shelves)
+            common = Shelf(problem.matrix, union, room)
+    done = [_run(workspace, shape, job, common) for job in jobs]
+    return [reply for reply, _ in done], sum(read for _, read in done) + (common.bytes_read if common else 0)
 
 
-def _all_of_a(workspace: Workspace, job: Assignment, room: int) -> tuple[Columns, Floats | None, int]:
+def _run(workspace: Workspace, shape: Shape, job: Assignment, common: Shelf | None) -> tuple[Refined, int]:
+    workspace.stop_if_closed()
+    problem, room, gram = workspace.problem, int(COLUMNS_SHARE * shape.room), None
+    if job.groups is None:
+        groups, (columns, gram, bytes_read) = np.arange(problem.grouping.count), _all_of_a(workspace, job)
+    else:
+        groups = job.groups
+        shelf = common or Shelf(problem.matrix, np.sort(problem.grouping.columns_of(groups)), room)
+        columns = Columns.measure(problem, shelf, groups, job.datafit.weights, workspace.parallel)
+        shape = shape._replace(room=shape.room - (shelf.nbytes if shelf.block else room))
+    if problem.intercept and not job.datafit.loss.quadratic:  # under least squares, centring fits it
+        columns = columns.with_intercept(problem.total_of(job.weighting))
+    solver: Solver
+    if job.on_gram:
+        solver = LeastSquares(columns, job.datafit, shape, gram, job.alone)
+    elif job.datafit.loss.quadratic and LeastSquaresByRows.suits(columns, job.datafit, shape):
+        solver = LeastSquaresByRows(columns, job.datafit, shape)
+    else:
+        solver = ProxNewton(columns, job.datafit, shape, workspace.stop_if_closed)
+    reply = _refine(workspace, solver, groups, job)
+    return reply, bytes_read if job.groups is None else 0 if common else shelf.bytes_read
+
+
+def _all_of_a(workspace: Workspace, job: Assignment) -> tuple[Columns, Floats | None, int]:
     """A small A and its Gram matrices are kept for the run, for all tasks and values of λ."""
     problem, cache, bytes_read = workspace.problem, workspace.cache, 0
     with cache.setdefault("lock", threading.Lock()):

@@ -30,7 +30,7 @@ def minimise(
     if flags.pop("anchored", False):
         linear = linear - x @ quadratic.gram
     objective, at_rest = quadratic.minimise(x, linear, term, tolerance, **flags)
-    sizes = block_sizes(x, quadratic.starts)
+    sizes, flags = block_sizes(x, quadratic.starts), flags | {"swaps": False}
     for _ in range(200):
         before, line = x.copy(), tangent(term, sizes)
         objective, at_rest = quadratic.minimise(x, linear, line, tolerance, **flags)

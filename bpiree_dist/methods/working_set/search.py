@@ -3,22 +3,23 @@
     swap blocks while that lowers F
     unless the columns are nearly orthogonal, come in from the lasso too, swap there, and keep the lower F
     where they are nearly collinear, do so from looser lassos, and by way of a higher λ
-    where the support rivals the rows in number, come in by reweighted least squares
+    where an all but exact fit needs nearly as many blocks as rows, come in by reweighted least squares
     for a thorough search, shake the best point again and again
 
 The effort follows cheap signs, and shrinks as the support grows.
 """
 
 import math
+import statistics
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from bpiree_dist.methods.working_set import starts
+from bpiree_dist.methods.working_set.neighbourhood import Neighbourhood, TooLarge
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.methods.working_set.solver import Iterate, Solver
-from bpiree_dist.methods.working_set.swapping import Neighbourhood, TooLarge, is_lower, keep_lower, swap
 from bpiree_dist.model.arrays import Floats
 
 PLAIN, SWAPS, STARTS, THOROUGH = range(4)
@@ -26,6 +27,7 @@ PLAIN, SWAPS, STARTS, THOROUGH = range(4)
 
 _COHERENT, _COLLINEAR = 0.4, 0.97  # the cosine between a column of the support and its nearest other
 _CROWDED = 0.3  # the support's share of the rows
+_NOISELESS = 0.01  # the share of F at zero that is left
 _STARTS_BUDGET = 1e8  # multiplications for one round of swaps, up to which other starts are tried
 _SWAPS_BUDGET = 2e9
 _SHAKES = 48
@@ -34,8 +36,8 @@ _SHAKES = 48
 def search(
     solver: Solver, point: Iterate, term: Term, tolerance: float, effort: int, largest: int, seed: int
 ) -> Iterate:
-    """Problems with no penalised block in their support, or more than `largest`, stay as they are."""
-    counts = np.count_nonzero(solver.sizes(point.x) * term.factor, axis=1)
+    """Problems with no penalised block in their support, or with too many, stay as they are."""
+    counts = ((solver.sizes(point.x) > 0) & (term.factor > 0)).sum(axis=1)
     if not len(live := ((counts > 0) & (counts <= largest)).nonzero()[0]):
         return point
     run = _Search(solver.take(live), point.take(live), term, tolerance)
@@ -61,6 +63,7 @@ class _Search:
         if alone:
             self.coherence = _coherence(solver, self.best.x)
         crowded = alone and count > _CROWDED * rows
+        is_exact = crowded and starts.can_smooth(solver) and self._share_left() < _NOISELESS
         if effort < STARTS or cost > _STARTS_BUDGET or not (self.coherence > _COHERENT or crowded):
             self._enter(self.best.x.copy())
         else:
@@ -70,11 +73,15 @@ class _Search:
                 self._enter(x, smoothings=(1.0, 0.3, 0.1) if collinear else (0.3,), with_best=not index)
             if collinear:
                 self._enter(self.best.x.copy(), by_way_of=3.0)
-            if crowded and starts.can_smooth(solver):
+            if is_exact:
                 self._enter(starts.smoothed(solver, self.best.x, term))
-        random = np.random.default_rng(seed)
-        for _ in range(_SHAKES if effort == THOROUGH else 0):
-            self._enter(starts.shaken(solver, self.best.x, term, tolerance, random))
+        if effort == THOROUGH:
+            random = np.random.default_rng(seed)
+            for _ in range(_SHAKES):
+                self._enter(starts.shaken(solver, self.best.x, term, tolerance, random))
+
+    def _share_left(self) -> float:
+        return float(self.best.objective[0] / self.solver.datafit.value(np.zeros(1))[0])
 
     def _enter(
         self, x: Floats, smoothings: tuple[float, ...] = (), with_best: bool = False, by_way_of: float = 1.0
@@ -93,26 +100,22 @@ class _Search:
             x = starts.reweight(solver, near.narrow(x), term, tolerance, smoothings)
             if by_way_of != 1.0:
                 higher = term._replace(lam=by_way_of * term.lam)
-                x = swap(solver, solver.descend(x, higher, tolerances), higher, tolerance).x
-            found = solver.descend(x, term, tolerances)
+                x = solver.swap(x, higher, tolerances).x
             if with_best and self.coherence <= _COLLINEAR:  # swaps are spent on the better start alone
-                found = keep_lower(
-                    Iterate(near.narrow(self.best.x).copy(), self.best.objective.copy(), self.best.at_rest),
-                    found,
-                    tolerances,
-                )
-            found = swap(solver, found, term, tolerance)
+                best = Iterate(near.narrow(self.best.x).copy(), self.best.objective.copy(), self.best.at_rest)
+                x = best.or_lower(solver.descend(x, term, tolerances), tolerances).x
+            found = solver.swap(x, term, tolerances)
             if near.is_whole:
                 point = found
                 break
-            if not is_lower(found, point or self.best, tolerances)[0] and (
+            if not found.is_below(point or self.best, tolerances)[0] and (
                 point or self.coherence <= _COLLINEAR
             ):
                 break
             point = self.solver.descend(near.widen(found.x), self.term, tolerances)
             x, smoothings, with_best, by_way_of = point.x.copy(), (), False, 1.0
         if point:
-            self.best = keep_lower(self.best, point, tolerances)
+            self.best = self.best.or_lower(point, tolerances)
 
 
 def _coherence(solver: Solver, x: Floats) -> float:
@@ -123,4 +126,4 @@ def _coherence(solver: Solver, x: Floats) -> float:
     norms = np.maximum(frame.norm / members, 1e-300).repeat(members)
     squares = solver.products(some) ** 2 / norms / norms[some, None]
     squares[np.arange(len(some)), some] = squares[np.abs(squares - 1) < 1e-9] = 0.0
-    return math.sqrt(np.median(squares.max(axis=1)))
+    return math.sqrt(statistics.median(squares.max(axis=1).tolist()))

@@ -8,7 +8,7 @@ import numpy as np
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.hessian import Shape
-from bpiree_dist.methods.working_set.quadratic.problem import Moves, Term, block_sizes
+from bpiree_dist.methods.working_set.quadratic.problem import Term, block_sizes
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
 
@@ -31,6 +31,14 @@ class Iterate(NamedTuple):
             mine[problems] = theirs
         return self
 
+    def is_below(self, other: "Iterate", tolerance: Floats) -> Array:
+        """By more than descents to this tolerance, or rounding, could account for."""
+        return self.objective < other.objective - 0.1 * tolerance**2 - 1e-13 * np.abs(other.objective)
+
+    def or_lower(self, trial: "Iterate", tolerance: Floats) -> "Iterate":
+        lower = trial.is_below(self, tolerance).nonzero()[0]
+        return self.put(lower, trial.take(lower)) if len(lower) else self
+
 
 class Solver(ABC):
     """Minimises F over a working set, for a stack of independent problems."""
@@ -52,17 +60,15 @@ class Solver(ABC):
         return by_group if self.shape.joined else np.tile(by_group, self.shape.width)
 
     @abstractmethod
-    def descend(self, x: Floats, term: Term, tolerance: Floats, ceiling: Floats | None = None) -> Iterate:
-        """To a point at which no block would move by more than the tolerance. x may be overwritten.
-
-        With a `ceiling` only the support moves, and the descent may give up once F cannot fall below it.
-        """
+    def descend(self, x: Floats, term: Term, tolerance: Floats) -> Iterate:
+        """To a point at which no block would move by more than the tolerance. x may be overwritten."""
 
     @abstractmethod
     def gradient(self, x: Floats) -> Floats: ...
 
     @abstractmethod
-    def price_moves(self, x: Floats, term: Term) -> Moves: ...
+    def swap(self, x: Floats, term: Term, tolerance: Floats) -> Iterate:
+        """Descend, and then add, drop and swap blocks for as long as that lowers F."""
 
     @abstractmethod
     def stepped(self) -> Indices:

@@ -6,6 +6,7 @@ Its diagonal is stored inverted, since a division would hold up each step of a s
 import math
 from typing import Any
 
+from bpiree_dist.methods.working_set.quadratic.state import gram_row
 from bpiree_dist.model.compiler import helper
 from bpiree_dist.model.pointers import Pointer, add_scaled, floats, inner, integers
 
@@ -29,7 +30,7 @@ def solve(s: Any, vector: Pointer) -> None:
 def append_slot(s: Any) -> None:
     """R is stored by column, so this fills one more row of the array."""
     size, slots = s.factored, integers(s.slots, 0)
-    products, new = floats(s.gram, slots[size] * s.stride), floats(s.cholesky, size * s.capacity)
+    products, new = gram_row(s, slots[size]), floats(s.cholesky, size * s.capacity)
     shift = max(floats(s.diagonal, 0)[size], 0.0)
     square = rest = products[slots[size]] + shift
     for i in range(size):

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from numba import types
+
 from bpiree_dist.methods.working_set.quadratic.newton import (
     find_direction,
     linearise,
@@ -10,17 +12,20 @@ from bpiree_dist.methods.working_set.quadratic.newton import (
     search_line,
     vector,
 )
-from bpiree_dist.methods.working_set.quadratic.state import DIRECTION, IMAGE
-from bpiree_dist.model.arrays import Floats
-from bpiree_dist.model.compiler import helper, kernel
-from bpiree_dist.model.pointers import add_scaled, bits_of, floats, inner, integers
+from bpiree_dist.methods.working_set.quadratic.rows import call_make_rows
+from bpiree_dist.methods.working_set.quadratic.state import DIRECTION, IMAGE, gram_row, state_at
+from bpiree_dist.model.compiler import callback, helper
+from bpiree_dist.model.pointers import add_scaled, bits_of, caller, floats, inner, integers
 from bpiree_dist.penalties.compiled import Handle, best_size, terms
 
 MARGIN = 1e-10
 LAST_INDEX = (1 << 31) - 1
 SCORE = ~((1 << 34) - 1)  # scores keep five digits, so that duplicate columns tie and the first one wins
-# What `descend` may be told.
-ANCHORED, SUPPORT_ONLY, KEEP_FACTOR = 1, 2, 4
+ANCHORED = 1  # the linear term is the gradient at x
+SUPPORT_ONLY, NO_JUMPS, KEEP_FACTOR = 2, 4, 8
+ROUNDS = 400  # each steps a block at most once, so that scans are a bounded number of steps apart
+DESCENT = types.float64(types.int64, types.int64, types.int64)
+call_descent = caller(DESCENT)
 _MOST_WORK = 4e9  # multiplications, after which a call returns so that signals are heard
 
 
@@ -43,9 +48,11 @@ def _step(s: Any, penalty: Handle, lam: float, block: int, least: float, jumps_o
             move += (share * wishes[j] - x[j]) ** 2
     move = math.sqrt(move * curvature)
     if (move > least and (along <= 0.0 or not jumps_only)) or (share == 0.0 and now > 0.0):
+        if integers(s.places, 0)[start] < 0 and not call_make_rows(s.make_rows, (s.location, start)):
+            return move
         for k in range(width):
             for j in range(start, stop):
-                target, row = share * wishes[k * size + j], floats(s.gram, j * s.stride)
+                target, row = share * wishes[k * size + j], gram_row(s, j)
                 add_scaled(floats(s.gradient, k * size), target - x[k * size + j], row, size)
                 x[k * size + j] = target
         if s.steps < s.trace_length:
@@ -57,10 +64,10 @@ def _step(s: Any, penalty: Handle, lam: float, block: int, least: float, jumps_o
 
 
 @helper
-def _strongest(s: Any, thresholds: Any, reach: Any) -> int:
+def _strongest(s: Any) -> int:
     """The block outside the support whose gradient is furthest past its threshold, or −1."""
     gradient, bar, best = floats(s.gradient, 0), floats(s.bar, 0), 0
-    pulls, signed = gradient, s.positive != 0
+    pulls, signed, thresholds, reach = gradient, s.positive != 0, floats(s.thresholds, 0), floats(s.reach, 0)
     if s.width * s.size > s.blocks or signed:
         pulls, starts, unsigned = vector(s, IMAGE, 0), integers(s.starts, 0), s.unsigned
         for k in range(s.width):
@@ -79,105 +86,91 @@ def _strongest(s: Any, thresholds: Any, reach: Any) -> int:
     return LAST_INDEX - (best & LAST_INDEX) if best > LAST_INDEX else -1
 
 
-@kernel
-def descend(
-    state: Any,
-    penalty: Handle,
-    lam: float,
-    arrays: tuple[int, int, int, int, int],
-    strides: int,
-    flags: int,
-    rounds: int,
-    numbers: Floats,
-) -> None:
-    """Descend on each of a stack of problems.
+@callback(DESCENT)
+def descend(location: int, flags: int, rounds: int) -> float:
+    """Descend on the problem whose state lies there, and return F.
 
-    `arrays` are the addresses of the stacked x and linear terms, of the factors and thresholds (stacked if
-    `strides`), and of each block's 1/√curvature. Under ANCHORED the linear term is the gradient at x.
-    A row of `numbers` holds the problem's tolerance, and gets its F and whether it came to rest.
+    It is a callback so that it compiles once, whichever kernels use it.
     """
-    s = state[0]
+    s = state_at(location)
+    penalty, lam, tolerance, entries = (s.terms, s.shrink, s.parameters), s.lam, s.tolerance, s.width * s.size
     support, starts, bar = integers(s.support, 0), integers(s.starts, 0), floats(s.bar, 0)
-    gradient, entries, reach = floats(s.gradient, 0), s.width * s.size, floats(arrays[4], 0)
-    for lane in range(len(numbers)):
-        s.x, s.factor = arrays[0] + 8 * lane * entries, arrays[2] + 8 * lane * strides
-        x, linear, thresholds = (
-            floats(s.x, 0),
-            floats(arrays[1], lane * entries),
-            floats(arrays[3], lane * strides),
-        )
-        tolerance, s.work = numbers[lane, 0], 0
-        if not flags & KEEP_FACTOR:
-            s.count = s.factored = 0
+    x, linear, gradient = floats(s.x, 0), floats(s.linear, 0), floats(s.gradient, 0)
+    s.location, s.work = location, 0
+    if not flags & KEEP_FACTOR:
+        s.count = s.factored = 0
+    for block in range(s.blocks):
+        bar[block] = 0.0
+    for place in range(s.count):
+        bar[support[place]] = math.inf
+    for k in range(s.width):
+        block = 0
+        for j in range(s.size):
+            if x[k * s.size + j] != 0.0:
+                block = max(block, j - s.size + s.blocks)
+                while starts[block + 1] <= j:
+                    block += 1
+                if bar[block] == 0.0:
+                    support[s.count], bar[block] = block, math.inf
+                    s.count += 1
+                if integers(s.places, 0)[j] < 0 and not call_make_rows(s.make_rows, (location, j)):
+                    return math.inf
+    for j in range(entries):
+        gradient[j] = linear[j]
+    if s.count and not flags & ANCHORED:
+        linearise(s, penalty, lam)
+        for k in range(s.width):
+            for i in range(s.rank):
+                vector(s, DIRECTION, k)[i] = x[k * s.size + integers(s.slots, 0)[i]]
+        multiply(s, DIRECTION)
+        add_scaled(gradient, 1.0, vector(s, IMAGE, 0), entries)
+
+    moving, entered, settled = True, 1.0, True
+    for turn in range(rounds):
+        for _ in range(25 + s.count):
+            worst = math.sqrt(linearise(s, penalty, lam))
+            if worst <= 0.5 * tolerance or s.work > _MOST_WORK:
+                break
+            exact = not entered and not s.factored
+            find_direction(s, max(1e-7, (0.2 * tolerance / worst) ** 2) if exact else 1e-3)
+            share = search_line(s, penalty, lam)
+            settled = share > 0.0
+            # While blocks are coming in, one full step is enough.
+            if not settled or (entered and not flags & SUPPORT_ONLY and (share == 1.0 or not s.factored)):
+                break
+        linearise(s, penalty, lam)
+        if flags & NO_JUMPS:
+            break
+        moving, entered = False, 0.0
+        jumps_only = settled and turn % 8 < 7
+        for place in range(s.count):
+            move = _step(s, penalty, lam, support[place], tolerance, jumps_only)
+            moving = moving or move > tolerance or move < 0.0
+        intake = 0 if flags & SUPPORT_ONLY else (2 + s.count // 3) * (1 + turn * turn // 256)
+        while intake:
+            block = _strongest(s)
+            if block < 0 or s.is_full:
+                break
+            bar[block] = math.inf
+            if _step(s, penalty, lam, block, tolerance, False) < 0.0:
+                support[s.count] = block
+                s.count += 1
+                moving, entered, intake = True, 1.0, intake - 1
+        if not moving or s.work > _MOST_WORK or s.is_full:
+            break
         for block in range(s.blocks):
             bar[block] = 0.0
-        for place in range(s.count):
-            bar[support[place]] = math.inf
+
+    objective, at_zero = (
+        0.5 * (inner(x, linear, entries) + inner(x, gradient, entries)),
+        terms(penalty, 0.0, lam)[0],
+    )
+    for place in range(s.count):
+        block, square = support[place], 0.0
         for k in range(s.width):
-            block = 0
-            for j in range(s.size):
-                if x[k * s.size + j] != 0.0:
-                    block = max(block, j - s.size + s.blocks)
-                    while starts[block + 1] <= j:
-                        block += 1
-                    if bar[block] == 0.0:
-                        support[s.count], bar[block] = block, math.inf
-                        s.count += 1
-        for j in range(entries):
-            gradient[j] = linear[j]
-        if s.count and not flags & ANCHORED:
-            linearise(s, penalty, lam)
-            for k in range(s.width):
-                for i in range(s.rank):
-                    vector(s, DIRECTION, k)[i] = x[k * s.size + integers(s.slots, 0)[i]]
-            multiply(s, DIRECTION)
-            add_scaled(gradient, 1.0, vector(s, IMAGE, 0), entries)
-
-        moving, entered, settled = True, 1.0, True
-        for turn in range(rounds):
-            for _ in range(25 + s.count):
-                worst = math.sqrt(linearise(s, penalty, lam))
-                if worst <= 0.5 * tolerance or s.work > _MOST_WORK:
-                    break
-                exact = not entered and not s.factored
-                find_direction(s, max(1e-7, (0.2 * tolerance / worst) ** 2) if exact else 1e-3)
-                share = search_line(s, penalty, lam)
-                settled = share > 0.0
-                # While blocks are coming in, one full step is enough.
-                if not settled or (entered and not flags & SUPPORT_ONLY and (share == 1.0 or not s.factored)):
-                    break
-            linearise(s, penalty, lam)
-            moving, entered = False, 0.0
-            jumps_only = settled and turn % 8 < 7
-            for place in range(s.count):
-                move = _step(s, penalty, lam, support[place], tolerance, jumps_only)
-                moving = moving or move > tolerance or move < 0.0
-            intake = 0 if flags & SUPPORT_ONLY else (2 + s.count // 3) * (1 + turn * turn // 256)
-            while intake:
-                block = _strongest(s, thresholds, reach)
-                if block < 0:
-                    break
-                bar[block] = math.inf
-                if _step(s, penalty, lam, block, tolerance, False) < 0.0:
-                    support[s.count] = block
-                    s.count += 1
-                    moving, entered, intake = True, 1.0, intake - 1
-            if not moving or s.work > _MOST_WORK:
-                break
-            for block in range(s.blocks):
-                bar[block] = 0.0
-
-        objective, at_zero = (
-            0.5 * (inner(x, linear, entries) + inner(x, gradient, entries)),
-            terms(penalty, 0.0, lam)[0],
-        )
-        for place in range(s.count):
-            block, square = support[place], 0.0
-            for k in range(s.width):
-                for j in range(k * s.size + starts[block], k * s.size + starts[block + 1]):
-                    square += x[j] ** 2
-            if square > 0.0:
-                objective += floats(s.factor, 0)[block] * (
-                    terms(penalty, math.sqrt(square), lam)[0] - at_zero
-                )
-        numbers[lane, 1], numbers[lane, 2] = objective, not moving
+            for j in range(k * s.size + starts[block], k * s.size + starts[block + 1]):
+                square += x[j] ** 2
+        if square > 0.0:
+            objective += floats(s.factor, 0)[block] * (terms(penalty, math.sqrt(square), lam)[0] - at_zero)
+    s.at_rest = not moving
+    return objective

@@ -13,6 +13,7 @@ from bpiree_dist.methods.working_set.quadratic.state import (
     PRODUCT,
     REMAINDER,
     SOLVED,
+    gram_row,
 )
 from bpiree_dist.model.compiler import helper
 from bpiree_dist.model.pointers import Pointer, add_scaled, floats, inner, integers, singles
@@ -37,8 +38,8 @@ def multiply(s: Any, which: int) -> None:
         for i in range(0, rank, 4):
             i1, i2, i3 = min(i + 1, rank - 1), min(i + 2, rank - 1), min(i + 3, rank - 1)
             a, b, c, d = given[i], given[i1] * (i1 > i), given[i2] * (i2 > i1), given[i3] * (i3 > i2)
-            p, q = floats(s.gram, slots[i] * s.stride), floats(s.gram, slots[i1] * s.stride)
-            r, t = floats(s.gram, slots[i2] * s.stride), floats(s.gram, slots[i3] * s.stride)
+            p, q = gram_row(s, slots[i]), gram_row(s, slots[i1])
+            r, t = gram_row(s, slots[i2]), gram_row(s, slots[i3])
             for j in range(size):
                 image[j] += a * p[j] + b * q[j] + c * r[j] + d * t[j]
     s.work += s.width * rank * size
@@ -132,11 +133,7 @@ def find_direction(s: Any, reduction: float) -> None:
     for iteration in range(40):
         for k in range(width):
             for i in range(rank):
-                own = (
-                    1.0
-                    if s.factored
-                    else floats(s.gram, slots[i] * s.stride)[slots[i]] + max(diagonal[i], 1e-300)
-                )
+                own = 1.0 if s.factored else floats(s.norms, 0)[slots[i]] + max(diagonal[i], 1e-300)
                 held = bounded and x[k * size + slots[i]] == 0.0 and slots[i] >= s.unsigned
                 solved[k * rank + i] = 0.0 if held else remainder[k * rank + i] / own
             solve(s, vector(s, SOLVED, k))

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.methods.working_set.quadratic.descent import ANCHORED, KEEP_FACTOR, SUPPORT_ONLY, descend
-from bpiree_dist.methods.working_set.quadratic.state import STATE, VECTORS
-from bpiree_dist.methods.working_set.quadratic.swaps import price
+from bpiree_dist.methods.working_set.quadratic.descent import ANCHORED, KEEP_FACTOR, ROUNDS, descend
+from bpiree_dist.methods.working_set.quadratic.stacks import run_on_stack
+from bpiree_dist.methods.working_set.quadratic.state import LASTING, STATE, VECTORS
+from bpiree_dist.methods.working_set.quadratic.swaps import room_for, swap
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.compiler import Callback
 from bpiree_dist.model.pointers import address
 from bpiree_dist.penalties.compiled import CompiledPenalty
 
-ROUNDS = 400  # each steps a block at most once, so that scans are a bounded number of steps apart
-_LARGEST_FACTOR = 2000
 _ROUGH_FROM = 500  # blocks in the support, beyond which products with H no longer come from the cache
 
 
@@ -28,21 +28,11 @@ class Term(NamedTuple):
         return (self.penalty.value(sizes, self.lam) * np.where(sizes > 0, self.factor, 0.0)).sum(axis=-1)
 
 
-class Moves(NamedTuple):
-    """For each problem of a stack, moves that may lower F."""
-
-    gains: Floats
-    blocks: Indices
-    """(problems, moves, 2): the block that leaves and the one that enters, or −1."""
-    values: Floats
-    """(problems, moves, width, largest block): those of the entering block."""
-
-
-def padded(size: int) -> Floats:
-    """A square array whose rows start on cache lines, and fall in different sets of the cache."""
-    stride = (size + 7) // 8 * 8 | 8
-    room = np.empty(size * stride + 8)
-    return room[-address(room) // 8 % 8 :][: size * stride].reshape(size, stride)[:, :size]
+def padded(size: int, rows: int | None = None) -> Floats:
+    """Square by default. Its rows start on cache lines, and fall in different sets of the cache."""
+    stride, rows = (size + 7) // 8 * 8 | 8, size if rows is None else rows
+    room = np.empty(rows * stride + 8)
+    return room[-address(room) // 8 % 8 :][: rows * stride].reshape(rows, stride)[:, :size]
 
 
 def block_sizes(x: Floats, starts: Indices) -> Floats:
@@ -57,6 +47,8 @@ def block_sizes(x: Floats, starts: Indices) -> Floats:
 class Quadratic:
     """One thread's means to minimise on one H. It keeps the support's factor from call to call."""
 
+    _largest_factor = 2000
+
     def __init__(
         self, gram: Floats, starts: Indices, width: int, positive: bool, unsigned: int, records: bool = False
     ) -> None:
@@ -64,26 +56,27 @@ class Quadratic:
         self._state, self._cholesky = np.zeros(1, STATE), np.empty((0, 0))
         self._lists, self._by_slot = np.empty((2, 0), np.int64), np.empty((4, 0))
         self._records, self.curvature = records, np.empty(0)
-        self._rough, self._rounded = np.empty(0, np.float32), 0
+        self._rough, self._rounded, self._swap_room = np.empty(0, np.float32), 0, np.empty(0)
         self.stepped: list[Indices] = []
         """The blocks that took a step of their own, in order, where these are recorded."""
         self.grow(gram, starts)
 
     def grow(self, gram: Floats, starts: Indices) -> None:
         """Take an H whose leading part is the present one."""
-        size, blocks, state = len(gram), len(starts) - 1, self._state[0]
+        size, blocks, state = gram.shape[1], len(starts) - 1, self._state[0]
         self.gram, self.starts = gram, starts
         known = len(self.curvature)
-        self.curvature = np.append(self.curvature, gram.diagonal()[starts[known:-1]])
+        self._places, self._norms = self._rows_of(gram)
+        self.curvature = np.concatenate([self.curvature, self._norms[starts[known:-1]]])
         if size - starts[known] > blocks - known:
             self._bound_blocks(known)
         self._reach = 1.0 / np.sqrt(np.maximum(self.curvature, 1e-300))
         lists, by_slot = np.empty((2, size + 1), np.int64), np.zeros((4, size + 1))
         lists[:, : self._lists.shape[1]], by_slot[:, : self._by_slot.shape[1]] = self._lists, self._by_slot
         self._lists, self._by_slot = lists, by_slot
-        if len(self._cholesky) < min(size, _LARGEST_FACTOR):
+        if len(self._cholesky) < min(size, self._largest_factor):
             old, factored = self._cholesky, state["factored"]
-            self._cholesky = np.empty((min(size + size // 2 * (known > 0), _LARGEST_FACTOR) | 1,) * 2)
+            self._cholesky = np.empty((min(size + size // 2 * (known > 0), self._largest_factor) | 1,) * 2)
             self._cholesky[:factored, :factored] = old[:factored, :factored]
         entries = self._settings["width"] * size
         if entries == size and self._state["count"][0] > _ROUGH_FROM:
@@ -92,21 +85,32 @@ class Quadratic:
         self._trace = np.empty(2 * ROUNDS * blocks if self._records else 0, np.int64)
         listed, slotted, scratch, row = address(lists), address(by_slot), address(self._scratch), 8 * size + 8
         scratch += -scratch % 64
-        self._state[0] = (
-            *(address(gram), address(starts), address(self.curvature), 0, 0, scratch + 8 * VECTORS * entries),
+        self._state.view(np.int64)[:LASTING] = (
+            *map(address, (gram, self._places, self._norms, starts, self.curvature, self._reach)),
+            scratch + 8 * VECTORS * entries,
             *(slotted, listed, listed + row, slotted + row, slotted + 2 * row),
-            *(
-                address(self._cholesky),
-                slotted + 3 * row,
-                address(self._rough) * (self._rounded == size),
-                scratch,
-                address(self._trace),
-            ),
+            *(address(self._cholesky), slotted + 3 * row),
+            address(self._rough) if self._rounded == size else 0,
+            *(scratch, address(self._trace) if self._records else 0),
             *(size, gram.strides[0] // 8, self._settings["width"], blocks),
             *(self._settings["positive"], self._settings["unsigned"], state["count"], state["rank"]),
-            *(state["factored"], len(self._cholesky), 0, len(self._trace), 0),
+            *(state["factored"], len(self._cholesky), 0, len(self._trace)),
         )
         self._last: tuple[Term, Floats] | None = None
+
+    def renew(self) -> None:
+        """The same H has been filled anew."""
+        self._norms[:] = self.gram.diagonal()
+        self.curvature[:] = self._norms[self.starts[:-1]]
+        if len(self._norms) > len(self.curvature):
+            self._bound_blocks(0)
+        self._reach[:] = 1.0 / np.sqrt(np.maximum(self.curvature, 1e-300))
+        state, self._last, self._rounded = self._state[0], None, 0
+        state["factored"] = state["rough"] = 0
+
+    def _rows_of(self, gram: Floats) -> tuple[Indices, Floats]:
+        """Where each variable's row lies, and the diagonal."""
+        return np.arange(len(gram)), gram.diagonal().copy()
 
     def _round(self, gram: Floats) -> None:
         """The triangle follows the roots of the diagonal, and room for two vectors."""
@@ -134,8 +138,8 @@ class Quadratic:
         term: Term,
         tolerance: Floats | float,
         anchored: bool = False,
-        support_only: bool = False,
         keep_factor: bool = True,
+        swaps: bool = False,
     ) -> tuple[Floats, Array]:
         """Descend in place on a (problems, width, variables) stack. Returns F, and which came to rest.
 
@@ -144,28 +148,30 @@ class Quadratic:
         if self._last is None or self._last[0] is not term:
             curvature = self.curvature if term.factor.ndim == 1 else np.tile(self.curvature, len(x))
             self._last = term, term.penalty.thresholds(term.lam, curvature, term.factor.ravel())
-        arrays = (
-            address(x),
-            address(linear),
-            address(term.factor),
-            address(self._last[1]),
-            address(self._reach),
-        )
-        flags = ANCHORED * anchored + SUPPORT_ONLY * support_only + KEEP_FACTOR * keep_factor
-        numbers = np.empty((len(x), 3))
-        numbers[:, 0], stride = tolerance, len(self.curvature) * (term.factor.ndim - 1)
-        descend(self._state, term.penalty.handle, term.lam, arrays, stride, flags, ROUNDS, numbers)
+        flags = ANCHORED * anchored + KEEP_FACTOR * keep_factor
+        numbers, routine = np.empty((len(x), 3)), self._prepare_swaps(x) if swaps else descend
+        numbers[:, 0] = tolerance
+        given = term.penalty.handle, term.lam, x, linear, term.factor.ravel(), self._last[1]
+        run_on_stack(self._state, routine.__wrapper_address__(), flags, *given, numbers)
         if self._records:
             self.stepped.append(self._trace[: self._state["steps"][0]].copy())
             self._state["steps"] = 0
         return numbers[:, 1], numbers[:, 2] > 0
 
-    def price_moves(self, x: Floats, linear: Floats, term: Term, anchored: bool = False) -> Moves:
-        problems, width, size = x.shape
-        count = int(np.count_nonzero(block_sizes(x, self.starts), axis=1).max())
-        largest = 1 if size == len(self.curvature) else int(np.diff(self.starts).max())
-        shape = problems, 2 * count + 1
-        moves = Moves(np.zeros(shape), np.full((*shape, 2), -1), np.zeros((*shape, width, largest)))
-        room = np.empty((min(count * largest, size) + 2 * width + 5) * size)
-        price(self._state, term.penalty.handle, term.lam, x, linear, term.factor, anchored, *moves, room)
-        return moves
+    def propose_swaps(self, x: Floats, gradient: Floats, term: Term, tolerance: float, most: int) -> Floats:
+        """For one problem that H only approximates: where the likeliest swaps would lead, best first."""
+        proposals, state = np.empty((most, *x.shape[1:])), self._state[0]
+        state["proposals"], state["most_proposals"] = address(proposals), most
+        self.minimise(x, gradient - x @ self.gram, term, tolerance, swaps=True)
+        count, state["most_proposals"] = state["most_proposals"], 0
+        return proposals[:count]
+
+    def _prepare_swaps(self, x: Floats) -> Callback:
+        """The room would hold a support of all the rows. What is never written takes no memory."""
+        (_, width, size), state = x.shape, self._state[0]
+        block = 1 if size == len(self.curvature) else int(np.diff(self.starts).max())
+        if len(self._swap_room) < (needed := room_for(len(self.gram), size, width, block)):
+            self._swap_room = np.empty(needed)
+            state["descend"], state["room"] = descend.__wrapper_address__(), address(self._swap_room)
+            state["largest_block"] = block
+        return swap

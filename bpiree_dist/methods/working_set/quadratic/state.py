@@ -3,11 +3,22 @@
 x has `width` rows of `size` variables, which share H. A block is a run of variables, in all rows.
 """
 
+from typing import Any
+
 import numpy as np
 
+from bpiree_dist.model.compiler import helper
+from bpiree_dist.model.pointers import Pointer, floats, integers, record_of
+
 _ADDRESSES = (
-    *("gram", "starts", "curvature"),  # H; block b is starts[b]:starts[b + 1], and this bounds its part of H
-    *("x", "factor", "gradient"),
+    *(
+        "gram",
+        "places",
+        "norms",
+    ),  # rows of H; where each variable's lies, or −1; the diagonal
+    *("starts", "curvature"),  # block b is starts[b]:starts[b + 1], and this bounds its part of H
+    "reach",  # for each block, 1/√curvature
+    "gradient",
     "bar",  # for each block, the gradient that it must pass to enter; infinite for the support
     "support",  # its blocks, in the order in which they came
     "slots",  # their variables
@@ -24,9 +35,31 @@ _COUNTS = (
     *("count", "rank"),  # of the support's blocks, and of its slots
     *("factored", "capacity"),  # how many slots the factor covers, and could
     *("steps", "trace_length"),
-    "work",  # multiplications with H, since the call began
 )
-STATE = np.dtype([(name, "i8") for name in (*_ADDRESSES, *_COUNTS)])
+_OF_A_CALL = (
+    *("location", "x", "linear", "factor", "thresholds"),  # addresses; the first is the state's own
+    *("terms", "shrink", "parameters"),  # the penalty's handle
+    "work",  # multiplications with H, since the descent began
+    "at_rest",
+    # For swaps: the address of `descend`, their room, the most variables in a block, and where proposals go.
+    *("descend", "room", "largest_block", "proposals", "most_proposals"),
+)
+COLUMNS = (  # from which missing rows of H are made
+    "make_rows",  # the address of that callback
+    *("lines", "centre", "unit"),  # for each variable: the address of its n values, and its frame
+    *("weights", "weighted"),  # of the n rows, and room for four such vectors
+    *("n", "made", "most_rows", "is_full"),
+)
+_INTEGERS = [(name, "i8") for name in (*_ADDRESSES, *_COUNTS, *_OF_A_CALL, *COLUMNS)]
+STATE = np.dtype([*_INTEGERS, ("lam", "f8"), ("tolerance", "f8")])
+LASTING = len(_ADDRESSES) + len(_COUNTS)
+"""So many leading fields hold from one call to the next."""
+state_at = record_of(STATE)
 
 # The vectors in `scratch`, each with room for x. All but the image are held by slot.
 REMAINDER, SOLVED, CONJUGATE, PRODUCT, DIRECTION, IMAGE, VECTORS = range(7)
+
+
+@helper
+def gram_row(s: Any, variable: int) -> Pointer:
+    return floats(s.gram, integers(s.places, 0)[variable] * s.stride)

@@ -1,0 +1,119 @@
+"""Price the moves that add a block, drop one or swap two, while the rest of the support is refitted.
+
+The prices take the penalty as linear in the other blocks, and the columns within a group as unrelated.
+"""
+
+import math
+from typing import Any
+
+from bpiree_dist.methods.working_set.quadratic.descent import LAST_INDEX, SCORE
+from bpiree_dist.methods.working_set.quadratic.state import gram_row
+from bpiree_dist.model.compiler import helper
+from bpiree_dist.model.pointers import add_scaled, bits_of, floats, integers
+from bpiree_dist.penalties.compiled import Handle, shrink, terms
+
+GAIN, LEAVING, ENTERING, VALUES = range(4)
+"""A move's numbers. A block of −1 is none, and the entering block's values follow, row by row."""
+
+
+@helper
+def price(s: Any, penalty: Handle, room: int, moves: int, stride: int) -> None:
+    """For each block of the support, and for none, write its drop and its best replacement.
+
+    Moves that fall a little short are given a gain too: the penalty is concave, so they may do better.
+    `room` has a row of variables for each slot, one for each row of x, and four more.
+    """
+    size, width, rank, lam, signed = s.size, s.width, s.rank, s.lam, s.positive != 0
+    starts, slots, x, factor = (
+        integers(s.starts, 0),
+        integers(s.slots, 0),
+        floats(s.x, 0),
+        floats(s.factor, 0),
+    )
+    apart, curvature, open_to = floats(room, 0), floats(room, size), floats(room, 2 * size)
+    worth, dropped, table = floats(room, 3 * size), floats(room, 4 * size), (4 + width) * size
+    for block in range(s.blocks):
+        for j in range(starts[block], starts[block + 1]):
+            apart[j] = floats(s.norms, 0)[j]
+            open_to[j] = floats(s.bar, 0)[block] == 0.0 and 0.0 < factor[block] < math.inf and apart[j] > 0.0
+
+    # Sweep the support out of its rows of H. Row i becomes how slot i follows each other variable,
+    # and on the support, the inverse of H.
+    for i in range(rank):
+        row, products = floats(room, table + i * size), gram_row(s, slots[i])
+        for j in range(size):
+            row[j] = products[j]
+    for i in range(rank):
+        row, own = floats(room, table + i * size), floats(s.norms, 0)[slots[i]]
+        pivot = 1.0 / (max(row[slots[i]], 0.0) + 1e-12 * own + 1e-300)
+        row[slots[i]] = 1.0
+        for j in range(size):
+            apart[j] -= row[j] * row[j] * pivot
+            row[j] *= pivot
+        for other in range(rank):
+            if other != i:
+                into = floats(room, table + other * size)
+                weight, into[slots[i]] = into[slots[i]], 0.0
+                add_scaled(into, -weight, row, size)
+
+    at_zero, slot = terms(penalty, 0.0, lam)[0], 0
+    for place in range(s.count + 1):
+        leaving, cost, slack, square = integers(s.support, 0)[place] if place < s.count else -1, 0.0, 0.0, 0.0
+        drop, move = floats(moves, 2 * place * stride), floats(moves, (2 * place + 1) * stride)
+        drop[GAIN], drop[LEAVING], drop[ENTERING], move[GAIN], move[LEAVING] = (
+            0.0,
+            leaving,
+            -1.0,
+            0.0,
+            leaving,
+        )
+        for j in range(width * size):
+            dropped[j] = floats(s.gradient, 0)[j]
+        for j in range(size):
+            curvature[j] = max(apart[j], 1e-100)
+        for _ in range(starts[leaving + 1] - starts[leaving] if leaving >= 0 else 0):
+            row = floats(room, table + slot * size)
+            stiffness = 1.0 / row[slots[slot]]
+            for k in range(width):
+                value = x[k * size + slots[slot]]
+                add_scaled(floats(room, (4 + k) * size), -value * stiffness, row, size)
+                cost, square = cost + 0.5 * value * value * stiffness, square + value * value
+            for j in range(size):
+                curvature[j] += row[j] * row[j] * stiffness
+            slot += 1
+        if leaving >= 0:
+            if factor[leaving] == 0.0:
+                continue
+            value, slope, _ = terms(penalty, math.sqrt(square), lam)
+            refund = factor[leaving] * (value - at_zero - slope * math.sqrt(square))
+            cost, slack = cost - refund, 0.1 * refund
+            drop[GAIN] = slack - cost
+        for k in range(width):
+            pulls = floats(room, (4 + k) * size)
+            for j in range(size):
+                pulls[j] = min(pulls[j], 0.0) if signed else pulls[j]
+                worth[j] = pulls[j] * pulls[j] * open_to[j] / curvature[j] + (worth[j] if k else 0.0)
+        for block in range(s.blocks if s.blocks < size else 0):
+            total = 0.0
+            for j in range(starts[block], starts[block + 1]):
+                total += worth[j]
+            worth[block] = total
+        best = 0
+        for block in range(s.blocks):
+            best = max(best, (bits_of(worth[block]) & SCORE) | (LAST_INDEX - block))
+        if best <= LAST_INDEX:
+            continue
+        entering, square, count = LAST_INDEX - (best & LAST_INDEX), 0.0, 0
+        for k in range(width):
+            for j in range(starts[entering], starts[entering + 1]):
+                move[VALUES + count] = -dropped[k * size + j] / curvature[j]
+                square, count = square + move[VALUES + count] ** 2, count + 1
+        wish, stiffness = math.sqrt(square), worth[entering] / square
+        # Where the prox is zero, the move may yet pay through the others' concavity.
+        length = max(shrink(penalty, wish, factor[entering] / stiffness, lam), 0.6 * wish)
+        charge, slope, _ = terms(penalty, length, lam)
+        cost += stiffness * length * (0.5 * length - wish) + factor[entering] * (charge - at_zero)
+        slack = slack or 0.1 * factor[entering] * (charge - at_zero - slope * length)
+        move[GAIN], move[ENTERING] = slack - cost, entering
+        for k in range(count):
+            move[VALUES + k] *= length / wish

@@ -1,0 +1,37 @@
+"""The kernel that Python calls: one routine on each of a stack of problems that share H."""
+
+from typing import Any
+
+from bpiree_dist.methods.working_set.quadratic.descent import ROUNDS, call_descent
+from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.compiler import kernel
+from bpiree_dist.model.pointers import address_of
+from bpiree_dist.penalties.compiled import Handle
+
+
+@kernel
+def run_on_stack(
+    state: Any,
+    routine: int,
+    flags: int,
+    penalty: Handle,
+    lam: float,
+    xs: Floats,
+    linears: Floats,
+    factors: Floats,
+    thresholds: Floats,
+    numbers: Floats,
+) -> None:
+    """`routine` is the address of `descend` or `swap`. The factors and thresholds may be each problem's own.
+
+    A row of `numbers` holds a problem's tolerance, and gets its F and whether it came to rest.
+    """
+    s = state[0]
+    s.terms, s.shrink, s.parameters = penalty
+    s.lam, entries, own = lam, 8 * s.width * s.size, 8 * s.blocks if len(factors) > s.blocks else 0
+    for k in range(len(numbers)):
+        s.x, s.linear = address_of(xs) + k * entries, address_of(linears) + k * entries
+        s.factor, s.thresholds = address_of(factors) + k * own, address_of(thresholds) + k * own
+        s.tolerance = numbers[k, 0]
+        numbers[k, 1] = call_descent(routine, (address_of(state), flags, ROUNDS))
+        numbers[k, 2] = s.at_rest

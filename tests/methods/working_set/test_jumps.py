@@ -1,0 +1,39 @@
+"""Converged holds for the true F, by brute force, where a quadratic bound on the loss misses jumps."""
+
+import numpy as np
+import pytest
+from helpers.truth import assert_coordinatewise_minimum, awkward_problem
+
+import bpiree_dist as bp
+
+PENALTIES = [bp.Lp(0.5), bp.Lp(0.1), bp.Log(0.1), bp.MCP(3), bp.SCAD(3.7), bp.Rows(bp.Lp(0.5))]
+
+
+def drawn(seed, loss):
+    rng, penalty = np.random.default_rng([seed, 1]), PENALTIES[seed % len(PENALTIES)]
+    A, B = awkward_problem(seed, loss, 2 if isinstance(penalty, bp.Rows) else None)
+    options = {"loss": loss, "intercept": rng.random() < 0.7, "standardize": rng.random() < 0.3}
+    if rng.random() < 0.5:
+        options["sample_weight"] = rng.lognormal(0, 1, len(A))
+    return A, B, penalty, options | {"positive": rng.random() < 0.15}, rng
+
+
+@pytest.mark.filterwarnings("ignore:.*separable:bpiree_dist.errors.ConvergenceWarning")
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "huber"])
+@pytest.mark.parametrize("seed", range(18))
+def test_no_single_move_lowers_f(seed, loss):
+    A, B, penalty, options, rng = drawn(seed, loss)
+    method = bp.WorkingSet(pool_size=rng.choice([None, 2]), search=rng.random() < 0.5)
+    result = bp.solve(A, B, penalty=penalty, lam_ratio=rng.choice([0.9, 0.5, 0.2]), method=method, **options)
+    if result.converged:
+        assert_coordinatewise_minimum(A, B, result, penalty, **options)
+    assert result.nonzeros or not result.lam_max
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "huber"])
+@pytest.mark.parametrize("seed", range(6))
+def test_nothing_enters_just_above_lam_max(seed, loss):
+    A, B, penalty, options, _ = drawn(seed, loss)
+    result = bp.solve(A, B, penalty=penalty, lam_ratio=1.001, **options)
+    assert result.nonzeros == 0
+    assert_coordinatewise_minimum(A, B, result, penalty, **options)
