@@ -40,8 +40,7 @@ def fold_weights(prepared: Prepared, folds: Any, groups: Any) -> tuple[Floats, F
     if prepared.problem.gaps is not None:
         _check_gaps(prepared, stacked, np.array(held_out))
     if prepared.response.strata is not None:
-        for fold, own in enumerate(stacked):
-            prepared.response.check_fold(own, fold)
+        _check_strata(prepared.response, stacked, weights)
     elif prepared.response.classes is not None:
         _check_classes(prepared, stacked)
     return stacked * (weights.sum() / stacked.sum(axis=1, keepdims=True)), np.array(held_out)
@@ -167,6 +166,17 @@ def _check_gaps(prepared: Prepared, training: Floats, held_out: Floats) -> None:
                 f"fold {fold + 1} has no training row, or no test row,{of_task(prepared.response, task)}, "
                 f"which has {size} in all; use fewer folds, or leave that task out"
             )
+
+
+def _check_strata(response: Response, training: Floats, weights: Floats) -> None:
+    """Each fold needs every class, or without classes, an event."""
+    labels = {1: None} if response.classes is None else dict(enumerate(response.classes.tolist()))
+    for stratum, label in labels.items():
+        members = (response.strata == stratum) & (weights > 0)
+        for fold in np.flatnonzero(training @ members == 0)[:1].tolist():
+            if label is not None:
+                raise absent_class(repr(label), int(members.sum()), fold)
+            raise InputError(f"the training rows of fold {fold + 1} have no event; choose other folds")
 
 
 def _check_classes(prepared: Prepared, training: Floats) -> None:

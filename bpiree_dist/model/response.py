@@ -45,21 +45,6 @@ class Response:
         values = np.array(block.dense().T, order="C")
         return values if self.positive_value is None else np.where(values == self.positive_value, 1.0, -1.0)
 
-    def check_fold(self, weights: Floats, fold: int) -> None:
-        """Given `strata`, refuse training rows that lack a class, or else have no event."""
-        assert self.strata is not None
-        totals = np.bincount(self.strata, weights, 2)
-        if self.classes is None and not totals[1]:
-            raise InputError(
-                f"the training rows of fold {fold + 1} have no event; use fewer folds, or others"
-            )
-        for absent in np.flatnonzero(totals == 0)[:1] if self.classes is not None else ():
-            label = np.asarray(self.classes).tolist()[absent]
-            raise InputError(
-                f"the training rows of fold {fold + 1} have none of class {label!r}; each class needs rows "
-                "in two folds or more, so leave it out or join it to another"
-            )
-
     def datafit(self, loss: ShippedLoss, weights: Floats, start: int, stop: int, width: int) -> Datafit:
         """These tasks, as problems of `width` tasks each. The responses are a fresh array."""
         b, offset = self.tasks(start, stop), self.offset

@@ -13,6 +13,7 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 _OVERHEAD = 2e6  # multiplications that BLAS does while Python takes one step
 _BY_VECTOR = 8  # a product with one vector costs this much more than one with many, for each multiplication
 _SHARED_FROM = 300  # variables, beyond which tasks that share their blocks make do with one Gram matrix
+_CHEAP_HESSIAN = 1e9  # multiplications, up to which they keep their own in any case
 _LARGEST_PART = 256  # variables, where the whole Hessian does not fit
 
 
@@ -137,7 +138,9 @@ class ActiveSet:
         shape, sizes = self._shape, self._members[blocks % self._groups]
         self._form, largest = self._form if self.parts else shape, shape.largest
         if shape.joined and not self._form.shared:
-            if self._size + shape.width * sizes.sum() <= min(_SHARED_FROM, largest):
+            if self._size + shape.width * sizes.sum() <= min(
+                max(_SHARED_FROM, (_CHEAP_HESSIAN / self._n) ** 0.5), largest
+            ):
                 sizes = sizes * shape.width
             else:
                 blocks, self._form = self._is_active.nonzero()[0], shape._replace(shared=True)

@@ -1,5 +1,6 @@
 """Minimise the true F over each of some blocks alone, with the intercept refitted.
 
+pass over the blocks at zero that a few trials rule out
 find where the loss alone is least
 try F at some sizes on the way there from zero
 polish the lowest dip, unless it is plainly too high or the block lies in it now
@@ -15,6 +16,7 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 
 _SHARES = np.append(0.0, np.geomspace(1 / 100, 1, 11))
 _MISSED = 0.15  # between two shares, F dips by less than this share of the penalty
+_MARCHES = 5
 _ENTRIES_AT_ONCE = 1 << 16
 
 
@@ -31,52 +33,101 @@ class BlockSearch:
     """With the block at zero."""
     free: Array
 
-    def lowest(self, own: Floats, now: Floats) -> tuple[Floats, Floats]:
+    def lowest(self, own: Floats, gradient: Floats, now: Floats) -> tuple[Floats, Floats]:
         """The best values found, and their F. Each block stands at `own`, where its F is `now`."""
         best, lowest, sizes = np.zeros(self.free.shape), now.copy(), self._sizes(own)
         best[..., : self.size] = own
-        far, least, promised = self._descend(best, 2, 1e-4)
-        # The gain of a move of size t from zero is at most pull·t, and at most that of the loss's minimum.
-        most, pull = now - least + 4 * promised, self._sizes(self._slopes(best)[0])
-        reach = np.clip(most / np.maximum(pull, 1e-200), 0.0, 1e100)
-        hopeless = (promised < 0.1 * most) & (self._charge(reach) >= most) & (sizes == 0)
-        if not len(left := np.flatnonzero(~hopeless)):
+        gradient = gradient * self.free[..., : self.size]
+        pull = np.where(sizes > 0, np.inf, np.maximum(self._sizes(gradient), 1e-100))
+        left = np.flatnonzero(sizes == 0)
+        if len(left) and self.datafit.loss.convex:
+            is_single = self.free[0, :, : self.size].sum() == 1
+            test = self._take(left)._may_enter_alone if is_single else self._take(left)._may_enter_together
+            left = left[test(gradient[left], now[left])]
+        if not len(left := np.concatenate([left, np.flatnonzero(sizes)])):
             return best, lowest
         rest = self._take(left)
-        which, start = rest._dips(rest._descend(far[left], 9, 1e-4)[0], sizes[left], now[left])
+        far, least, promised = rest._descend(best[left], 11, 1e-3)
+        most = np.where(sizes[left] > 0, np.inf, now[left] - least + 4 * promised)
+        which, start = rest._dips(far, sizes[left], now[left], pull[left], most)
         if len(which):
-            values, value, _ = rest._take(which)._descend(start, 16, 1e-14, penalised=True)
+            values, value = rest._take(which).polish(start)
             for k in np.flatnonzero(value < lowest[left[which]]).tolist():
                 if value[k] < lowest[block := left[which[k]]]:
                     best[block], lowest[block] = values[k], value[k]
         return best, lowest
 
+    def polish(self, values: Floats) -> tuple[Floats, Floats]:
+        return self._descend(values, 16, 1e-14, penalised=True)[:2]
+
+    def _may_enter_alone(self, gradient: Floats, now: Floats) -> Array:
+        """For single entries at zero. The loss is convex, so its gain for each unit of size only falls.
+
+        Sizes are safe while that gain lies below the penalty's, and a trial at the last safe one lowers it.
+        """
+        bends, pull = self.datafit.hessian_diagonal(self.z[0]), np.maximum(self._sizes(gradient), 1e-100)
+        reach = pull / np.maximum(np.square(self.a[:, 0]) @ bends.sum(axis=0), 1e-100)
+        ray, excess = np.zeros(self.free.shape), now[0] - self.datafit.floor
+        ray[..., :1] = -gradient / pull[:, None, None]
+        if has_intercept := ray.shape[2] > 1:
+            ray[..., 1] = -ray[..., 0] * (self.a[:, 0] @ bends.T) / np.maximum(bends.sum(axis=1), 1e-200)
+        may_enter = np.ones(len(now), bool)
+        live = np.flatnonzero(self._charge(reach) >= pull * reach)
+        for _ in range(_MARCHES):
+            if not len(live):
+                break
+            some, size = self._take(live), reach[live]
+            some.free[..., 0] = False
+            for _ in range(4):
+                size = np.minimum(some._charge(size) / pull[live], 1e100)
+            _, level, promised = some._descend(ray[live] * size[:, None, None], 2 * has_intercept, 1e-3)
+            gain, charge = now[live] - level + 4 * promised, some._charge(size)
+            may_enter[live] = ~((gain <= 0) | (charge >= excess))
+            reach[live], pull[live] = size, gain / size
+            live = live[may_enter[live] & (gain < 0.8 * charge)]
+        return may_enter
+
+    def _may_enter_together(self, gradient: Floats, now: Floats) -> Array:
+        """For blocks at zero. A move of size t gains at most pull·t, and at most the loss's own best."""
+        _, least, promised = self._descend(np.zeros(self.free.shape), 3, 1e-3)
+        most, pull = now - least + 4 * promised, np.maximum(self._sizes(gradient), 1e-100)
+        return ~((promised < 0.15 * most) & (self._charge(np.clip(most / pull, 0.0, 1e100)) >= most))
+
     def penalty(self, values: Floats) -> Floats:
         return self._charge(self._sizes(values))
 
-    def _dips(self, far: Floats, sizes: Floats, now: Floats) -> tuple[Indices, Floats]:
-        """Blocks, and values from which a descent might take each below `now`."""
+    def _dips(
+        self, far: Floats, sizes: Floats, now: Floats, pull: Floats, most: Floats
+    ) -> tuple[Indices, Floats]:
+        """Blocks, and values from which a descent might take each below `now`. The last two bound gains."""
         count, has_intercept = len(far), far.shape[2] > self.size
-        owners = np.arange(count).repeat(len(_SHARES))
-        tried = (far[:, None] * _SHARES[:, None, None]).reshape(-1, *far.shape[1:])
-        levels, step = np.empty(len(tried)), max(1, _ENTRIES_AT_ONCE // self.z[0].size)
-        for part in (slice(start, start + step) for start in range(0, len(tried), step)):
+        owners, lengths = np.arange(count).repeat(len(_SHARES)), self._sizes(far)[:, None] * _SHARES
+        tried, charges = (
+            (far[:, None] * _SHARES[:, None, None]).reshape(-1, *far.shape[1:]),
+            self._charge(lengths.T).T,
+        )
+        gains = np.minimum(pull[:, None] * np.maximum(lengths, 1e-300), most[:, None])
+        hopeful = np.flatnonzero(~(gains < 0.75 * charges) if self.datafit.loss.convex else charges >= 0)
+        levels, step = np.full(len(tried), 1e300), max(1, _ENTRIES_AT_ONCE // self.z[0].size)
+        for part in (hopeful[start : start + step] for start in range(0, len(hopeful), step)):
             some = self._take(owners[part])
             some.free[..., : self.size] = False
-            tried[part], level, promised = some._descend(tried[part], 4 * has_intercept, 1e-4)
-            levels[part] = level - 2 * promised
-        lengths = self._sizes(far)[:, None] * _SHARES
-        charges = self._charge(lengths.T).T
+            tried[part], level, promised = some._descend(tried[part], 4 * has_intercept, 1e-3)
+            levels[part] = np.minimum(level - 2 * promised, 1e300)
         levels = levels.reshape(count, -1) + charges
         is_here = (lengths > sizes[:, None] / 1.5) & (lengths < 1.5 * sizes[:, None])
         apart = np.where(is_here & (levels >= now[:, None]), 1e300, np.minimum(levels, 1e300))
         dips = (np.diff(apart, prepend=1e300) < 0) & (np.diff(apart, append=1e300) >= 0)
         dips[:, 0] = sizes > 0
-        if self.free[0, :, : self.size].sum() == 1:
-            dips &= levels - _MISSED * charges < now[:, None]
-        else:  # a smaller block would point elsewhere, and do better than these levels
-            dips[:, -1] |= (sizes == 0) & ~dips.any(axis=1)
-            dips[:, 0] &= levels[:, 0] < now
+        is_edge = (np.diff(levels, append=np.inf) < 0) | (np.diff(levels, prepend=np.inf) > 0)
+        missed = _MISSED * np.where(is_edge, 0.25, 1.0)
+        if self.free[0, :, : self.size].sum() > 1:  # a smaller block would point elsewhere, and do better
+            missed, shortfalls = (
+                missed + 0.3,
+                np.minimum(levels - now[:, None], charges) / np.maximum(charges, 1e-300),
+            )
+            dips[np.arange(count), 1 + shortfalls[:, 1:].argmin(axis=1)] |= sizes == 0
+        dips &= levels - missed * charges < now[:, None]
         return owners[dips.ravel()], tried[dips.ravel()]
 
     def _charge(self, sizes: Floats) -> Floats:

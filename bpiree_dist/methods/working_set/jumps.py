@@ -44,36 +44,56 @@ def find_jumps(
 ) -> list[Jump]:
     """The jumps that gain more than rounding could, best first. `term` has a factor for each group."""
     blocks = in_doubt(columns, shape, at, term, intercept) if blocks is None else blocks
-    if not len(blocks):
-        return []
-    starts, found = columns.frame.starts, []
-    tasks, groups = np.divmod(blocks, len(columns.frame.norm))
-    sizes, now = np.diff(starts)[groups], float(at.datafit.value(at.z))
-    least = 1e-10 * float(at.datafit.excess(at.z, now)) + 1e-13 * abs(now)
-    for size in np.unique(sizes).tolist():
-        alike, step = np.flatnonzero(sizes == size), max(1, _ENTRIES_AT_ONCE // (at.z.size * size))
-        for part in (alike[start : start + step] for start in range(0, len(alike), step)):
-            positions = starts[groups[part], None] + np.arange(size)
-            a, x = (
-                columns.dense(positions.ravel()).reshape(len(part), size, -1),
-                at.x[:, positions].swapaxes(0, 1),
-            )
-            free = np.ones((len(part), shape.width, size + intercept), bool)
-            if not shape.joined:
-                free &= (np.arange(shape.width) == tasks[part, None])[:, :, None]
-            own = x * free[:, :, :size]
-            z = at.z - own @ a
-            if intercept:
-                a = np.concatenate([a, np.ones_like(a[:, :1])], axis=1)
-            search = BlockSearch(
-                at.datafit, term._replace(factor=term.factor[groups[part]]), shape.positive, size, a, z, free
-            )
-            before = now + search.penalty(own)
-            best, value = search.lowest(own, before)
-            for k in np.flatnonzero(before - value > least + 1e-13 * np.abs(before)).tolist():
-                values, shift = x[k] - own[k] + best[k, :, :size], best[k, :, size:].sum(axis=1)
-                found.append(Jump(float(before[k] - value[k]), int(blocks[part[k]]), values, shift))
+    sizes, found = np.diff(columns.frame.starts)[blocks % len(columns.frame.norm)], []
+    for size in sorted(set(sizes.tolist())):
+        alike, step = blocks[sizes == size], max(1, _ENTRIES_AT_ONCE // (at.z.size * size))
+        for start in range(0, len(alike), step):
+            found += _search(columns, shape, at, term, intercept, alike[start : start + step], None)
     return sorted(found, key=lambda jump: (-np.float32(jump.gain), jump.block))
+
+
+def adjust_jump(
+    columns: Columns, shape: Shape, at: Standing, term: Term, intercept: bool, jump: Jump
+) -> list[Jump]:
+    """A jump that was found at another λ, if it still gains."""
+    return _search(columns, shape, at, term, intercept, np.array([jump.block]), jump)
+
+
+def _search(
+    columns: Columns,
+    shape: Shape,
+    at: Standing,
+    term: Term,
+    intercept: bool,
+    blocks: Indices,
+    near: Jump | None,
+) -> list[Jump]:
+    """Among blocks of one size."""
+    starts, (tasks, groups) = columns.frame.starts, np.divmod(blocks, len(columns.frame.norm))
+    size, now = int(starts[groups[0] + 1] - starts[groups[0]]), float(at.datafit.value(at.z))
+    positions = starts[groups, None] + np.arange(size)
+    a, x = columns.dense(positions.ravel()).reshape(len(blocks), size, -1), at.x[:, positions].swapaxes(0, 1)
+    free = np.ones((len(blocks), shape.width, size + intercept), bool)
+    if not shape.joined:
+        free &= (np.arange(shape.width) == tasks[:, None])[:, :, None]
+    own = x * free[:, :, :size]
+    z = at.z - own @ a
+    if intercept:
+        a = np.concatenate([a, np.ones_like(a[:, :1])], axis=1)
+    search = BlockSearch(
+        at.datafit, term._replace(factor=term.factor[groups]), shape.positive, size, a, z, free
+    )
+    before = now + search.penalty(own)
+    if near is None:
+        best, value = search.lowest(own, at.gradient[:, positions].swapaxes(0, 1), before)
+    else:
+        best, value = search.polish(np.column_stack([near.values, near.shift])[:, : size + intercept] * free)
+    if not (value < before).any():
+        return []
+    least = 1e-10 * float(at.datafit.excess(at.z, now)) + 1e-13 * (abs(now) + np.abs(before))
+    values, shifts = x - own + best[:, :, :size], best[:, :, size:].sum(axis=2)
+    gaining = np.flatnonzero(before - value > least).tolist()
+    return [Jump(float(before[k] - value[k]), int(blocks[k]), values[k], shifts[k]) for k in gaining]
 
 
 def in_doubt(columns: Columns, shape: Shape, at: Standing, term: Term, intercept: bool) -> Indices:

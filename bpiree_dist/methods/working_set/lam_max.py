@@ -1,6 +1,5 @@
 """λ_max: the least λ at which no penalised block leaves zero."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.examine import Probes
 from bpiree_dist.methods.working_set.hessian import Shape
-from bpiree_dist.methods.working_set.jumps import Standing, find_jumps, in_doubt
+from bpiree_dist.methods.working_set.jumps import Jump, Standing, adjust_jump, find_jumps, in_doubt
 from bpiree_dist.methods.working_set.quadratic.problem import Term, block_sizes
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.problem import Problem
@@ -93,14 +92,20 @@ def _raise_to_true_loss(
 ) -> float:
     """Raise λ until no jump lowers the true F: each time, to where the best one would gain nothing."""
     starts, factor = columns.frame.starts, columns.frame.factor
+    jumps: list[Jump] = []
+    done = np.zeros(len(scores), bool)
     while lam > 0.0:
-        term = Term(penalty, lam, factor)
-        if not len(blocks := in_doubt(columns, shape, at, term, intercept)):
-            break
-        likeliest = blocks[[scores[blocks].argmax()]]  # it goes first, so that few others are left in doubt
-        find = partial(find_jumps, columns, shape, at, term, intercept)
-        if not (jumps := find(likeliest) or find(blocks[blocks != likeliest])):
-            break
+        given = columns, shape, at, Term(penalty, lam, factor), intercept
+        if not (jumps and (jumps := adjust_jump(*given, jumps[0]))):
+            blocks = (doubtful := in_doubt(*given))[~done[doubtful]]
+            if not done.any() and len(blocks):  # the likeliest goes first, so that few are left in doubt
+                done[likeliest := blocks[[scores[blocks].argmax()]]] = True
+                jumps, blocks = find_jumps(*given, likeliest), blocks[~done[blocks]]
+            if not jumps:
+                jumps, done[:] = find_jumps(*given, blocks), True
+                done[[jump.block for jump in jumps[1:]]] = False
+            if not jumps:
+                break
         group = jumps[0].block % len(factor)
         size = np.linalg.norm(jumps[0].values - at.x[:, starts[group] : starts[group + 1]], keepdims=True)
         needed = penalty.value(size, lam).item() + jumps[0].gain / factor[group]

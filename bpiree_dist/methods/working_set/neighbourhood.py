@@ -3,7 +3,7 @@
 import numpy as np
 
 from bpiree_dist.methods.working_set.least_squares import LeastSquares
-from bpiree_dist.methods.working_set.moves import best_first, rank_keys, ranked, strongest
+from bpiree_dist.methods.working_set.moves import strongest
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.methods.working_set.solver import Solver
 from bpiree_dist.model.arrays import Floats, Indices
@@ -49,22 +49,20 @@ class Neighbourhood:
 
 def _rivals(solver: Solver, x: Floats, also: Floats, coherent: bool) -> Indices:
     """The support, the groups with the largest gradients, and those most like the support's columns."""
-    columns, n = solver.columns, len(solver.datafit.weights)
-    frame = columns.frame
-    kept = np.logical_or.reduceat(x[0].any(axis=0), frame.starts[:-1]) | (frame.factor == 0)
-    open_to, size = ~kept / np.maximum(frame.norm, 1e-300), np.count_nonzero(kept)
+    columns, frame, n = solver.columns, solver.columns.frame, len(solver.datafit.weights)
+
+    def by_group(squares: Floats) -> Floats:
+        is_grouped = len(frame.norm) < columns.size
+        return np.add.reduceat(squares, frame.starts[:-1], axis=-1) if is_grouped else squares
+
+    kept = (by_group(np.abs(x[0]).sum(axis=0)) > 0) | (frame.factor == 0)
+    open_to, size = ~kept / np.maximum(frame.norm, 1e-300), int(np.count_nonzero(kept))
     count = 24 + size // 2 + int(min(64, 2e5 / (n + 10 * size) / (size + 2)))
-    pulls = np.add.reduceat(np.square(solver.gradient(x)[0]).sum(axis=0), frame.starts[:-1])
-    kept |= np.logical_or.reduceat(also[0].any(axis=0), frame.starts[:-1])
-    kept[strongest(pulls * open_to, count)] = True
+    kept |= by_group(also[0].sum(axis=0)) > 0
+    kept[strongest(by_group(np.square(solver.gradient(x)[0]).sum(axis=0)) * open_to, count)] = True
     if coherent and size * columns.size * n < _LIKENESS_BUDGET:
-        products = np.add.reduceat(
-            np.square(solver.products(x[0].any(axis=0).nonzero()[0])), frame.starts[:-1], axis=1
-        )
-        likest = ranked(
-            best_first(
-                rank_keys(products * (open_to * ~kept), np.arange(len(kept))), max(2, count // max(size, 1))
-            )
-        )
-        kept[likest[likest >= 0]] = True
+        likeness = by_group(np.square(solver.products(x[0].any(axis=0).nonzero()[0]))) * (open_to * ~kept)
+        each = min(max(2, count // max(size, 1)), len(kept))
+        least = np.partition(likeness, -each, axis=1)[:, -each, None]
+        kept |= (likeness > 0.9999 * least).any(axis=0)  # duplicates come together
     return kept.nonzero()[0]
