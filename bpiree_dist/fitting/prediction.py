@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("bpiree_dist")
 
+_COPIED = 1 << 20  # entries
+
 
 class Predictor(ResultRecord):
     """What a result says of new rows. All its methods take the keywords of `predict`."""
@@ -101,6 +103,8 @@ def training_means(matrix: Matrix, xs: Iterable[sp.csc_array], memory: int) -> C
         is_used[x.indices] = True
     columns = np.flatnonzero(is_used)
     means = np.empty(len(columns))
+    if len(columns) * matrix.shape[0] > _COPIED and (block := matrix.resident()):
+        return ColumnMeans(columns, block.moments_at(columns, None)[0])
     if not matrix.block_memory:
         for group in column_groups(matrix, columns, max(min(memory // 8, 1 << 24), 1)):
             sums = matrix.columns(columns[group]).values.astype(np.float64, copy=False).sum(axis=0)

@@ -59,6 +59,11 @@ def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
+def digits_of(vectors: Array) -> int:
+    """How many digits of base 256 keep them."""
+    return 2 if vectors.dtype == np.int16 else DIGITS
+
+
 def last_places(vectors: Floats, digits: int) -> Floats:
     """What a unit of each vector's last digit is worth; NaN for a vector that is not finite."""
     largest = np.maximum(np.maximum(vectors.max(axis=1), -vectors.min(axis=1)), 1e-290)
@@ -66,9 +71,9 @@ def last_places(vectors: Floats, digits: int) -> Floats:
 
 
 def correlate(lines: Array, indices: Indices, centre: Floats, vectors: Floats) -> Floats:
-    """vectors @ (lines[indices] − centre).T, with each vector rounded to DIGITS digits of base 256."""
+    """vectors @ (lines[indices] − centre).T, with each vector rounded to its `digits_of`."""
     out, origins = np.empty((len(vectors), len(indices))), np.rint(centre)
-    for group, part, (sums,), worths in _by_digit(lines, indices, vectors, DIGITS, [255]):
+    for group, part, (sums,), worths in _by_digit(lines, indices, vectors, digits_of(vectors), [255]):
         products = sums.about(origins[part]) - np.outer(centre[part] - origins[part], sums.totals)
         out[group, part] = join_digits(products, worths)
     return out
@@ -92,7 +97,7 @@ def _by_digit(
     """For some vectors and some columns at a time: the sums under each mask, and what each digit is worth."""
     for first in range(0, len(vectors), BAND // digits):
         group = slice(first, first + BAND // digits)
-        some = read_only(vectors[group])
+        some = read_only(np.asarray(vectors[group], np.float64))
         units, width = last_places(some, digits), len(some) * digits
         for part in cut(len(indices), _PANEL_BYTES // (8 * width)):
             each = [_Sums(part.stop - part.start, width, mask) for mask in masks]

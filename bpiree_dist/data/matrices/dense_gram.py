@@ -61,12 +61,10 @@ def grow_gram(
             for some in cut(rows.stop, _PANEL_ROWS, rows.start):
                 first = panel(left, some, dtype)
                 total += first @ (first if left == right else panel(right, some, dtype)).T
-        largest = (
-            np.maximum(total.max(axis=0), -total.min(axis=0)),
-            np.maximum(total.max(axis=1), -total.min(axis=1)),
-        )
-        if dtype is np.float32 and not all(((side > 1e-25) & (side < 1e35)).all() for side in largest):
-            return in_floats(left, right, rows, np.float64)  # a column is beyond single precision's range
+        if dtype is np.float32:
+            sizes = np.abs(total)
+            if not all(((side > 1e-25) & (side < 1e35)).all() for side in (sizes.max(0), sizes.max(1))):
+                return in_floats(left, right, rows, np.float64)  # a column is beyond single precision's range
         return total
 
     fill_tiles(out, start, in_floats, (512, 512), len(kept), parallel)
@@ -93,7 +91,8 @@ def fill_tiles(
         for other in others:
             total += other
         if left == right:
-            total = np.tril(total) + np.tril(total, -1).T
-        out[left, right], out[right, left] = total, total.T
+            out[left, left] = np.where(np.tri(len(total), dtype=bool), total, total.T)
+        else:
+            out[left, right], out[right, left] = total, total.T
 
     each(fill, tiles)

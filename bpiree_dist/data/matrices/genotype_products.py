@@ -18,7 +18,7 @@ from bpiree_dist.data.matrices.byte_kernels import (
     add_totals,
     split_digits,
 )
-from bpiree_dist.data.matrices.byte_products import DIGITS, join_digits, last_places, round_up
+from bpiree_dist.data.matrices.byte_products import DIGITS, digits_of, join_digits, last_places, round_up
 from bpiree_dist.data.matrices.dense_gram import fill_tiles
 from bpiree_dist.data.matrices.dense_products import shares
 from bpiree_dist.data.matrices.pieces import cut, in_turn, read_only
@@ -39,10 +39,11 @@ def correlate(lines: Array, indices: Indices, tables: Floats, gap_share: float, 
         for part, rows, values in _float_panels(lines, indices, tables, vectors.shape[1]):
             out[:, part] += vectors[:, rows] @ values.T
         return out
-    by_rows = gap_share and gap_share * (_GAP_COST + 8 * len(vectors)) < len(vectors) - 1
+    m, digits = len(vectors), digits_of(vectors)
+    by_rows = gap_share and gap_share * (_GAP_COST + 8 * m) < (m - 1) * digits / DIGITS
     planes = [_COPIES, _GAPS] if gap_share and not by_rows else [_COPIES]
     beyond_one = tables[:, 1] - tables[:, 2]
-    for group, part, sums, totals, worths in _by_digit(lines, indices, vectors, DIGITS, planes):
+    for group, part, sums, totals, worths in _by_digit(lines, indices, vectors, digits, planes):
         products = sums[0] + np.outer(tables[part, 3], totals)
         if len(sums) > 1:
             products += beyond_one[part, None] * sums[1]
@@ -186,7 +187,7 @@ def _by_digit(
 ) -> Iterator[tuple[slice, slice, list[Floats], Floats, Floats]]:
     """For some vectors and columns at a time: the sums in each plane, over all rows, and a digit's worth."""
     for group in cut(len(vectors), BAND // digits):
-        some = read_only(vectors[group])
+        some = read_only(np.asarray(vectors[group], np.float64))
         units, width = last_places(some, digits), len(some) * digits
         for part in cut(len(indices), _PANEL_BYTES // (8 * width)):
             sums = _Sums(lines, indices[part], width, planes)

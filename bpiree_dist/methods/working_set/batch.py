@@ -300,7 +300,8 @@ class Batch:
         later[rows.argsort(kind="stable")] = counts.cumsum().repeat(counts) - np.arange(len(table))
         wishes = rows, 4.0**later, plan.tolerance * scales, int(intakes.max())
         entries = points.owners, points.support, points.values
-        found = yield Request(plan.position, self.start, probes, plan.shape, *wishes, *entries)
+        screens = plan.screens and bool(probes.lams.all())
+        found = yield Request(plan.position, self.start, probes, plan.shape, screens, *wishes, *entries)
         self._workers.record_scan(points, self._names)
         table["optimality"] = np.maximum(found.largest, probes.intercept_moves(plan.problem)) / scales
         for fit, best, intake in (

@@ -87,3 +87,13 @@ def forget_other_batches(workspace: Workspace, first_task: int) -> None:
     """Under gaps each batch of tasks has weightings of its own."""
     if workspace.problem.gaps is not None and workspace.cache.get("first task") != first_task:
         workspace.cache.update({"first task": first_task, "frames": {}})
+
+
+def whole_frame(workspace: Workspace, weighting: int) -> Frame | None:
+    """That of all of A, if this worker's scans have left it one for every block."""
+    problem, cache = workspace.problem, workspace.cache.get("frames", {})
+    parts = [cache.get((index, weighting)) for index in range(problem.matrix.n_blocks)]
+    if problem.groups is not None or not all(parts):
+        return None
+    whole = parts[0] if len(parts) == 1 else Frame(*map(np.concatenate, zip(*parts, strict=True)))
+    return whole._replace(starts=np.arange(len(whole.norm) + 1))

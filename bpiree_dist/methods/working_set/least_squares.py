@@ -13,6 +13,7 @@ from bpiree_dist.methods.working_set.quadratic.problem import Quadratic, Term, p
 from bpiree_dist.methods.working_set.solver import Iterate, Solver
 from bpiree_dist.model.arrays import Floats, Indices
 
+_ROUNDING = 4e-15  # of a Gram matrix's entry, as a share of its columns' norms
 _CACHED = 1 << 20  # entries
 _MOST_COLUMNS = 5000  # a step costs this many, where an active set's would cost few
 
@@ -56,6 +57,21 @@ class LeastSquares(Solver):
         used = x.any(axis=(0, 1)).nonzero()[0]
         return self._linear + x[:, :, used] @ self.products(used)
 
+    def measure(self, x: Floats, tolerance: Floats) -> tuple[Floats, Floats] | None:
+        """The losses and gradients of points that take the problems in turn, from the Gram matrix.
+
+        None where the residuals cost as little, or where its rounding could hide a move or spoil a loss.
+        """
+        frame, each = self.columns.frame, np.arange(len(x)) % len(self._linear)
+        if len(self.datafit.weights) < 2 * self.columns.size or len(frame.norm) < self.columns.size:
+            return None
+        gradient = self._linear[each] + (x.reshape(-1, x.shape[2]) @ self.gram).reshape(x.shape)
+        losses = self._at_zero[each] + 0.5 * np.einsum("pkj,pkj->p", x, gradient + self._linear[each])
+        lengths = np.sqrt(frame.norm + self.datafit.weights.sum() * (frame.centre * frame.unit) ** 2)
+        reach = (np.abs(x) @ lengths).sum(axis=1) + np.sqrt(2.0 * self._at_zero[each])
+        is_exact = (_ROUNDING * reach <= tolerance[each]) & (_ROUNDING * reach**2 <= 1e-10 * losses)
+        return (losses, gradient) if is_exact.all() else None
+
     def stepped(self) -> Indices:
         return np.concatenate([np.empty(0, np.int64), *self._quadratic.stepped])
 
@@ -92,6 +108,9 @@ class LeastSquaresByRows(LeastSquares):
         self._by_rows = QuadraticByRows(columns, datafit.weights, shape.positive, shape.records)
         self._quadratic = self._by_rows
         self._take_responses()
+
+    def measure(self, x: Floats, tolerance: Floats) -> None:
+        return None
 
     def on(self, groups: Indices) -> LeastSquares:
         return LeastSquares(self.columns.subset(groups), self.datafit, self.shape)

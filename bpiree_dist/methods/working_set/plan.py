@@ -26,6 +26,7 @@ _AMPLE_BATCH = 256  # with this many residuals, a scan runs at the full speed of
 _COPIES = 4  # of each residual while it travels from a refinement to a scan
 _STACK_BYTES = 1 << 20  # of x, for the fits of one compiled call
 _MOST_PROBES = 128  # of one fit in one scan
+_SCREENED_ROWS = 2048
 _CAREFUL_STAGES = 8
 _START_SPACING = 0.7  # along a path, λ falls by this ratio between fresh starts
 
@@ -65,6 +66,10 @@ class Plan:
         self.position = [penalty is problem.penalty for penalty in penalties].index(True)
         """Among the penalties whose runs share the budget."""
         self._runs = len(penalties)
+        # Only genotypes gain by screening, but a nonconvex route must not depend on how A is stored.
+        is_compact = problem.matrix.column_bytes(np.zeros(1, np.int64))[0] in (n, -(-n // 4))
+        is_costly = n >= _SCREENED_ROWS and len(goal.lams) * t >= 8
+        self.screens = is_costly and not problem.hides_jumps and (is_compact or not self.convex)
         self._size_working_sets(intake)
         self._size_batches()
 
@@ -196,6 +201,10 @@ class Plan:
     def largest_support(self, size: int, columns: int) -> int:
         """A working set that has given this many columns no longer stands for A."""
         growth = min((columns - size) // 2, max(self.problem.matrix.shape[0] // 4, size // 2, 8))
+        if not self.convex and len(self.goal.lams) > 1:  # one column that is missing spoils all later points
+            # The cost of a point goes with the square of its size, and that of a scan with q.
+            affordable = math.isqrt(size * size + 40 * self.problem.matrix.shape[1]) - size
+            growth = min(growth, max(affordable, 8), size + 300)
         largest = columns if columns == self.problem.matrix.shape[1] else size + growth
         limit = self.goal.max_nonzeros
         limit = largest if limit is None else limit + self.problem.n_covariates

@@ -9,6 +9,7 @@ import numpy as np
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns, Shelf
 from bpiree_dist.methods.working_set.examine import Probes, examine
+from bpiree_dist.methods.working_set.frames import whole_frame
 from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.least_squares import LeastSquares, LeastSquaresByRows, gram_of
 from bpiree_dist.methods.working_set.points import POINT, SEPARABLE, Points
@@ -17,7 +18,7 @@ from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.methods.working_set.route import Route, Stage, follow
 from bpiree_dist.methods.working_set.separation import diverges
 from bpiree_dist.methods.working_set.solver import Solver
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Workspace
 
@@ -100,7 +101,10 @@ def _all_of_a(workspace: Workspace, job: Assignment) -> tuple[Columns, Floats | 
         for fold in {0, job.weighting} if job.on_gram and job.weighting else {job.weighting}:
             if ("columns", fold) not in cache:
                 groups, weights = np.arange(problem.grouping.count), problem.weights(fold)
-                columns = Columns.measure(problem, cache["shelf"], groups, weights, workspace.parallel)
+                if frame := whole_frame(workspace, fold):
+                    columns = Columns(cache["shelf"], groups, frame, 0, workspace.parallel)
+                else:
+                    columns = Columns.measure(problem, cache["shelf"], groups, weights, workspace.parallel)
                 cache["columns", fold] = (
                     columns,
                     _fold_gram(workspace, columns, fold) if job.on_gram else None,
@@ -126,58 +130,70 @@ def _fold_gram(workspace: Workspace, columns: Columns, fold: int) -> Floats:
 
 
 def _refine(workspace: Workspace, solver: Solver, groups: Indices, job: Assignment) -> Refined:
-    problem, columns, start, fits = workspace.problem, solver.columns, job.start, len(job.start.table)
-    frame, lead, ids = columns.frame, columns.lead, problem.grouping.columns_of(groups)
-    x = np.zeros((fits, solver.shape.width, columns.size))
-    if len(start.support):
-        order = ids.argsort()
-        positions = order[ids.searchsorted(start.support, sorter=order)] + lead
-        x[start.owners, :, positions] = start.values
-    x[:, :, :lead] = (start.intercepts + x @ frame.centre)[:, :, None]
-    x[:, :, lead:] /= np.where(frame.unit > 0, frame.unit, np.inf)[lead:]
-    stages, xs = zip(*_reached(workspace, solver, x, job), strict=True)
-    x, lams = xs[0] if len(xs) == 1 else np.concatenate(xs), np.repeat([stage.lam for stage in stages], fits)
-    datafit = (
-        job.datafit if len(xs) == 1 or fits == 1 else job.datafit.take(np.tile(np.arange(fits), len(xs)))
-    )
-    z = columns.combine(x.reshape(-1, columns.size)).reshape(*x.shape[:2], -1)
-    factor, penalty = solver.per_block(frame.factor), problem.compiled_penalty
-    table, used = (
-        np.zeros(len(x), POINT),
-        x[:, :, lead:].any(axis=1) if x.shape[1] > 1 else x[:, 0, lead:] != 0,
-    )
-    table["fit"], table["lam"], table["loss"] = np.tile(start.table["fit"], len(xs)), lams, datafit.value(z)
-    table["wanted"], table["size"] = np.repeat([stage.wanted for stage in stages], fits), used.sum(axis=1)
-    sizes = solver.sizes(x).reshape(len(xs), fits, -1)
-    charges = [Term(penalty, stage.lam, factor).value(own) for stage, own in zip(stages, sizes, strict=True)]
-    table["objective"] = table["loss"] + np.concatenate(charges)
-    if datafit.loss.can_diverge:
-        for k, point in enumerate(table):
-            if diverges(solver, x[k], z[k], Term(penalty, point["lam"], factor), problem.intercept):
-                point["status"] = SEPARABLE
-    point, position = used.nonzero()
+    problem, lead, fits = workspace.problem, solver.columns.lead, len(job.start.table)
+    ids = problem.grouping.columns_of(groups)
+    reached = _reached(workspace, solver, _start(solver, ids, job.start), job)
+    stages, xs = zip(*reached, strict=True)
+    x, table = xs[0] if len(xs) == 1 else np.concatenate(xs), np.zeros(len(xs) * fits, POINT)
+    table["fit"] = np.tile(job.start.table["fit"], len(xs))
+    table["lam"], table["wanted"] = np.array([stage[:2] for stage in stages]).repeat(fits, axis=0).T
+    held_out, probes = _measure(problem, solver, job, x, table)
+    factor, sizes = solver.per_block(solver.columns.frame.factor), solver.sizes(x).reshape(len(xs), fits, -1)
+    terms = (Term(problem.compiled_penalty, stage.lam, factor) for stage in stages)
+    table["objective"] = table["loss"] + np.concatenate(list(map(Term.value, terms, sizes)))
+    frame, used = solver.columns.frame, x[:, :, lead:].any(axis=1) if x.shape[1] > 1 else x[:, 0, lead:] != 0
+    table["size"], (point, position) = used.sum(axis=1), used.nonzero()
     values = x[point, :, position + lead] * frame.unit[position + lead, None]
-    intercepts = x[:, :, 0].copy() if lead else np.tile(start.intercepts, (len(xs), 1))
+    intercepts = x[:, :, 0].copy() if lead else np.tile(job.start.intercepts, (len(xs), 1))
     if problem.intercept:
         intercepts -= x @ (frame.centre * frame.unit)
+    stepped = solver.stepped() - lead if solver.shape.records else groups[:0]
+    return Refined(
+        Points(table, intercepts, held_out, ids[position], values), probes, groups[stepped[stepped >= 0]]
+    )
+
+
+def _start(solver: Solver, ids: Indices, start: Points) -> Floats:
+    """x on the working set, whose columns have these numbers in A."""
+    frame, lead = solver.columns.frame, solver.columns.lead
+    x = np.zeros((len(start.table), solver.shape.width, solver.columns.size))
+    if len(start.support):
+        order = ids.argsort()
+        x[start.owners, :, order[ids.searchsorted(start.support, sorter=order)] + lead] = start.values
+    if lead:
+        x[:, :, 0] = start.intercepts + x @ frame.centre
+    if len(start.support):
+        x[:, :, lead:] /= np.where(frame.unit > 0, frame.unit, np.inf)[lead:]
+    return x
+
+
+def _measure(
+    problem: Problem, solver: Solver, job: Assignment, x: Floats, table: Array
+) -> tuple[Floats, Probes | None]:
+    """Fill in the losses, and on all of A the optimality. Gives `held_out`, and the probes for a scan."""
+    columns, fits, lams = solver.columns, len(job.start.table), table["lam"].copy()
+    is_plain = job.groups is None and not (problem.fold_of(job.weighting) or problem.hides_jumps)
+    if is_plain and isinstance(solver, LeastSquares) and (known := solver.measure(x, job.route.tolerance)):
+        table["loss"], gradient = known
+        probes = Probes(table["fit"] * 0, lams, np.zeros((*x.shape[:2], 1)), np.ones(len(x)), None, None)
+        table["optimality"] = _largest_moves(problem, solver, probes, x, gradient)
+        return np.zeros((len(x), job.start.held_out.shape[1])), None
+    datafit = job.datafit
+    if len(x) > fits and (fits > 1 or problem.hides_jumps):
+        datafit = datafit.take(np.arange(len(x)) % fits)
+    z = columns.combine(x.reshape(-1, columns.size)).reshape(*x.shape[:2], -1)
+    table["loss"], factor = datafit.value(z), solver.per_block(columns.frame.factor)
+    for k in range(len(x)) if datafit.loss.can_diverge else ():
+        if diverges(solver, x[k], z[k], Term(problem.compiled_penalty, lams[k], factor), problem.intercept):
+            table["status"][k] = SEPARABLE
+    probes = Probes.at(problem, job.weighting, lams, datafit, z)
     held_out = problem.validate(job.weighting, datafit, z, job.given)
-    points = Points(table, intercepts, held_out, ids[position], values)
-    probes = Probes.at(
-        problem,
-        job.weighting,
-        lams,
-        datafit
-        if len(datafit.responses) == len(z) or not problem.hides_jumps
-        else datafit.take(np.zeros(len(z), np.int64)),
-        z,
-    )
-    stepped = (
-        groups[solver.stepped()[solver.stepped() >= lead] - lead] if solver.shape.records else groups[:0]
-    )
     if job.groups is not None:
-        return Refined(points, probes, stepped)
-    table["optimality"] = _largest_moves(problem, solver, probes, x)
-    return Refined(points, None, stepped)
+        return held_out, probes
+    gradient = columns.correlate(probes.residuals.reshape(-1, z.shape[2])).reshape(x.shape)
+    moves = _largest_moves(problem, solver, probes, x, gradient)
+    table["optimality"] = np.maximum(moves, probes.intercept_moves(problem))
+    return held_out, None
 
 
 def _reached(
@@ -206,21 +222,10 @@ def _reached(
             return
 
 
-def _largest_moves(problem: Problem, solver: Solver, probes: Probes, x: Floats) -> Floats:
-    """From the residuals and the columns themselves, so that no rounding in a Gram matrix can hide a move."""
-    columns, largest = solver.columns, probes.intercept_moves(problem)
-    gradient = columns.correlate(probes.residuals.reshape(-1, probes.residuals.shape[2])).reshape(x.shape)
+def _largest_moves(problem: Problem, solver: Solver, probes: Probes, x: Floats, gradient: Floats) -> Floats:
+    columns, largest = solver.columns, np.empty(len(x))
     sums = columns.power_sums(probes.floors(problem)).reshape(3, *x.shape) if problem.hides_jumps else None
     for run in probes.runs(slice(0, len(x))):
-        found = examine(
-            problem,
-            solver.shape,
-            columns,
-            probes,
-            run,
-            x[run],
-            gradient[run],
-            None if sums is None else sums[:, run],
-        )
-        largest[run] = np.maximum(largest[run], found.largest)
+        own = x[run], gradient[run], None if sums is None else sums[:, run]
+        largest[run] = examine(problem, solver.shape, columns, probes, run, *own).largest
     return largest

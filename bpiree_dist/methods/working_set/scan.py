@@ -20,6 +20,7 @@ from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.lam_max import Leader, seek_leader
 from bpiree_dist.methods.working_set.moves import best_first, rank_keys
 from bpiree_dist.methods.working_set.rivals import under_penalty
+from bpiree_dist.methods.working_set.screening import Screen
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.block import Block
 from bpiree_dist.model.matrix import Matrix
@@ -37,6 +38,8 @@ class Request(NamedTuple):
     probes: Probes
     """At λ = 0 they open a batch: λ_max is sought, and only what has no penalty is examined."""
     shape: Shape
+    screens: bool
+    """Whether rounded residuals go first."""
     fits: Indices
     """For each probe, the row of `keys` to which it offers its candidates."""
     urgency: Floats
@@ -130,6 +133,7 @@ class _Scanner:
         order = places.argsort()
         self._places, self._owners, self._values = places[order], request.owners[order], request.values[order]
         self._residual_sums = probes.residuals.sum(axis=2, keepdims=True) if problem.centred else None
+        self._screen = Screen(problem, probes, request.shape) if request.screens else None
         self._floors = probes.floors(problem).reshape(probes.residuals.shape) if problem.hides_jumps else None
 
     def visit(self, index: int, loans: _Loans) -> None:
@@ -147,11 +151,14 @@ class _Scanner:
         for part in self._parts(size):
             weightings = sorted(set(probes.weightings[part].tolist()))
             frame_of, products = frames.under(weightings, probes.residuals[0, 0])
-            if products is None or count * width > 1:
-                products = block.correlate(probes.residuals[part].reshape(-1, n))
-            products = (products if order is None else products[..., order]).reshape(-1, width, size)
             views = {w: Columns(shelf, places, frame_of[w], 0, self._workspace.parallel) for w in weightings}
             x, sums = self._entries(part, first, size), self._power_sums(part, views, size)
+            if self._screen:
+                products = self._screen.products(block, places, part, frame_of, x)
+            else:
+                if products is None or count * width > 1:
+                    products = block.correlate(probes.residuals[part].reshape(-1, n))
+                products = (products if order is None else products[..., order]).reshape(-1, width, size)
             for run in probes.runs(part):
                 own = slice(run.start - part.start, run.stop - part.start)
                 columns, run_sums = (
