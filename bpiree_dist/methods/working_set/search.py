@@ -68,9 +68,11 @@ class _Search:
             self._enter(self.best.x.copy())
         else:
             collinear = alone and self.coherence > _COLLINEAR and solver.datafit.loss.quadratic
-            shares = (0.35, 0.12, 0.04) if collinear else (0.35,) if cost < 0.1 * _STARTS_BUDGET else (0.6,)
+            is_cheap = alone and cost < 0.1 * _STARTS_BUDGET
+            shares = (0.35, 0.12, 0.04) if collinear else (0.35,) if is_cheap else (0.6,)
+            smoothings = (1.0, 0.3, 0.1) if collinear else (0.3,) * alone
             for index, x in enumerate(starts.lassos(solver, self.best.x, term, tolerance, shares)):
-                self._enter(x, smoothings=(1.0, 0.3, 0.1) if collinear else (0.3,), with_best=not index)
+                self._enter(x, smoothings, with_best=not index)
             if collinear:
                 self._enter(self.best.x.copy(), by_way_of=3.0)
             if is_exact:
