@@ -27,8 +27,8 @@ def test_labels_and_weights_pair_by_name_across_the_blocks_of_a_store(tmp_path):
     listed = bp.Groups(bp.Lp(0.5), SCATTERED, [weights[label] for label in "abcdefg"])
     named = bp.Groups(bp.Lp(0.5), pd.Series(SCATTERED, frame.columns).iloc[::-1], weights)
     store = bp.convert(frame, tmp_path / "A", block_columns=5)
-    expected = bp.solve(A, b, penalty=listed, lam=3)
-    found = bp.solve(store, b, penalty=named, lam=3, method=bp.WorkingSet(pool_size=2))
+    expected = bp.solve(A, b, penalty=listed, lam=12)
+    found = bp.solve(store, b, penalty=named, lam=12, method=bp.WorkingSet(pool_size=2))
     assert expected.x[SCATTERED == "g"].all() and not expected.x.all()
     np.testing.assert_allclose(found.x, expected.x, atol=1e-6)
 

@@ -2,8 +2,10 @@
 
     swap blocks while that lowers F
     unless the columns are nearly orthogonal, come in from the lasso too, swap there, and keep the lower F
-    where they are nearly collinear, do so from looser lassos, and by way of a higher λ
-    where an all but exact fit needs nearly as many blocks as rows, come in by reweighted least squares
+    where they are nearly collinear, or the support rivals the rows in number
+        come in from looser lassos, and by reweighting one as the paper does
+    where they are nearly collinear, come in by way of a higher λ
+    where so large a support fits all but exactly, come in by reweighted least squares
     for a thorough search, shake the best point again and again
 
 The effort follows cheap signs, and shrinks as the support grows.
@@ -26,11 +28,11 @@ PLAIN, SWAPS, STARTS, THOROUGH = range(4)
 """How hard a stage looks for a lower minimum."""
 
 _COHERENT, _COLLINEAR = 0.4, 0.97  # the cosine between a column of the support and its nearest other
-_CROWDED = 0.3  # the support's share of the rows
+_CROWDED = 0.25  # the support's share of the rows
 _NOISELESS = 0.01  # the share of F at zero that is left
 _STARTS_BUDGET = 1e8  # multiplications for one round of swaps, up to which other starts are tried
 _SWAPS_BUDGET = 2e9
-_SHAKES = 48
+_SHAKES = 96
 
 
 def search(
@@ -63,37 +65,39 @@ class _Search:
         if alone:
             self.coherence = _coherence(solver, self.best.x)
         crowded = alone and count > _CROWDED * rows
-        is_exact = crowded and starts.can_smooth(solver) and self._share_left() < _NOISELESS
         if effort < STARTS or cost > _STARTS_BUDGET or not (self.coherence > _COHERENT or crowded):
             self._enter(self.best.x.copy())
         else:
-            collinear = alone and self.coherence > _COLLINEAR and solver.datafit.loss.quadratic
-            is_cheap = alone and cost < 0.1 * _STARTS_BUDGET
-            shares = (0.35, 0.12, 0.04) if collinear else (0.35,) if is_cheap else (0.6,)
-            smoothings = (1.0, 0.3, 0.1) if collinear else (0.3,) * alone
-            for index, x in enumerate(starts.lassos(solver, self.best.x, term, tolerance, shares)):
-                self._enter(x, smoothings, with_best=not index)
-            if collinear:
-                self._enter(self.best.x.copy(), by_way_of=3.0)
-            if is_exact:
-                self._enter(starts.smoothed(solver, self.best.x, term))
+            self._try_starts(alone and cost < 0.1 * _STARTS_BUDGET, crowded)
         if effort == THOROUGH:
             random = np.random.default_rng(seed)
             for _ in range(_SHAKES):
                 self._enter(starts.shaken(solver, self.best.x, term, tolerance, random))
 
-    def _share_left(self) -> float:
-        return float(self.best.objective[0] / self.solver.datafit.value(np.zeros(1))[0])
+    def _try_starts(self, is_cheap: bool, crowded: bool) -> None:
+        solver, term, tolerance = self.solver, self.term, self.tolerance
+        is_quadratic = solver.alone and solver.datafit.loss.quadratic
+        collinear = is_quadratic and self.coherence > _COLLINEAR
+        is_hard = collinear or (is_quadratic and is_cheap and crowded)
+        shares = (0.35, 0.12, 0.04)[: 1 + is_hard + collinear] if is_cheap or collinear else (0.6,)
+        smoothings = (0.3,) * solver.alone
+        for index, x in enumerate(starts.lassos(solver, self.best.x, term, tolerance, shares)):
+            self._enter(x.copy(), smoothings, with_best=not index)
+        if is_hard:
+            self._enter(starts.reweighted_lasso(solver, x, term, tolerance))
+        if collinear:
+            self._enter(self.best.x.copy(), by_way_of=3.0)
+        if crowded and starts.can_smooth(solver):
+            at_zero = solver.datafit.value(np.zeros(1))[0]
+            if self.best.objective[0] < _NOISELESS * at_zero:
+                self._enter(starts.smoothed(solver, self.best.x, term))
 
     def _enter(
         self, x: Floats, smoothings: tuple[float, ...] = (), with_best: bool = False, by_way_of: float = 1.0
     ) -> None:
         """Descend from x and swap, in neighbourhoods that move along, and keep the lower F."""
-        tolerance, tolerances, coherent = (
-            self.tolerance,
-            np.full(len(x), self.tolerance),
-            self.coherence > _COHERENT,
-        )
+        tolerance, coherent = self.tolerance, self.coherence > _COHERENT
+        tolerances = np.full(len(x), tolerance)
         point = None
         for _ in range(4 if self.coherence > _COLLINEAR else 1 + coherent):
             centre = self.best.x if smoothings and self.coherence <= _COLLINEAR else x

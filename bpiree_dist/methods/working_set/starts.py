@@ -29,9 +29,11 @@ def lassos(
     """The lasso's minima where its thresholds are these shares of the penalty's own."""
     thresholds, rows = _thresholds(solver, term)[0], np.count_nonzero(solver.datafit.weights)
     x = x.copy() if solver.datafit.loss.quadratic else np.zeros(x.shape)  # other losses may be flat there
+    # Among similar columns a lasso's support settles late, and least squares can afford to wait for it.
+    accuracy = tolerance * (2.0 if solver.datafit.loss.quadratic and solver.alone else 20.0)
     for share in shares:
         x = solver.descend(
-            x, Term(reweighting.lasso(), share, thresholds), np.full(len(x), 20 * share * tolerance)
+            x, Term(reweighting.lasso(), share, thresholds), np.full(len(x), share * accuracy)
         ).x
         yield x.copy()
         if solver.alone and np.count_nonzero(x.any(axis=1)) > 0.8 * rows:
@@ -42,10 +44,22 @@ def reweight(
     solver: Solver, x: Floats, term: Term, tolerance: float, smoothings: tuple[float, ...]
 ) -> Floats:
     """The paper's way: solve weighted lassos, with the weights taken at each size plus a shrinking ε."""
-    entering = _thresholds(solver, term)[1]
+    entering = _thresholds(solver, term)[1] if smoothings else 0.0
     for share in smoothings:
         line = reweighting.tangent(term, solver.sizes(x) + share * entering)
         x = solver.descend(x, line, np.full(len(x), 5 * tolerance)).x
+    return x
+
+
+def reweighted_lasso(solver: Solver, loosest: Floats, term: Term, tolerance: float) -> Floats:
+    """Reweight with no ε until the support settles: from zero, or if h′(0) is infinite, from a lasso."""
+    is_steep = term.penalty.slope(np.zeros(1), term.lam)[0] > 1e9 * term.lam
+    x, sizes = loosest.copy(), solver.sizes(loosest) * is_steep
+    for _ in range(10):
+        x = solver.descend(x, reweighting.tangent(term, sizes), np.full(len(x), 0.1 * tolerance)).x
+        before, sizes = sizes, solver.sizes(x)
+        if (np.abs(sizes - before) <= 0.1 * sizes).all():
+            break
     return x
 
 

@@ -35,11 +35,12 @@ def price(s: Any, penalty: Handle, room: int, moves: int, stride: int) -> None:
     for block in range(s.blocks):
         for j in range(starts[block], starts[block + 1]):
             apart[j] = floats(s.norms, 0)[j]
-            open_to[j] = floats(s.bar, 0)[block] == 0.0 and 0.0 < factor[block] < math.inf and apart[j] > 0.0
+            open_to[j] = 0.0 < factor[block] < math.inf
 
     # Sweep the support out of its rows of H. Row i becomes how slot i follows each other variable,
     # and on the support, the inverse of H.
     for i in range(rank):
+        open_to[slots[i]] = 0.0
         row, products = floats(room, table + i * size), gram_row(s, slots[i])
         for j in range(size):
             row[j] = products[j]
@@ -55,6 +56,9 @@ def price(s: Any, penalty: Handle, room: int, moves: int, stride: int) -> None:
                 into = floats(room, table + other * size)
                 weight, into[slots[i]] = into[slots[i]], 0.0
                 add_scaled(into, -weight, row, size)
+
+    for j in range(size):  # a duplicate of the support's columns would be priced by rounding error
+        open_to[j] *= apart[j] > 1e-9 * floats(s.norms, 0)[j]
 
     at_zero, slot = terms(penalty, 0.0, lam)[0], 0
     for place in range(s.count + 1):
