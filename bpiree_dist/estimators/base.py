@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.base import BaseEstimator, clone, is_classifier, is_regressor
 from sklearn.model_selection import check_cv
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils import get_tags
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from bpiree_dist.data.inputs import load_matrix
 from bpiree_dist.data.inputs.labelled import frame_axes
@@ -125,6 +126,8 @@ class SparseModel(BaseEstimator):
             elif columns is not None:  # scikit-learn keeps only names that are text
                 matrix.column_names, matrix.has_default_columns = columns.names, columns.is_default_index
         y, n = y.toarray() if sp.issparse(y) else y, matrix.shape[0]
+        if y.shape[1:] == (1,) and is_regressor(self) and not get_tags(self).target_tags.multi_output:
+            y = column_or_1d(y, warn=True)
         if len(y) != n:
             raise InputError(f"X has {n} rows, but y has {len(y)}")
         weights = 1.0 if sample_weight is None else sample_weight

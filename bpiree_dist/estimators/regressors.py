@@ -31,6 +31,8 @@ class _Regressor(MultiOutputMixin, RegressorMixin, SparseModel):
         tags = super().__sklearn_tags__()
         loss = NAMED_LOSSES.get(self.loss) if isinstance(self.loss, str) else self.loss
         tags.target_tags.positive_only = getattr(loss, "counts", False)
+        # scikit-learn takes a model of several outputs to accept negative ones.
+        tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags
 
     def _loss(self) -> Loss:

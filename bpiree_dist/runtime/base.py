@@ -76,6 +76,7 @@ class Runtime(ABC):
 
     memory: int
     """The budget of each process, in bytes."""
+    is_one_process = False
 
     @property
     @abstractmethod

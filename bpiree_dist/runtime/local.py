@@ -11,6 +11,8 @@ from bpiree_dist.runtime.blas import single_threaded_blas
 
 
 class LocalRuntime(Runtime):
+    is_one_process = True
+
     def __init__(self, problem: Problem, memory: int, threads: int) -> None:
         self.memory = memory
         self._threads = threads

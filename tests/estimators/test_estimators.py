@@ -27,7 +27,7 @@ EXACT = {"tol": 1e-12, "max_iter": 100_000}
         bp.SparseRegressor(bp.L1(), loss="poisson"),
         bp.SparseClassifier(bp.L1(), loss="multinomial"),
         bp.SparseRegressorCV(n_alphas=5),
-        bp.SparseClassifierCV(n_alphas=5),
+        bp.SparseClassifierCV(bp.L1(), n_alphas=5),
     ],
     ids=repr,
 )

@@ -50,7 +50,11 @@ class ActiveSet:
 
     def begin(self, z: Floats, needed: Array) -> None:
         """Make ready for a descent from z, in which these blocks take part."""
-        if not len(self._weights) or (self._cost < 0.3 and not self._datafit.loss.quadratic):
+        is_cheap = self._cost < 0.3 and not self._datafit.loss.quadratic
+        if is_cheap and len(self.parts) == 1 and not self._is_idle(needed):
+            self._age += z is not self._z
+            self._add((needed & ~self._is_active).nonzero()[0])
+        elif is_cheap or not len(self._weights):
             self._take_weights(z)
             self._is_active[:], self.parts, self._size = False, [], 0
             self._is_active[needed] = True  # their Hessian is built at the first step, with the newcomers'
@@ -72,7 +76,7 @@ class ActiveSet:
         """
         quadratic, cost, used = self._datafit.loss.quadratic, self._cost, int(np.count_nonzero(needed))
         slow = cost < 0.3 or (progress > 0.03 and cost < 9 * self._age * max(progress, 0.1))
-        idle = len(newcomers) and np.count_nonzero(self._is_active) > 2 * used + 4 * self._spare
+        idle = len(newcomers) and self._is_idle(needed)
         if renews := not self.parts or idle or (self._age and slow and not quadratic):
             if self._age:
                 self._take_weights(z)
@@ -109,6 +113,9 @@ class ActiveSet:
         hessian = Hessian(self._columns, self._shape, self._datafit, z, self._second_derivatives(z)[0])
         hessian.add(np.arange(len(self._is_active)))
         return hessian
+
+    def _is_idle(self, needed: Array) -> bool:
+        return bool(np.count_nonzero(self._is_active) > 2 * np.count_nonzero(needed) + 4 * self._spare)
 
     @property
     def _cost(self) -> float:

@@ -260,7 +260,8 @@ class Batch:
             largest if groups is None or size or fit["count"] or plan.generous else min(largest, columns // 8)
         )
         tolerance = max(accuracy * plan.tolerance, 1e-15) * self.fits["scale"][stack]
-        jumps = problem.hides_jumps and bool(fit["attempts"] or (len(stages) > 1 and stages[-2].wanted))
+        is_path = len(stages) > 1 and stages[-2].wanted
+        jumps = problem.hides_jumps and bool(groups is None or fit["attempts"] or is_path)
         route = Route(
             stages,
             tolerance,

@@ -51,14 +51,14 @@ class BlockSearch:
         most = np.where(sizes[left] > 0, np.inf, now[left] - least + 4 * promised)
         which, start = rest._dips(far, sizes[left], now[left], pull[left], most)
         if len(which):
-            values, value = rest._take(which).polish(start)
+            values, value = rest._take(which).polish(start, now[left[which]])
             for k in np.flatnonzero(value < lowest[left[which]]).tolist():
                 if value[k] < lowest[block := left[which[k]]]:
                     best[block], lowest[block] = values[k], value[k]
         return best, lowest
 
-    def polish(self, values: Floats) -> tuple[Floats, Floats]:
-        return self._descend(values, 16, 1e-14, penalised=True)[:2]
+    def polish(self, values: Floats, now: Floats) -> tuple[Floats, Floats]:
+        return self._descend(values, 16, 0.0, now)[:2]
 
     def _may_enter_alone(self, gradient: Floats, now: Floats) -> Array:
         """For single entries at zero. The loss is convex, so its gain for each unit of size only falls.
@@ -151,16 +151,25 @@ class BlockSearch:
         return self.datafit.gradient(z) @ self.a.swapaxes(1, 2) * self.free, z
 
     def _descend(
-        self, values: Floats, steps: int, accuracy: float, penalised: bool = False
+        self, values: Floats, steps: int, accuracy: float, ceiling: Floats | None = None
     ) -> tuple[Floats, Floats, Floats]:
-        """Damped Newton's steps. Returns the values, their F, and what more the last step promised."""
+        """Damped Newton's steps. Returns the values, their F, and what more the last step promised.
+
+        With a `ceiling` the penalty counts too, and a block that cannot get below it is given up.
+        """
+        penalised = ceiling is not None
         first = level = self._level(values, penalised)
         length, promised = np.ones(len(values)), np.zeros(len(values))
         for _ in range(steps):
             with np.errstate(invalid="ignore", over="ignore"):
                 gradient, z = self._slopes(values)
                 change, promised = self._newton(values, gradient, z, penalised)
-                if (promised <= accuracy * (first - level) + 1e-14 * np.abs(level)).all():
+                enough = (
+                    accuracy * (first - level)
+                    if ceiling is None
+                    else np.maximum(0.1 * (level - ceiling), 0.0)
+                )
+                if (promised <= enough + 1e-14 * np.abs(level)).all():
                     break
                 stride = 8 * self.datafit.loss.radius + np.abs(z - self.z).max(axis=(1, 2))
                 farthest = np.maximum(np.abs(change @ self.a).max(axis=(1, 2)), 1e-100)

@@ -87,7 +87,9 @@ def _search(
     if near is None:
         best, value = search.lowest(own, at.gradient[:, positions].swapaxes(0, 1), before)
     else:
-        best, value = search.polish(np.column_stack([near.values, near.shift])[:, : size + intercept] * free)
+        best, value = search.polish(
+            np.column_stack([near.values, near.shift])[:, : size + intercept] * free, before
+        )
     if not (value < before).any():
         return []
     least = 1e-10 * float(at.datafit.excess(at.z, now)) + 1e-13 * (abs(now) + np.abs(before))

@@ -28,7 +28,6 @@ _STACK_BYTES = 1 << 20  # of x, for the fits of one compiled call
 _MOST_PROBES = 128  # of one fit in one scan
 _SCREENED_ROWS = 2048
 _CAREFUL_STAGES = 8
-_START_SPACING = 0.7  # along a path, λ falls by this ratio between fresh starts
 
 
 class Plan:
@@ -70,6 +69,8 @@ class Plan:
         is_compact = problem.matrix.column_bytes(np.zeros(1, np.int64))[0] in (n, -(-n // 4))
         is_costly = n >= _SCREENED_ROWS and len(goal.lams) * t >= 8
         self.screens = is_costly and not problem.hides_jumps and (is_compact or not self.convex)
+        self.is_bound_by_python = not loss.quadratic and n * min(q, 64) * width <= 1 << 16
+        """Whether threads that refine would only wait for each other."""
         self._size_working_sets(intake)
         self._size_batches()
 
@@ -191,7 +192,12 @@ class Plan:
                 else 0
             )
             stages += [Stage(target / ratio**k, careful, PLAIN) for k in range(count - 1, 0, -1)]
-            fresh = count > 1 or level <= target or _rung(level) != _rung(target) or len(self.goal.lams) == 1
+            fresh = (
+                count > 1
+                or level <= target
+                or self._rung(level) != self._rung(target)
+                or len(self.goal.lams) == 1
+            )
             stages.append(
                 Stage(target, True, min(effort, SWAPS) if effort == STARTS and not fresh else effort)
             )
@@ -210,6 +216,6 @@ class Plan:
         limit = largest if limit is None else limit + self.problem.n_covariates
         return largest if size > limit else min(largest, limit)
 
-
-def _rung(lam: float) -> int:
-    return math.floor(math.log(lam) / math.log(_START_SPACING))
+    def _rung(self, lam: float) -> int:
+        """Along a path, each rung gets fresh starts. Under other losses than the squared they cost more."""
+        return math.floor(math.log(lam) / math.log(0.7 if self.problem.loss_of.quadratic else 0.35))

@@ -26,6 +26,7 @@ from bpiree_dist.methods.working_set.least_squares import LeastSquares
 from bpiree_dist.methods.working_set.moves import measure
 from bpiree_dist.methods.working_set.quadratic.newton import ROUNDING
 from bpiree_dist.methods.working_set.quadratic.problem import Term, block_sizes
+from bpiree_dist.methods.working_set.small_columns import copied_if_small
 from bpiree_dist.methods.working_set.solver import Iterate, Solver
 from bpiree_dist.model.arrays import Floats, Indices
 
@@ -48,6 +49,7 @@ class ProxNewton(Solver):
 
     def __init__(self, columns: Columns, datafit: Datafit, shape: Shape, pause: Callable[[], None]) -> None:
         """`pause` is called between steps, and raises if the run was given up."""
+        columns = copied_if_small(columns, len(datafit.weights))
         self.columns, self.datafit, self.shape, self._pause = columns, datafit, shape, pause
         self._f, self._quadratic = datafit.take(0), datafit.loss.quadratic
         self._active = ActiveSet(columns, shape, self._f)
@@ -123,11 +125,11 @@ class ProxNewton(Solver):
             zs = self.columns.combine(xs.reshape(-1, xs.shape[2])).reshape(len(xs), *point.z.shape)
             with np.errstate(over="ignore", invalid="ignore"):
                 levels = self._f.value(zs) + term.value(self.sizes(xs))
+            # A refit on the true loss makes up for a part of one block's penalty, at most.
+            slack = 0.15 * (best.objective[0] - point.loss) / max(np.count_nonzero(point.sizes), 1)
             order = levels.astype(np.float32).argsort(kind="stable")[:_TRIALS]
-            trials = (
-                self.descend(xs[k, None], term, tolerance, best.objective)
-                for k in order[np.isfinite(levels[order])]
-            )
+            hopeful = order[levels[order] < best.objective + slack]
+            trials = (self.descend(xs[k, None], term, tolerance, best.objective) for k in hopeful)
             if not (lower := next((trial for trial in trials if trial.is_below(best, tolerance)[0]), None)):
                 break
             best = self.descend(lower.x, term, tolerance)

@@ -133,11 +133,11 @@ def _refine(workspace: Workspace, solver: Solver, groups: Indices, job: Assignme
     problem, lead, fits = workspace.problem, solver.columns.lead, len(job.start.table)
     ids = problem.grouping.columns_of(groups)
     reached = _reached(workspace, solver, _start(solver, ids, job.start), job)
-    stages, xs = zip(*reached, strict=True)
+    stages, xs, at_rest = zip(*reached, strict=True)
     x, table = xs[0] if len(xs) == 1 else np.concatenate(xs), np.zeros(len(xs) * fits, POINT)
     table["fit"] = np.tile(job.start.table["fit"], len(xs))
     table["lam"], table["wanted"] = np.array([stage[:2] for stage in stages]).repeat(fits, axis=0).T
-    held_out, probes = _measure(problem, solver, job, x, table)
+    held_out, probes = _measure(problem, solver, job, x, table, job.route.takes_jumps and all(at_rest))
     factor, sizes = solver.per_block(solver.columns.frame.factor), solver.sizes(x).reshape(len(xs), fits, -1)
     terms = (Term(problem.compiled_penalty, stage.lam, factor) for stage in stages)
     table["objective"] = table["loss"] + np.concatenate(list(map(Term.value, terms, sizes)))
@@ -168,7 +168,7 @@ def _start(solver: Solver, ids: Indices, start: Points) -> Floats:
 
 
 def _measure(
-    problem: Problem, solver: Solver, job: Assignment, x: Floats, table: Array
+    problem: Problem, solver: Solver, job: Assignment, x: Floats, table: Array, has_jumped: bool
 ) -> tuple[Floats, Probes | None]:
     """Fill in the losses, and on all of A the optimality. Gives `held_out`, and the probes for a scan."""
     columns, fits, lams = solver.columns, len(job.start.table), table["lam"].copy()
@@ -176,7 +176,7 @@ def _measure(
     if is_plain and isinstance(solver, LeastSquares) and (known := solver.measure(x, job.route.tolerance)):
         table["loss"], gradient = known
         probes = Probes(table["fit"] * 0, lams, np.zeros((*x.shape[:2], 1)), np.ones(len(x)), None, None)
-        table["optimality"] = _largest_moves(problem, solver, probes, x, gradient)
+        table["optimality"] = _largest_moves(problem, solver, probes, x, gradient, False)
         return np.zeros((len(x), job.start.held_out.shape[1])), None
     datafit = job.datafit
     if len(x) > fits and (fits > 1 or problem.hides_jumps):
@@ -191,17 +191,17 @@ def _measure(
     if job.groups is not None:
         return held_out, probes
     gradient = columns.correlate(probes.residuals.reshape(-1, z.shape[2])).reshape(x.shape)
-    moves = _largest_moves(problem, solver, probes, x, gradient)
+    moves = _largest_moves(problem, solver, probes, x, gradient, problem.hides_jumps and not has_jumped)
     table["optimality"] = np.maximum(moves, probes.intercept_moves(problem))
     return held_out, None
 
 
 def _reached(
     workspace: Workspace, solver: Solver, x: Floats, job: Assignment
-) -> Iterator[tuple[Stage, Floats]]:
+) -> Iterator[tuple[Stage, Floats, bool]]:
     stages = job.route.stages
     if job.largest_support < 0:
-        yield stages[0], x
+        yield stages[0], x, False
         return
     for stage, point in follow(solver, x, workspace.problem.compiled_penalty, job.route):
         workspace.stop_if_closed()
@@ -217,14 +217,16 @@ def _reached(
                 )
                 last = bool((point.objective - term.value(solver.sizes(point.x)) < job.least_losses).all())
         if stage.wanted or last:
-            yield stage, point.x if last else point.x.copy()
+            yield stage, point.x if last else point.x.copy(), stage.wanted and bool(point.at_rest.all())
         if last:
             return
 
 
-def _largest_moves(problem: Problem, solver: Solver, probes: Probes, x: Floats, gradient: Floats) -> Floats:
+def _largest_moves(
+    problem: Problem, solver: Solver, probes: Probes, x: Floats, gradient: Floats, seeks_jumps: bool
+) -> Floats:
     columns, largest = solver.columns, np.empty(len(x))
-    sums = columns.power_sums(probes.floors(problem)).reshape(3, *x.shape) if problem.hides_jumps else None
+    sums = columns.power_sums(probes.floors(problem)).reshape(3, *x.shape) if seeks_jumps else None
     for run in probes.runs(slice(0, len(x))):
         own = x[run], gradient[run], None if sums is None else sums[:, run]
         largest[run] = examine(problem, solver.shape, columns, probes, run, *own).largest

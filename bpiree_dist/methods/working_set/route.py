@@ -16,6 +16,7 @@ import numpy as np
 from bpiree_dist.methods.working_set.jumps import Standing, find_jumps
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.methods.working_set.search import search
+from bpiree_dist.methods.working_set.separation import diverges
 from bpiree_dist.methods.working_set.solver import Iterate, Solver
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.penalties.compiled import CompiledPenalty
@@ -73,6 +74,8 @@ def _jump(solver: Solver, point: Iterate, term: Term, route: Route) -> Iterate:
         for _ in range(20):
             x = here.x[0].copy()
             z = columns.combine(x)
+            if datafit.loss.can_diverge and diverges(part, x, z, term, route.intercept):
+                break
             at = Standing(
                 datafit, z, x, part.gradient(here.x)[0], columns.power_sums(datafit.curvature_floor(z))
             )
@@ -82,5 +85,7 @@ def _jump(solver: Solver, point: Iterate, term: Term, route: Route) -> Iterate:
             x[:, start : start + jumps[0].values.shape[1]] = jumps[0].values
             x[:, : columns.lead] += jumps[0].shift[:, None]
             here = part.descend(x[None], term, route.tolerance[own])
+        else:
+            here = here._replace(at_rest=np.zeros(1, bool))
         point = point.put(own, here)
     return point

@@ -73,10 +73,7 @@ class WorkingSetRun(Run):
         if not self.lam_max or not wants_more(self.solutions()):
             return False
         lams = np.concatenate([*(lams for lams, _ in self._earlier_legs), self._lams])
-        # Where classes are saturated, they are separated, and a lower λ only scales the coefficients up.
-        goes_on = self.early_stop is None or (
-            self.early_stop == pages.SATURATION and not self._plan.problem.loss_of.labels
-        )
+        goes_on = self.early_stop in (None, pages.SATURATION) and not self._interpolates()
         if not goes_on or len(lams) < 2 or lams[-1] < _LEAST_SHARE * self.lam_max:
             return False
         count = max(len(self._plan.goal.lams) // 4, len(lams) - len(self._plan.goal.lams), 2)
@@ -88,6 +85,13 @@ class WorkingSetRun(Run):
         self._lams, self._pages = lams[-1] * (lams[1] / lams[0]) ** np.arange(1, count + 1), []
         self.early_stop = None
         return True
+
+    def _interpolates(self) -> bool:
+        """A few strong features may saturate the fit and hide weak ones. Separated classes or many do not."""
+        problem, end = self._plan.problem, len(self._lams) - 1
+        last = np.array([page.summary[end] for page in self._pages])
+        is_many = problem.loss_of.labels or 4 * last["size"].min() > problem.matrix.shape[0]
+        return bool(is_many and last["saturated"].all())
 
     def find_leader(self) -> Leader:
         return lockstep.alone(self._open_all(), self._workers)
