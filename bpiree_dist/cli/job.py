@@ -63,7 +63,7 @@ def _keywords(A: Any, fitting: flags.Fitting, own: dict[str, Any]) -> dict[str, 
     if "checkpoint_every" in keywords and "checkpoint" not in keywords:
         raise InputError("--checkpoint-every needs --checkpoint")
     if how := keywords.get("drop_missing"):
-        keywords["drop_missing"] = how == "rows" or how.replace("-", "_")
+        keywords["drop_missing"] = how == "rows" or str(how).replace("-", "_")
     if names := keywords.pop("covariate_name", None):
         if "covariates" not in keywords:
             raise InputError("--covariate-name needs --covariates")

@@ -100,7 +100,9 @@ def _print_choice(cv: CrossValidation) -> None:
 def _print_comparison(cv: CrossValidation) -> None:
     """Each penalty's chosen fit, and then the best that it does within each number of features."""
     names = [one.best.settings.get("penalty") for one in cv.compared]
-    rows = [["penalty", "lam", "features", "held out loss", *([cv.score_name] if cv.score_name else []), ""]]
+    rows: list[list[Any]] = [
+        ["penalty", "lam", "features", "held out loss", *([cv.score_name] if cv.score_name else []), ""]
+    ]
     for name, one in zip(names, cv.compared, strict=True):
         measures = [_with_error(one.at_best(each)) for each in (one.losses, one.scores) if each is not None]
         mark = "chosen" if one.path is cv.path else ""

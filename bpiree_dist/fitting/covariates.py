@@ -39,7 +39,7 @@ class Basis:
         """x0 with rows for the covariates: those of an `earlier` result that has the same, or zeros."""
         rows = np.zeros((self.transform.shape[1], x0.shape[1]))
         if isinstance(earlier, ResultRecord) and earlier.covariates == self.covariates:
-            known = np.reshape(earlier.covariate_coefficients, (len(self.transform), -1))
+            known = np.asarray(earlier.covariate_coefficients).reshape(len(self.transform), -1)
             rows = np.linalg.lstsq(self.transform, known, rcond=None)[0]
         return sp.csc_array(sp.vstack([x0, sp.csc_array(2 * rows.clip(0) if positive else rows)]))
 
@@ -105,7 +105,8 @@ def covariate_terms(
         raise InputError(f"the model needs its covariates ({names}): give covariates= (--covariates)")
     table = load_covariates(given, rows, memory).matching(covariates)
     design = table.design(covariates, table.complete_rows(np.ones(rows.length, bool)))
-    return design, np.hstack([np.reshape(fit.covariate_coefficients, (design.shape[1], -1)) for fit in fits])
+    each = [np.asarray(fit.covariate_coefficients).reshape(design.shape[1], -1) for fit in fits]
+    return design, np.hstack(each)
 
 
 def _independent_columns(
@@ -121,8 +122,8 @@ def _independent_columns(
     scaled = design / units
     scaled -= shares @ scaled * centred
     scaled *= np.sqrt(shares)[:, None]
-    factor = np.linalg.qr(scaled, mode="r")
-    orthonormal, kept = np.empty((len(factor), 0)), []
+    factor = np.asarray(np.linalg.qr(scaled, mode="r"))
+    orthonormal, kept = np.empty((len(factor), 0)), list[int]()
     for column in indicators + numbers:
         rest = factor[:, column]
         for _ in range(2):

@@ -18,7 +18,7 @@ _GREY_LINES = 2000
 _SUPPORT_CELLS = 400
 # Escaping $ keeps a name plain only under these settings, which a user's rcParams may change.
 _PLAIN: dict[str, Any] = {"usetex": False, "parse_math": True}
-_NAME_STYLE = _PLAIN | {"fontsize": "small"}
+_NAME_STYLE: dict[str, Any] = _PLAIN | {"fontsize": "small"}
 
 
 def convergence(result: ResultRecord, ax: Axes) -> None:

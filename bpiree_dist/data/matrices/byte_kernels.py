@@ -46,7 +46,7 @@ def _build_tile(context: Any, builder: Any, signature: Any, arguments: Any) -> A
     builder.branch(loop)
     builder.position_at_end(loop)
     offset, totals = builder.phi(i64), [builder.phi(shorts) for _ in range(LEFT * RIGHT)]
-    signed, sums = [load(right, stride, j) for j in range(RIGHT)], []
+    signed, sums = [load(right, stride, j) for j in range(RIGHT)], list[Any]()
     for i in range(LEFT):
         unsigned = load(left, i64(_SPAN), i)
         for j in range(RIGHT):

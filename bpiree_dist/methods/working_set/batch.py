@@ -122,6 +122,7 @@ class Batch:
     def open(self) -> Scanning[Opening]:
         plan, fits, problem = self._plan, self.fits, self._plan.problem
         every, probes = np.arange(len(fits)), self.measure_null_fits()
+        exact = False
         points = self.now.take(self._weightings.argsort(kind="stable"))
         if (
             len(plan.free_groups)
@@ -133,7 +134,8 @@ class Batch:
             jobs = [
                 self._job(every[k : k + 1], free, [Stage(0.0, True, PLAIN)], 1e-5) for k in every.tolist()
             ]
-            points, probes = self._workers.refine(jobs, self._names)
+            points, refitted = self._workers.refine(jobs, self._names)
+            probes = refitted or probes
             # Beside a strong covariate, what is left for X to explain is the measure of all that follows.
             left = np.maximum(fits["excess"] - (self.now.table["loss"] - points.table["loss"]), 0.0)
             left = np.where(
@@ -141,8 +143,6 @@ class Batch:
             )
             exact = (left <= 1e-26 * fits["excess"]).all()  # then the gradient is rounding error
             fits["scale"], fits["excess"] = np.maximum(np.sqrt(2.0 * left), 1e-5 * fits["scale"]), left
-        else:
-            exact = False
         leaders = (yield from self._scan(points, probes))[1]
         self.now, self.leader = points.by_fit(), Leader() if exact else leaders[0]
         self.now.table["lam"], self.now.table["wanted"] = (
@@ -253,7 +253,8 @@ class Batch:
         )
         if weighting and problem.intercept and datafit.loss.quadratic:  # the columns are centred likewise
             datafit = datafit.less(self._nulls[stack])
-            given = given and replace(given, offset=given.offset + self._nulls[stack, :, None])
+            if given and given.offset is not None:
+                given = replace(given, offset=given.offset + self._nulls[stack, :, None])
         columns = problem.matrix.shape[1] if groups is None else int(problem.grouping.starts_of(groups)[-1])
         largest = plan.largest_support(size, columns)
         searched = (

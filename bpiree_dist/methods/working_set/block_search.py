@@ -69,7 +69,7 @@ class BlockSearch:
         reach = pull / np.maximum(np.square(self.a[:, 0]) @ bends.sum(axis=0), 1e-100)
         ray, excess = np.zeros(self.free.shape), now[0] - self.datafit.floor
         ray[..., :1] = -gradient / pull[:, None, None]
-        if has_intercept := ray.shape[2] > 1:
+        if has_intercept := self.free.shape[2] > 1:
             ray[..., 1] = -ray[..., 0] * (self.a[:, 0] @ bends.T) / np.maximum(bends.sum(axis=1), 1e-200)
         may_enter = np.ones(len(now), bool)
         live = np.flatnonzero(self._charge(reach) >= pull * reach)

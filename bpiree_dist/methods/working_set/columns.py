@@ -156,7 +156,7 @@ class Columns:
 
     def combine(self, x: Floats) -> Floats:
         """From (m, size) to (m, n). Only the columns that x uses are read."""
-        used = x.any(axis=0).nonzero()[0]
+        used = np.flatnonzero(x.any(axis=0))
         used = used if len(used) else np.zeros(1, np.int64)
         places, centre, raw = self._places[used], self.frame.centre[used], x[:, used] * self.frame.unit[used]
         out: Any = None

@@ -40,9 +40,11 @@ class Probes(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         *plain, datafits, predictions = zip(*parts, strict=True)
-        if datafits[0] is None:
-            return cls(*map(np.concatenate, plain), None, None)  # type: ignore[call-arg]
-        return cls(*map(np.concatenate, plain), Datafit.join(datafits), np.concatenate(predictions))  # type: ignore[call-arg]
+        weightings, lams, residuals, curvatures = map(np.concatenate, plain)
+        sought = (
+            (None, None) if datafits[0] is None else (Datafit.join(datafits), np.concatenate(predictions))
+        )
+        return cls(weightings, lams, residuals, curvatures, *sought)
 
     def runs(self, part: slice) -> Iterator[slice]:
         """Cut a range of probes where the weighting, λ or the curvature changes."""

@@ -107,7 +107,7 @@ def _raise_to_true_loss(
             if not jumps:
                 break
         group = jumps[0].block % len(factor)
-        size = np.linalg.norm(jumps[0].values - at.x[:, starts[group] : starts[group + 1]], keepdims=True)
+        size = np.array([np.linalg.norm(jumps[0].values - at.x[:, starts[group] : starts[group + 1]])])
         needed = penalty.value(size, lam).item() + jumps[0].gain / factor[group]
         for _ in range(40):  # the penalty grows with λ, but no faster than its square
             ratio = needed / penalty.value(size, lam).item()

@@ -54,7 +54,7 @@ class LeastSquares(Solver):
         return Iterate(x, objective + self._at_zero, at_rest)
 
     def gradient(self, x: Floats) -> Floats:
-        used = x.any(axis=(0, 1)).nonzero()[0]
+        used = np.flatnonzero(x.any(axis=(0, 1)))
         return self._linear + x[:, :, used] @ self.products(used)
 
     def measure(self, x: Floats, tolerance: Floats) -> tuple[Floats, Floats] | None:

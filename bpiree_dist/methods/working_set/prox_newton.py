@@ -116,8 +116,8 @@ class ProxNewton(Solver):
         for _ in range(_SWAPS):
             point = self._at(best.x[0], None)
             hessian = self._active.on_all_blocks(point.z)
-            given = (array.ravel()[hessian.index][None] for array in (point.x, self._gradient(point, True)))
-            proposals = hessian.quadratic.propose_swaps(*given, term, tolerance[0], _PROPOSALS)
+            values, slopes = (a.ravel()[hessian.index][None] for a in (point.x, self._gradient(point, True)))
+            proposals = hessian.quadratic.propose_swaps(values, slopes, term, tolerance[0], _PROPOSALS)
             if not len(proposals):
                 break
             xs = np.zeros((len(proposals), *point.x.shape))

@@ -1,6 +1,5 @@
 """The worker's side of a refinement: gather each working set, and follow the route on it."""
 
-import threading
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,15 +8,15 @@ import numpy as np
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns, Shelf
 from bpiree_dist.methods.working_set.examine import Probes, examine
-from bpiree_dist.methods.working_set.frames import whole_frame
 from bpiree_dist.methods.working_set.hessian import Shape
-from bpiree_dist.methods.working_set.least_squares import LeastSquares, LeastSquaresByRows, gram_of
+from bpiree_dist.methods.working_set.least_squares import LeastSquares, LeastSquaresByRows
 from bpiree_dist.methods.working_set.points import POINT, SEPARABLE, Points
 from bpiree_dist.methods.working_set.prox_newton import ProxNewton
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.methods.working_set.route import Route, Stage, follow
 from bpiree_dist.methods.working_set.separation import diverges
 from bpiree_dist.methods.working_set.solver import Solver
+from bpiree_dist.methods.working_set.whole import all_of_a
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Workspace
@@ -72,7 +71,8 @@ def _run(workspace: Workspace, shape: Shape, job: Assignment, common: Shelf | No
     workspace.stop_if_closed()
     problem, room, gram = workspace.problem, int(COLUMNS_SHARE * shape.room), None
     if job.groups is None:
-        groups, (columns, gram, bytes_read) = np.arange(problem.grouping.count), _all_of_a(workspace, job)
+        groups = np.arange(problem.grouping.count)
+        columns, gram, bytes_read = all_of_a(workspace, job.weighting, job.on_gram)
     else:
         groups = job.groups
         shelf = common or Shelf(problem.matrix, np.sort(problem.grouping.columns_of(groups)), room)
@@ -91,44 +91,6 @@ def _run(workspace: Workspace, shape: Shape, job: Assignment, common: Shelf | No
     return reply, bytes_read if job.groups is None else 0 if common else shelf.bytes_read
 
 
-def _all_of_a(workspace: Workspace, job: Assignment) -> tuple[Columns, Floats | None, int]:
-    """A small A and its Gram matrices are kept for the run, for all tasks and values of λ."""
-    problem, cache, bytes_read = workspace.problem, workspace.cache, 0
-    with cache.setdefault("lock", threading.Lock()):
-        if "shelf" not in cache:
-            cache["shelf"] = Shelf(problem.matrix, np.arange(problem.matrix.shape[1]), 1 << 62)
-            bytes_read = cache["shelf"].bytes_read
-        for fold in {0, job.weighting} if job.on_gram and job.weighting else {job.weighting}:
-            if ("columns", fold) not in cache:
-                groups, weights = np.arange(problem.grouping.count), problem.weights(fold)
-                if frame := whole_frame(workspace, fold):
-                    columns = Columns(cache["shelf"], groups, frame, 0, workspace.parallel)
-                else:
-                    columns = Columns.measure(problem, cache["shelf"], groups, weights, workspace.parallel)
-                cache["columns", fold] = (
-                    columns,
-                    _fold_gram(workspace, columns, fold) if job.on_gram else None,
-                )
-    return *cache["columns", job.weighting], bytes_read
-
-
-def _fold_gram(workspace: Workspace, columns: Columns, fold: int) -> Floats:
-    """A fold's Gram matrix is that of all rows less that of the rows it leaves out, unless digits go."""
-    problem, weights = workspace.problem, workspace.problem.weights(fold)
-    ratios = weights[weights > 0] / problem.weights()[weights > 0]
-    if not fold or 2 * len(ratios) < len(weights) or np.ptp(ratios) > 1e-13 * ratios[0]:
-        return gram_of(columns, weights)
-    whole, whole_gram = workspace.cache["columns", 0]
-    gram = gram_of(whole, problem.weights() * (weights == 0))
-    shift = (columns.frame.centre - whole.frame.centre) * whole.frame.unit
-    gram[:] = ratios[0] * (whole_gram - gram) - problem.total_of(fold) * np.outer(shift, shift)
-    if ((gram.diagonal() < 1e-3 * whole_gram.diagonal()) & (columns.frame.unit > 0)).any():
-        return gram_of(columns, weights)
-    scales = columns.frame.unit / np.where(whole.frame.unit > 0, whole.frame.unit, np.inf)
-    gram *= np.outer(scales, scales)
-    return gram
-
-
 def _refine(workspace: Workspace, solver: Solver, groups: Indices, job: Assignment) -> Refined:
     problem, lead, fits = workspace.problem, solver.columns.lead, len(job.start.table)
     ids = problem.grouping.columns_of(groups)
@@ -142,7 +104,7 @@ def _refine(workspace: Workspace, solver: Solver, groups: Indices, job: Assignme
     terms = (Term(problem.compiled_penalty, stage.lam, factor) for stage in stages)
     table["objective"] = table["loss"] + np.concatenate(list(map(Term.value, terms, sizes)))
     frame, used = solver.columns.frame, x[:, :, lead:].any(axis=1) if x.shape[1] > 1 else x[:, 0, lead:] != 0
-    table["size"], (point, position) = used.sum(axis=1), used.nonzero()
+    table["size"], (point, position) = used.sum(axis=1), np.nonzero(used)
     values = x[point, :, position + lead] * frame.unit[position + lead, None]
     intercepts = x[:, :, 0].copy() if lead else np.tile(job.start.intercepts, (len(xs), 1))
     if problem.intercept:

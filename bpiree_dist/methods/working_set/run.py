@@ -90,7 +90,8 @@ class WorkingSetRun(Run):
         """A few strong features may saturate the fit and hide weak ones. Separated classes or many do not."""
         problem, end = self._plan.problem, len(self._lams) - 1
         last = np.array([page.summary[end] for page in self._pages])
-        is_many = problem.loss_of.labels or 4 * last["size"].min() > problem.matrix.shape[0]
+        n, q = problem.matrix.shape
+        is_many = problem.loss_of.labels or (n < 2 * q and 4 * last["size"].min() > min(n, q))
         return bool(is_many and last["saturated"].all())
 
     def find_leader(self) -> Leader:

@@ -50,7 +50,7 @@ class Screen:
                 run, frame, (products[own] - self._sums[run] * frame.centre) * frame.unit
             )
         in_doubt |= x.any(axis=1)
-        if len(columns := in_doubt.any(axis=0).nonzero()[0]):
+        if len(columns := np.flatnonzero(in_doubt.any(axis=0))):
             exact = block.take(places[columns]).correlate(probes.residuals[part].reshape(count * width, -1))
             rough = products[:, :, columns]
             products[:, :, columns] = np.where(in_doubt[:, None, columns], exact.reshape(rough.shape), rough)

@@ -127,7 +127,7 @@ class _Search:
 def _coherence(solver: Solver, x: Floats) -> float:
     """Judged from a few of the support's columns. Duplicates do not count, since either will serve."""
     frame, lead = solver.columns.frame, solver.columns.lead
-    used = x[0, :, lead:].any(axis=0).nonzero()[0] + lead
+    used = np.flatnonzero(x[0, :, lead:].any(axis=0)) + lead
     some, members = used[:: -(-len(used) // 6)], np.diff(frame.starts)
     norms = np.maximum(frame.norm / members, 1e-300).repeat(members)
     squares = solver.products(some) ** 2 / norms / norms[some, None]

@@ -27,7 +27,7 @@ class _Copied(Columns):
     def combine(self, x: Floats) -> Floats:
         if x.size < 256:
             return x @ self._lines
-        return x[:, (used := x.any(axis=0).nonzero()[0])] @ self._lines[used]
+        return x[:, (used := np.flatnonzero(x.any(axis=0)))] @ self._lines[used]
 
     def cross(self, positions: Indices, weights: Floats, out: Floats, start: int, exact: bool) -> None:
         lines = self._lines[positions] * np.sqrt(weights)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from helpers.models import assert_stationary
 from helpers.truth import assert_coordinatewise_minimum, regression
 from sklearn.model_selection import KFold
 
@@ -87,3 +88,38 @@ def test_a_tiny_budget_gives_the_same_convex_fit(tmp_path, penalty, loss):
     tight, ample = bp.solve(store, B, memory="500kB", threads=1, **options), bp.solve(A, B, **options)
     assert tight.objective == pytest.approx(ample.objective, rel=1e-9)
     np.testing.assert_allclose(tight.x, ample.x, atol=1e-5)
+
+
+def test_screened_scans_change_no_answer(tmp_path):
+    """Rounded residuals go first on tall genotypes; floats under the lasso get exact ones throughout."""
+    rng = np.random.default_rng(0)
+    G = np.asfortranarray(rng.binomial(2, rng.uniform(0.1, 0.5, 700), (2100, 700)), np.int8)
+    b = G[:, :60] @ rng.normal(size=60) + 4 * rng.standard_t(3, 2100)
+    weights = rng.integers(0, 3, 2100)
+    options = {"intercept": True, "standardize": True, "sample_weight": weights}
+    grid = {"n_lams": 10, "lam_min_ratio": 0.05, "method": bp.WorkingSet(pool_size=20)}
+    packed = bp.convert(G, tmp_path / "G", dtype="genotype", block_columns=100)
+    for penalty in (bp.L1(), bp.Lp(0.5), bp.Groups(bp.L1(), np.arange(700) % 350)):
+        expected = bp.solve_path(G.astype(float), b, penalty=penalty, **grid, **options)
+        for kind in (G, packed):
+            path = bp.solve_path(kind, b, penalty=penalty, **grid, **options)
+            np.testing.assert_allclose([p.x for p in path], [p.x for p in expected], atol=1e-6)
+        assert_stationary(G.astype(float), b, path[-1], penalty, **options)
+
+
+def test_the_room_for_rows_of_the_gram_matrix_grows():
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((20, 3000)), rng.standard_normal(20)
+    result = bp.solve(A, b, penalty=bp.ElasticNet(0.001), lam_ratio=0.05)
+    assert result.nonzeros > 1000
+    assert_stationary(A, b, result, bp.ElasticNet(0.001))
+
+
+@pytest.mark.parametrize(("noise", "mean"), [(1.0, 0.0), (1e-7, 0.0), (1.0, 1e7)])
+def test_a_tall_path_reports_the_true_objective(noise, mean):
+    """Its Gram matrix gives the loss, unless that would lose digits."""
+    A, b, _ = regression(n=3000, q=30, rho=0.9, noise=noise)
+    for point in bp.solve_path(A + mean, b, penalty=bp.L1(), lams=[100, 1, 1e-6], intercept=True):
+        residual = (A - A.mean(axis=0)) @ point.x - (b - b.mean())
+        value = residual @ residual / 2 + point.lam * np.abs(point.x).sum()
+        assert point.objective == pytest.approx(value, rel=1e-8)

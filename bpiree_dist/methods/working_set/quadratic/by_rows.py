@@ -7,7 +7,7 @@ import numpy as np
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.quadratic.problem import Quadratic, padded
 from bpiree_dist.methods.working_set.quadratic.rows import make_rows
-from bpiree_dist.methods.working_set.quadratic.state import COLUMNS, STATE
+from bpiree_dist.methods.working_set.quadratic.state import FIRST_OF_COLUMNS
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.pointers import address
 
@@ -26,9 +26,9 @@ class QuadraticByRows(Quadratic):
         arrays = locations, frame.centre, frame.unit, np.ascontiguousarray(weights), np.empty(4 * n)
         self._held = lines, arrays
         fields = (make_rows.__wrapper_address__(), *map(address, arrays), n, 0, rows, 0)
-        self._state.view(np.int64)[STATE.names.index(COLUMNS[0]) :][: len(COLUMNS)] = fields
+        self._state.view(np.int64)[FIRST_OF_COLUMNS:][: len(fields)] = fields
 
-    def minimise(self, *arguments: Any, **flags: bool) -> tuple[Floats, Array]:
+    def minimise(self, *arguments: Any, **flags: Any) -> tuple[Floats, Array]:
         state = self._state[0]
         while (answer := super().minimise(*arguments, **flags)) and state["is_full"]:
             old, size = self.gram, self.gram.shape[1]

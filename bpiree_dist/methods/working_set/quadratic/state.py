@@ -44,16 +44,17 @@ _OF_A_CALL = (
     # For swaps: the address of `descend`, their room, the most variables in a block, and where proposals go.
     *("descend", "room", "largest_block", "proposals", "most_proposals"),
 )
-COLUMNS = (  # from which missing rows of H are made
+_COLUMNS = (  # from which missing rows of H are made
     "make_rows",  # the address of that callback
     *("lines", "centre", "unit"),  # for each variable: the address of its n values, and its frame
     *("weights", "weighted"),  # of the n rows, and room for four such vectors
     *("n", "made", "most_rows", "is_full"),
 )
-_INTEGERS = [(name, "i8") for name in (*_ADDRESSES, *_COUNTS, *_OF_A_CALL, *COLUMNS)]
+_INTEGERS = [(name, "i8") for name in (*_ADDRESSES, *_COUNTS, *_OF_A_CALL, *_COLUMNS)]
 STATE = np.dtype([*_INTEGERS, ("lam", "f8"), ("tolerance", "f8")])
 LASTING = len(_ADDRESSES) + len(_COUNTS)
 """So many leading fields hold from one call to the next."""
+FIRST_OF_COLUMNS = LASTING + len(_OF_A_CALL)
 state_at = record_of(STATE)
 
 # The vectors in `scratch`, each with room for x. All but the image are held by slot.

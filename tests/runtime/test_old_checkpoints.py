@@ -1,4 +1,4 @@
-"""Checkpoints that version 0.1.0 left midway must resume in every later one. Never write them again."""
+"""Checkpoints of each format, left midway, must resume in every later version. Never write them again."""
 
 import shutil
 from pathlib import Path
@@ -9,7 +9,6 @@ from sklearn.linear_model import Lasso
 
 import bpiree_dist as bp
 
-FOLDER = Path(__file__).parent / "format_1"
 A = np.fromfunction(lambda row, column: (row * row * (column + 1) + 3 * row + column**3) % 23 - 11, (30, 20))
 B = np.column_stack([2 * A[:, 1] - A[:, 4] + np.arange(30) % 3, A[:, 6:14].sum(axis=1) - np.arange(30) % 2])
 METHODS = {"working_set": bp.WorkingSet(pool_size=1), "bpiree": bp.BPIREe(blocks=3, schedule="random")}
@@ -21,12 +20,13 @@ def solve(name, checkpoint, **options):
     )
 
 
+@pytest.mark.parametrize("folder", ["format_1", "format_2"])
 @pytest.mark.parametrize("name", METHODS)
-def test_it_goes_on_from_where_it_stood(name, tmp_path):
+def test_it_goes_on_from_where_it_stood(name, folder, tmp_path):
     sweeps = []
     result = solve(
         name,
-        shutil.copytree(FOLDER / name, tmp_path / name),
+        shutil.copytree(Path(__file__).parent / folder / name, tmp_path / name),
         callback=lambda state: sweeps.append(state.sweeps),
     )
     assert sweeps[0] > 1

@@ -1,0 +1,56 @@
+"""The minima that lowering λ alone misses."""
+
+import numpy as np
+import pytest
+from sklearn.linear_model import Lasso
+
+import bpiree_dist as bp
+
+
+@pytest.fixture(scope="module")
+def lead_field(shared_data):
+    A = np.load(shared_data / "sets" / "meg_lead_field.npz")["A"].astype(float)
+    return np.asfortranarray(A / np.linalg.norm(A, axis=0))
+
+
+def test_brain_sources_are_found(lead_field):
+    found = 0
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        sources = rng.choice(lead_field.shape[1], 4, replace=False)
+        B = lead_field[:, sources] @ rng.standard_normal((4, 20))
+        B += 0.1 * B.std() * rng.standard_normal(B.shape)
+        found += (
+            bp.solve(lead_field, B, penalty=bp.Rows(bp.Lp(0.5)), lam_ratio=0.02)
+            .x[sources, 0]
+            .astype(bool)
+            .sum()
+        )
+    assert found >= 11
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_reweighted_lasso_does_no_better(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((50, 8)) @ rng.standard_normal((8, 300)) + 2 * rng.standard_normal((50, 300))
+    A /= np.linalg.norm(A, axis=0)
+    b = A[:, :20] @ rng.standard_normal(20)
+    result, x = bp.solve(A, b, penalty=bp.Log(0.1), lam_ratio=0.01), np.zeros(300)
+    for _ in range(20):
+        scales = 0.1 + np.abs(x)
+        x = (
+            scales
+            * Lasso(result.lam / 50, fit_intercept=False, tol=1e-8, max_iter=10**5).fit(A * scales, b).coef_
+        )
+    assert result.objective < 1.005 * (
+        np.sum((A @ x - b) ** 2) / 2 + result.lam * np.log1p(np.abs(x) / 0.1).sum()
+    )
+
+
+def test_recovery_beyond_the_reach_of_basis_pursuit():
+    exact = 0
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        A, x = rng.standard_normal((100, 400)), np.pad(rng.standard_normal(36), (0, 364))
+        exact += np.allclose(bp.solve(A, A @ x, penalty=bp.Lp(0.5), lam_ratio=1e-6).x, x, atol=5e-3)
+    assert exact >= 3
