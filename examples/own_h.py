@@ -9,7 +9,7 @@ import bpiree_dist as bp
 
 @dataclass(frozen=True)
 class Arctangent(bp.Penalty):
-    """λ·width·arctan(|x|/width). h must be concave and increasing, with a finite slope at 0."""
+    """λ·width·arctan(|x|/width). h must be concave and increasing."""
 
     width: float
 

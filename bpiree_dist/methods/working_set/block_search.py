@@ -102,10 +102,8 @@ class BlockSearch:
         """Blocks, and values from which a descent might take each below `now`. The last two bound gains."""
         count, has_intercept = len(far), far.shape[2] > self.size
         owners, lengths = np.arange(count).repeat(len(_SHARES)), self._sizes(far)[:, None] * _SHARES
-        tried, charges = (
-            (far[:, None] * _SHARES[:, None, None]).reshape(-1, *far.shape[1:]),
-            self._charge(lengths.T).T,
-        )
+        tried = (far[:, None] * _SHARES[:, None, None]).reshape(-1, *far.shape[1:])
+        charges = self._charge(lengths.T).T
         gains = np.minimum(pull[:, None] * np.maximum(lengths, 1e-300), most[:, None])
         hopeful = np.flatnonzero(~(gains < 0.75 * charges) if self.datafit.loss.convex else charges >= 0)
         levels, step = np.full(len(tried), 1e300), max(1, _ENTRIES_AT_ONCE // self.z[0].size)
@@ -122,10 +120,8 @@ class BlockSearch:
         is_edge = (np.diff(levels, append=np.inf) < 0) | (np.diff(levels, prepend=np.inf) > 0)
         missed = _MISSED * np.where(is_edge, 0.25, 1.0)
         if self.free[0, :, : self.size].sum() > 1:  # a smaller block would point elsewhere, and do better
-            missed, shortfalls = (
-                missed + 0.3,
-                np.minimum(levels - now[:, None], charges) / np.maximum(charges, 1e-300),
-            )
+            shortfalls = np.minimum(levels - now[:, None], charges) / np.maximum(charges, 1e-300)
+            missed += 0.3
             dips[np.arange(count), 1 + shortfalls[:, 1:].argmin(axis=1)] |= sizes == 0
         dips &= levels - missed * charges < now[:, None]
         return owners[dips.ravel()], tried[dips.ravel()]

@@ -99,13 +99,13 @@ class LeastSquaresByRows(LeastSquares):
     @staticmethod
     def suits(columns: Columns, datafit: Datafit, shape: Shape) -> bool:
         """Each row takes a pass over the columns, which should come from the processor's cache."""
-        size, n = columns.size, len(datafit.weights)
-        fits = size <= _MOST_COLUMNS and 8 * size * (2 * size + n) <= shape.room
-        return shape.width == 1 and len(columns.frame.norm) == size and size * n <= _CACHED and fits
+        is_small = columns.size <= _MOST_COLUMNS and columns.size * len(datafit.weights) <= _CACHED
+        is_plain = datafit.loss.quadratic and shape.width == 1 and len(columns.frame.norm) == columns.size
+        return is_small and is_plain
 
     def __init__(self, columns: Columns, datafit: Datafit, shape: Shape) -> None:
         self.columns, self.datafit, self.shape = columns, datafit, shape
-        self._by_rows = QuadraticByRows(columns, datafit.weights, shape.positive, shape.records)
+        self._by_rows = QuadraticByRows(columns, datafit.weights, shape)
         self._quadratic = self._by_rows
         self._take_responses()
 

@@ -1,6 +1,7 @@
 """The worker's side of a refinement: gather each working set, and follow the route on it."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.least_squares import LeastSquares, LeastSquaresByRows
 from bpiree_dist.methods.working_set.points import POINT, SEPARABLE, Points
 from bpiree_dist.methods.working_set.prox_newton import ProxNewton
+from bpiree_dist.methods.working_set.quadratic.by_rows import OutOfRoom
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.methods.working_set.route import Route, Stage, follow
 from bpiree_dist.methods.working_set.separation import diverges
@@ -80,14 +82,15 @@ def _run(workspace: Workspace, shape: Shape, job: Assignment, common: Shelf | No
         shape = shape._replace(room=shape.room - (shelf.nbytes if shelf.block else room))
     if problem.intercept and not job.datafit.loss.quadratic:  # under least squares, centring fits it
         columns = columns.with_intercept(problem.total_of(job.weighting))
-    solver: Solver
+    reply = None
     if job.on_gram:
-        solver = LeastSquares(columns, job.datafit, shape, gram, job.alone)
-    elif job.datafit.loss.quadratic and LeastSquaresByRows.suits(columns, job.datafit, shape):
-        solver = LeastSquaresByRows(columns, job.datafit, shape)
-    else:
+        reply = _refine(workspace, LeastSquares(columns, job.datafit, shape, gram, job.alone), groups, job)
+    elif LeastSquaresByRows.suits(columns, job.datafit, shape):
+        with suppress(OutOfRoom):
+            reply = _refine(workspace, LeastSquaresByRows(columns, job.datafit, shape), groups, job)
+    if reply is None:
         solver = ProxNewton(columns, job.datafit, shape, workspace.stop_if_closed)
-    reply = _refine(workspace, solver, groups, job)
+        reply = _refine(workspace, solver, groups, job)
     return reply, bytes_read if job.groups is None else 0 if common else shelf.bytes_read
 
 

@@ -107,10 +107,11 @@ def test_screened_scans_change_no_answer(tmp_path):
         assert_stationary(G.astype(float), b, path[-1], penalty, **options)
 
 
-def test_the_room_for_rows_of_the_gram_matrix_grows():
+@pytest.mark.parametrize("memory", ["1GB", "50MB"])
+def test_the_room_for_rows_of_the_gram_matrix_grows_or_is_given_up(memory):
     rng = np.random.default_rng(0)
     A, b = rng.standard_normal((20, 3000)), rng.standard_normal(20)
-    result = bp.solve(A, b, penalty=bp.ElasticNet(0.001), lam_ratio=0.05)
+    result = bp.solve(A, b, penalty=bp.ElasticNet(0.001), lam_ratio=0.05, memory=memory)
     assert result.nonzeros > 1000
     assert_stationary(A, b, result, bp.ElasticNet(0.001))
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.methods.working_set.columns import Columns
+from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.quadratic.problem import Quadratic, padded
 from bpiree_dist.methods.working_set.quadratic.rows import make_rows
 from bpiree_dist.methods.working_set.quadratic.state import FIRST_OF_COLUMNS
@@ -14,14 +15,22 @@ from bpiree_dist.model.pointers import address
 _FIRST_ENTRIES = 1 << 20  # room of this size is recycled by the allocator, and so costs no page faults
 
 
+class OutOfRoom(Exception):
+    """More rows are needed than the budget holds."""
+
+
 class QuadraticByRows(Quadratic):
     """For the single entries of one task."""
 
-    def __init__(self, columns: Columns, weights: Floats, positive: bool, records: bool) -> None:
+    def __init__(self, columns: Columns, weights: Floats, shape: Shape) -> None:
         (lines, places), frame, n, size = columns.lines(), columns.frame, len(weights), columns.size
         self._diagonal, self._largest_factor = frame.norm, min(self._largest_factor, 2 * n + 16)
-        rows = min(size, max(_FIRST_ENTRIES // size, 16))
-        super().__init__(padded(size, rows), frame.starts, 1, positive, 0, records)
+        # The rows, a copy of them while they grow or are swept, their factor, and perhaps the lines.
+        self._most_rows = min(size, (shape.room // 8 - n * size) // (3 * size))
+        if self._most_rows < min(size, 16):
+            raise OutOfRoom
+        rows = min(self._most_rows, _FIRST_ENTRIES // size)
+        super().__init__(padded(size, rows), frame.starts, 1, shape.positive, 0, shape.records)
         locations = address(lines) + lines.strides[0] * places
         arrays = locations, frame.centre, frame.unit, np.ascontiguousarray(weights), np.empty(4 * n)
         self._held = lines, arrays
@@ -32,7 +41,9 @@ class QuadraticByRows(Quadratic):
         state = self._state[0]
         while (answer := super().minimise(*arguments, **flags)) and state["is_full"]:
             old, size = self.gram, self.gram.shape[1]
-            self.gram = padded(size, min(size, 2 * len(old)))
+            if len(old) == self._most_rows:
+                raise OutOfRoom
+            self.gram = padded(size, min(self._most_rows, 2 * len(old)))
             self.gram[: len(old)] = old
             state["gram"], state["most_rows"], state["is_full"] = address(self.gram), len(self.gram), 0
         return answer
