@@ -1,15 +1,19 @@
 """The cache of compiled kernels: never stale, and never the cause of a failure."""
 
+import ast
 import importlib
 import os
 import pickle
 import resource
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numba
 import pytest
 from numba.core import event
+
+import bpiree_dist as bp
 
 SOURCES = {
     "constants": "STEP = 1\nUNUSED = 5\n",
@@ -170,3 +174,15 @@ def test_files_unused_for_a_month_go_when_a_kernel_is_next_saved(toy):
     assert toy.run() == (2, False)
     toy.load().stepped(0.5)
     assert used < set(toy.files()) and not removed.exists()
+
+
+def test_kernels_take_addresses_only_of_their_arguments():
+    """Numba frees an array of a kernel's own after its last mention, while its address is still in use."""
+    taken = 0
+    for file in Path(bp.__file__).parent.rglob("*.py"):
+        for function in ast.walk(ast.parse(file.read_text("utf-8"))):
+            for call in ast.walk(function) if isinstance(function, ast.FunctionDef) else ():
+                if isinstance(call, ast.Call) and getattr(call.func, "id", "") == "address_of":
+                    taken += 1
+                    assert call.args[0].id in [a.arg for a in function.args.args], f"{file}:{call.lineno}"
+    assert taken

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize("tasks", [1, 2], ids=["on the main thread", "on other threads"])
 def test_a_refinement_ends_at_the_signal(tmp_path, monkeypatch, request, name, loss, tasks):
-    A, B, _ = regression(n=200, q=1500, t=tasks, noise=2.0)
+    A, B, _ = regression(n=1100, q=600, t=tasks, noise=2.0)
     B = B > 0 if loss == "logistic" else B
     options = {"penalty": bp.L1(), "loss": loss, "lam_min_ratio": 0.3, "threads": 2}
     descents, workspaces, saved, lock = [], [], [], threading.Lock()
@@ -42,6 +42,7 @@ def test_a_refinement_ends_at_the_signal(tmp_path, monkeypatch, request, name, l
         patch.setattr(Workspace, "run", lambda own, *job: workspaces.append(own) or run(own, *job))
         with pytest.raises(KeyboardInterrupt if name == "SIGINT" else SystemExit):
             bp.solve_path(A, B, checkpoint=tmp_path, **options)
+    wait_until(lambda: len(saved) == tasks - 1)
     assert len(descents) <= 7  # of over 100 in that sweep
     assert saved == [True] * (tasks - 1) and (tmp_path / "checkpoint.npz").exists()
     resumed, whole = bp.solve_path(A, B, checkpoint=tmp_path, **options), bp.solve_path(A, B, **options)

@@ -74,7 +74,6 @@ def _tile(_: Any, left: Any, right: Any, stride: Any, length: Any) -> Any:
     return numba.types.UniTuple(numba.int32, LEFT * RIGHT)(*[numba.int64] * 4), _build_tile
 
 
-@kernel
 def add_products(
     left: Indices, length: int, coding: int, is_packed: bool, right: Array, is_lower: bool, out: Floats
 ) -> bool:
@@ -84,7 +83,21 @@ def add_products(
     and `right` is dealt by `genotype_kernels.deal`. With `is_lower`, most tiles above the diagonal are left
     out, though not those of the last columns. Returns False, leaving `out` spoilt, at a value above 2.
     """
-    room = np.zeros((LEFT + 1) * _SPAN + STEP, np.uint8)
+    room = np.zeros((LEFT + 1) * _SPAN + STEP, np.uint8)  # a kernel would free it once it had its address
+    return _add_products(left, length, coding, is_packed, right, is_lower, out, room)
+
+
+@kernel
+def _add_products(
+    left: Indices,
+    length: int,
+    coding: int,
+    is_packed: bool,
+    right: Array,
+    is_lower: bool,
+    out: Floats,
+    room: Array,
+) -> bool:
     strips, stride, spread = address_of(room) + STEP - 1 & -STEP, right.shape[1], 4 if is_packed else 1
     held, mask = strips + LEFT * _SPAN, (coding & 255) * _BYTE_ONES
     v0, v1, v2, v3 = coding & 3, coding >> 8 & 3, coding >> 16 & 3, coding >> 24 & 3

@@ -208,7 +208,7 @@ class Columns:
     def lines(self) -> tuple[Floats, Indices]:
         """The columns as A has them, in rows of float64 that may be A's own; and the place of each."""
         block, inside = self._shelf.lend(self._places)
-        values = block.values
+        values = getattr(block, "values", None)
         if isinstance(values, np.ndarray) and values.dtype == np.float64 and values.flags.f_contiguous:
             return values.T, inside
         return np.ascontiguousarray(block.take(inside).dense().T), np.arange(self.size)
