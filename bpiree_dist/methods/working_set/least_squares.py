@@ -10,8 +10,10 @@ from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.quadratic.by_rows import QuadraticByRows
 from bpiree_dist.methods.working_set.quadratic.problem import Quadratic, Term, padded
+from bpiree_dist.methods.working_set.quadratic.stacks import add_images
 from bpiree_dist.methods.working_set.solver import Iterate, Solver
 from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.pointers import address
 
 _ROUNDING = 4e-15  # of a Gram matrix's entry, as a share of its columns' norms
 _CACHED = 1 << 20  # entries
@@ -63,9 +65,16 @@ class LeastSquares(Solver):
         None where the residuals cost as little, or where its rounding could hide a move or spoil a loss.
         """
         frame, each = self.columns.frame, np.arange(len(x)) % len(self._linear)
-        if len(self.datafit.weights) < 2 * self.columns.size or len(frame.norm) < self.columns.size:
+        (n, size), lines = (len(self.datafit.weights), self.columns.size), x.reshape(-1, x.shape[2])
+        if len(frame.norm) < size or (n < 2 * size and len(lines) < 32):
             return None
-        gradient = self._linear[each] + (x.reshape(-1, x.shape[2]) @ self.gram).reshape(x.shape)
+        if n < 2 * size and 2 * np.count_nonzero(lines) > len(lines) * n:
+            return None
+        gradient = np.ascontiguousarray(self._linear[each])
+        if n < 2 * size:
+            add_images(lines, address(self.gram), self.gram.strides[0] // 8, gradient.reshape(lines.shape))
+        else:
+            gradient += (lines @ self.gram).reshape(x.shape)
         losses = self._at_zero[each] + 0.5 * np.einsum("pkj,pkj->p", x, gradient + self._linear[each])
         lengths = np.sqrt(frame.norm + self.datafit.weights.sum() * (frame.centre * frame.unit) ** 2)
         reach = (np.abs(x) @ lengths).sum(axis=1) + np.sqrt(2.0 * self._at_zero[each])

@@ -157,7 +157,7 @@ class _Scanner:
                 products = self._screen.products(block, places, part, frame_of, x)
             else:
                 if products is None or count * width > 1:
-                    products = block.correlate(probes.residuals[part].reshape(-1, n))
+                    products = self._correlate(block, probes.residuals[part].reshape(-1, n))
                 products = (products if order is None else products[..., order]).reshape(-1, width, size)
             for run in probes.runs(part):
                 own = slice(run.start - part.start, run.stop - part.start)
@@ -176,6 +176,12 @@ class _Scanner:
 
     def findings(self) -> Findings:
         return Findings(self._largest, self._movers, self._best_keys(), (self._leaders[0], self._leaders[1]))
+
+    def _correlate(self, block: Block, residuals: Floats) -> Floats:
+        """Where A is one block, threads share out the residuals instead."""
+        if self._problem.matrix.n_blocks > 1 or len(residuals) < 256:
+            return block.correlate(residuals)
+        return np.concatenate(self._workspace.parallel(block.correlate, np.array_split(residuals, 4)))
 
     def _best_keys(self) -> Indices:
         intake = self._request.intake

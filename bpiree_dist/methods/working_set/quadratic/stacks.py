@@ -1,11 +1,11 @@
-"""The kernel that Python calls: one routine on each of a stack of problems that share H."""
+"""The kernels that Python calls, each on a stack of problems that share H."""
 
 from typing import Any
 
 from bpiree_dist.methods.working_set.quadratic.descent import ROUNDS, call_descent
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.compiler import kernel
-from bpiree_dist.model.pointers import address_of
+from bpiree_dist.model.pointers import add_scaled, address_of, floats
 from bpiree_dist.penalties.compiled import Handle
 
 
@@ -35,3 +35,13 @@ def run_on_stack(
         s.tolerance = numbers[k, 0]
         numbers[k, 1] = call_descent(routine, (address_of(state), flags, ROUNDS))
         numbers[k, 2] = s.at_rest
+
+
+@kernel
+def add_images(xs: Floats, gram: int, stride: int, out: Floats) -> None:
+    """out += xs @ H, for sparse xs."""
+    count, size = xs.shape
+    for k in range(count):
+        for j in range(size):
+            if xs[k, j] != 0.0:
+                add_scaled(floats(address_of(out), k * size), xs[k, j], floats(gram, j * stride), size)
