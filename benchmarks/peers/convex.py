@@ -112,6 +112,8 @@ def race(run, job, peers, seconds, fit):
     """Our time beside that of the fastest peer, at its loosest tolerance that matches our F at every λ."""
     ours, limit, finishers = np.array(job.objectives(fit)), np.inf, []
 
+    patience = min(60, max(10, 3 * seconds))  # a peer that is so far behind gets no tighter tolerance
+
     def matches(answer):
         return bool(answer["objectives"]) and (answer["objectives"] <= ours * (1 + MATCHED)).all()
 
@@ -119,7 +121,7 @@ def race(run, job, peers, seconds, fit):
         for tol in peer.tolerances:
             key, measure = attempt_key(job, peer, tol), partial(attempt, job, peer, tol, limit)
             answer = run.remember(key, measure)
-            if matches(answer) or answer["seconds"] > min(limit, 60):
+            if matches(answer) or answer["seconds"] > min(limit, patience):
                 break
         if answer["objectives"] and answer["seconds"] <= limit:
             finishers.append((peer.name, tol, key, partial(attempt, job, peer, tol)))

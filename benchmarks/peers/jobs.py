@@ -152,7 +152,11 @@ def model_jobs(run):
                 A = load()
                 job = Job(name, A, cases.outcome(kind, A, max(10, A.shape[1] // share)), **model)
                 peers = [convex_peers.adelie(run, job.with_grid(run, 30, last), matrix)]
-                yield job, peers + [convex_peers.skglm(job)] * (kind != "multinomial"), matrix
+                yield (
+                    job,
+                    peers + [convex_peers.skglm(job)] * (kind != "multinomial" and matrix == "wide"),
+                    matrix,
+                )
 
 
 def models(run):
