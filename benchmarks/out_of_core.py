@@ -65,7 +65,7 @@ def measure(run):
     )
     b = np.array(run.remember(["response", path.name], lambda: planted_response(path).tolist()))
     bp.solve(path, b, penalty=bp.L1(), lam_ratio=0.9, **OPTIONS)  # compiles, if this is the first fit ever
-    grid = {"n_lams": 100, "lam_min_ratio": 0.05}
+    grid = {"n_lams": 100, "lam_min_ratio": 0.05, "max_nonzeros": 150}
     fits = {"solve": {"lam_ratio": 0.01}, "solve_path": grid, "cross_validate": grid}
     for name, penalty in (("ℓ0.5", bp.Lp(0.5)), ("ℓ1", bp.L1())):
         for function, level in fits.items():

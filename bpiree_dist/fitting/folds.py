@@ -82,7 +82,13 @@ def _draw_folds(prepared: Prepared, folds: Any, rows: Indices, groups: Array | N
         raise InputError(f"folds={count} is more than the number of groups, {distinct}")
     strata = _strata(prepared)[rows]
     stratified = _has_strata(prepared.response) and np.bincount(strata).max() >= count
-    splitter = _default_splitter(count, groups is not None, stratified, prepared.options.seed)
+    seed = prepared.options.seed % 2**32
+    if groups is None:
+        fold_of = shuffled_folds(strata if stratified else None, len(rows), count, seed)
+        return [(np.flatnonzero(fold_of != k), np.flatnonzero(fold_of == k)) for k in range(count)]
+    from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
+
+    splitter = (StratifiedGroupKFold if stratified else GroupKFold)(count, shuffle=True, random_state=seed)
     with warnings.catch_warnings():  # a class need not be in every test set
         warnings.filterwarnings("ignore", "The least populated class")
         return [(train, test) for train, test in _split(splitter, strata, groups) if len(test)]
@@ -103,14 +109,18 @@ def _has_strata(response: Response) -> bool:
     return response.classes is not None or response.strata is not None
 
 
-def _default_splitter(count: int, grouped: bool, stratified: bool, seed: int) -> Any:
-    from sklearn import model_selection as selection
-
-    if stratified:
-        kind = selection.StratifiedGroupKFold if grouped else selection.StratifiedKFold
-    else:
-        kind = selection.GroupKFold if grouped else selection.KFold
-    return kind(count, shuffle=True, random_state=seed % 2**32)
+def shuffled_folds(strata: Array | None, n: int, count: int, seed: int) -> Indices:
+    """Each row's fold, as scikit-learn's splitters would draw it. Importing those takes over 100 MB."""
+    random, fold_of = np.random.RandomState(seed), np.empty(n, np.int64)
+    if strata is None:
+        fold_of[random.permutation(n)] = np.sort(np.arange(n) % count)
+        return fold_of
+    dealt = 0
+    for first in np.sort(np.unique(strata, return_index=True)[1]):
+        members = np.flatnonzero(strata == strata[first])
+        fold_of[members] = random.permutation(np.sort((dealt + np.arange(len(members))) % count))
+        dealt += len(members)
+    return fold_of
 
 
 def _split(splitter: Any, strata: Array, groups: Any) -> list[Split]:

@@ -153,7 +153,7 @@ def linear_predictor(
         order = np.argsort(columns)
         columns, weights, fills = columns[order], weights[order], None if fills is None else fills[order]
 
-    share = max(budget // 4, 1)
+    share = max(budget // 12, 1)  # one piece is still held while the next is read and copied
     out = zeros_within((table.shape[0], x.shape[1]), budget)
     for row, start, values in column_pieces(table, columns, share, reopen_gaps=fills is not None):
         held = slice(start, start + values.shape[1])

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from sklearn.model_selection import KFold
+from sklearn.model_selection import KFold, StratifiedKFold
 
 import bpiree_dist as bp
+from bpiree_dist.fitting.folds import shuffled_folds
 
 RNG = np.random.default_rng(0)
 A = RNG.standard_normal((300, 30))
@@ -59,3 +60,15 @@ def test_the_estimator_names_it_too():
     labels = np.where(np.arange(300) < 1, "rare", np.where(SIGNAL > 0, "a", "b"))
     with pytest.warns(UserWarning, match="populated"), pytest.raises(bp.InputError, match="class 'rare'"):
         bp.SparseClassifierCV(n_alphas=3).fit(A, labels)
+
+
+@pytest.mark.filterwarnings("ignore:The least populated")
+@pytest.mark.parametrize("seed", range(5))
+def test_drawn_folds_are_scikit_learns(seed):
+    strata = np.random.default_rng(seed).choice(4, 53, p=[0.05, 0.5, 0.15, 0.3])
+    for kind, given in ((KFold, None), (StratifiedKFold, strata)):
+        fold_of = shuffled_folds(given, 53, 2 + seed, seed)
+        for fold, (_, test) in enumerate(
+            kind(2 + seed, shuffle=True, random_state=seed).split(strata, strata)
+        ):
+            np.testing.assert_array_equal(np.flatnonzero(fold_of == fold), test)
