@@ -65,10 +65,10 @@ class Plan:
         self.position = [penalty is problem.penalty for penalty in penalties].index(True)
         """Among the penalties whose runs share the budget."""
         self._runs = len(penalties)
-        # Only genotypes gain by screening, but a nonconvex route must not depend on how A is stored.
+        # Only columns that are multiplied in integers gain by screening.
         is_compact = problem.matrix.column_bytes(np.zeros(1, np.int64))[0] in (n, -(-n // 4))
         is_costly = n >= _SCREENED_ROWS and len(goal.lams) * t >= 8
-        self.screens = is_costly and not problem.hides_jumps and (is_compact or not self.convex)
+        self.screens = is_costly and is_compact and not problem.hides_jumps
         self.is_bound_by_python = not loss.quadratic and n * min(q, 64) * width <= 1 << 16
         """Whether threads that refine would only wait for each other."""
         self._size_working_sets(intake)

@@ -91,7 +91,7 @@ def test_a_tiny_budget_gives_the_same_convex_fit(tmp_path, penalty, loss):
 
 
 def test_screened_scans_change_no_answer(tmp_path):
-    """Rounded residuals go first on tall genotypes; floats under the lasso get exact ones throughout."""
+    """Rounded residuals go first on tall genotypes; floats get exact ones throughout."""
     rng = np.random.default_rng(0)
     G = np.asfortranarray(rng.binomial(2, rng.uniform(0.1, 0.5, 700), (2100, 700)), np.int8)
     b = G[:, :60] @ rng.normal(size=60) + 4 * rng.standard_t(3, 2100)
@@ -99,12 +99,15 @@ def test_screened_scans_change_no_answer(tmp_path):
     options = {"intercept": True, "standardize": True, "sample_weight": weights}
     grid = {"n_lams": 10, "lam_min_ratio": 0.05, "method": bp.WorkingSet(pool_size=20)}
     packed = bp.convert(G, tmp_path / "G", dtype="genotype", block_columns=100)
-    for penalty in (bp.L1(), bp.Lp(0.5), bp.Groups(bp.L1(), np.arange(700) % 350)):
+    for penalty in (bp.L1(), bp.ElasticNet(0.5), bp.Groups(bp.L1(), np.arange(700) % 350)):
         expected = bp.solve_path(G.astype(float), b, penalty=penalty, **grid, **options)
         for kind in (G, packed):
             path = bp.solve_path(kind, b, penalty=penalty, **grid, **options)
             np.testing.assert_allclose([p.x for p in path], [p.x for p in expected], atol=1e-6)
         assert_stationary(G.astype(float), b, path[-1], penalty, **options)
+    paths = [bp.solve_path(kind, b, penalty=bp.Lp(0.5), **grid, **options) for kind in (G, packed)]
+    np.testing.assert_allclose(paths[0][-1].x, paths[1][-1].x, atol=1e-6)
+    assert_coordinatewise_minimum(G.astype(float), b, paths[0][-1], bp.Lp(0.5), **options)
 
 
 @pytest.mark.parametrize("memory", ["1GB", "50MB"])
