@@ -53,19 +53,21 @@ def grow_gram(
         centre_lines(lines, indices[part], centre[part], kept[rows], roots[rows], values)
         return values
 
-    def in_floats(
-        left: slice, right: slice, rows: slice, dtype: type = np.float64 if exact else np.float32
-    ) -> Floats:
+    def in_dtype(left: slice, right: slice, rows: slice, dtype: type) -> Floats:
         total = np.zeros(out[left, right].shape)
         with np.errstate(over="ignore", invalid="ignore"):
             for some in cut(rows.stop, _PANEL_ROWS, rows.start):
                 first = panel(left, some, dtype)
                 total += first @ (first if left == right else panel(right, some, dtype)).T
-        if dtype is np.float32:
-            sizes = np.abs(total)
-            if not all(((side > 1e-25) & (side < 1e35)).all() for side in (sizes.max(0), sizes.max(1))):
-                return in_floats(left, right, rows, np.float64)  # a column is beyond single precision's range
         return total
+
+    # A closure that called itself would hold the columns until the next garbage collection.
+    def in_floats(left: slice, right: slice, rows: slice) -> Floats:
+        if not exact:
+            sizes = np.abs(total := in_dtype(left, right, rows, np.float32))
+            if all(((side > 1e-25) & (side < 1e35)).all() for side in (sizes.max(0), sizes.max(1))):
+                return total  # no column is beyond single precision's range
+        return in_dtype(left, right, rows, np.float64)
 
     fill_tiles(out, start, in_floats, (512, 512), len(kept), parallel)
 

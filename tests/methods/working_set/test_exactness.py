@@ -1,5 +1,8 @@
 """A Gram matrix squares the condition number, and tasks and folds share one. Neither may cost digits."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -127,3 +130,21 @@ def test_a_tall_path_reports_the_true_objective(noise, mean):
         residual = (A - A.mean(axis=0)) @ point.x - (b - b.mean())
         value = residual @ residual / 2 + point.lam * np.abs(point.x).sum()
         assert point.objective == pytest.approx(value, rel=1e-8)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_no_working_set_waits_for_the_garbage_collector(loss, tmp_path):
+    """Those that did would pile up beyond the budget."""
+    A, b, _ = regression(n=1200, q=2000)
+    store, method = bp.convert(A, tmp_path / "A"), bp.WorkingSet(pool_size=900)
+    options = {"penalty": bp.L1(), "loss": loss, "lam_ratio": 0.05, "method": method}
+    bp.solve(store, b > 0, **options)
+    gc.collect()
+    gc.disable()
+    tracemalloc.start()
+    try:
+        bp.solve(store, b > 0, **options)
+        assert tracemalloc.get_traced_memory()[0] < 900 * 1200 * 8 / 2
+    finally:
+        tracemalloc.stop()
+        gc.enable()
