@@ -101,6 +101,14 @@ def test_a_frozen_worker_costs_its_own_jobs_only(
     farm.kill([process for process in farm.alive if process.pid != survivor])
 
 
+def test_actors_leave_with_their_run_though_something_still_refers_to_them(farm):
+    with runtime_on(farm.resize(2)) as runtime:
+        wait_until(lambda: runtime.map(process_id, 0, range(2)) and has_actors(farm))
+        held = list(runtime._shortcut._actors.values())  # as the traceback of a failed call does
+    wait_until(lambda: not any(runtime._roster.run in str(key) for key in farm.tasks()), 10)
+    assert len(held) == 2
+
+
 def has_actors(farm):
     return sum("actor" in key for key in farm.tasks()) == 2
 

@@ -4,11 +4,13 @@ import concurrent.futures
 import copy
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from distributed import Actor, Future
 
+from bpiree_dist.errors import ClusterError
 from bpiree_dist.runtime.remote.connection import Connection
 from bpiree_dist.runtime.remote.roster import Roster
 from bpiree_dist.runtime.remote.seat import Frames, Seat, pack, size_of, unpack
@@ -32,7 +34,7 @@ class Shortcut:
 
     def close(self) -> None:
         self._series.clear()
-        self._actors.clear()
+        self._dismiss(list(self._actors))
 
     def attempt(self, name: str, work: Frames, jobs: Sequence[Any], addresses: list[str]) -> list[Any] | None:
         if self._series[name] < _SERIES or size_of(work) * len(set(addresses)) > _MOST_BYTES:
@@ -59,9 +61,14 @@ class Shortcut:
             replies.update(zip(share, unpack(output), strict=True))
         return [replies[index] for index in range(len(jobs))]
 
+    def _dismiss(self, addresses: Iterable[str]) -> None:
+        """A call that failed or never returned still refers to its actors, so letting go is not enough."""
+        if futures := [self._actors.pop(address)[0] for address in addresses]:
+            with suppress(ClusterError):
+                self._connection.start(self._connection.client.cancel, futures)
+
     def _actor(self, address: str) -> tuple[Future, Actor]:
-        for gone in self._actors.keys() - self._roster.members.keys():
-            del self._actors[gone]
+        self._dismiss(self._actors.keys() - self._roster.members.keys())
         if address not in self._actors:
             key, seat = (
                 f"bpiree-actor-{self._roster.run}-{uuid.uuid4().hex}",
