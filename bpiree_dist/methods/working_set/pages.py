@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.methods.base import Solution
-from bpiree_dist.methods.working_set.batch import SATURATED, Batch
+from bpiree_dist.methods.working_set.batch import Batch
+from bpiree_dist.methods.working_set.fits import saturated_losses
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
 from bpiree_dist.model.arrays import Array, Floats, Indices
@@ -92,9 +93,9 @@ def write_page(plan: Plan, batch: Batch, length: int) -> Page:
         points = points.copy()
         points["size"] = fitted.sizes_before(plan.problem.n_features).reshape(length, -1)
     held_out = whole.held_out[folds].reshape(*folds.shape, plan.measures, plan.width).transpose(0, 3, 2, 1, 4)
-    held_out = held_out.reshape(length, plan.measures * (each - 1), batch.shifts.size)
-    least = (batch.fits["floor"] + SATURATED * batch.fits["excess"])[::each]
-    intercepts = fitted.intercepts.reshape(length, -1) + batch.shifts.ravel()
+    held_out = held_out.reshape(length, plan.measures * (each - 1), batch.datafits.shifts.size)
+    least = saturated_losses(batch.fits[::each])
+    intercepts = fitted.intercepts.reshape(length, -1) + batch.datafits.shifts.ravel()
     return Page(
         summarise(points, least),
         points["objective"][:, : None if each > 1 else 0],

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.methods.base import Snapshot
-from bpiree_dist.methods.working_set.batch import FIT, SATURATED, Batch
+from bpiree_dist.methods.working_set.batch import Batch
+from bpiree_dist.methods.working_set.fits import FIT, SATURATED
 from bpiree_dist.methods.working_set.pages import TABLES, Page, summarise
 from bpiree_dist.methods.working_set.points import POINT, Points
 from bpiree_dist.model.arrays import Array
@@ -60,7 +61,7 @@ def save_batch(batch: Batch) -> dict[str, Array]:
 
 
 def load_batch(batch: Batch, snapshot: Snapshot) -> None:
-    batch.measure_null_fits()
+    batch.datafits.measure_nulls(batch.fits, batch.now)
     for name in FIT.names or ():
         batch.fits[name] = snapshot.get(f"lanes.{name}", batch.fits[name])
     whole = Points(

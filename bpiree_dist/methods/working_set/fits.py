@@ -1,0 +1,106 @@
+"""The fits of one batch: the loss that each minimises, and how far each has come."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bpiree_dist.errors import InputError
+from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.methods.working_set.examine import Probes
+from bpiree_dist.methods.working_set.plan import Plan
+from bpiree_dist.methods.working_set.points import Points
+from bpiree_dist.model.arrays import Array, Floats, Indices
+
+SATURATED = 1e-3  # the share of the loss at which an automatic path ends
+
+FIT = np.dtype(
+    [
+        ("floor", "f8"),  # the least that the loss could be; NaN if that is not known
+        ("excess", "f8"),  # of the loss over that, once all that has no penalty is fitted
+        ("scale", "f8"),  # moves are measured against this
+        ("count", "i8"),  # how many values of λ are done
+        ("admitted_movers", "i8"),  # the least number of candidates that the next working set must take
+        ("idle_scans", "i8"),
+        ("attempts", "i8"),  # scans that found the next λ unfinished; the search tapers off with them
+        ("careful", "?"),  # whether scans check the stages on the way to its one λ too
+    ]
+)
+
+
+def saturated_losses(fits: Array) -> Floats:
+    return fits["floor"] + SATURATED * fits["excess"]
+
+
+class Datafits:
+    """Of the tasks start:stop, task by task, each task's folds after its fit on all rows."""
+
+    def __init__(self, plan: Plan, start: int, stop: int) -> None:
+        self._problem = problem = plan.problem
+        self._each = plan.fits_each
+        self._datafit = plan.response.datafit(problem.loss_of, problem.weights(), start, stop, plan.width)
+        loss, b = self._datafit.loss, self._datafit.responses
+        self.shifts = np.zeros((len(b), plan.width))
+        """Taken out of the responses and added to the intercepts, so that a large mean costs no digits."""
+        if problem.intercept and loss.of_residual:
+            self.shifts = loss.intercept_guess(b, problem.weights(), None)
+            b -= self.shifts[:, :, None]
+        self.weightings = problem.weightings(range(start, stop, plan.width)).ravel()
+        self.nulls = np.zeros((len(self.weightings), plan.width))
+        """The intercepts where X is zero."""
+        for weighting, own, datafit in self._by_weighting() if problem.intercept else ():
+            if weighting or not loss.of_residual:
+                self.nulls[own] = loss.intercept_guess(datafit.responses, datafit.weights, datafit.offset)
+        self._given = None
+        if problem.score is not None and loss.of_residual:
+            taken = self.shifts[:, :, None]
+            if (offset := plan.response.offset) is not None:
+                taken = taken + (offset[start:stop].reshape(b.shape) if len(offset) > 1 else offset)
+            given = plan.response.tasks(start, stop).reshape(b.shape)
+            self._given = Datafit(loss, given, taken, problem.weights())
+
+    def of(self, stack: Indices) -> tuple[Datafit, Datafit | None]:
+        """For a refinement of fits under one weighting. The second is what `Problem.validate` is `given`."""
+        problem, weighting, tasks = self._problem, int(self.weightings[stack[0]]), stack // self._each
+        datafit = self._datafit.take(tasks).under(problem.weights(weighting))
+        given = self._given.take(tasks) if self._given and problem.fold_of(weighting) else None
+        if weighting and problem.intercept and datafit.loss.quadratic:  # the columns are centred likewise
+            datafit = datafit.less(self.nulls[stack])
+            if given and given.offset is not None:
+                given = replace(given, offset=given.offset + self.nulls[stack, :, None])
+        return datafit, given
+
+    def measure_nulls(self, fits: Array, points: Points) -> Probes:
+        """Fill in the fits' scales, and the losses of their points at X = 0. Probes go by weighting."""
+        problem, parts = self._problem, []
+        for weighting, own, datafit in self._by_weighting():
+            z = np.broadcast_to(self.nulls[own, :, None], (*self.nulls[own].shape, len(datafit.weights)))
+            losses, excess = _checked_losses(datafit, z)
+            fits["floor"][own], fits["excess"][own] = datafit.floor, excess
+            points.table["loss"][own] = points.table["objective"][own] = losses
+            given = self._given and self._given.take(own // self._each)
+            points.held_out[own] = problem.validate(weighting, datafit, z, given)
+            parts.append(Probes.at(problem, weighting, np.zeros(len(z)), datafit, z))
+        fits["scale"] = np.where(fits["excess"] > 0, np.sqrt(2.0 * fits["excess"]), 1.0)
+        return Probes.join(parts)
+
+    def _by_weighting(self) -> Iterator[tuple[int, Indices, Datafit]]:
+        for weighting in sorted(set(self.weightings.tolist())):
+            own = (self.weightings == weighting).nonzero()[0]
+            datafit = self._datafit if self._problem.gaps is None else self._datafit.take(own // self._each)
+            yield weighting, own, datafit.under(self._problem.weights(weighting))
+
+
+def _checked_losses(datafit: Datafit, z: Floats) -> tuple[Floats, Floats]:
+    """The losses, and their excess over the floor."""
+    datafit.loss.probe(z if datafit.offset is None else z + datafit.offset, datafit.responses)
+    with np.errstate(over="ignore", invalid="ignore"):
+        losses = datafit.value(z)
+        if not math.isfinite(losses.sum()):
+            also = "" if datafit.offset is None else ", or the offset"
+            raise InputError(f"the loss of B overflows; rescale B{also}")
+    excess = datafit.excess(z, losses)
+    if excess.min() < 1e-280 and 0 < np.abs(datafit.responses[excess < 1e-280]).max() < 1e-140:
+        raise InputError("the loss of B underflows; rescale B")
+    return losses, excess
