@@ -7,6 +7,7 @@ import numpy as np
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.hessian import Hessian, Shape
+from bpiree_dist.methods.working_set.kept_gram import KeptGram
 from bpiree_dist.methods.working_set.moves import strongest
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
@@ -18,8 +19,8 @@ _LARGEST_PART = 256  # variables, where the whole Hessian does not fit
 
 
 class ActiveSet:
-    def __init__(self, columns: Columns, shape: Shape, datafit: Datafit) -> None:
-        self._columns, self._shape, self._datafit = columns, shape, datafit
+    def __init__(self, columns: Columns, shape: Shape, datafit: Datafit, kept: KeptGram | None) -> None:
+        self._columns, self._shape, self._datafit, self._kept = columns, shape, datafit, kept
         self._groups, self._n = len(columns.frame.norm), len(datafit.weights)
         self._is_active = np.zeros(self._groups * (1 if shape.joined else shape.width), bool)
         self._members = np.diff(columns.frame.starts)
@@ -168,4 +169,4 @@ class ActiveSet:
             blocks, sizes = blocks[count:], sizes[count:]
 
     def _new_part(self) -> Hessian:
-        return Hessian(self._columns, self._form, self._datafit, self._z, self._weights)
+        return Hessian(self._columns, self._form, self._datafit, self._z, self._weights, self._kept)

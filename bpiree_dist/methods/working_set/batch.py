@@ -102,7 +102,7 @@ class Batch:
         which = self.unfinished(len(lams))
         jobs = self._assigner.onward(which, lams, self.candidates, stops_saturated)
         points, probes = self._workers.refine(jobs, self._names)
-        movers = (yield from self._scan(points, probes))[0]
+        movers = (yield from self._scan(points, probes, lams[-1]))[0]
         order, fits = points.table["fit"].argsort(kind="stable"), self.fits[which]
         offered = [] if self._plan.takes_all else [len(self.candidates[fit]) for fit in which.tolist()]
         verdict = judge(
@@ -130,7 +130,9 @@ class Batch:
     def _assigner(self) -> Assigner:
         return Assigner(self._plan, self.datafits, self.fits, self.now)
 
-    def _scan(self, points: Points, probes: Probes | None) -> Scanning[tuple[Indices, tuple[Leader, Leader]]]:
+    def _scan(
+        self, points: Points, probes: Probes | None, last_lam: float = 0.0
+    ) -> Scanning[tuple[Indices, tuple[Leader, Leader]]]:
         """Fill in the points' optimality, and renew their fits' candidates. Also counts their movers."""
         table, plan = points.table, self._plan
         scales = self.fits["scale"][table["fit"]]
@@ -150,10 +152,13 @@ class Batch:
         found = yield Request(plan.position, self.start, probes, plan.shape, screens, *wishes, *entries)
         self._workers.record_scan(points, self._names)
         table["optimality"] = np.maximum(found.largest, probes.intercept_moves(plan.problem)) / scales
-        for fit, best, intake in (
-            zip(fits.tolist(), ranked(found.keys), intakes, strict=True) if found.keys.size else ()
-        ):
-            self.candidates[fit] = best[:intake][best[:intake] >= 0]
+        if found.keys.size:
+            np.maximum.at(most_movers := np.zeros(len(fits), np.int64), rows, found.movers)
+            np.minimum.at(lowest := np.full(len(fits), np.inf), rows, table["lam"])
+            if plan.convex and last_lam:
+                intakes = np.minimum(intakes, plan.enough(sizes, most_movers, lowest / last_lam))
+            for fit, best, intake in zip(fits.tolist(), ranked(found.keys), intakes, strict=True):
+                self.candidates[fit] = best[:intake][best[:intake] >= 0]
         return found.movers, found.leaders
 
     def _accept(self, points: Points) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns
+from bpiree_dist.methods.working_set.kept_gram import KeptGram
 from bpiree_dist.methods.working_set.quadratic.problem import Quadratic, padded
 from bpiree_dist.model.arrays import Floats, Indices
 
@@ -38,9 +39,18 @@ class Shape(NamedTuple):
 
 
 class Hessian:
-    def __init__(self, columns: Columns, shape: Shape, datafit: Datafit, z: Floats, weights: Floats) -> None:
+    def __init__(
+        self,
+        columns: Columns,
+        shape: Shape,
+        datafit: Datafit,
+        z: Floats,
+        weights: Floats,
+        kept: KeptGram | None = None,
+    ) -> None:
         """`weights` are the (width, n) diagonal of the Hessian at z, before any coupling is taken off."""
         self._columns, self._shape, self._datafit, self._loss = columns, shape, datafit, datafit.loss
+        self._kept = kept
         self.blocks, self.positions = np.empty((2, 0), np.int64)
         self.index = np.empty((shape.width if shape.shared else 1, 0), np.int64)
         """Where each variable lies in the flattened x."""
@@ -81,7 +91,10 @@ class Hessian:
         self._starts = np.concatenate([self._starts, known + starts[1:]])
         size = len(self.positions)
         if size > len(self._room):
-            old, spare = self._room, min(size * 3 // 2, shape.largest) if known else 0
+            old, spare = (
+                self._room,
+                min(size * 3 // 2, shape.largest, columns.size * (1 if shape.shared else shape.width)),
+            )
             self._room = padded(max(size, spare))
             self._room[:known, :known] = old[:known, :known]
         gram = self._room[:size, :size]
@@ -102,7 +115,9 @@ class Hessian:
             self._uncouple()
             known, kept, couples_tasks = 0, False, False
         exact = self._exact or couples_tasks or cost < _ROUGH_FROM
-        if self._shape.shared:
+        if self._kept:
+            self._kept.cross(columns, positions, self._weights[0], gram, known)
+        elif self._shape.shared:
             columns.cross(positions, self._weights.sum(axis=0) / len(self._weights), gram, known, exact)
         else:
             gram[known:] = 0.0

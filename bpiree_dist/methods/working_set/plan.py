@@ -162,6 +162,11 @@ class Plan:
         wanted = np.maximum(np.maximum(self._intake, 4 * groups), 2 * waiting)
         return np.minimum(wanted, 0 if self.takes_all else grouping.count)
 
+    def enough(self, support_sizes: Indices, movers: Indices, falls: Floats) -> Indices:
+        """A convex fit whose λ has only so many times further to fall needs no more candidates than this."""
+        groups = support_sizes * self.problem.grouping.count / self.problem.matrix.shape[1]
+        return np.maximum(self._intake, groups * (0.5 + 5 * np.log(falls)) + 6 * movers).astype(np.int64)
+
     def working_set(self, support: Indices, candidates: Indices, waiting: int, jobs: int) -> Indices:
         """The support's groups, those without a penalty, and as many candidates as the budget holds."""
         matrix, grouping = self.problem.matrix, self.problem.grouping

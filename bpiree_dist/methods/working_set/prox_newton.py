@@ -22,6 +22,7 @@ from bpiree_dist.methods.working_set import reweighting
 from bpiree_dist.methods.working_set.active_set import ActiveSet
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.hessian import Hessian, Shape
+from bpiree_dist.methods.working_set.kept_gram import KeptGram
 from bpiree_dist.methods.working_set.least_squares import LeastSquares
 from bpiree_dist.methods.working_set.moves import measure
 from bpiree_dist.methods.working_set.quadratic.newton import ROUNDING
@@ -47,12 +48,19 @@ class _Point(NamedTuple):
 class ProxNewton(Solver):
     """Solves one problem at a time."""
 
-    def __init__(self, columns: Columns, datafit: Datafit, shape: Shape, pause: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        columns: Columns,
+        datafit: Datafit,
+        shape: Shape,
+        pause: Callable[[], None],
+        kept: KeptGram | None = None,
+    ) -> None:
         """`pause` is called between steps, and raises if the run was given up."""
         columns = copied_if_small(columns, len(datafit.weights))
         self.columns, self.datafit, self.shape, self._pause = columns, datafit, shape, pause
         self._f, self._quadratic = datafit.take(0), datafit.loss.quadratic
-        self._active = ActiveSet(columns, shape, self._f)
+        self._active = ActiveSet(columns, shape, self._f, kept)
         self._last: _Point | None = None
         self._gradient_at: tuple[Floats, Floats] | None = None
         self._stepped: list[Indices] = []
@@ -60,6 +68,11 @@ class ProxNewton(Solver):
     @property
     def curvature(self) -> float:  # type: ignore[override]
         return self._active.curvature
+
+    @property
+    def whole_hessian(self) -> Hessian | None:
+        """The last one, unless it was cut into parts."""
+        return self._active.parts[0] if len(self._active.parts) == 1 else None
 
     def descend(self, x: Floats, term: Term, tolerance: Floats, ceiling: Floats | None = None) -> Iterate:
         """With a `ceiling` only the support moves, and it gives up once F cannot fall below that."""

@@ -10,6 +10,7 @@ from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns, Shelf
 from bpiree_dist.methods.working_set.examine import Probes, examine
 from bpiree_dist.methods.working_set.hessian import Shape
+from bpiree_dist.methods.working_set.kept_gram import Keeper
 from bpiree_dist.methods.working_set.least_squares import LeastSquares, LeastSquaresByRows
 from bpiree_dist.methods.working_set.points import POINT, SEPARABLE, Points
 from bpiree_dist.methods.working_set.prox_newton import ProxNewton
@@ -89,9 +90,21 @@ def _run(workspace: Workspace, shape: Shape, job: Assignment, common: Shelf | No
         with suppress(OutOfRoom):
             reply = _refine(workspace, LeastSquaresByRows(columns, job.datafit, shape), groups, job)
     if reply is None:
-        solver = ProxNewton(columns, job.datafit, shape, workspace.stop_if_closed)
-        reply = _refine(workspace, solver, groups, job)
+        reply = _by_prox_newton(workspace, columns, shape, groups, job)
     return reply, bytes_read if job.groups is None else 0 if common else shelf.bytes_read
+
+
+def _by_prox_newton(
+    workspace: Workspace, columns: Columns, shape: Shape, groups: Indices, job: Assignment
+) -> Refined:
+    keeper = None
+    if job.datafit.loss.quadratic:
+        keeper = Keeper(workspace, job.weighting, workspace.problem.grouping.columns_of(groups))
+    solver = ProxNewton(columns, job.datafit, shape, workspace.stop_if_closed, keeper and keeper.recall())
+    reply = _refine(workspace, solver, groups, job)
+    if keeper and (hessian := solver.whole_hessian):
+        keeper.keep(hessian.positions, hessian.quadratic.gram)
+    return reply
 
 
 def _refine(workspace: Workspace, solver: Solver, groups: Indices, job: Assignment) -> Refined:

@@ -10,10 +10,9 @@ from bpiree_dist.methods.working_set.quadratic.newton import (
     linearise,
     multiply,
     search_line,
-    vector,
 )
 from bpiree_dist.methods.working_set.quadratic.rows import call_make_rows
-from bpiree_dist.methods.working_set.quadratic.state import DIRECTION, IMAGE, gram_row, state_at
+from bpiree_dist.methods.working_set.quadratic.state import DIRECTION, IMAGE, gram_row, state_at, vector
 from bpiree_dist.model.compiler import callback, helper
 from bpiree_dist.model.pointers import add_scaled, bits_of, caller, floats, inner, integers
 from bpiree_dist.penalties.compiled import Handle, best_size, terms
@@ -21,7 +20,7 @@ from bpiree_dist.penalties.compiled import Handle, best_size, terms
 MARGIN = 1e-10
 LAST_INDEX = (1 << 31) - 1
 SCORE = ~((1 << 34) - 1)  # scores keep five digits, so that duplicate columns tie and the first one wins
-ANCHORED = 1  # the linear term is the gradient at x
+ANCHORED = 1  # the linear term is the gradient at x, and the caller will take that anew, so it may be rounded
 SUPPORT_ONLY, NO_JUMPS, KEEP_FACTOR = 2, 4, 8
 ROUNDS = 400  # each steps a block at most once, so that scans are a bounded number of steps apart
 DESCENT = types.float64(types.int64, types.int64, types.int64)
@@ -133,7 +132,7 @@ def descend(location: int, flags: int, rounds: int) -> float:
                 break
             exact = not entered and not s.factored
             find_direction(s, max(1e-7, (0.2 * tolerance / worst) ** 2) if exact else 1e-3)
-            share = search_line(s, penalty, lam)
+            share = search_line(s, penalty, lam, flags & ANCHORED > 0)
             settled = share > 0.0
             # While blocks are coming in, one full step is enough.
             if not settled or (entered and not flags & SUPPORT_ONLY and (share == 1.0 or not s.factored)):

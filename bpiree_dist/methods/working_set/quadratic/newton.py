@@ -3,28 +3,25 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from bpiree_dist.methods.working_set.quadratic.cholesky import append_slot, delete_slot, solve
 from bpiree_dist.methods.working_set.quadratic.state import (
     CONJUGATE,
     DIRECTION,
     IMAGE,
+    PREPARE,
     PRODUCT,
     REMAINDER,
     SOLVED,
     gram_row,
+    roughly,
+    vector,
 )
 from bpiree_dist.model.compiler import helper
-from bpiree_dist.model.pointers import Pointer, add_scaled, floats, inner, integers, singles
+from bpiree_dist.model.pointers import add_scaled, floats, inner, integers
 from bpiree_dist.penalties.compiled import Handle, terms
 
 ROUNDING = 4e-15  # the share of F within which a fall cannot be told from a rise
-
-
-@helper
-def vector(s: Any, which: int, row: int) -> Pointer:
-    return floats(s.scratch, which * s.width * s.size + row * (s.size if which == IMAGE else s.rank))
+_ROUGH_CURVATURE = 1e-3  # along a flatter direction, float32 would lose too many digits
 
 
 @helper
@@ -43,30 +40,6 @@ def multiply(s: Any, which: int) -> None:
             for j in range(size):
                 image[j] += a * p[j] + b * q[j] + c * r[j] + d * t[j]
     s.work += s.width * rank * size
-
-
-@helper
-def _multiply_roughly(s: Any) -> None:
-    """image = H times the conjugate direction, from a quarter of the bytes. It only proposes a step."""
-    size, rank, slots, largest = s.size, s.rank, integers(s.slots, 0), 1e-300
-    conjugate, image, roots = vector(s, CONJUGATE, 0), vector(s, IMAGE, 0), floats(s.rough, 0)
-    given, sums = singles(s.rough, 2 * size), singles(s.rough, 3 * size)
-    for j in range(2 * size):
-        given[j] = 0.0
-    for i in range(rank):
-        largest = max(largest, abs(conjugate[i] * roots[slots[i]]))
-    for i in range(rank):
-        given[slots[i]] = conjugate[i] * roots[slots[i]] / largest
-    for i in range(rank):
-        own = slots[i]
-        row, weight, total = singles(s.rough, 4 * size + own * (own + 1) // 2), given[own], np.float32(0.0)
-        for j in range(own):
-            total += row[j] * given[j]
-            sums[j] += weight * row[j]
-        sums[own] += total + weight
-    for i in range(rank):
-        image[slots[i]] = sums[slots[i]] * roots[slots[i]] * largest
-    s.work += rank * size // 4
 
 
 @helper
@@ -117,7 +90,7 @@ def linearise(s: Any, penalty: Handle, lam: float) -> float:
 
 @helper
 def find_direction(s: Any, reduction: float) -> None:
-    """Solve Hessian·direction = remainder by conjugate gradients, under the factor or else the diagonal."""
+    """Solve Hessian·direction = remainder by conjugate gradients, under the factor or a cheap stand-in."""
     width, size, rank, slots = s.width, s.size, s.rank, integers(s.slots, 0)
     bounded = s.positive and rank * width > s.count  # entries at zero inside a block must stay there
     allowance = 1e7 + 5.0 * rank * size + s.work
@@ -130,8 +103,12 @@ def find_direction(s: Any, reduction: float) -> None:
     product, direction, x = vector(s, PRODUCT, 0), vector(s, DIRECTION, 0), floats(s.x, 0)
     diagonal, shift, starts = floats(s.diagonal, 0), floats(s.shift, 0), integers(s.starts, 0)
     first = previous = math.inf
+    if by_neighbours := s.rough != 0 and not s.factored and not bounded:
+        roughly(s, PREPARE)
     for iteration in range(40):
-        for k in range(width):
+        if by_neighbours:
+            roughly(s, REMAINDER)
+        for k in range(0 if by_neighbours else width):
             for i in range(rank):
                 own = 1.0 if s.factored else floats(s.norms, 0)[slots[i]] + max(diagonal[i], 1e-300)
                 held = bounded and x[k * size + slots[i]] == 0.0 and slots[i] >= s.unsigned
@@ -146,7 +123,7 @@ def find_direction(s: Any, reduction: float) -> None:
             # The factor's own matrix takes `solved` back to the remainder, so that product comes free.
             product[i] = remainder[i] + (energy / previous * product[i] if iteration else 0.0)
         if not s.factored and s.rough:
-            _multiply_roughly(s)
+            roughly(s, CONJUGATE)
         elif not s.factored:
             multiply(s, CONJUGATE)
         curved, exact = solved, s.factored > 0  # `solved` is spent, and now takes Hessian·conjugate
@@ -180,7 +157,7 @@ def find_direction(s: Any, reduction: float) -> None:
 
 
 @helper
-def search_line(s: Any, penalty: Handle, lam: float) -> float:
+def search_line(s: Any, penalty: Handle, lam: float, may_round: bool) -> float:
     """Move along the direction while F falls, stopping each block at zero. Returns the share gone."""
     width, size, rank, slots = s.width, s.size, s.rank, integers(s.slots, 0)
     x, gradient, starts = floats(s.x, 0), floats(s.gradient, 0), integers(s.starts, 0)
@@ -212,7 +189,8 @@ def search_line(s: Any, penalty: Handle, lam: float) -> float:
                 rise += factor * (terms(penalty, math.sqrt(new), lam)[0] - before)
                 level += factor * before
             slot += members
-        multiply(s, SOLVED)
+        if not (may_round and s.rough and roughly(s, SOLVED) > _ROUGH_CURVATURE):
+            multiply(s, SOLVED)
         for k in range(width):
             for i in range(rank):
                 rise += change[k * rank + i] * (

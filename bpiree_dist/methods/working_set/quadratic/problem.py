@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.methods.working_set.quadratic.descent import ANCHORED, KEEP_FACTOR, ROUNDS, descend
+from bpiree_dist.methods.working_set.quadratic.rough import RoughGram
 from bpiree_dist.methods.working_set.quadratic.stacks import run_on_stack
 from bpiree_dist.methods.working_set.quadratic.state import LASTING, STATE, VECTORS
 from bpiree_dist.methods.working_set.quadratic.swaps import room_for, swap
@@ -13,7 +14,7 @@ from bpiree_dist.model.compiler import Callback
 from bpiree_dist.model.pointers import address
 from bpiree_dist.penalties.compiled import CompiledPenalty
 
-_ROUGH_FROM = 500  # blocks in the support, beyond which products with H no longer come from the cache
+_ROUGH_FROM = 500  # variables in the support, beyond which products with H no longer come from the cache
 
 
 class Term(NamedTuple):
@@ -56,7 +57,8 @@ class Quadratic:
         self._state, self._cholesky = np.zeros(1, STATE), np.empty((0, 0))
         self._lists, self._by_slot = np.empty((2, 0), np.int64), np.empty((4, 0))
         self._records, self.curvature = records, np.empty(0)
-        self._rough, self._rounded, self._swap_room = np.empty(0, np.float32), 0, np.empty(0)
+        self._rough: RoughGram | None = None
+        self._swap_room = np.empty(0)
         self.stepped: list[Indices] = []
         """The blocks that took a step of their own, in order, where these are recorded."""
         self.grow(gram, starts)
@@ -79,8 +81,6 @@ class Quadratic:
             self._cholesky = np.empty((min(size + size // 2 * (known > 0), self._largest_factor) | 1,) * 2)
             self._cholesky[:factored, :factored] = old[:factored, :factored]
         entries = self._settings["width"] * size
-        if entries == size and self._state["count"][0] > _ROUGH_FROM:
-            self._round(gram)
         self._scratch = np.empty((VECTORS + 1) * entries + 8)
         self._trace = np.empty(2 * ROUNDS * blocks if self._records else 0, np.int64)
         listed, slotted, scratch, row = address(lists), address(by_slot), address(self._scratch), 8 * size + 8
@@ -90,7 +90,7 @@ class Quadratic:
             scratch + 8 * VECTORS * entries,
             *(slotted, listed, listed + row, slotted + row, slotted + 2 * row),
             *(address(self._cholesky), slotted + 3 * row),
-            address(self._rough) if self._rounded == size else 0,
+            self._rough.follow(gram) if self._rough else 0,
             *(scratch, address(self._trace) if self._records else 0),
             *(size, gram.strides[0] // 8, self._settings["width"], blocks),
             *(self._settings["positive"], self._settings["unsigned"], state["count"], state["rank"]),
@@ -105,22 +105,12 @@ class Quadratic:
         if len(self._norms) > len(self.curvature):
             self._bound_blocks(0)
         self._reach[:] = 1.0 / np.sqrt(np.maximum(self.curvature, 1e-300))
-        state, self._last, self._rounded = self._state[0], None, 0
+        state, self._last, self._rough = self._state[0], None, None
         state["factored"] = state["rough"] = 0
 
     def _rows_of(self, gram: Floats) -> tuple[Indices, Floats]:
         """Where each variable's row lies, and the diagonal."""
         return np.arange(len(gram)), gram.diagonal().copy()
-
-    def _round(self, gram: Floats) -> None:
-        """The triangle follows the roots of the diagonal, and room for two vectors."""
-        size, old, known = len(gram), self._rough, self._rounded
-        self._rough, self._rounded = np.empty(4 * size + size * (size + 1) // 2, np.float32), size
-        roots, triangle = self._rough[: 2 * size].view(np.float64), self._rough[4 * size :]
-        roots[:] = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-        triangle[: known * (known + 1) // 2], scales = old[4 * known :], 1.0 / roots
-        for j in range(known, size):
-            triangle[j * (j + 1) // 2 :][:j] = gram[j, :j] * scales[:j] * scales[j]
 
     def _bound_blocks(self, first: int) -> None:
         sizes = np.diff(self.starts)
@@ -148,6 +138,9 @@ class Quadratic:
         if self._last is None or self._last[0] is not term:
             curvature = self.curvature if term.factor.ndim == 1 else np.tile(self.curvature, len(x))
             self._last = term, term.penalty.thresholds(term.lam, curvature, term.factor.ravel())
+        if keep_factor and not self._rough and self._is_large(x):
+            self._rough = RoughGram()
+            self._state["rough"] = self._rough.follow(self.gram)
         flags = ANCHORED * anchored + KEEP_FACTOR * keep_factor
         numbers, routine = np.empty((len(x), 3)), self._prepare_swaps(x) if swaps else descend
         numbers[:, 0] = tolerance
@@ -157,6 +150,11 @@ class Quadratic:
             self.stepped.append(self._trace[: self._state["steps"][0]].copy())
             self._state["steps"] = 0
         return numbers[:, 1], numbers[:, 2] > 0
+
+    def _is_large(self, x: Floats) -> bool:
+        """Of one problem with one row, on a whole H."""
+        is_whole = x.size == len(self.gram) and not self._state["make_rows"][0]
+        return x.size > _ROUGH_FROM and is_whole and np.count_nonzero(x) > _ROUGH_FROM
 
     def propose_swaps(self, x: Floats, gradient: Floats, term: Term, tolerance: float, most: int) -> Floats:
         """For one problem that H only approximates: where the likeliest swaps would lead, best first."""

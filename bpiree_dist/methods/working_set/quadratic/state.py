@@ -6,16 +6,13 @@ x has `width` rows of `size` variables, which share H. A block is a run of varia
 from typing import Any
 
 import numpy as np
+from numba import types
 
 from bpiree_dist.model.compiler import helper
-from bpiree_dist.model.pointers import Pointer, floats, integers, record_of
+from bpiree_dist.model.pointers import Pointer, caller, floats, integers, record_of
 
 _ADDRESSES = (
-    *(
-        "gram",
-        "places",
-        "norms",
-    ),  # rows of H; where each variable's lies, or −1; the diagonal
+    *("gram", "places", "norms"),  # rows of H; where each variable's lies, or −1; the diagonal
     *("starts", "curvature"),  # block b is starts[b]:starts[b + 1], and this bounds its part of H
     "reach",  # for each block, 1/√curvature
     "gradient",
@@ -25,7 +22,7 @@ _ADDRESSES = (
     "diagonal",  # for each slot, the penalty's curvature across its block
     "radial",  # for each block of the support, what that lacks along the block, over its squared size
     *("cholesky", "shift"),  # the factor of H on the slots, plus `shift` on the diagonal
-    "rough",  # of a large H, the lower triangle in float32, scaled to a diagonal of ones; else 0
+    "rough",  # a large H has a `ROUGH` record; else 0
     "scratch",
     "trace",  # the blocks that took a step, in order
 )
@@ -59,6 +56,25 @@ state_at = record_of(STATE)
 
 # The vectors in `scratch`, each with room for x. All but the image are held by slot.
 REMAINDER, SOLVED, CONJUGATE, PRODUCT, DIRECTION, IMAGE, VECTORS = range(7)
+
+_ROUGH_ADDRESSES = (  # of what rough.py keeps
+    *("routine", "triangle", "roots", "room"),
+    *("neighbours", "weights"),  # each variable's row of the preconditioner's factor
+    *("members", "shifts"),  # for which that was made: its neighbours in the support, and the penalty's bend
+)
+ROUGH = np.dtype([(name, "i8") for name in _ROUGH_ADDRESSES])
+ROUGH_ROUTINE, PREPARE = types.float64(types.int64, types.int64), -1
+rough_at, _call_rough = record_of(ROUGH), caller(ROUGH_ROUTINE)
+
+
+@helper
+def roughly(s: Any, which: int) -> float:
+    return _call_rough(integers(s.rough, 0)[0], (s.location, which + 0))
+
+
+@helper
+def vector(s: Any, which: int, row: int) -> Pointer:
+    return floats(s.scratch, which * s.width * s.size + row * (s.size if which == IMAGE else s.rank))
 
 
 @helper

@@ -1,0 +1,84 @@
+"""Under least squares a fit's next working set needs much of the same Gram matrix, so a worker keeps it.
+
+Only the products are reused. Which blocks are active, and in what order, does not depend on what was kept.
+"""
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from bpiree_dist.methods.working_set.columns import Columns
+from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.runtime.base import Workspace
+
+_WORTH_KEEPING = 1e9  # multiplications
+_ROWS_AT_ONCE = 256
+
+
+class KeptGram(NamedTuple):
+    gram: Floats
+    places: Indices
+    """Where each column of the working set lies in it, or −1."""
+
+    def cross(self, columns: Columns, positions: Indices, weights: Floats, out: Floats, start: int) -> None:
+        """As `Columns.cross`."""
+        places = self.places[positions]
+        while start < len(out) and places[start:].max() >= 0:
+            stop = min(start + _ROWS_AT_ONCE, len(out))
+            self._add_rows(columns, positions[:stop], weights, out[:stop, :stop], start)
+            start = stop
+        columns.cross(positions, weights, out, start, True)
+
+    def _add_rows(
+        self, columns: Columns, positions: Indices, weights: Floats, out: Floats, start: int
+    ) -> None:
+        """The new rows are made with the kept columns first, and then put in order."""
+        is_fresh = self.places[positions] < 0
+        order = np.argsort(is_fresh[start:], kind="stable")
+        positions = np.concatenate([positions[:start], positions[start:][order]])
+        places, stop = self.places[positions], len(out) - int(is_fresh[start:].sum())
+        for row in range(start, stop):
+            self.gram[places[row]].take(places[:stop], out=out[row, :stop], mode="wrap")
+        if stop > start and len(missing := is_fresh[:start].nonzero()[0]):
+            both = np.concatenate([positions[missing], positions[start:stop]])
+            tile = np.empty((len(both), len(both)))
+            columns.cross(both, weights, tile, len(missing), True)
+            out[start:stop, missing] = tile[len(missing) :, : len(missing)]
+        if stop < len(out):
+            columns.cross(positions, weights, out, stop, True)
+            out[start + order] = out[start:].copy()
+            out[start:, start + order] = out[start:, start:].copy()
+        out[:start, start:] = out[start:, :start].T
+
+
+class Keeper:
+    """The last Gram matrix under each weighting, within the workspace's cache. The oldest go first."""
+
+    def __init__(self, workspace: Workspace, weighting: int, ids: Indices) -> None:
+        """`ids` are the numbers in A of the working set's columns."""
+        self._kept: dict[int, tuple[Indices, Floats]] = workspace.cache.setdefault("grams", {})
+        self._lock = workspace.cache.setdefault("lock of grams", threading.Lock())
+        self._weighting, self._ids, self._n = weighting, ids, workspace.problem.matrix.shape[0]
+        self._room = workspace.cache_memory // 2  # the columns' frames lie there too
+
+    def recall(self) -> KeptGram | None:
+        if (kept := self._kept.get(self._weighting)) is None:
+            return None
+        places = np.full(len(self._ids), -1)
+        _, ours, theirs = np.intersect1d(self._ids, kept[0], assume_unique=True, return_indices=True)
+        places[ours] = theirs
+        return KeptGram(kept[1], places)
+
+    def keep(self, positions: Indices, gram: Floats) -> None:
+        if gram.size * self._n < 2 * _WORTH_KEEPING or _bytes(gram) > self._room:
+            return
+        with self._lock:
+            self._kept.pop(self._weighting, None)
+            self._kept[self._weighting] = self._ids[positions], gram
+            while sum(_bytes(each) for _, each in self._kept.values()) > self._room:
+                del self._kept[next(iter(self._kept))]
+
+
+def _bytes(gram: Floats) -> int:
+    return len(gram) * gram.strides[0]
