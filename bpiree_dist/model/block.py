@@ -15,9 +15,6 @@ import numpy as np
 
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
-SHORT = 127 * 256
-"""The most that two signed digits of base 256 hold."""
-
 Parallel = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 """Gives [function(item) for item in items], perhaps on several threads."""
 
@@ -41,8 +38,8 @@ class Block(ABC):
     def correlate(self, vectors: Floats) -> Floats:
         """vectors @ A, from (m, n) to (m, c)."""
 
-    def correlate_short(self, vectors: Array) -> Floats:
-        """The same for int16 vectors, each zero or with the largest magnitude SHORT. Genotypes gain by it."""
+    def correlate_bytes(self, vectors: Array) -> Floats:
+        """The same for int8 vectors, each zero or with the largest magnitude 127. Genotypes gain by it."""
         return self.correlate(vectors.astype(np.float64))
 
     @abstractmethod

@@ -51,6 +51,19 @@ def float_of(_: Any, bits: Any) -> Any:
     )
 
 
+@intrinsic
+def prefetch(_: Any, location: Any) -> Any:
+    """Have the cache line at this address brought in. Any address will do."""
+
+    def build(context: Any, builder: Any, _: Any, given: Any) -> None:
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [builder.inttoptr(given[0], pointer), word(0), word(2), word(1)])
+
+    return types.none(types.int64), build
+
+
 def record_of(dtype: Any) -> Any:
     """Make record(address), which gives a kernel the record of this dtype that lies there."""
     kind = numba.from_dtype(dtype)

@@ -9,13 +9,14 @@ from llvmlite import ir
 
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.compiler import kernel
-from bpiree_dist.model.pointers import address_of, integers, intrinsic, octets
+from bpiree_dist.model.pointers import address_of, bits_of, integers, intrinsic, octets, prefetch
 
 LEFT, RIGHT = 4, 2  # the sums of a tile and its operands fit the 16 registers
 STEP = 64
 BAND = 96  # signed lines at a time, whose spans stay in the second cache
 _SPAN = 2048  # over so many rows, a 16-bit sum of genotypes times bytes cannot overflow
 _BYTE_ONES, _PAIR_ONES = 0x0101010101010101, 0x5555555555555555
+_ROUNDER = 1.5 * 2**52 + 0x808080808080  # leaves a sum's whole part in its low bytes, each 128 too high
 
 
 def has_avx2() -> bool:
@@ -107,9 +108,12 @@ def _add_products(
     spans = (length * spread - 1) // _SPAN + 1
     inner = spans if len(right) * stride <= BAND * _SPAN else 1
     for band in range(0, len(right), BAND):
-        for turn in range(spans * len(left) // LEFT):
-            span, i = turn % inner + turn // (inner * len(left) // LEFT), turn // inner * LEFT % len(left)
-            start = span * _SPAN // spread
+        tiles = (min(BAND, len(right) - band) + RIGHT - 1) // RIGHT
+        ahead, next_start, next_i = (_SPAN // spread // STEP + tiles - 1) // tiles * STEP, 0, 0
+        for turn in range(1, spans * len(left) // LEFT + 1):
+            start, i = next_start, next_i
+            next_start = (turn % inner + turn // (inner * len(left) // LEFT)) * _SPAN // spread
+            next_i = turn // inner * LEFT % len(left)
             size, seen = min(_SPAN // spread, length - start), 0
             for a in range(LEFT):
                 source, strip = left[i + a] + start, strips + a * _SPAN
@@ -132,6 +136,10 @@ def _add_products(
                 return False
             rows = (size + STEP - 1 & -STEP) * spread
             for j in range(band, min(band + BAND, len(right)), RIGHT):
+                begin = (j - band) // RIGHT * ahead  # the next strips come in while this one is multiplied
+                for offset in range(begin, min(begin + ahead, _SPAN // spread), STEP):
+                    for a in range(LEFT):
+                        prefetch(left[next_i + a] + next_start + offset)
                 if not is_lower or j < i + LEFT or j == len(right) - RIGHT:
                     sums = _tile(strips, address_of(right) + j * stride + start * spread, stride, rows)
                     for a in range(LEFT):
@@ -148,7 +156,7 @@ def split_digits(vectors: Floats, start: int, stop: int, scales: Floats, digits:
         for d in range(digits):
             line = out[t * digits + d]
             for i in range(len(vector)):
-                line[i] = ((np.int64(np.rint(vector[i] * scale)) + 0x808080808080) >> 8 * d) - 128
+                line[i] = (bits_of(vector[i] * scale + _ROUNDER) >> 8 * d) - 128
 
 
 @kernel

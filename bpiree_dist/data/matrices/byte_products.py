@@ -61,7 +61,7 @@ def round_up(count: int, multiple: int) -> int:
 
 def digits_of(vectors: Array) -> int:
     """How many digits of base 256 keep them."""
-    return 2 if vectors.dtype == np.int16 else DIGITS
+    return 1 if vectors.dtype == np.int8 else DIGITS
 
 
 def last_places(vectors: Floats, digits: int) -> Floats:

@@ -37,11 +37,11 @@ class DenseBlock(Block):
             out[:, part] = np.dot(vectors, widened)
         return out
 
-    def correlate_short(self, vectors: Array) -> Floats:
+    def correlate_bytes(self, vectors: Array) -> Floats:
         from bpiree_dist.data.matrices import byte_products, dense_products
 
         if not (self.values.flags.f_contiguous and dense_products.suits_digits(self.values.T, self.shape[1])):
-            return super().correlate_short(vectors)
+            return super().correlate_bytes(vectors)
         return byte_products.correlate(
             *self._chosen(np.arange(self.shape[1]), np.zeros(self.shape[1])), vectors
         )

@@ -39,7 +39,7 @@ def grow_gram(
                 sides = indices[left], centre[left], indices[right], centre[right]
                 return unit * byte_products.cross(lines, *sides, own, levels, rows, left == right)
 
-            fill_tiles(out, start, in_integers, (768, 191), len(levels), parallel)
+            fill_tiles(out, start, in_integers, (1536, 191), len(levels), parallel)
             return
         weights, exact = (
             unit * levels.astype(np.float64),

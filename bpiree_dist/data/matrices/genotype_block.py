@@ -79,7 +79,7 @@ class GenotypeBlock(Block):
     def correlate(self, vectors: Floats) -> Floats:
         return self.correlate_at(self._all, np.zeros(len(self.lines)), vectors, in_turn)
 
-    def correlate_short(self, vectors: Array) -> Floats:
+    def correlate_bytes(self, vectors: Array) -> Floats:
         return self.correlate(vectors)
 
     def combine(self, coefficients: Floats) -> Floats:

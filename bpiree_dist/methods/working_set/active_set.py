@@ -15,6 +15,7 @@ _OVERHEAD = 2e6  # multiplications that BLAS does while Python takes one step
 _BY_VECTOR = 8  # a product with one vector costs this much more than one with many, for each multiplication
 _SHARED_FROM = 300  # variables, beyond which tasks that share their blocks make do with one Gram matrix
 _CHEAP_HESSIAN = 1e9  # multiplications, up to which they keep their own in any case
+_CROWD = 150  # so many newcomers are likely to draw in others, for which a further step is needed
 _LARGEST_PART = 256  # variables, where the whole Hessian does not fit
 
 
@@ -48,6 +49,12 @@ class ActiveSet:
     def checks_all(self) -> bool:
         """Whether the next gradient should be on the whole working set, not just the active blocks."""
         return self.is_exact or _BY_VECTOR * (self._columns.size - self._size) * self._n < _OVERHEAD / 4
+
+    def leeway(self, newcomers: int) -> float:
+        """The share of the largest move that a step may leave undone."""
+        if not self.is_exact:
+            return 0.02
+        return 1e-3 if newcomers > _CROWD else 0.0
 
     def begin(self, z: Floats, needed: Array) -> None:
         """Make ready for a descent from z, in which these blocks take part."""

@@ -12,6 +12,7 @@ from bpiree_dist.model.arrays import Floats, Indices
 
 _ROUGH_FROM = 1e8  # multiplications, beyond which a Hessian that only proposes steps is made roughly
 _MOST_COUPLING = 3e9  # multiplications
+_COSTLY_TO_MOVE = 500  # variables
 
 
 class Shape(NamedTuple):
@@ -91,11 +92,7 @@ class Hessian:
         self._starts = np.concatenate([self._starts, known + starts[1:]])
         size = len(self.positions)
         if size > len(self._room):
-            old, spare = (
-                self._room,
-                min(size * 3 // 2, shape.largest, columns.size * (1 if shape.shared else shape.width)),
-            )
-            self._room = padded(max(size, spare))
+            old, self._room = self._room, padded(max(size, self._capacity(size)))
             self._room[:known, :known] = old[:known, :known]
         gram = self._room[:size, :size]
         if self._fill(gram, known) and known:
@@ -105,6 +102,12 @@ class Hessian:
             self.quadratic = Quadratic(
                 gram, self._starts, len(self.index), shape.positive, unsigned, shape.records
             )
+
+    def _capacity(self, size: int) -> int:
+        """A large one that is never renewed will come to take in about half of the working set."""
+        most = self._columns.size * (1 if self._shape.shared else self._shape.width)
+        foreseen = min(most * 3 // 5, 4 * size) if self._loss.quadratic and size > _COSTLY_TO_MOVE else 0
+        return min(max(size * 3 // 2, foreseen), most, self._shape.largest)
 
     def _fill(self, gram: Floats, known: int) -> bool:
         """Returns whether the part that was known stayed as it was."""

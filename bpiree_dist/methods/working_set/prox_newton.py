@@ -100,7 +100,7 @@ class ProxNewton(Solver):
             ):
                 history.clear()
             start, before = point, max(move, 1e-300)
-            accuracy = max(0.5 * enough, 0.0 if active.is_exact else 0.02 * move)
+            accuracy = max(0.5 * enough, active.leeway(len(newcomers)) * move)
             for part in active.parts:
                 slopes = gradient.ravel()[part.index] if point is start else self._slopes(point, part)
                 point, jumping = self._step(part, point, slopes, term, accuracy, jumping)

@@ -133,7 +133,7 @@ class _Scanner:
         order = places.argsort()
         self._places, self._owners, self._values = places[order], request.owners[order], request.values[order]
         self._residual_sums = probes.residuals.sum(axis=2, keepdims=True) if problem.centred else None
-        self._screen = Screen(problem, probes, request.shape) if request.screens else None
+        self._screen = Screen(problem, probes, request.shape, request.fits) if request.screens else None
         self._floors = probes.floors(problem).reshape(probes.residuals.shape) if problem.hides_jumps else None
 
     def visit(self, index: int, loans: _Loans) -> None:
