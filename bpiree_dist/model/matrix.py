@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Block
+from bpiree_dist.model.block import Block, Parallel
 
 
 class Matrix(ABC):
@@ -46,6 +46,10 @@ class Matrix(ABC):
     @abstractmethod
     def fingerprint(self) -> str:
         """A digest of the values, by which a checkpoint recognises its data."""
+
+    def gather(self, indices: Indices, parallel: Parallel) -> Block:
+        """The same as `columns`, on several threads where that is worth it."""
+        return self.columns(indices)
 
     @property
     def features(self) -> "Matrix":

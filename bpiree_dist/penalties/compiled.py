@@ -35,6 +35,18 @@ class CompiledPenalty:
         _terms_each(self.handle, lam, np.ascontiguousarray(sizes).ravel(), 0, values.ravel())
         return values
 
+    def total(self, sizes: Floats, lam: float, factor: Floats) -> Floats:
+        """Σ factor·value over the last axis. `factor` is one row, or one for each row of the sizes."""
+        totals = np.empty(sizes.shape[:-1])
+        _totals(
+            self.handle,
+            lam,
+            np.ascontiguousarray(sizes).reshape(-1, sizes.shape[-1]),
+            factor.ravel(),
+            totals.ravel(),
+        )
+        return totals
+
     def at_zero(self, lam: float) -> float:
         with np.errstate(divide="ignore", invalid="ignore"):
             return float(self._terms(np.float64(0.0), lam, self._parameters)[0])
@@ -99,6 +111,17 @@ def _terms_each(penalty: Handle, lam: float, sizes: Floats, order: int, out: Flo
     for i in range(len(sizes)):
         value, slope, _ = terms(penalty, sizes[i], lam) if sizes[i] != 0.0 else at_zero
         out[i] = slope if order else value - at_zero[0]
+
+
+@kernel
+def _totals(penalty: Handle, lam: float, sizes: Floats, factors: Floats, out: Floats) -> None:
+    (rows, blocks), at_zero = sizes.shape, terms(penalty, 0.0, lam)[0]
+    for k in range(rows):
+        total, first = 0.0, k * blocks if len(factors) > blocks else 0
+        for j in range(blocks):
+            if sizes[k, j] != 0.0:
+                total += factors[first + j] * (terms(penalty, sizes[k, j], lam)[0] - at_zero)
+        out[k] = total
 
 
 @kernel

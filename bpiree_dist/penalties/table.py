@@ -105,6 +105,9 @@ class TabulatedPenalty(CompiledPenalty):
     def value(self, sizes: Floats, lam: float) -> Floats:
         return lam * (self._call("h", sizes) - self._at_zero)
 
+    def total(self, sizes: Floats, lam: float, factor: Floats) -> Floats:
+        return (self.value(sizes, lam) * np.where(sizes > 0, factor, 0.0)).sum(axis=-1)
+
     def at_zero(self, lam: float) -> float:
         return lam * self._at_zero
 

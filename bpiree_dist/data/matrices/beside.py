@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from bpiree_dist.data.matrices.dense_block import DenseBlock
+from bpiree_dist.data.matrices.pieces import in_turn
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Block, Parallel
 from bpiree_dist.model.matrix import Matrix
@@ -46,11 +47,14 @@ class Beside(Matrix):
             self._inner.prefetch(index)
 
     def columns(self, indices: Indices) -> Block:
+        return self.gather(indices, in_turn)
+
+    def gather(self, indices: Indices, parallel: Parallel) -> Block:
         own, added = indices[indices < self._q], indices[indices >= self._q] - self._q
         if not len(added):
-            return self._inner.columns(own)
+            return self._inner.gather(own, parallel)
         right = self._added if len(added) == self._added.shape[1] else self._added.take(added)
-        return BesideBlock(self._inner.columns(own), right) if len(own) else right
+        return BesideBlock(self._inner.gather(own, parallel), right) if len(own) else right
 
     def resident(self) -> Block | None:
         left = self._inner.resident()

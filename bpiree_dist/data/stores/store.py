@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.data.matrices.blocks import Block, GenotypeBlock
+from bpiree_dist.data.matrices.pieces import in_turn
 from bpiree_dist.data.source import SampleIds, Targets
 from bpiree_dist.data.stores.files import Address, Files, open_files
 from bpiree_dist.data.stores.gaps import Gaps, reopen_gaps
@@ -16,6 +17,7 @@ from bpiree_dist.data.stores.layout import Manifest, Tables, read_attribute, rea
 from bpiree_dist.data.stores.store_reader import StoreReader
 from bpiree_dist.errors import StoreError
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.block import Parallel
 from bpiree_dist.model.matrix import Matrix
 
 
@@ -168,7 +170,10 @@ class Store(Matrix):
         self._reader.prefetch(index)
 
     def columns(self, indices: Indices) -> Block:
-        return self._reader.columns(np.asarray(indices, dtype=np.int64))
+        return self.gather(indices, in_turn)
+
+    def gather(self, indices: Indices, parallel: Parallel) -> Block:
+        return self._reader.columns(np.asarray(indices, dtype=np.int64), parallel)
 
     def with_gaps(self, block: Block, indices: Indices) -> Block:
         if isinstance(block, GenotypeBlock):

@@ -9,14 +9,17 @@ import scipy.sparse as sp
 
 from bpiree_dist.data.matrices.blocks import Block, DenseBlock, GenotypeBlock, SparseBlock
 from bpiree_dist.data.matrices.cache import BlockCache, by_block, check_columns
+from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.data.stores.chunks import Chunk, Damage, LocalChunks, fetch, fetch_ranges
 from bpiree_dist.data.stores.files import Files, LocalFiles, RemoteFiles
 from bpiree_dist.data.stores.layout import Manifest, Tables, column_checksums, trouble
 from bpiree_dist.errors import StoreError
 from bpiree_dist.model.arrays import Array, Indices
+from bpiree_dist.model.block import Parallel
 
 _MOST_REQUESTS = 32  # for more ranges than this, a remote block comes sooner whole
 _MOST_AHEAD = 8
+_PIECE_BYTES = 8 << 20  # are still in the cache when their checksums are taken
 
 
 class StoreReader:
@@ -63,16 +66,25 @@ class StoreReader:
         if not self._local:
             self._cache.read_ahead(index, self._fetch)
 
-    def columns(self, indices: Indices) -> Block:
-        """Read by ranges where that is possible, and take the rest from whole blocks."""
+    def columns(self, indices: Indices, parallel: Parallel) -> Block:
         check_columns(indices, self._edges[-1])
-        starts = self.positions(indices)
         offsets = np.zeros(len(indices) + 1, np.int64)
-        np.cumsum(self.positions(indices + 1) - starts, out=offsets[1:])
+        np.cumsum(self.positions(indices + 1) - self.positions(indices), out=offsets[1:])
         items = [np.empty(offsets[-1], part.dtype) for part in self._parts]
         gathered = self._assemble(items, offsets, indices)
+
+        def fill(some: slice) -> int:
+            own = offsets[some.start : some.stop + 1]
+            return self._fill(indices[some], own - own[0], [part[own[0] : own[-1]] for part in items])
+
+        pieces = 1 + gathered.nbytes // _PIECE_BYTES if self._local else 1  # others may read blocks whole
+        gathered.bytes_read = gathered.nbytes + sum(parallel(fill, cut(len(indices), len(indices) // pieces)))
+        return gathered
+
+    def _fill(self, indices: Indices, offsets: Indices, items: list[Array]) -> int:
+        """Read by ranges where that is possible, and the rest from whole blocks. Returns the surplus."""
         owners = np.searchsorted(self._edges, indices, side="right") - 1
-        unread = self._read_ranges(owners, starts, offsets, items)
+        unread = self._read_ranges(owners, self.positions(indices), offsets, items)
         surplus = 0
         for index, first, last in by_block(self._edges, indices) if unread.any() else ():
             if unread[index]:
@@ -85,8 +97,7 @@ class StoreReader:
                 raise self._damaged(
                     int(owners[first]), part, f"fails its checksum in column {indices[first]}"
                 )
-        gathered.bytes_read = gathered.nbytes + surplus
-        return gathered
+        return surplus
 
     def _read_ranges(self, owners: Indices, starts: Indices, offsets: Indices, items: list[Array]) -> Array:
         """Flags the blocks that must be read whole, which also finds out what is wrong with a failed one."""

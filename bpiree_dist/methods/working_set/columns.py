@@ -1,6 +1,6 @@
 """Some columns of A as the method sees them: centred and scaled under one set of row weights, by group."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Floats, Indices, ragged
-from bpiree_dist.model.block import Block
+from bpiree_dist.model.block import Block, Parallel
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.problem import Problem
 
@@ -46,8 +46,9 @@ def refuse_nonfinite(block: Block, columns: Indices) -> None:
 class Shelf:
     """Ascending columns of A in their stored dtype: held if they fit, and otherwise read at each use."""
 
-    def __init__(self, matrix: Matrix, columns: Indices, room: int) -> None:
-        self._matrix, self._room, self.bytes_read, self.nbytes = matrix, room, 0, 0
+    def __init__(self, matrix: Matrix, columns: Indices, room: int, parallel: Parallel) -> None:
+        self._matrix, self._room, self._parallel = matrix, room, parallel
+        self.bytes_read = self.nbytes = 0
         self.columns: Indices | None = None
         """Those that `block` holds, unless it is all of A."""
         self.block = matrix.resident()
@@ -85,7 +86,7 @@ class Shelf:
         return self._gather(columns), positions
 
     def _gather(self, columns: Indices) -> Block:
-        block = self._matrix.columns(columns)
+        block = self._matrix.gather(columns, self._parallel)
         self.bytes_read += block.nbytes if block.bytes_read is None else block.bytes_read
         return block
 
@@ -93,9 +94,7 @@ class Shelf:
 class Columns:
     """Where the intercept is a variable, its column of ones comes first, as a group without a penalty."""
 
-    def __init__(
-        self, shelf: Shelf, places: Indices, frame: Frame, lead: int, parallel: Callable[..., list[Any]]
-    ) -> None:
+    def __init__(self, shelf: Shelf, places: Indices, frame: Frame, lead: int, parallel: Parallel) -> None:
         self._shelf, self._places, self._parallel = shelf, places, parallel
         self.frame, self.lead, self.size = frame, lead, len(places)
 
@@ -106,7 +105,7 @@ class Columns:
         shelf: Shelf,
         groups: Indices,
         weights: Floats,
-        parallel: Callable[..., list[Any]],
+        parallel: Parallel,
     ) -> "Columns":
         columns = problem.grouping.columns_of(groups)
         places, moments = shelf.places(columns), recorded_moments(problem.matrix, columns, weights)

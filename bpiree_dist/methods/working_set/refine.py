@@ -65,7 +65,7 @@ def refine(workspace: Workspace, shape: Shape, jobs: Sequence[Assignment]) -> tu
             len(union := np.unique(wanted)) < 0.7 * len(wanted)
             and problem.matrix.column_bytes(union).sum() <= room
         ):
-            common = Shelf(problem.matrix, union, room)
+            common = Shelf(problem.matrix, union, room, workspace.parallel)
     done = [_run(workspace, shape, job, common) for job in jobs]
     return [reply for reply, _ in done], sum(read for _, read in done) + (common.bytes_read if common else 0)
 
@@ -78,7 +78,9 @@ def _run(workspace: Workspace, shape: Shape, job: Assignment, common: Shelf | No
         columns, gram, bytes_read = all_of_a(workspace, job.weighting, job.on_gram)
     else:
         groups = job.groups
-        shelf = common or Shelf(problem.matrix, np.sort(problem.grouping.columns_of(groups)), room)
+        shelf = common or Shelf(
+            problem.matrix, np.sort(problem.grouping.columns_of(groups)), room, workspace.parallel
+        )
         columns = Columns.measure(problem, shelf, groups, job.datafit.weights, workspace.parallel)
         shape = shape._replace(room=shape.room - (shelf.nbytes if shelf.block else room))
     if problem.intercept and not job.datafit.loss.quadratic:  # under least squares, centring fits it
@@ -120,7 +122,8 @@ def _refine(workspace: Workspace, solver: Solver, groups: Indices, job: Assignme
     terms = (Term(problem.compiled_penalty, stage.lam, factor) for stage in stages)
     table["objective"] = table["loss"] + np.concatenate(list(map(Term.value, terms, sizes)))
     frame, used = solver.columns.frame, x[:, :, lead:].any(axis=1) if x.shape[1] > 1 else x[:, 0, lead:] != 0
-    table["size"], (point, position) = used.sum(axis=1), np.nonzero(used)
+    point, position = np.divmod(np.flatnonzero(used), used.shape[1])
+    table["size"] = np.bincount(point, minlength=len(x))
     values = x[point, :, position + lead] * frame.unit[position + lead, None]
     intercepts = x[:, :, 0].copy() if lead else np.tile(job.start.intercepts, (len(xs), 1))
     if problem.intercept:

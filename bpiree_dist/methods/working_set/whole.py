@@ -16,7 +16,9 @@ def all_of_a(workspace: Workspace, weighting: int, on_gram: bool) -> tuple[Colum
     problem, cache, bytes_read = workspace.problem, workspace.cache, 0
     with cache.setdefault("lock", threading.Lock()):
         if "shelf" not in cache:
-            cache["shelf"] = Shelf(problem.matrix, np.arange(problem.matrix.shape[1]), 1 << 62)
+            cache["shelf"] = Shelf(
+                problem.matrix, np.arange(problem.matrix.shape[1]), 1 << 62, workspace.parallel
+            )
             bytes_read = cache["shelf"].bytes_read
         for fold in {0, weighting} if on_gram and weighting else {weighting}:
             if ("columns", fold) not in cache:

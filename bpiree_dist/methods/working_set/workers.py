@@ -55,13 +55,15 @@ class Workers:
         shape = self._plan.shape._replace(room=self._plan.job_memory(count))
         answers = self._runtime.map(_refine, (self._plan.position, shape), shares)
         replies = [reply for answer in answers for reply in answer[0]]
-        self.bytes_read += sum(answer[1] for answer in answers)
+        # Examining points on all of A counts as a pass, also where the columns were already at hand.
+        self.bytes_read += max(
+            sum(answer[1] for answer in answers), matrix.nbytes if jobs[0].groups is None else 0
+        )
         points = Points.join([reply.points for reply in replies])
         for job, reply in zip(jobs, replies, strict=True) if self.steps is not None else ():
             groups = np.arange(self._plan.problem.grouping.count) if job.groups is None else job.groups
             self.steps.append(Step("refine", *names(int(job.start.table["fit"][0])), groups, reply.stepped))  # type: ignore[union-attr]
         if jobs[0].groups is None:
-            self.bytes_read += matrix.nbytes
             self.record_scan(points, names)
             return points, None
         return points, Probes.join([reply.probes for reply in replies if reply.probes])

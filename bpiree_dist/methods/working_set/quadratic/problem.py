@@ -26,7 +26,7 @@ class Term(NamedTuple):
     """One for each block, or a row of them for each problem of a stack."""
 
     def value(self, sizes: Floats) -> Floats:
-        return (self.penalty.value(sizes, self.lam) * np.where(sizes > 0, self.factor, 0.0)).sum(axis=-1)
+        return self.penalty.total(sizes, self.lam, self.factor)
 
 
 def padded(size: int, rows: int | None = None) -> Floats:
