@@ -65,7 +65,7 @@ class CompiledPenalty:
     def thresholds(self, lam: float, curvature: Floats, factor: Floats) -> Floats:
         """For each block, a gradient up to which it surely stays at zero; within 2% of the greatest."""
         out = np.empty(len(curvature))
-        _thresholds(self.handle, lam, self.convex, curvature, factor, out)
+        _thresholds(self.handle, lam, curvature, factor, np.zeros(0 if self.convex else 2048), out)
         return out
 
     def entry_lam(self, pull: float, step: float) -> float:
@@ -145,27 +145,30 @@ def _entry_lam(penalty: Handle, wish: float, step: float) -> float:
 
 @kernel
 def _thresholds(
-    penalty: Handle, lam: float, convex: bool, curvature: Floats, factor: Floats, out: Floats
+    penalty: Handle, lam: float, curvature: Floats, factor: Floats, knots: Floats, out: Floats
 ) -> None:
-    """The threshold is concave in curvature/factor, so its chords between powers of 2 lie below it."""
+    """The threshold is concave in curvature/factor, so its chords between powers of 2 lie below it.
+
+    `knots` has a zero for each power, or for a convex penalty is empty.
+    """
     slope = terms(penalty, 0.0, lam)[1] if lam > 0.0 else 0.0
-    knots = np.zeros(0 if convex else 2048)
+    is_flat = len(knots) == 0 or lam == 0.0
     for j in range(len(out)):
         ratio = curvature[j] / factor[j]
         if not ratio > 0.0:
             out[j] = math.inf
-        elif convex or lam == 0.0 or ratio == math.inf:
+        elif is_flat or ratio == math.inf:
             out[j] = factor[j] * slope if ratio < math.inf else 0.0
         else:
             below = min(max(bits_of(ratio) >> _EXPONENT, 1), 2045)
-            for knot in range(below, below + 2):
-                step, low, high = 1.0 / float_of(knot << _EXPONENT), 0, 2046 << _EXPONENT
+            for knot in range(below, below + 2 if knots[below] * knots[below + 1] == 0.0 else 0):
+                step, low, high = float_of(2046 - knot << _EXPONENT), 0, 2046 << _EXPONENT
                 while knots[knot] == 0.0 and high - low > 1 << 40:
                     middle = low + ((high - low) >> 1)
                     if shrink(penalty, float_of(middle), step, lam) > 0.0:
                         high = middle
                     else:
                         low = middle
-                knots[knot] += float_of(low) / step
-            share = ratio / float_of(below << _EXPONENT) - 1.0
+                knots[knot] += float_of(low) * float_of(knot << _EXPONENT)
+            share = ratio * float_of(2046 - below << _EXPONENT) - 1.0
             out[j] = factor[j] * (knots[below] + share * (knots[below + 1] - knots[below]))

@@ -86,9 +86,15 @@ def sum_powers(lines: Array, centre: Floats, vectors: Floats, out: Floats) -> No
     """For each column, where the lines are columns and d = a − centre: Σ v·d, Σ v·d² and Σ v·|d|³."""
     for j in range(len(centre)):
         line, middle = lines[j], centre[j]
-        for t in range(0, len(vectors), 2):
-            t1 = t + (t + 1 < len(vectors))
-            u, v = vectors[t], vectors[t1]
+        if len(vectors) % 2:
+            u, u1, u2, u3 = vectors[-1], 0.0, 0.0, 0.0
+            for i in range(len(line)):
+                d1 = line[i] - middle
+                d2 = u[i] * d1 * d1
+                u1, u2, u3 = u1 + u[i] * d1, u2 + d2, u3 + d2 * abs(d1)
+            out[0, -1, j], out[1, -1, j], out[2, -1, j] = u1, u2, u3
+        for t in range(0, len(vectors) - 1, 2):
+            u, v = vectors[t], vectors[t + 1]
             u1 = u2 = u3 = v1 = v2 = v3 = 0.0
             for i in range(len(line)):
                 d1 = line[i] - middle
@@ -97,7 +103,7 @@ def sum_powers(lines: Array, centre: Floats, vectors: Floats, out: Floats) -> No
                 u1, u2, u3 = u1 + u[i] * d1, u2 + u[i] * d2, u3 + u[i] * d3
                 v1, v2, v3 = v1 + v[i] * d1, v2 + v[i] * d2, v3 + v[i] * d3
             out[0, t, j], out[1, t, j], out[2, t, j] = u1, u2, u3
-            out[0, t1, j], out[1, t1, j], out[2, t1, j] = v1, v2, v3
+            out[0, t + 1, j], out[1, t + 1, j], out[2, t + 1, j] = v1, v2, v3
 
 
 @kernel

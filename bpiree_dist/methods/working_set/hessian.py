@@ -7,12 +7,17 @@ import numpy as np
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.kept_gram import KeptGram
-from bpiree_dist.methods.working_set.quadratic.problem import Quadratic, padded
+from bpiree_dist.methods.working_set.quadratic.problem import LARGEST_FACTOR, Quadratic, padded
 from bpiree_dist.model.arrays import Floats, Indices
 
 _ROUGH_FROM = 1e8  # multiplications, beyond which a Hessian that only proposes steps is made roughly
 _MOST_COUPLING = 3e9  # multiplications
 _COSTLY_TO_MOVE = 500  # variables
+
+
+def gram_bytes(size: Floats) -> Floats:
+    """With its factor, and its rounded copy or the one that is left behind as it grows."""
+    return 12 * size**2 + 8 * np.minimum(size, LARGEST_FACTOR) ** 2
 
 
 class Shape(NamedTuple):
@@ -31,8 +36,9 @@ class Shape(NamedTuple):
 
     @property
     def largest(self) -> int:
-        """The most variables of one Gram matrix, leaving room for its factor, or a copy while it grows."""
-        return max(8, int((self.room / 20) ** 0.5))
+        """The most variables of one Gram matrix, by `gram_bytes`."""
+        beside_factor = self.room - 8 * LARGEST_FACTOR**2
+        return max(8, int(max(self.room / 20, beside_factor / 12) ** 0.5))
 
     def by_block(self, x: Floats) -> Floats:
         """View (..., width, columns) so that a block spans the last axis but one."""
@@ -107,7 +113,8 @@ class Hessian:
         """A large one that is never renewed will come to take in about half of the working set."""
         most = self._columns.size * (1 if self._shape.shared else self._shape.width)
         foreseen = min(most * 3 // 5, 4 * size) if self._loss.quadratic and size > _COSTLY_TO_MOVE else 0
-        return min(max(size * 3 // 2, foreseen), most, self._shape.largest)
+        wanted, largest = max(size * 3 // 2, foreseen), self._shape.largest
+        return min(largest if wanted > 0.65 * largest else wanted, most)  # a larger one has no room to move
 
     def _fill(self, gram: Floats, known: int) -> bool:
         """Returns whether the part that was known stayed as it was."""

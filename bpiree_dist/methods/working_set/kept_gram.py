@@ -28,7 +28,8 @@ class KeptGram(NamedTuple):
             stop = min(start + _ROWS_AT_ONCE, len(out))
             self._add_rows(columns, positions[:stop], weights, out[:stop, :stop], start)
             start = stop
-        columns.cross(positions, weights, out, start, True)
+        if start < len(out):
+            columns.cross(positions, weights, out, start, True)
 
     def _add_rows(
         self, columns: Columns, positions: Indices, weights: Floats, out: Floats, start: int

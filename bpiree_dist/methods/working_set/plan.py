@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bpiree_dist.errors import InputError
-from bpiree_dist.methods.working_set.hessian import Shape
+from bpiree_dist.methods.working_set.hessian import Shape, gram_bytes
 from bpiree_dist.methods.working_set.quadratic.descent import LAST_INDEX
 from bpiree_dist.methods.working_set.refine import COLUMNS_SHARE
 from bpiree_dist.methods.working_set.route import Stage
@@ -171,18 +171,24 @@ class Plan:
         """The support's groups, those without a penalty, and as many candidates as the budget holds."""
         matrix, grouping = self.problem.matrix, self.problem.grouping
         kept = np.concatenate([grouping.groups_of(support), self.free_groups])
-        spare = COLUMNS_SHARE * self.job_memory(jobs)
-        if matrix.nbytes > spare and not matrix.resident():
-            spare -= matrix.column_bytes(grouping.columns_of(np.unique(kept))).sum()
-            used = matrix.column_bytes(grouping.columns_of(candidates)).cumsum()[
-                grouping.starts_of(candidates)[1:] - 1
-            ]
-            # A working set that must be read at each use in any case gains nothing from being small.
-            if (fitting := int(used.searchsorted(spare, side="right"))) >= _LEAST_INTAKE:
-                candidates = candidates[: max(fitting, waiting)]
+        if matrix.nbytes > COLUMNS_SHARE * self.job_memory(jobs) and not matrix.resident():
+            candidates = candidates[: max(self._fitting(np.unique(kept), candidates, jobs), waiting)]
         return np.unique(
             np.concatenate([kept, candidates, np.zeros(int(not len(kept) + len(candidates)), np.int64)])
         )
+
+    def _fitting(self, kept: Indices, candidates: Indices, jobs: int) -> int:
+        """How many candidates to take: as many as leave room for a whole Gram matrix, or else just fit."""
+        matrix, grouping, room = self.problem.matrix, self.problem.grouping, self.job_memory(jobs)
+        support, ends = grouping.columns_of(kept), grouping.starts_of(candidates)[1:]
+        used = matrix.column_bytes(grouping.columns_of(candidates)).cumsum()[ends - 1]
+        used += matrix.column_bytes(support).sum()
+        fitting = int(used.searchsorted(COLUMNS_SHARE * room, side="right"))
+        with_gram = used + gram_bytes(1.1 * len(support) + 0.4 * ends)  # not all of them become active
+        if (beside_gram := int(with_gram.searchsorted(room))) >= max(_LEAST_INTAKE, len(kept) // 4):
+            return min(fitting, beside_gram)
+        # A working set that must be read at each use in any case gains nothing from being small.
+        return fitting if fitting >= _LEAST_INTAKE else len(candidates)
 
     def stages(self, level: float, targets: Floats, effort: int, careful: bool) -> list[Stage]:
         """The targets, with stages wherever λ would fall far. A `careful` fit comes to rest at them all.

@@ -14,6 +14,7 @@ from bpiree_dist.model.compiler import Callback
 from bpiree_dist.model.pointers import address
 from bpiree_dist.penalties.compiled import CompiledPenalty
 
+LARGEST_FACTOR = 2000  # variables
 _ROUGH_FROM = 500  # variables in the support, beyond which products with H no longer come from the cache
 
 
@@ -48,7 +49,7 @@ def block_sizes(x: Floats, starts: Indices) -> Floats:
 class Quadratic:
     """One thread's means to minimise on one H. It keeps the support's factor from call to call."""
 
-    _largest_factor = 2000
+    _largest_factor = LARGEST_FACTOR
 
     def __init__(
         self, gram: Floats, starts: Indices, width: int, positive: bool, unsigned: int, records: bool = False

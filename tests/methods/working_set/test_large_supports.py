@@ -1,0 +1,80 @@
+"""Beyond 500 nonzeros, steps use a rounded Gram matrix and kept products. The answer stays exact."""
+
+import numpy as np
+import pytest
+from helpers.genotypes import filled, write_bed
+from helpers.models import assert_stationary
+
+import bpiree_dist as bp
+from bpiree_dist.methods.working_set import kept_gram
+
+GRID = {"n_lams": 8, "lam_min_ratio": 0.02, "intercept": True}
+
+
+@pytest.fixture(scope="module")
+def linked():
+    """Genotypes in runs of ten, and a trait that needs most of the runs."""
+    rng, n, q = np.random.default_rng(0), 1500, 2400
+    alleles = rng.random((2, n, q)) < 0.3
+    for j in np.flatnonzero(np.arange(q) % 10):
+        alleles[:, :, j] = np.where(rng.random((2, n)) < 0.85, alleles[:, :, j - 1], alleles[:, :, j])
+    G = np.asfortranarray(alleles.sum(axis=0), np.int8)
+    return G, G[:, ::4] @ rng.normal(0.5, 1, q // 4) + 8 * rng.normal(size=n)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "options"),
+    [
+        (bp.L1(), {}),
+        (bp.L1(), {"positive": True}),
+        (bp.ElasticNet(0.05), {"standardize": True}),
+        (bp.Groups(bp.L1(), 3), {}),
+    ],
+    ids=str,
+)
+def test_a_large_support_is_stationary(linked, penalty, options):
+    path = bp.solve_path(*linked, penalty=penalty, **GRID, **options)
+    assert path[-1].nonzeros > 520
+    assert_stationary(linked[0].astype(float), linked[1], path[-1], penalty, intercept=True, **options)
+
+
+@pytest.mark.parametrize("gap", [0.0, 1e-5])
+def test_float32_cannot_tell_these_columns_apart(linked, gap):
+    G, b = linked
+    A = G + 1000.0
+    A[:, 1::2] = A[:, ::2] + gap * np.random.default_rng(1).normal(size=A[:, ::2].shape)
+    penalty = bp.ElasticNet(1 - 1e-7)
+    path = bp.solve_path(A, b, penalty=penalty, **GRID)
+    assert path[-1].nonzeros > 520
+    assert_stationary(A, b, path[-1], penalty, intercept=True)
+
+
+@pytest.mark.parametrize("kind", ["bytes", "floats", "bed"])
+def test_kept_products_change_no_answer(linked, tmp_path, monkeypatch, kind):
+    (G, b), rng = linked, np.random.default_rng(2)
+    A, options = G, {"penalty": bp.L1(), "method": bp.WorkingSet(pool_size=100), **GRID}
+    if kind == "floats":
+        A = G = G + rng.normal(0, 0.1, G.shape)
+    elif kind == "bed":
+        holed = np.where(rng.random(G.shape) < 0.02, np.nan, G)
+        A, G = bp.read(write_bed(tmp_path / "g", holed), impute="mean"), filled(holed)
+        options["covariates"] = rng.normal(size=(len(b), 2))
+    cross, reused = kept_gram.KeptGram.cross, []
+
+    def checked(self, columns, positions, weights, out, start):
+        cross(self, columns, positions, weights, out, start)
+        lines = columns.dense(positions)
+        np.testing.assert_allclose(out[start:], lines[start:] * weights @ lines.T, atol=1e-8)
+        np.testing.assert_array_equal(out, out.T)
+        reused.append(np.mean(self.places[positions[start:]] >= 0))
+
+    monkeypatch.setattr(kept_gram.KeptGram, "cross", checked)
+    monkeypatch.setattr(kept_gram, "_WORTH_KEEPING", 0)
+    path = bp.solve_path(A, b, **options)
+    assert any(0 < share < 1 for share in reused)
+    monkeypatch.setattr(kept_gram, "_WORTH_KEEPING", np.inf)
+    anew = bp.solve_path(A, b, **options)
+    assert path.passes == anew.passes
+    np.testing.assert_array_equal([p.x != 0 for p in path], [p.x != 0 for p in anew])
+    np.testing.assert_allclose([p.x for p in path], [p.x for p in anew], atol=1e-6)
+    np.testing.assert_allclose([p.objective for p in path], [p.objective for p in anew], rtol=1e-12)
