@@ -8,11 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from bpiree_dist.data.matrices import byte_kernels as kernels
-from bpiree_dist.data.matrices.byte_kernels import BAND, LEFT, RIGHT, STEP
+from bpiree_dist.data.matrices.byte_kernels import BAND
 from bpiree_dist.data.matrices.pieces import cut, read_only
+from bpiree_dist.data.matrices.vectors import LEFT, RIGHT, STEP, has_avx2
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
-HAS_AVX2 = kernels.has_avx2()
+HAS_AVX2 = has_avx2()
 DIGITS = 6  # these keep a vector to 2⁻⁴⁸ of its largest entry, which is within the rounding of a long sum
 _PANEL_BYTES = 2 << 20
 _EXACT_ROWS = 512  # so many products of bytes sum to less than 2²⁴, which float32 holds exactly

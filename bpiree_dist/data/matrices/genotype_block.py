@@ -108,7 +108,7 @@ class GenotypeBlock(Block):
 
         if not len(indices):
             return np.empty((len(vectors), 0))
-        tables, gap_share = self._tables(indices, centre), self.gaps[indices].mean() / self._n
+        tables, gap_share = self._tables(indices, centre), self._gap_share(indices)
 
         def some(part: slice) -> Floats:
             return _products().correlate(self.lines, indices[part], tables[part], gap_share, vectors)
@@ -132,7 +132,7 @@ class GenotypeBlock(Block):
         exact: bool,
         parallel: Parallel,
     ) -> None:
-        chosen = indices, self._tables(indices, centre), self.gaps[indices] > 0
+        chosen = indices, self._tables(indices, centre), self.gaps[indices] / self._n
         _products().grow_gram(self.lines, *chosen, weights, out, start, exact, parallel)
 
     def take(self, indices: Indices) -> "GenotypeBlock":
@@ -151,6 +151,9 @@ class GenotypeBlock(Block):
     def _all(self) -> Indices:
         return np.arange(len(self.lines))
 
+    def _gap_share(self, indices: Indices) -> float:
+        return float(self.gaps[indices].sum() / max(len(indices) * self._n, 1))
+
     def _tables(self, indices: Indices, centre: Floats | float) -> Floats:
         """(columns, 4): the centred value of each code."""
         tables = np.tile(_COPIES, (len(indices), 1))
@@ -158,7 +161,7 @@ class GenotypeBlock(Block):
         return tables - np.reshape(centre, (-1, 1))
 
     def _sums_by_code(self, indices: Indices, vectors: Floats) -> Floats:
-        return _products().sums_by_code(self.lines, indices, bool(self.gaps[indices].any()), vectors)
+        return _products().sums_by_code(self.lines, indices, self._gap_share(indices), vectors)
 
     def unpacked(self, dtype: Any) -> Array:
         tables = self._tables(self._all, 0.0).astype(dtype)

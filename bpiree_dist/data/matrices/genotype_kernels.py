@@ -9,12 +9,15 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from bpiree_dist.data.matrices.byte_kernels import STEP
+from bpiree_dist.data.matrices.vectors import LANES, STEP, sum_at
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.compiler import helper, kernel
+from bpiree_dist.model.pointers import address_of, integers, octets
 
-_LOW_BITS = np.uint64(0x5555555555555555)
+_EVEN_BITS = 0x5555555555555555
+_LOW_BITS = np.uint64(_EVEN_BITS)
 _ONE = np.uint64(1)
+_PAIRS, _BYTES = 0x0000FFFF0000FFFF, 0x00FF00FF00FF00FF  # every other
 
 
 def _typed_ones(_: Any, word: Any) -> Any:
@@ -64,29 +67,58 @@ def weigh(lines: Array, indices: Indices, start: int, levels: Array, calls: Arra
                 target[i] = levels[i] * (codes[i] == 1)
 
 
+@helper
+def _swap_bits(a: int, b: int, shift: int, mask: int) -> tuple[int, int]:
+    differing = (a >> shift ^ b) & mask
+    return a ^ differing << shift, b ^ differing
+
+
 @kernel
-def add_at_gaps(lines: Array, indices: Indices, start: int, rows: Array, out: Array) -> None:
-    """out[j] += the `rows` at which column j has a missing call. Each byte from `start` on has four."""
-    length = len(rows) // 4
-    whole = length // 8
-    found, places = np.empty(whole + 1, np.uint64), np.empty(whole + 1, np.uint64)
-    for j in range(len(indices)):
-        line, total, count = lines[indices[j], start : start + length], out[j], np.uint64(0)
-        words, last = line[: 8 * whole].view(np.uint64), np.uint64(0)
+def turn(panel: Array, out: Array) -> None:
+    """out = panel.T, for bytes viewed as words of eight. So each square of 8 × 8 stays in registers."""
+    length, width = panel.shape[1], out.shape[1]
+    for first in range(0, length, 8):  # a cache line of each line
+        for j in range(width):
+            for i in range(first, first + 8):
+                given = integers(address_of(panel), 8 * j * length + i)
+                a, e = _swap_bits(given[0], given[4 * length], 32, 0xFFFFFFFF)
+                b, f = _swap_bits(given[length], given[5 * length], 32, 0xFFFFFFFF)
+                c, g = _swap_bits(given[2 * length], given[6 * length], 32, 0xFFFFFFFF)
+                d, h = _swap_bits(given[3 * length], given[7 * length], 32, 0xFFFFFFFF)
+                (a, c), (b, d) = _swap_bits(a, c, 16, _PAIRS), _swap_bits(b, d, 16, _PAIRS)
+                (e, g), (f, h) = _swap_bits(e, g, 16, _PAIRS), _swap_bits(f, h, 16, _PAIRS)
+                turned = integers(address_of(out), 8 * i * width + j)
+                turned[0], turned[width] = _swap_bits(a, b, 8, _BYTES)
+                turned[2 * width], turned[3 * width] = _swap_bits(c, d, 8, _BYTES)
+                turned[4 * width], turned[5 * width] = _swap_bits(e, f, 8, _BYTES)
+                turned[6 * width], turned[7 * width] = _swap_bits(g, h, 8, _BYTES)
+
+
+@kernel
+def sum_at_gaps(addresses: Indices, length: int, rows: Array, room: Indices, out: Array) -> None:
+    """out[j] = the sum of the `rows` at the missing calls among `length` bytes at addresses[j], if any.
+
+    No branch depends on the calls, since no processor could predict it. `room` is (2, calls + 2).
+    """
+    whole, width = length // 8, rows.shape[1]
+    found, places = integers(address_of(room), 0), integers(address_of(room), room.shape[1])
+    for j in range(len(addresses)):
+        words, last = integers(addresses[j], 0), 0
         for i in range(8 * whole, length):
-            last |= np.uint64(line[i]) << np.uint64(8 * (i % 8))
-        for i in range(whole + 1):  # without a branch on the calls, which no processor could predict
-            word = words[i] if i < whole else last
-            gaps = word & ~(word >> _ONE) & _LOW_BITS
-            found[count], places[count] = gaps, 32 * i
-            count += np.uint64(gaps != 0)
-        for k in range(count):
-            gaps = found[k]
-            while gaps:
-                row = places[k] + np.uint64(_ones(~gaps & (gaps - _ONE)) >> 1)
-                for t in range(len(total)):
-                    total[t] += rows[row, t]
-                gaps &= gaps - _ONE
+            last |= np.int64(octets(addresses[j], 0)[i]) << 8 * (i % 8)
+        found[0], places[0] = last & ~(last >> 1) & _EVEN_BITS, 32 * whole
+        count, k = np.int64(found[0] != 0), 0
+        for i in range(whole):
+            found[count], places[count] = (gaps := words[i] & ~(words[i] >> 1) & _EVEN_BITS), 32 * i
+            count += gaps != 0
+        while k < count:  # a word with more gaps than one goes to the back of the queue
+            gaps, place = found[k], places[k]
+            found[count], places[count] = gaps & gaps - 1, place
+            places[k] = (place + (_ones(np.uint64(~gaps & gaps - 1)) >> 1)) * width
+            count, k = count + (gaps & gaps - 1 != 0), k + 1
+        for t in range(0, width if count else 0, LANES):
+            offsets = address_of(room) + 8 * room.shape[1]
+            sum_at(address_of(rows) + t, offsets, count, address_of(out) + 4 * (j * width + t))
 
 
 @kernel

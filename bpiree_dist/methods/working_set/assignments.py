@@ -11,8 +11,17 @@ from bpiree_dist.methods.working_set.refine import Assignment
 from bpiree_dist.methods.working_set.route import Route, Stage
 from bpiree_dist.methods.working_set.search import PLAIN, SWAPS
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.grouping import Grouping
 
 _NONE = np.empty(0, np.int64)
+
+
+def _weakest(groups: Indices, candidates: Indices, grouping: Grouping, support: Indices) -> Indices | None:
+    """The places in the working set of the last eighth of its candidates, unless it is all of A."""
+    taken = candidates[np.isin(candidates, groups) & ~np.isin(candidates, grouping.groups_of(support))]
+    if len(groups) > 0.9 * grouping.count or len(taken) < 8:
+        return None
+    return groups.searchsorted(taken[-(len(taken) // 8) :])
 
 
 class Assigner(NamedTuple):
@@ -39,6 +48,10 @@ class Assigner(NamedTuple):
                 support, waiting = self.now.take(stack).support, fit["admitted_movers"]
                 groups = plan.working_set(support, candidates[stack[0]], waiting, len(which))
             job = self._assign(stack, groups, self._stages(stack[0], lams), 0.1)
+            if groups is not None and len(lams) > 1:
+                job = job._replace(
+                    weakest=_weakest(groups, candidates[stack[0]], plan.problem.grouping, support)
+                )
             least = saturated_losses(self.fits[stack])
             if stops_saturated and (job.start.table["loss"] >= least).any():
                 job = job._replace(least_losses=least)

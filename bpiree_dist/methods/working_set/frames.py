@@ -83,6 +83,15 @@ class BlockFrames:
         return frames
 
 
+def room_beside_frames(workspace: Workspace) -> int:
+    """What is left of the cache once it holds them all."""
+    problem = workspace.problem
+    return (
+        workspace.cache_memory
+        - _COLUMN_BYTES * problem.matrix.shape[1] * (problem.n_folds + 1) * problem.n_patterns
+    )
+
+
 def forget_other_batches(workspace: Workspace, first_task: int) -> None:
     """Under gaps each batch of tasks has weightings of its own."""
     if workspace.problem.gaps is not None and workspace.cache.get("first task") != first_task:

@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.methods.working_set.columns import Columns
+from bpiree_dist.methods.working_set.frames import room_beside_frames
 from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.compiler import kernel
+from bpiree_dist.model.pointers import address, floats
 from bpiree_dist.runtime.base import Workspace
 
 _WORTH_KEEPING = 1e9  # multiplications
@@ -17,7 +20,8 @@ _ROWS_AT_ONCE = 256
 
 
 class KeptGram(NamedTuple):
-    gram: Floats
+    triangle: Floats
+    """The lower one, row after row."""
     places: Indices
     """Where each column of the working set lies in it, or −1."""
 
@@ -39,8 +43,7 @@ class KeptGram(NamedTuple):
         order = np.argsort(is_fresh[start:], kind="stable")
         positions = np.concatenate([positions[:start], positions[start:][order]])
         places, stop = self.places[positions], len(out) - int(is_fresh[start:].sum())
-        for row in range(start, stop):
-            self.gram[places[row]].take(places[:stop], out=out[row, :stop], mode="wrap")
+        _copy_rows(self.triangle, places[:stop], start, address(out), out.strides[0] // 8)
         if stop > start and len(missing := is_fresh[:start].nonzero()[0]):
             both = np.concatenate([positions[missing], positions[start:stop]])
             tile = np.empty((len(both), len(both)))
@@ -53,6 +56,16 @@ class KeptGram(NamedTuple):
         out[:start, start:] = out[start:, :start].T
 
 
+@kernel
+def _copy_rows(triangle: Floats, places: Indices, start: int, out: int, stride: int) -> None:
+    """Where a column was not kept, its products mean nothing."""
+    for row in range(start, len(places)):
+        target = floats(out, row * stride)
+        for j in range(len(places)):
+            high, low = max(places[row], places[j]), max(min(places[row], places[j]), 0)
+            target[j] = triangle[high * (high + 1) // 2 + low]
+
+
 class Keeper:
     """The last Gram matrix under each weighting, within the workspace's cache. The oldest go first."""
 
@@ -61,7 +74,7 @@ class Keeper:
         self._kept: dict[int, tuple[Indices, Floats]] = workspace.cache.setdefault("grams", {})
         self._lock = workspace.cache.setdefault("lock of grams", threading.Lock())
         self._weighting, self._ids, self._n = weighting, ids, workspace.problem.matrix.shape[0]
-        self._room = workspace.cache_memory // 2  # the columns' frames lie there too
+        self._room = room_beside_frames(workspace)
 
     def recall(self) -> KeptGram | None:
         if (kept := self._kept.get(self._weighting)) is None:
@@ -72,14 +85,12 @@ class Keeper:
         return KeptGram(kept[1], places)
 
     def keep(self, positions: Indices, gram: Floats) -> None:
-        if gram.size * self._n < 2 * _WORTH_KEEPING or _bytes(gram) > self._room:
+        needed = 4 * len(gram) * (len(gram) + 1)
+        if gram.size * self._n < 2 * _WORTH_KEEPING or needed > self._room:
             return
         with self._lock:
             self._kept.pop(self._weighting, None)
-            self._kept[self._weighting] = self._ids[positions], gram
-            while sum(_bytes(each) for _, each in self._kept.values()) > self._room:
+            while needed + sum(triangle.nbytes for _, triangle in self._kept.values()) > self._room:
                 del self._kept[next(iter(self._kept))]
-
-
-def _bytes(gram: Floats) -> int:
-    return len(gram) * gram.strides[0]
+            triangle = np.concatenate([row[: j + 1] for j, row in enumerate(gram)])
+            self._kept[self._weighting] = self._ids[positions], triangle

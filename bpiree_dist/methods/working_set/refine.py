@@ -17,14 +17,18 @@ from bpiree_dist.methods.working_set.prox_newton import ProxNewton
 from bpiree_dist.methods.working_set.quadratic.by_rows import OutOfRoom
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.methods.working_set.route import Route, Stage, follow
+from bpiree_dist.methods.working_set.search import PLAIN
 from bpiree_dist.methods.working_set.separation import diverges
-from bpiree_dist.methods.working_set.solver import Solver
+from bpiree_dist.methods.working_set.solver import Iterate, Solver
 from bpiree_dist.methods.working_set.whole import all_of_a
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.problem import Problem
+from bpiree_dist.penalties.compiled import CompiledPenalty
 from bpiree_dist.runtime.base import Workspace
 
 COLUMNS_SHARE = 0.75  # of a job's memory, the most that holds columns; Gram matrices get the rest
+_EXHAUSTED = 6  # of the weakest candidates in the support
+_SCOUTING_STRIDE = 4
 
 
 class Assignment(NamedTuple):
@@ -46,6 +50,8 @@ class Assignment(NamedTuple):
     """Below these the fits are saturated, and the route ends."""
     given: Datafit | None = None
     """See `Problem.validate`."""
+    weakest: Indices | None = None
+    """The places in `groups` of the last candidates. Once many enter, so would some that were left out."""
 
 
 class Refined(NamedTuple):
@@ -99,13 +105,17 @@ def _run(workspace: Workspace, shape: Shape, job: Assignment, common: Shelf | No
 def _by_prox_newton(
     workspace: Workspace, columns: Columns, shape: Shape, groups: Indices, job: Assignment
 ) -> Refined:
-    keeper = None
-    if job.datafit.loss.quadratic:
-        keeper = Keeper(workspace, job.weighting, workspace.problem.grouping.columns_of(groups))
-    solver = ProxNewton(columns, job.datafit, shape, workspace.stop_if_closed, keeper and keeper.recall())
-    reply = _refine(workspace, solver, groups, job)
-    if keeper and (hessian := solver.whole_hessian):
-        keeper.keep(hessian.positions, hessian.quadratic.gram)
+    if not job.datafit.loss.quadratic:
+        return _refine(
+            workspace, ProxNewton(columns, job.datafit, shape, workspace.stop_if_closed), groups, job
+        )
+    keeper = Keeper(workspace, job.weighting, workspace.problem.grouping.columns_of(groups))
+    solver = ProxNewton(columns, job.datafit, shape, workspace.stop_if_closed, keeper.recall())
+    reply, hessian = _refine(workspace, solver, groups, job), solver.whole_hessian
+    if hessian:
+        positions, gram = hessian.positions, hessian.quadratic.gram
+        del solver, hessian  # they hold the last one that was kept
+        keeper.keep(positions, gram)
     return reply
 
 
@@ -184,22 +194,49 @@ def _reached(
     if job.largest_support < 0:
         yield stages[0], x, False
         return
-    for stage, point in follow(solver, x, workspace.problem.compiled_penalty, job.route):
+    penalty = workspace.problem.compiled_penalty
+    for index, (stage, point) in enumerate(follow(solver, x, penalty, job.route)):
         workspace.stop_if_closed()
-        last = stage is stages[-1]
-        if not last:
-            size = np.count_nonzero(point.x.any(axis=1), axis=1).max() - solver.columns.lead
-            last = size > job.largest_support or (stage.wanted and not point.at_rest.all())
-            if not last and stage.wanted and job.least_losses[0] > -np.inf:
-                term = Term(
-                    workspace.problem.compiled_penalty,
-                    stage.lam,
-                    solver.per_block(solver.columns.frame.factor),
-                )
-                last = bool((point.objective - term.value(solver.sizes(point.x)) < job.least_losses).all())
+        last = stage is stages[-1] or _ends_early(solver, job, stage, point, penalty)
         if stage.wanted or last:
             yield stage, point.x if last else point.x.copy(), stage.wanted and bool(point.at_rest.all())
         if last:
+            return
+        if stage.wanted and _is_exhausted(solver, job, point.x):
+            yield from _scouted(solver, point.x, job, stages[index + 1 :], penalty)
+            return
+
+
+def _ends_early(
+    solver: Solver, job: Assignment, stage: Stage, point: Iterate, penalty: CompiledPenalty
+) -> bool:
+    if _is_full(solver, job, point.x) or (stage.wanted and not point.at_rest.all()):
+        return True
+    if not (stage.wanted and job.least_losses[0] > -np.inf):
+        return False
+    term = Term(penalty, stage.lam, solver.per_block(solver.columns.frame.factor))
+    return bool((point.objective - term.value(solver.sizes(point.x)) < job.least_losses).all())
+
+
+def _is_full(solver: Solver, job: Assignment, x: Floats) -> bool:
+    return np.count_nonzero(x.any(axis=1), axis=1).max() - solver.columns.lead > job.largest_support
+
+
+def _is_exhausted(solver: Solver, job: Assignment, x: Floats) -> bool:
+    if job.weakest is None:
+        return False
+    positions = solver.columns.members(job.weakest + solver.columns.lead)[0]
+    return np.count_nonzero(x[0][:, positions].any(axis=0)) * len(job.weakest) >= _EXHAUSTED * len(positions)
+
+
+def _scouted(
+    solver: Solver, x: Floats, job: Assignment, stages: list[Stage], penalty: CompiledPenalty
+) -> Iterator[tuple[Stage, Floats, bool]]:
+    """No later point would pass its scan, so a few rough ones will do to show what is missing."""
+    some = [Stage(stage.lam, False, PLAIN) for stage in stages[::-_SCOUTING_STRIDE][::-1]]
+    for stage, point in follow(solver, x, penalty, job.route._replace(stages=some)):
+        yield stage, point.x.copy(), False
+        if _is_full(solver, job, point.x):
             return
 
 

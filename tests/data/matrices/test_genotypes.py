@@ -65,6 +65,25 @@ def test_arithmetic(n, share, arithmetic):
         assert np.abs(gram - wanted).max() < 0.01 * wanted.max()
 
 
+@pytest.mark.parametrize(("n", "share"), [(2053, 0.002), (12_290, 0.02), (700, 0.5)])
+def test_gaps_in_many_columns_are_summed_row_by_row(n, share):
+    rng, calls = np.random.default_rng(n), holed(n, 420, share)
+    calls[:, 5], calls[-40:, 6], calls[:, 7] = np.nan, np.nan, 1
+    block, A, order = filled_block(pack(calls), n), filled(calls), rng.permutation(420)
+    vectors, centre = rng.normal(size=(9, n)), rng.random(420)
+    close(block.correlate(vectors), vectors @ A)
+    close(block.moments(vectors[0] ** 2)[0], np.average(A, 0, vectors[0] ** 2))
+    centred, levels = A[:, order] - centre, rng.integers(0, 128**2, n)
+    levels[0] = 128**2 - 1
+    for weights, exact in ((np.ones(n), True), (1.0 * (levels % 5 > 0), True), ((levels / 1e4) ** 2, False)):
+        gram = np.empty((420, 420))
+        block.cross(order[:230], centre[:230], weights, gram[:230, :230], 0, exact, in_turn)
+        block.cross(order, centre, weights, gram, 230, exact, in_turn)
+        if not exact and n >= 1024 and byte_products.HAS_AVX2:
+            weights = np.multiply(*byte_products.weight_levels(weights, exact))
+        close(gram, centred.T * weights @ centred)
+
+
 def chromosomes(folder):
     names = [f"v{j}" for j in range(23)]
     parts = {"a": slice(9), "b": slice(9, 10), "c": slice(10, 23)}
