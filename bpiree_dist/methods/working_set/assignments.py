@@ -94,7 +94,7 @@ class Assigner(NamedTuple):
         (datafit, given), size = self.datafits.of(stack), int(start.table["size"].max())
         is_whole, is_quadratic = groups is None, datafit.loss.quadratic
         columns = problem.matrix.shape[1] if groups is None else int(problem.grouping.starts_of(groups)[-1])
-        largest = plan.largest_support(size, columns)
+        largest = plan.largest_support(size, columns, stages[0].wanted and not stack[0] % plan.fits_each)
         is_first = not (is_whole or size or fit["count"] or plan.generous)
         is_path = len(stages) > 1 and stages[-2].wanted
         route = Route(

@@ -92,5 +92,7 @@ class Keeper:
             self._kept.pop(self._weighting, None)
             while needed + sum(triangle.nbytes for _, triangle in self._kept.values()) > self._room:
                 del self._kept[next(iter(self._kept))]
-            triangle = np.concatenate([row[: j + 1] for j, row in enumerate(gram)])
-            self._kept[self._weighting] = self._ids[positions], triangle
+            order, triangle = positions.argsort(), np.empty(needed // 8)  # as the next one will begin
+            for j, row in enumerate(order.tolist()):
+                gram[row].take(order[: j + 1], out=triangle[j * (j + 1) // 2 :][: j + 1], mode="clip")
+            self._kept[self._weighting] = self._ids[positions[order]], triangle

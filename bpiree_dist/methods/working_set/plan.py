@@ -215,8 +215,11 @@ class Plan:
             level = target
         return stages[:_CAREFUL_STAGES] if careful else stages
 
-    def largest_support(self, size: int, columns: int) -> int:
-        """A working set that has given this many columns no longer stands for A."""
+    def largest_support(self, size: int, columns: int, ends_path: bool) -> int:
+        """A working set that has given this many columns no longer stands for A.
+
+        `ends_path` tells whether the fit's next point will end the path if it has too many nonzeros.
+        """
         growth = min((columns - size) // 2, max(self.problem.matrix.shape[0] // 4, size // 2, 8))
         if not self.convex and len(self.goal.lams) > 1:  # one column that is missing spoils all later points
             # The cost of a point goes with the square of its size, and that of a scan with q.
@@ -225,7 +228,7 @@ class Plan:
         largest = columns if columns == self.problem.matrix.shape[1] else size + growth
         limit = self.goal.max_nonzeros
         limit = largest if limit is None else limit + self.problem.n_covariates
-        return largest if size > limit else min(largest, limit)
+        return largest if size > limit and not ends_path else min(largest, limit)
 
     def _rung(self, lam: float) -> int:
         """Along a path, each rung gets fresh starts. Under other losses than the squared they cost more."""
