@@ -21,6 +21,7 @@ from bpiree_dist.model.pointers import add_scaled, floats, inner, integers
 from bpiree_dist.penalties.compiled import Handle, terms
 
 ROUNDING = 4e-15  # the share of F within which a fall cannot be told from a rise
+_STIFF = 10.0
 _ROUGH_CURVATURE = 1e-3  # along a flatter direction, float32 would lose too many digits
 
 
@@ -65,7 +66,7 @@ def linearise(s: Any, penalty: Handle, lam: float) -> float:
         support[count], squares[count] = block, square
         count += square > 0.0
         floats(s.bar, 0)[block] = math.inf if square > 0.0 else 0.0
-    s.count, s.rank = count, rank
+    s.count, s.rank, s.is_stiff = count, rank, 0
     remainder, worst, slot = vector(s, REMAINDER, 0), 0.0, 0
     for place in range(count):
         block, length, pulls = support[place], math.sqrt(squares[place]), 0.0
@@ -74,6 +75,9 @@ def linearise(s: Any, penalty: Handle, lam: float) -> float:
         across, along = (factor * slope / length, factor * bend) if factor * lam > 0.0 else (0.0, 0.0)
         diagonal = along if width == 1 and starts[block + 1] == starts[block] + 1 else across
         floats(s.radial, 0)[place] = (along - diagonal) / (length * length)
+        eased = 1.0 / (curvature + max(along, 0.0)) - 1.0 / (curvature + max(diagonal, 0.0))
+        floats(s.easing, 0)[place] = eased / (length * length)
+        s.is_stiff |= diagonal - max(along, 0.0) > _STIFF * curvature
         for j in range(starts[block], starts[block + 1]):
             for k in range(width):
                 pull = -(gradient[k * size + j] + across * x[k * size + j])
@@ -89,10 +93,48 @@ def linearise(s: Any, penalty: Handle, lam: float) -> float:
 
 
 @helper
+def _add_along_blocks(s: Any, given: int, into: int, scales: int) -> None:
+    """Add to one vector another's part along each block of x, times that block's number at `scales`."""
+    starts, x, size, rank, slot = integers(s.starts, 0), floats(s.x, 0), s.size, s.rank, 0
+    source, target = vector(s, given, 0), vector(s, into, 0)
+    for place in range(s.count):
+        block, along = integers(s.support, 0)[place], 0.0
+        start, members = starts[block], starts[block + 1] - starts[block]
+        for i in range(members):
+            for k in range(s.width):
+                along += x[k * size + start + i] * source[k * rank + slot + i]
+        for i in range(members):
+            for k in range(s.width):
+                target[k * rank + slot + i] += floats(scales, 0)[place] * along * x[k * size + start + i]
+        slot += members
+
+
+@helper
+def _precondition(s: Any, bounded: bool) -> None:
+    """solved = the remainder over H and the penalty's diagonal: by the factor, or by a cheap stand-in."""
+    if s.rough and not s.factored and not bounded:
+        roughly(s, REMAINDER)
+        return
+    rank, slots, remainder, solved = (
+        s.rank,
+        integers(s.slots, 0),
+        vector(s, REMAINDER, 0),
+        vector(s, SOLVED, 0),
+    )
+    for k in range(s.width):
+        for i in range(rank):
+            own = 1.0 if s.factored else floats(s.norms, 0)[slots[i]] + max(floats(s.diagonal, 0)[i], 1e-300)
+            held = bounded and floats(s.x, k * s.size)[slots[i]] == 0.0 and slots[i] >= s.unsigned
+            solved[k * rank + i] = 0.0 if held else remainder[k * rank + i] / own
+        solve(s, vector(s, SOLVED, k))
+
+
+@helper
 def find_direction(s: Any, reduction: float) -> None:
-    """Solve Hessian·direction = remainder by conjugate gradients, under the factor or a cheap stand-in."""
+    """Solve Hessian·direction = remainder by conjugate gradients."""
     width, size, rank, slots = s.width, s.size, s.rank, integers(s.slots, 0)
-    bounded = s.positive and rank * width > s.count  # entries at zero inside a block must stay there
+    has_blocks = rank * width > s.count
+    bounded = s.positive != 0 and has_blocks  # entries at zero inside a block must stay there
     allowance = 1e7 + 5.0 * rank * size + s.work
     if rank > s.capacity or bounded or (float(rank) ** 3 - float(s.factored) ** 3) / 6 > allowance:
         s.factored = 0
@@ -100,20 +142,16 @@ def find_direction(s: Any, reduction: float) -> None:
         while s.factored < rank:
             append_slot(s)
     remainder, solved, conjugate = vector(s, REMAINDER, 0), vector(s, SOLVED, 0), vector(s, CONJUGATE, 0)
-    product, direction, x = vector(s, PRODUCT, 0), vector(s, DIRECTION, 0), floats(s.x, 0)
-    diagonal, shift, starts = floats(s.diagonal, 0), floats(s.shift, 0), integers(s.starts, 0)
-    first = previous = math.inf
-    if by_neighbours := s.rough != 0 and not s.factored and not bounded:
+    product, direction = vector(s, PRODUCT, 0), vector(s, DIRECTION, 0)
+    diagonal, shift, first, previous = floats(s.diagonal, 0), floats(s.shift, 0), math.inf, math.inf
+    eases = s.is_stiff != 0 and (not s.factored or size <= 8 * rank)  # it costs the factor's free product
+    is_free = s.factored > 0 and not eases
+    if s.rough and not s.factored:
         roughly(s, PREPARE)
     for iteration in range(40):
-        if by_neighbours:
-            roughly(s, REMAINDER)
-        for k in range(0 if by_neighbours else width):
-            for i in range(rank):
-                own = 1.0 if s.factored else floats(s.norms, 0)[slots[i]] + max(diagonal[i], 1e-300)
-                held = bounded and x[k * size + slots[i]] == 0.0 and slots[i] >= s.unsigned
-                solved[k * rank + i] = 0.0 if held else remainder[k * rank + i] / own
-            solve(s, vector(s, SOLVED, k))
+        _precondition(s, bounded)
+        if eases:
+            _add_along_blocks(s, REMAINDER, SOLVED, s.easing)
         energy = inner(remainder, solved, width * rank)
         first = first if iteration else energy
         if iteration and energy <= reduction * first:
@@ -124,29 +162,17 @@ def find_direction(s: Any, reduction: float) -> None:
             product[i] = remainder[i] + (energy / previous * product[i] if iteration else 0.0)
         if not s.factored and s.rough:
             roughly(s, CONJUGATE)
-        elif not s.factored:
+        elif not is_free:
             multiply(s, CONJUGATE)
-        curved, exact = solved, s.factored > 0  # `solved` is spent, and now takes Hessian·conjugate
+        curved, exact = solved, is_free and not has_blocks  # `solved` is spent, and takes Hessian·conjugate
         for k in range(width):
             for i in range(rank):
-                known = product[k * rank + i] if s.factored else vector(s, IMAGE, k)[slots[i]]
-                lacking = diagonal[i] - shift[i] if s.factored else diagonal[i]
+                known = product[k * rank + i] if is_free else vector(s, IMAGE, k)[slots[i]]
+                lacking = diagonal[i] - shift[i] if is_free else diagonal[i]
                 curved[k * rank + i] = known + lacking * conjugate[k * rank + i]
                 exact = exact and lacking == 0.0
-        slot = 0
-        for place in range(s.count if rank * width > s.count else 0):
-            block, along, exact = integers(s.support, 0)[place], 0.0, False
-            start, members = starts[block], starts[block + 1] - starts[block]
-            for k in range(width):
-                along += inner(
-                    floats(s.x, k * size + start),
-                    floats(s.scratch, (CONJUGATE * size * width) + k * rank + slot),
-                    members,
-                )
-            for k in range(width):
-                into = floats(s.scratch, (SOLVED * size * width) + k * rank + slot)
-                add_scaled(into, floats(s.radial, 0)[place] * along, floats(s.x, k * size + start), members)
-            slot += members
+        if has_blocks:
+            _add_along_blocks(s, CONJUGATE, SOLVED, s.radial)
         bend, previous = inner(conjugate, curved, width * rank), energy
         length = energy / bend if bend > 0.0 else 8.0  # where F falls ever faster, go far and come back
         for i in range(width * rank):

@@ -56,7 +56,7 @@ class Quadratic:
     ) -> None:
         self._settings = {"width": width, "positive": positive, "unsigned": unsigned}
         self._state, self._cholesky = np.zeros(1, STATE), np.empty((0, 0))
-        self._lists, self._by_slot = np.empty((2, 0), np.int64), np.empty((4, 0))
+        self._lists, self._by_slot = np.empty((2, 0), np.int64), np.empty((5, 0))
         self._records, self.curvature = records, np.empty(0)
         self._rough: RoughGram | None = None
         self._swap_room = np.empty(0)
@@ -74,7 +74,7 @@ class Quadratic:
         if size - starts[known] > blocks - known:
             self._bound_blocks(known)
         self._reach = 1.0 / np.sqrt(np.maximum(self.curvature, 1e-300))
-        lists, by_slot = np.empty((2, size + 1), np.int64), np.zeros((4, size + 1))
+        lists, by_slot = np.empty((2, size + 1), np.int64), np.zeros((5, size + 1))
         lists[:, : self._lists.shape[1]], by_slot[:, : self._by_slot.shape[1]] = self._lists, self._by_slot
         self._lists, self._by_slot = lists, by_slot
         if len(self._cholesky) < min(size, self._largest_factor):
@@ -89,7 +89,7 @@ class Quadratic:
         self._state.view(np.int64)[:LASTING] = (
             *map(address, (gram, self._places, self._norms, starts, self.curvature, self._reach)),
             scratch + 8 * VECTORS * entries,
-            *(slotted, listed, listed + row, slotted + row, slotted + 2 * row),
+            *(slotted, listed, listed + row, slotted + row, slotted + 2 * row, slotted + 4 * row),
             *(address(self._cholesky), slotted + 3 * row),
             self._rough.follow(gram) if self._rough else 0,
             *(scratch, address(self._trace) if self._records else 0),

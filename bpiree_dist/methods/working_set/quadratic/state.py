@@ -21,6 +21,7 @@ _ADDRESSES = (
     "slots",  # their variables
     "diagonal",  # for each slot, the penalty's curvature across its block
     "radial",  # for each block of the support, what that lacks along the block, over its squared size
+    "easing",  # likewise, what the inverse of the Hessian's diagonal lacks
     *("cholesky", "shift"),  # the factor of H on the slots, plus `shift` on the diagonal
     "rough",  # a large H has a `ROUGH` record; else 0
     "scratch",
@@ -38,6 +39,7 @@ _OF_A_CALL = (
     *("terms", "shrink", "parameters"),  # the penalty's handle
     "work",  # multiplications with H, since the descent began
     "at_rest",
+    "is_stiff",  # whether some block is so small that the penalty bends far more across it than H does
     # For swaps: the address of `descend`, their room, the most variables in a block, and where proposals go.
     *("descend", "room", "largest_block", "proposals", "most_proposals"),
 )
