@@ -47,6 +47,10 @@ class Matrix(ABC):
     def fingerprint(self) -> str:
         """A digest of the values, by which a checkpoint recognises its data."""
 
+    def view(self, indices: Indices) -> Block:
+        """The same as `columns`, but only to be read, so that it need not be a copy."""
+        return self.columns(indices)
+
     def gather(self, indices: Indices, parallel: Parallel) -> Block:
         """The same as `columns`, on several threads where that is worth it."""
         return self.columns(indices)

@@ -32,6 +32,11 @@ class ArrayMatrix(Matrix):
     def columns(self, indices: Indices) -> Block:
         return DenseBlock(self.values).take(indices)
 
+    def view(self, indices: Indices) -> Block:
+        if indices[-1] - indices[0] >= len(indices) or not self.values.flags.f_contiguous:
+            return self.columns(indices)
+        return DenseBlock(self.values, int(indices[0]), int(indices[-1]) + 1)
+
     def resident(self) -> Block | None:
         return DenseBlock(self.values) if self.values.flags.f_contiguous else None
 

@@ -11,14 +11,14 @@ from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.jumps import Standing, find_jumps
-from bpiree_dist.methods.working_set.moves import Measured, measure
+from bpiree_dist.methods.working_set.moves import Levels, Measured, measure
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.problem import Problem
 
 
 class Probes(NamedTuple):
-    """Points to examine. Those under one weighting at one λ should follow one another."""
+    """Points to examine. Those under one weighting, and then at one λ, should follow one another."""
 
     weightings: Indices
     lams: Floats
@@ -47,10 +47,9 @@ class Probes(NamedTuple):
         return cls(weightings, lams, residuals, curvatures, *sought)
 
     def runs(self, part: slice) -> Iterator[slice]:
-        """Cut a range of probes where the weighting, λ or the curvature changes."""
-        start = part.start
-        keys = (array[part].tolist() for array in (self.weightings, self.lams, self.curvatures))
-        for _, alike in groupby(zip(*keys, strict=True)):
+        """Cut a range of probes where the weighting changes, or at λ = 0 the curvature."""
+        start, curvatures = part.start, np.where(self.lams[part] > 0, 0.0, self.curvatures[part])
+        for _, alike in groupby(zip(self.weightings[part].tolist(), curvatures.tolist(), strict=True)):
             yield slice(start, start := start + len(list(alike)))
 
     def intercept_moves(self, problem: Problem) -> Floats:
@@ -93,19 +92,21 @@ def examine(
 
     `sums` are the columns' (3, probes, width, columns) power sums, where jumps must be sought.
     """
-    frame, curvature, count = columns.frame, float(probes.curvatures[run.start]), len(x)
-    lam = float(probes.lams[run.start])
-    term = Term(
-        problem.compiled_penalty, lam, frame.factor if lam else np.where(frame.factor > 0, np.inf, 0.0)
-    )
-    stacked = (
-        shape.by_block(array).reshape(-1, shape.width if shape.joined else 1, columns.size)
-        for array in (x, gradient)
-    )
-    found = measure(frame, term, curvature, *stacked, shape.positive, columns.lead, not problem.hides_jumps)  # type: ignore[call-arg, arg-type]
+    frame, penalty, count = columns.frame, problem.compiled_penalty, len(x)
+    levels, is_opening = Levels.at(probes.lams[run], probes.curvatures[run]), not probes.lams[run.start]
+    factor = np.where(frame.factor > 0, np.inf, 0.0) if is_opening else frame.factor
+    each = 1 if shape.joined else shape.width  # tasks whose blocks are their own count as points
+    levels = levels._replace(of_point=levels.of_point.repeat(each))
+    points, slopes = (array.reshape(count * each, -1, columns.size) for array in (x, gradient))
+    signed = shape.first_signed(columns.lead)
+    found = measure(frame, penalty, levels, factor, points, slopes, signed, not problem.hides_jumps)
     if len(found.largest) > count:
         found = Measured(*(array.reshape(count, -1, *array.shape[1:]).max(axis=1) for array in found))
-    for k in range(count) if sums is not None and lam else ():
+    for k in range(count) if sums is not None and not is_opening else ():
+        term, curvature = (
+            Term(penalty, float(probes.lams[run.start + k]), factor),
+            probes.curvatures[run.start + k],
+        )
         at = probes.standing(problem, run.start + k, x[k], gradient[k], sums[:, k])  # type: ignore[index]
         for jump in find_jumps(columns, shape, at, term, problem.intercept and not problem.loss_of.quadratic):
             group = jump.block % len(frame.norm)

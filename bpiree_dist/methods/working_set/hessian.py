@@ -7,6 +7,7 @@ import numpy as np
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.kept_gram import KeptGram
+from bpiree_dist.methods.working_set.quadratic.descent import LAST_INDEX
 from bpiree_dist.methods.working_set.quadratic.problem import LARGEST_FACTOR, Quadratic, padded
 from bpiree_dist.model.arrays import Floats, Indices
 
@@ -39,6 +40,10 @@ class Shape(NamedTuple):
         """The most variables of one Gram matrix, by `gram_bytes`."""
         beside_factor = self.room - 8 * LARGEST_FACTOR**2
         return max(8, int(max(self.room / 20, beside_factor / 12) ** 0.5))
+
+    def first_signed(self, lead: int) -> int:
+        """The first group that may not be negative, after so many intercepts."""
+        return lead if self.positive else LAST_INDEX
 
     def by_block(self, x: Floats) -> Floats:
         """View (..., width, columns) so that a block spans the last axis but one."""

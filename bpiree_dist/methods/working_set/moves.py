@@ -7,7 +7,7 @@ import numpy as np
 
 from bpiree_dist.methods.working_set.columns import Frame
 from bpiree_dist.methods.working_set.quadratic.descent import LAST_INDEX
-from bpiree_dist.methods.working_set.quadratic.problem import Term, block_sizes
+from bpiree_dist.methods.working_set.quadratic.problem import block_sizes
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.compiler import kernel
 from bpiree_dist.model.pointers import address_of, floats
@@ -25,35 +25,85 @@ class Measured(NamedTuple):
     """(points, blocks): the share of its threshold that each block at zero has reached."""
 
 
+class Levels(NamedTuple):
+    """The values of λ and of the loss's curvature at some points."""
+
+    lams: Floats
+    curvatures: Floats
+    of_point: Indices
+    """Each point's place in those two."""
+
+    @classmethod
+    def at(cls, lams: Floats, curvatures: Floats) -> "Levels":
+        """From those of each point. Neighbours that are alike share a level."""
+        is_new = np.ones(len(lams), bool)
+        is_new[1:] = (lams[1:] != lams[:-1]) | (curvatures[1:] != curvatures[:-1])
+        return cls(lams[is_new], curvatures[is_new], is_new.cumsum() - 1)
+
+    def thresholds(self, penalty: CompiledPenalty, norms: Floats, factor: Floats) -> Floats:
+        """(levels, blocks). `factor` is one row, or one for each level."""
+        out = np.empty((len(self.lams), len(norms)))
+        for k, (lam, curvature) in enumerate(zip(self.lams.tolist(), self.curvatures.tolist(), strict=True)):
+            out[k] = penalty.thresholds(lam, curvature * norms, factor[k] if factor.ndim > 1 else factor)
+        return out
+
+
 def measure(
     frame: Frame,
-    term: Term,
-    curvature: float,
+    penalty: CompiledPenalty,
+    levels: Levels,
+    factor: Floats,
     x: Floats,
     gradient: Floats,
-    positive: bool,
-    lead: int,
+    first_signed: int,
     jumps: bool,
 ) -> Measured:
     """x and the gradient are (points, width, columns), and a block spans the width.
 
-    With `jumps` a block moves to its prox, which is right where `curvature` times its norm is F's own.
-    Otherwise it takes the reweighted step.
+    With `jumps` a block moves to its prox, which is right where the curvature times its norm is F's own.
+    Otherwise it takes the reweighted step. Blocks from `first_signed` on may not be negative.
     """
-    penalty, bounds = term.penalty, curvature * frame.norm
-    if not penalty.is_exact:  # tilt the table to the slope of h itself
+    if not penalty.is_exact:  # tilt the table to the slope of h itself, which is linear in λ
         sizes = block_sizes(x, frame.starts)
-        tilt = penalty.slope(sizes, term.lam) - CompiledPenalty.slope(penalty, sizes, term.lam)
-        tilt *= np.where(sizes > 0, term.factor, 0.0) / np.where(sizes > 0, sizes, 1.0)
+        tilt = (penalty.slope(sizes, 1.0) - CompiledPenalty.slope(penalty, sizes, 1.0)) * levels.lams[
+            levels.of_point, None
+        ]
+        tilt *= np.where(sizes > 0, factor[levels.of_point] if factor.ndim > 1 else factor, 0.0) / np.where(
+            sizes > 0, sizes, 1.0
+        )
         gradient = gradient + x * tilt.repeat(np.diff(frame.starts), axis=-1)[:, None]
-    factor = term.factor.ravel()
-    thresholds = penalty.thresholds(
-        term.lam, bounds if len(factor) == len(bounds) else np.tile(bounds, len(x)), factor
+    out = Measured(np.zeros(len(x)), *np.empty((2, len(x), len(frame.norm))))
+    given = np.ascontiguousarray(x), np.ascontiguousarray(gradient), frame.starts, frame.norm, factor.ravel()
+    _measure(
+        penalty.handle,
+        *levels,
+        *given,
+        levels.thresholds(penalty, frame.norm, factor),
+        first_signed,
+        jumps,
+        *out,
     )
-    out = Measured(np.zeros(len(x)), *np.empty((2, len(x), len(bounds))))
-    given = np.ascontiguousarray(x), np.ascontiguousarray(gradient), frame.starts, bounds, factor, thresholds
-    _measure(penalty.handle, term.lam, *given, lead if positive else LAST_INDEX, jumps, *out)
     return out
+
+
+@kernel
+def offer(
+    found_moves: Floats,
+    scores: Floats,
+    tolerances: Floats,
+    urgency: Floats,
+    fits: Indices,
+    priority: Floats,
+    movers: Indices,
+) -> None:
+    """Count each point's movers, and raise its fit's priorities to its scores, a mover's times `urgency`."""
+    for point in range(len(fits)):
+        count, fit = 0, np.uint64(fits[point])
+        for block in range(scores.shape[1]):
+            is_moving = found_moves[point, block] > tolerances[point]
+            score = scores[point, block] * (urgency[point] if is_moving else 1.0)
+            priority[fit, block], count = max(priority[fit, block], score), count + is_moving
+        movers[point] += count
 
 
 def rank_keys(scores: Floats, indices: Indices) -> Indices:
@@ -88,11 +138,13 @@ def strongest(scores: Floats, count: int) -> Indices:
 @kernel
 def _measure(
     penalty: Handle,
-    lam: float,
+    lams: Floats,
+    curvatures: Floats,
+    levels: Indices,
     xs: Floats,
     gradients: Floats,
     starts: Indices,
-    curvatures: Floats,
+    norms: Floats,
     factors: Floats,
     thresholds: Floats,
     first_signed: int,
@@ -102,14 +154,15 @@ def _measure(
     scores: Floats,
 ) -> None:
     points, width, size = xs.shape
-    blocks = len(curvatures)
+    blocks = len(norms)
     for point in range(points):
         x, gradient = (
             floats(address_of(xs), point * width * size),
             floats(address_of(gradients), point * width * size),
         )
-        own = point * blocks if len(factors) > blocks else 0
-        factor, threshold = floats(address_of(factors), own), floats(address_of(thresholds), own)
+        level = levels[point]
+        factor = floats(address_of(factors), level * blocks if len(factors) > blocks else 0)
+        threshold, lam = floats(address_of(thresholds), level * blocks), lams[level]
         move, score = floats(address_of(moves), point * blocks), floats(address_of(scores), point * blocks)
         plain = width == 1 and blocks == size
         for j in range(blocks if plain else 0):  # most entries are settled here, by vector instructions
@@ -117,7 +170,7 @@ def _measure(
         for block in range(blocks):
             if plain and score[block] <= 1.0 and block < first_signed:
                 continue
-            curvature, now, wish, squares = curvatures[block], 0.0, 0.0, 0.0
+            curvature, now, wish, squares = curvatures[level] * norms[block], 0.0, 0.0, 0.0
             floor, move[block], score[block] = 0.0 if block >= first_signed else -math.inf, 0.0, 0.0
             if curvature == 0.0 or factor[block] == math.inf:
                 continue

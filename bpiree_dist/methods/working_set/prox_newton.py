@@ -24,7 +24,7 @@ from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.hessian import Hessian, Shape
 from bpiree_dist.methods.working_set.kept_gram import KeptGram
 from bpiree_dist.methods.working_set.least_squares import LeastSquares
-from bpiree_dist.methods.working_set.moves import measure
+from bpiree_dist.methods.working_set.moves import Levels, measure
 from bpiree_dist.methods.working_set.quadratic.newton import ROUNDING
 from bpiree_dist.methods.working_set.quadratic.problem import Term, block_sizes
 from bpiree_dist.methods.working_set.small_columns import copied_if_small
@@ -192,17 +192,11 @@ class ProxNewton(Solver):
 
     def _measure(self, point: _Point, gradient: Floats, term: Term, jumps: bool) -> tuple[float, Floats]:
         """The largest move, and the scores of the blocks at zero, under the present curvature."""
-        shape, frame, lead = self.shape, self.columns.frame, self.columns.lead
-        found = measure(
-            frame,
-            term,
-            self.curvature,
-            shape.by_block(point.x),
-            shape.by_block(gradient),
-            shape.positive,
-            lead,
-            jumps,
-        )
+        shape, frame = self.shape, self.columns.frame
+        x, count = shape.by_block(point.x), 1 if shape.joined else shape.width
+        levels = Levels(np.full(count, term.lam), np.full(count, self.curvature), np.arange(count))
+        factor, signed = term.factor.reshape(count, -1), shape.first_signed(self.columns.lead)
+        found = measure(frame, term.penalty, levels, factor, x, shape.by_block(gradient), signed, jumps)
         return float(found.largest.max()), found.scores.ravel()
 
     def _step(

@@ -18,7 +18,7 @@ from bpiree_dist.methods.working_set.examine import Probes, examine
 from bpiree_dist.methods.working_set.frames import BlockFrames, forget_other_batches
 from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.lam_max import Leader, seek_leader
-from bpiree_dist.methods.working_set.moves import best_first, rank_keys
+from bpiree_dist.methods.working_set.moves import best_first, offer, rank_keys
 from bpiree_dist.methods.working_set.rivals import under_penalty
 from bpiree_dist.methods.working_set.screening import Screen
 from bpiree_dist.model.arrays import Floats, Indices
@@ -111,7 +111,7 @@ class _Loans(ExitStack):
             return self.whole(), None
         ascending = np.sort(columns)
         if (key := ascending.tobytes()) not in self._lent:
-            self._lent[key] = self._matrix.columns(ascending)
+            self._lent[key] = self._matrix.view(ascending)
         return self._lent[key], ascending.searchsorted(columns)
 
     @property
@@ -147,7 +147,7 @@ class _Scanner:
         frames, shelf = BlockFrames(self._workspace, index, block, groups, order), Shelf.of(block)
         (count, width, n), size = probes.residuals.shape, block.shape[1]
         places = np.arange(size) if order is None else order
-        priority = np.zeros((len(self._keys[0]), len(groups) if intake else 0))
+        priority = np.zeros((len(self._keys[0]), len(groups) if intake or probes.lams[0] else 0))
         for part in self._parts(size):
             weightings = sorted(set(probes.weightings[part].tolist()))
             frame_of, products = frames.under(weightings, probes.residuals[0, 0])
@@ -165,10 +165,7 @@ class _Scanner:
                     views[probes.weightings[run.start]],
                     None if sums is None else sums[:, own],
                 )
-                scores = self._examine(run, columns, x[own], products[own], run_sums)
-                if intake:
-                    fits = self._request.fits[run]  # where a fit has a λ twice, both probes are alike
-                    priority[fits] = np.maximum(priority[fits], scores)
+                self._examine(run, columns, x[own], products[own], run_sums, priority)
         if intake:
             self._keys.append(rank_keys(priority, groups))
             if sum(keys.shape[1] for keys in self._keys) > 4 * intake:
@@ -217,9 +214,9 @@ class _Scanner:
         return sums
 
     def _examine(
-        self, run: slice, columns: Columns, x: Floats, gradient: Floats, sums: Floats | None
-    ) -> Floats:
-        """Probes at one λ under one weighting. Returns each group's score as a candidate for each."""
+        self, run: slice, columns: Columns, x: Floats, gradient: Floats, sums: Floats | None, priority: Floats
+    ) -> None:
+        """Probes under one weighting. Their scores raise each group's `priority` as their fits' candidate."""
         problem, request, probes, frame = self._problem, self._request, self._probes, columns.frame
         if self._residual_sums is not None:
             gradient -= self._residual_sums[run] * frame.centre
@@ -227,14 +224,15 @@ class _Scanner:
         if problem.standardize:
             x = x / np.where(frame.unit > 0, frame.unit, np.inf)
         arguments = problem, request.shape, columns, probes, run, x, gradient, sums
-        is_opening = probes.lams[run.start] == 0.0
+        is_opening, fits = probes.lams[run.start] == 0.0, request.fits[run]
         if not is_opening or not frame.factor.all():
             found = examine(*arguments)
-            moving = found.moves > request.tolerances[run, None]
             self._largest[run] = np.maximum(self._largest[run], found.largest)
-            self._movers[run] += moving.sum(axis=1)
         if not is_opening:
-            return np.where(moving, found.scores * request.urgency[run, None], found.scores)
+            wishes = request.tolerances[run], request.urgency[run], fits
+            offer(found.moves, found.scores, *wishes, priority, self._movers[run])
+            return
         in_fold = problem.fold_of(int(probes.weightings[run.start])) > 0
         self._leaders[in_fold], scores = seek_leader(self._leaders[in_fold], request.intake > 0, *arguments)
-        return scores
+        if request.intake:
+            priority[fits] = scores

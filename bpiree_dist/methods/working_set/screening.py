@@ -13,6 +13,7 @@ import numpy as np
 from bpiree_dist.methods.working_set.columns import Frame
 from bpiree_dist.methods.working_set.examine import Probes
 from bpiree_dist.methods.working_set.hessian import Shape
+from bpiree_dist.methods.working_set.moves import Levels
 from bpiree_dist.methods.working_set.quadratic.problem import block_sizes
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.block import Block
@@ -83,8 +84,8 @@ class Screen:
 
     def _in_doubt(self, run: slice, frame: Frame, gradient: Floats) -> Floats:
         probes, penalty = self._probes, self._problem.compiled_penalty
-        curvature = probes.curvatures[run.start] * frame.norm
-        thresholds = penalty.thresholds(float(probes.lams[run.start]), curvature, frame.factor)
+        levels = Levels.at(probes.lams[run], probes.curvatures[run])
+        thresholds = levels.thresholds(penalty, frame.norm, frame.factor)[levels.of_point]
         pulls = block_sizes(self._shape.by_block(gradient), frame.starts).max(axis=1)
         slack = 1.01 * self._errors[run, None] * np.sqrt(frame.norm)
         return (pulls + slack >= thresholds).repeat(np.diff(frame.starts), axis=1)
