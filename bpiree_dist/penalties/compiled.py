@@ -151,14 +151,15 @@ def _thresholds(
 
     `knots` has a zero for each power, or for a convex penalty is empty.
     """
-    slope = terms(penalty, 0.0, lam)[1] if lam > 0.0 else 0.0
-    is_flat = len(knots) == 0 or lam == 0.0
+    if len(knots) == 0 or lam == 0.0:
+        slope = terms(penalty, 0.0, lam)[1] if lam > 0.0 else 0.0
+        for j in range(len(out)):
+            out[j] = factor[j] * slope if (curvature[j] > 0.0) & (factor[j] < math.inf) else math.inf
+        return
     for j in range(len(out)):
         ratio = curvature[j] / factor[j]
-        if not ratio > 0.0:
-            out[j] = math.inf
-        elif is_flat or ratio == math.inf:
-            out[j] = factor[j] * slope if ratio < math.inf else 0.0
+        if not 0.0 < ratio < math.inf:
+            out[j] = 0.0 if ratio > 0.0 else math.inf
         else:
             below = min(max(bits_of(ratio) >> _EXPONENT, 1), 2045)
             for knot in range(below, below + 2 if knots[below] * knots[below + 1] == 0.0 else 0):

@@ -27,7 +27,7 @@ class DenseBlock(Block):
     def correlate(self, vectors: Floats) -> Floats:
         values, m = self.values, len(vectors)
         is_large = values.flags.f_contiguous and values.size > 8 * _SMALL_ENTRIES
-        if values.dtype == np.float64 and not (is_large and 1 < m <= 9):
+        if values.dtype == np.float64 and not (is_large and 1 < m <= 12):
             # `@` keeps the GIL while its result has at most 500 entries; `dot` copies a strided block.
             return np.dot(vectors, values) if values.flags.f_contiguous else vectors @ values
         if values.flags.f_contiguous:

@@ -26,7 +26,7 @@ _AMPLE_BATCH = 256  # with this many residuals, a scan runs at the full speed of
 _COPIES = 4  # of each residual while it travels from a refinement to a scan
 _STACK_BYTES = 1 << 20  # of x, for the fits of one compiled call
 _MOST_PROBES = 128  # of one fit in one scan
-_SCREENED_ROWS = 2048
+_SCREENED_ROWS, _SCREENED_ENTRIES = 2048, 1 << 22
 _CAREFUL_STAGES = 8
 
 
@@ -65,10 +65,10 @@ class Plan:
         self.position = [penalty is problem.penalty for penalty in penalties].index(True)
         """Among the penalties whose runs share the budget."""
         self._runs = len(penalties)
-        # Only columns that are multiplied in integers gain by screening.
         is_compact = problem.matrix.column_bytes(np.zeros(1, np.int64))[0] in (n, -(-n // 4))
         is_costly = n >= _SCREENED_ROWS and len(goal.lams) * t >= 8
-        self.screens = is_costly and is_compact and not problem.hides_jumps
+        self.screens_bytewise = is_costly and is_compact and not problem.hides_jumps
+        self.screens_paths = n * q >= _SCREENED_ENTRIES and not problem.hides_jumps
         self.is_bound_by_python = not loss.quadratic and n * min(q, 64) * width <= 1 << 16
         """Whether threads that refine would only wait for each other."""
         self._size_working_sets(intake)

@@ -39,7 +39,9 @@ class Request(NamedTuple):
     """At λ = 0 they open a batch: λ_max is sought, and only what has no penalty is examined."""
     shape: Shape
     screens: bool
-    """Whether rounded residuals go first."""
+    """Whether sketches of the residuals go first."""
+    bytewise: bool
+    """Whether those are in bytes."""
     fits: Indices
     """For each probe, the row of `keys` to which it offers its candidates."""
     urgency: Floats
@@ -133,7 +135,10 @@ class _Scanner:
         order = places.argsort()
         self._places, self._owners, self._values = places[order], request.owners[order], request.values[order]
         self._residual_sums = probes.residuals.sum(axis=2, keepdims=True) if problem.centred else None
-        self._screen = Screen(problem, probes, request.shape, request.fits) if request.screens else None
+        self._screen = None
+        if request.screens and np.isfinite(probes.residuals.sum()):  # `intercept_moves` catches the rest
+            screen = Screen(problem, probes, request.shape, request.fits, request.bytewise)
+            self._screen = screen if screen.pays else None
         self._floors = probes.floors(problem).reshape(probes.residuals.shape) if problem.hides_jumps else None
 
     def visit(self, index: int, loans: _Loans) -> None:

@@ -11,6 +11,7 @@ from helpers.truth import assert_coordinatewise_minimum, regression
 from sklearn.model_selection import KFold
 
 import bpiree_dist as bp
+from bpiree_dist.methods.working_set import plan, screening
 
 both = pytest.mark.parametrize("penalty", [bp.L1(), bp.Lp(0.5)], ids=repr)
 
@@ -111,6 +112,27 @@ def test_screened_scans_change_no_answer(tmp_path):
     paths = [bp.solve_path(kind, b, penalty=bp.Lp(0.5), **grid, **options) for kind in (G, packed)]
     np.testing.assert_allclose(paths[0][-1].x, paths[1][-1].x, atol=1e-6)
     assert_coordinatewise_minimum(G.astype(float), b, paths[0][-1], bp.Lp(0.5), **options)
+
+
+@pytest.mark.filterwarnings("ignore:The held-out loss is least")
+@pytest.mark.parametrize("loss", ["squared", "multinomial"])
+def test_paths_screened_in_a_basis_change_no_answer(loss, monkeypatch):
+    A, b, _ = regression(300, 4000, 10, rho=0.5, noise=2)
+    B, weights = b if loss == "squared" else np.digitize(b, [-2, 2]), np.arange(300) % 3
+    options = {"penalty": bp.L1(), "loss": loss, "intercept": True, "sample_weight": weights}
+    lams = bp.solve(A + 5, B, lam_ratio=1, **options).lam * np.geomspace(1, 0.5, 40)
+    options |= {"lams": lams, "folds": 2}
+    products, calls = screening.Screen.products, []
+    monkeypatch.setattr(screening.Screen, "products", lambda *given: calls.append(1) or products(*given))
+    expected = bp.cross_validate(A + 5, B, **options)
+    assert not calls
+    monkeypatch.setattr(plan, "_SCREENED_ENTRIES", 0)
+    for kind in (np.asfortranarray, sp.csc_array):
+        cv = bp.cross_validate(kind(A + 5), B, **options)
+        np.testing.assert_allclose([p.x for p in cv.path], [p.x for p in expected.path], atol=1e-6)
+        np.testing.assert_allclose(cv.losses, expected.losses, rtol=1e-6)
+    assert calls
+    assert_stationary(A + 5, B, cv.path[-1], bp.L1(), loss, intercept=True, sample_weight=weights)
 
 
 @pytest.mark.parametrize("memory", ["1GB", "50MB"])
