@@ -15,6 +15,7 @@ _OVERHEAD = 2e6  # multiplications that BLAS does while Python takes one step
 _BY_VECTOR = 8  # a product with one vector costs this much more than one with many, for each multiplication
 _SHARED_FROM = 300  # variables, beyond which tasks that share their blocks make do with one Gram matrix
 _CHEAP_HESSIAN = 1e9  # multiplications, up to which they keep their own in any case
+_COSTLY = 5  # steps, for a new Hessian
 _CROWD = 150  # so many newcomers are likely to draw in others, for which a further step is needed
 _LARGEST_PART = 256  # variables, where the whole Hessian does not fit
 
@@ -34,7 +35,7 @@ class ActiveSet:
         self.curvature = 1.0
         """The mean second derivative of the loss, where the Hessian was taken."""
         self._z = self._weights = np.empty(0)
-        self._size, self._age, self._damping = 0, 0, 1e-9
+        self._size, self._age, self._damping, self._progress = 0, 0, 1e-9, 0.0
 
     @property
     def is_exact(self) -> bool:
@@ -74,7 +75,12 @@ class ActiveSet:
         scores = np.where(self._is_active[: len(scores)], 0.0, scores)
         if not (movers := int(np.count_nonzero(scores > 1.0))):
             return np.empty(0, np.int64)
-        count = min(movers + movers // 2, self._spare + int(np.count_nonzero(sizes)) // 2) + self._spare
+        most = (used := int(np.count_nonzero(sizes))) // 2
+        if (
+            self._datafit.loss.quadratic
+        ):  # of linked movers only one may enter, and the others' rows would last
+            most = min(most, 100 + used // 8)
+        count = min(movers + movers // 2, self._spare + most) + self._spare
         return np.sort(strongest(scores, count))
 
     def update(self, z: Floats, needed: Array, scores: Floats, newcomers: Indices, progress: float) -> bool:
@@ -83,6 +89,8 @@ class ActiveSet:
         It pays if it costs no more than the steps that the old one is slowing, or if most of that is idle.
         """
         quadratic, cost, used = self._datafit.loss.quadratic, self._cost, int(np.count_nonzero(needed))
+        if cost > _COSTLY:  # one slow step, or one that follows a newcomer, says little of the Hessian
+            progress, self._progress = min(progress, self._progress), 0.0 if len(newcomers) else progress
         slow = cost < 0.3 or (progress > 0.03 and cost < 9 * self._age * max(progress, 0.1))
         idle = len(newcomers) and self._is_idle(needed)
         if renews := not self.parts or idle or (self._age and slow and not quadratic):
