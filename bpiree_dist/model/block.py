@@ -39,7 +39,7 @@ class Block(ABC):
         """vectors @ A, from (m, n) to (m, c)."""
 
     def correlate_bytes(self, vectors: Array) -> Floats:
-        """The same for int8 vectors, each zero or with the largest magnitude 127. Genotypes gain by it."""
+        """The same for int8 vectors. Genotypes gain by it."""
         return self.correlate(vectors.astype(np.float64))
 
     @abstractmethod

@@ -53,7 +53,8 @@ class _Sums:
 
     def about(self, origins: Floats) -> Floats:
         """Σ (a − origin)·b, which is exact where the origins are whole numbers."""
-        return self._products[: self._count, : self._width] - np.outer(origins, self.totals)
+        products = self._products[: self._count, : self._width]
+        return products - np.outer(origins, self.totals) if origins.any() else products
 
 
 def round_up(count: int, multiple: int) -> int:
@@ -65,17 +66,34 @@ def digits_of(vectors: Array) -> int:
     return 1 if vectors.dtype == np.int8 else DIGITS
 
 
-def last_places(vectors: Floats, digits: int) -> Floats:
-    """What a unit of each vector's last digit is worth; NaN for a vector that is not finite."""
-    largest = np.maximum(np.maximum(vectors.max(axis=1), -vectors.min(axis=1)), 1e-290)
-    return np.where(np.isfinite(largest), largest, np.nan) / (127 * 256.0 ** (digits - 1))
+class Digits:
+    """Vectors as lines of signed digits of base 256, so many for each. Bytes are their own digits."""
+
+    def __init__(self, vectors: Array, digits: int) -> None:
+        self._vectors, self._digits, self.width = vectors, digits, len(vectors) * digits
+        self._units = np.ones(len(vectors))
+        if vectors.dtype != np.int8:
+            self._vectors = vectors = read_only(np.asarray(vectors, np.float64))
+            largest = np.maximum(np.maximum(vectors.max(axis=1), -vectors.min(axis=1)), 1e-290)
+            self._units = np.where(np.isfinite(largest), largest, np.nan) / (127 * 256.0 ** (digits - 1))
+        self.worths = np.outer(self._units, 256.0 ** np.arange(digits))
+        """Of each vector's digits; NaN for one that is not finite."""
+
+    def write(self, rows: slice, panel: Array) -> None:
+        if self._vectors.dtype == np.int8:
+            some = self._vectors[:, rows]
+            panel[: len(some), : some.shape[1]] = some
+        else:
+            kernels.split_digits(self._vectors, rows.start, rows.stop, 1 / self._units, self._digits, panel)
 
 
 def correlate(lines: Array, indices: Indices, centre: Floats, vectors: Floats) -> Floats:
     """vectors @ (lines[indices] − centre).T, with each vector rounded to its `digits_of`."""
     out, origins = np.empty((len(vectors), len(indices))), np.rint(centre)
     for group, part, (sums,), worths in _by_digit(lines, indices, vectors, digits_of(vectors), [255]):
-        products = sums.about(origins[part]) - np.outer(centre[part] - origins[part], sums.totals)
+        products = sums.about(origins[part])
+        if centre.any():
+            products = products - np.outer(centre[part] - origins[part], sums.totals)
         out[group, part] = join_digits(products, worths)
     return out
 
@@ -98,16 +116,15 @@ def _by_digit(
     """For some vectors and some columns at a time: the sums under each mask, and what each digit is worth."""
     for first in range(0, len(vectors), BAND // digits):
         group = slice(first, first + BAND // digits)
-        some = read_only(np.asarray(vectors[group], np.float64))
-        units, width = last_places(some, digits), len(some) * digits
+        width = (some := Digits(vectors[group], digits)).width
         for part in cut(len(indices), _PANEL_BYTES // (8 * width)):
             each = [_Sums(part.stop - part.start, width, mask) for mask in masks]
             for rows in cut(lines.shape[1], _PANEL_BYTES // width):
                 panel = each[0].panel(rows)
-                kernels.split_digits(some, rows.start, rows.stop, 1 / units, digits, panel)
+                some.write(rows, panel)
                 for sums in each:
                     sums.add(lines, indices[part], rows, panel)
-            yield group, part, each, np.outer(units, 256.0 ** np.arange(digits))
+            yield group, part, each, some.worths
 
 
 def join_digits(products: Floats, worths: Floats) -> Floats:

@@ -105,7 +105,7 @@ def sum_at_gaps(addresses: Indices, length: int, rows: Array, room: Indices, out
     for j in range(len(addresses)):
         words, last = integers(addresses[j], 0), 0
         for i in range(8 * whole, length):
-            last |= np.int64(octets(addresses[j], 0)[i]) << 8 * (i % 8)
+            last |= numba.int64(octets(addresses[j], 0)[i]) << 8 * (i % 8)
         found[0], places[0] = last & ~(last >> 1) & _EVEN_BITS, 32 * whole
         count, k = np.int64(found[0] != 0), 0
         for i in range(whole):

@@ -9,8 +9,8 @@ import numpy as np
 
 from bpiree_dist.data.matrices import byte_products
 from bpiree_dist.data.matrices import genotype_kernels as kernels
-from bpiree_dist.data.matrices.byte_kernels import BAND, add_products, add_totals, split_digits
-from bpiree_dist.data.matrices.byte_products import DIGITS, digits_of, join_digits, last_places, round_up
+from bpiree_dist.data.matrices.byte_kernels import BAND, add_products, add_totals
+from bpiree_dist.data.matrices.byte_products import DIGITS, Digits, digits_of, join_digits, round_up
 from bpiree_dist.data.matrices.dense_gram import fill_tiles
 from bpiree_dist.data.matrices.dense_products import shares
 from bpiree_dist.data.matrices.pieces import cut, in_turn, read_only
@@ -218,15 +218,14 @@ def _by_digit(
 ) -> Iterator[tuple[slice, slice, list[Floats], Floats, Floats]]:
     """For some vectors and columns at a time: the sums in each plane, over all rows, and a digit's worth."""
     for group in cut(len(vectors), BAND // digits):
-        some = read_only(np.asarray(vectors[group], np.float64))
-        units, width = last_places(some, digits), len(some) * digits
+        width = (some := Digits(vectors[group], digits)).width
         for part in cut(len(indices), _PANEL_BYTES // (8 * width)):
             sums = _Sums(lines, indices[part], width, planes, gap_share)
             for rows in _runs(slice(0, lines.shape[1]), width):
                 panel = _panel(width, rows)
-                split_digits(some, 4 * rows.start, 4 * rows.stop, 1 / units, digits, panel)
+                some.write(_calls(rows), panel)
                 sums.add(rows, panel)
-            yield group, part, sums.products, sums.totals, np.outer(units, 256.0 ** np.arange(digits))
+            yield group, part, sums.products, sums.totals, some.worths
 
 
 def _float_panels(

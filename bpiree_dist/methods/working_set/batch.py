@@ -149,8 +149,10 @@ class Batch:
         wishes = rows, 4.0**later, plan.tolerance * scales, int(intakes.max())
         entries = points.owners, points.support, points.values
         screens = plan.screens_bytewise or (plan.screens_paths and len(table) >= 8 * len(fits))
-        screening = screens and bool(probes.lams.all()), plan.screens_bytewise
-        found = yield Request(plan.position, self.start, probes, plan.shape, *screening, *wishes, *entries)
+        screens = screens and bool(probes.lams.all())
+        found = yield Request(
+            plan.position, self.start, probes, plan.shape, screens, plan.screens_bytewise, *wishes, *entries
+        )
         self._workers.record_scan(points, self._names)
         table["optimality"] = np.maximum(found.largest, probes.intercept_moves(plan.problem)) / scales
         if found.keys.size:

@@ -66,12 +66,13 @@ class LeastSquares(Solver):
         """
         frame, each = self.columns.frame, np.arange(len(x)) % len(self._linear)
         (n, size), lines = (len(self.datafit.weights), self.columns.size), x.reshape(-1, x.shape[2])
-        if len(frame.norm) < size or (n < 2 * size and len(lines) < 32):
-            return None
-        if n < 2 * size and 2 * np.count_nonzero(lines) > len(lines) * n:
+        is_wide = n < 2 * size
+        if len(frame.norm) < size or (
+            is_wide and (len(lines) < 32 or 2 * np.count_nonzero(lines) > len(lines) * n)
+        ):
             return None
         gradient = np.ascontiguousarray(self._linear[each])
-        if n < 2 * size:
+        if is_wide:
             add_images(lines, address(self.gram), self.gram.strides[0] // 8, gradient.reshape(lines.shape))
         else:
             gradient += (lines @ self.gram).reshape(x.shape)

@@ -74,11 +74,14 @@ def measure(
         gradient = gradient + x * tilt.repeat(np.diff(frame.starts), axis=-1)[:, None]
     out = Measured(np.zeros(len(x)), *np.empty((2, len(x), len(frame.norm))))
     given = np.ascontiguousarray(x), np.ascontiguousarray(gradient), frame.starts, frame.norm, factor.ravel()
+    thresholds = levels.thresholds(penalty, frame.norm, factor)
     _measure(
         penalty.handle,
-        *levels,
+        levels.lams,
+        levels.curvatures,
+        levels.of_point,
         *given,
-        levels.thresholds(penalty, frame.norm, factor),
+        thresholds,
         first_signed,
         jumps,
         *out,

@@ -226,7 +226,9 @@ def _is_exhausted(solver: Solver, job: Assignment, x: Floats) -> bool:
     if job.weakest is None:
         return False
     positions = solver.columns.members(job.weakest + solver.columns.lead)[0]
-    return np.count_nonzero(x[0][:, positions].any(axis=0)) * len(job.weakest) >= _EXHAUSTED * len(positions)
+    return int(np.count_nonzero(x[0][:, positions].any(axis=0))) * len(job.weakest) >= _EXHAUSTED * len(
+        positions
+    )
 
 
 def _scouted(

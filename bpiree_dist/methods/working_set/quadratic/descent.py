@@ -96,6 +96,8 @@ def descend(location: int, flags: int, rounds: int) -> float:
     support, starts, bar = integers(s.support, 0), integers(s.starts, 0), floats(s.bar, 0)
     x, linear, gradient = floats(s.x, 0), floats(s.linear, 0), floats(s.gradient, 0)
     s.location, s.work = location, 0
+    for j in range(entries):
+        gradient[j] = linear[j]
     if not flags & KEEP_FACTOR:
         s.count = s.factored = 0
     for block in range(s.blocks):
@@ -114,8 +116,6 @@ def descend(location: int, flags: int, rounds: int) -> float:
                     s.count += 1
                 if integers(s.places, 0)[j] < 0 and not call_make_rows(s.make_rows, (location, j)):
                     return math.inf
-    for j in range(entries):
-        gradient[j] = linear[j]
     if s.count and not flags & ANCHORED:
         linearise(s, penalty, lam)
         for k in range(s.width):

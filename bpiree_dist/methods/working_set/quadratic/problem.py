@@ -155,7 +155,7 @@ class Quadratic:
     def _is_large(self, x: Floats) -> bool:
         """Of one problem with one row, on a whole H."""
         is_whole = x.size == len(self.gram) and not self._state["make_rows"][0]
-        return x.size > _ROUGH_FROM and is_whole and np.count_nonzero(x) > _ROUGH_FROM
+        return x.size > _ROUGH_FROM and is_whole and int(np.count_nonzero(x)) > _ROUGH_FROM
 
     def propose_swaps(self, x: Floats, gradient: Floats, term: Term, tolerance: float, most: int) -> Floats:
         """For one problem that H only approximates: where the likeliest swaps would lead, best first."""
