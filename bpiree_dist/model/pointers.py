@@ -64,6 +64,28 @@ def prefetch(_: Any, location: Any) -> Any:
     return types.none(types.int64), build
 
 
+@intrinsic
+def fetch_and_add(_: Any, location: Any, amount: Any) -> Any:
+    """Add to the integer at this address as one step that all threads see in order. Returns its old value."""
+
+    def build(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        pointer = builder.inttoptr(given[0], ir.IntType(64).as_pointer())
+        return builder.atomic_rmw("add", pointer, given[1], "seq_cst")
+
+    return types.int64(types.int64, types.int64), build
+
+
+@intrinsic
+def compare_and_swap(_: Any, location: Any, old: Any, new: Any) -> Any:
+    """Likewise replace that integer, if it is still `old`. Returns whether it was."""
+
+    def build(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        pointer = builder.inttoptr(given[0], ir.IntType(64).as_pointer())
+        return builder.extract_value(builder.cmpxchg(pointer, given[1], given[2], "seq_cst"), 1)
+
+    return types.boolean(types.int64, types.int64, types.int64), build
+
+
 def record_of(dtype: Any) -> Any:
     """Make record(address), which gives a kernel the record of this dtype that lies there."""
     kind = numba.from_dtype(dtype)

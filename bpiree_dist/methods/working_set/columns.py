@@ -95,7 +95,7 @@ class Columns:
     """Where the intercept is a variable, its column of ones comes first, as a group without a penalty."""
 
     def __init__(self, shelf: Shelf, places: Indices, frame: Frame, lead: int, parallel: Parallel) -> None:
-        self._shelf, self._places, self._parallel = shelf, places, parallel
+        self._shelf, self._places, self.parallel = shelf, places, parallel
         self.frame, self.lead, self.size = frame, lead, len(places)
 
     @classmethod
@@ -121,9 +121,7 @@ class Columns:
         centre, unit, starts, norm, factor = self.frame
         leads = zip((0.0, 0.0, 0, total_weight, 0.0), (centre, unit, starts + 1, norm, factor), strict=True)
         frame = Frame(*(np.concatenate([[lead], rest]) for lead, rest in leads))
-        return Columns(
-            self._shelf, np.concatenate([self._places[:1], self._places]), frame, 1, self._parallel
-        )
+        return Columns(self._shelf, np.concatenate([self._places[:1], self._places]), frame, 1, self.parallel)
 
     def members(self, groups: Indices) -> tuple[Indices, Indices]:
         """The positions of these groups' columns, and where each group starts among them."""
@@ -145,7 +143,7 @@ class Columns:
         places, centre = self._places[positions], self.frame.centre[positions]
         out = np.empty((len(vectors), len(places)))
         for part, block, inside in self._shelf.pieces(places):
-            out[:, part] = block.correlate_at(inside, centre[part], vectors, self._parallel)
+            out[:, part] = block.correlate_at(inside, centre[part], vectors, self.parallel)
         out *= self.frame.unit[positions]
         if self.lead:
             out[:, slice(1) if isinstance(positions, slice) else positions == 0] = vectors.sum(axis=1)[
@@ -160,7 +158,7 @@ class Columns:
         places, centre, raw = self._places[used], self.frame.centre[used], x[:, used] * self.frame.unit[used]
         out: Any = None
         for part, block, inside in self._shelf.pieces(places):
-            image = block.combine_at(inside, centre[part], np.ascontiguousarray(raw[:, part]), self._parallel)
+            image = block.combine_at(inside, centre[part], np.ascontiguousarray(raw[:, part]), self.parallel)
             out = image if out is None else out + image
         return out + x[:, :1] if self.lead else out
 
@@ -172,7 +170,7 @@ class Columns:
             self.frame.unit[positions],
         )
         if (block := self._shelf.block) is not None:
-            block.cross(places, centre, weights, out, start, exact, self._parallel)
+            block.cross(places, centre, weights, out, start, exact, self.parallel)
         else:
             self._cross_in_pieces(places, centre, weights, out, start, exact)
         if (unit != 1.0).any():
@@ -193,7 +191,7 @@ class Columns:
                 both = np.append(other, new)
                 block, inside = self._shelf.lend(places[both])
                 tile = np.empty((len(both), len(both)))
-                block.cross(inside, centre[both], weights, tile, len(other), exact, self._parallel)
+                block.cross(inside, centre[both], weights, tile, len(other), exact, self.parallel)
                 out[np.ix_(new, both)], out[np.ix_(both, new)] = tile[len(other) :], tile[:, len(other) :]
             old.append(new)
 

@@ -111,7 +111,7 @@ class Hessian:
         else:
             unsigned = int(np.count_nonzero(self.positions < columns.lead))
             self.quadratic = Quadratic(
-                gram, self._starts, len(self.index), shape.positive, unsigned, shape.records
+                gram, self._starts, len(self.index), shape.positive, unsigned, shape.records, columns.parallel
             )
 
     def _capacity(self, size: int) -> int:

@@ -34,7 +34,7 @@ class LeastSquares(Solver):
         self.columns, self.datafit, self.shape, self.alone = columns, datafit, shape, alone
         self.gram = gram_of(columns, datafit.weights) if gram is None else gram
         self._quadratic = Quadratic(
-            self.gram, columns.frame.starts, shape.width, shape.positive, 0, shape.records
+            self.gram, columns.frame.starts, shape.width, shape.positive, 0, shape.records, columns.parallel
         )
         self._take_responses()
 

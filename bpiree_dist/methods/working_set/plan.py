@@ -185,7 +185,9 @@ class Plan:
         used += matrix.column_bytes(support).sum()
         fitting = int(used.searchsorted(COLUMNS_SHARE * room, side="right"))
         with_gram = used + gram_bytes(1.1 * len(support) + 0.4 * ends)  # not all of them become active
-        if (beside_gram := int(with_gram.searchsorted(room))) >= max(_LEAST_INTAKE, len(kept) // 4):
+        if (beside_gram := int(with_gram.searchsorted(room))) >= min(
+            max(_LEAST_INTAKE, len(kept)), len(ends)
+        ):
             return min(fitting, beside_gram)
         # A working set that must be read at each use in any case gains nothing from being small.
         return fitting if fitting >= _LEAST_INTAKE else len(candidates)

@@ -38,6 +38,13 @@ def test_a_large_support_is_stationary(linked, penalty, options):
     assert_stationary(linked[0].astype(float), linked[1], path[-1], penalty, intercept=True, **options)
 
 
+def test_threads_that_share_the_products_change_no_bit(linked):
+    options = {"penalty": bp.ElasticNet(0.05), "lam_ratio": 0.02, "intercept": True, "memory": "4GB"}
+    alone, shared = (bp.solve(*linked, threads=threads, **options) for threads in (1, 4))
+    assert alone.nonzeros > 1500
+    np.testing.assert_array_equal(shared.x, alone.x)
+
+
 @pytest.mark.parametrize("gap", [0.0, 1e-5])
 def test_float32_cannot_tell_these_columns_apart(linked, gap):
     G, b = linked

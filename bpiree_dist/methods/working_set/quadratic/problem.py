@@ -1,15 +1,18 @@
 """A Gram matrix with its blocks, and the calls of the kernels on it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from bpiree_dist.data.matrices.pieces import in_turn
 from bpiree_dist.methods.working_set.quadratic.descent import ANCHORED, KEEP_FACTOR, ROUNDS, descend
 from bpiree_dist.methods.working_set.quadratic.rough import RoughGram
 from bpiree_dist.methods.working_set.quadratic.stacks import run_on_stack
 from bpiree_dist.methods.working_set.quadratic.state import LASTING, STATE, VECTORS
 from bpiree_dist.methods.working_set.quadratic.swaps import room_for, swap
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.block import Parallel
 from bpiree_dist.model.compiler import Callback
 from bpiree_dist.model.pointers import address
 from bpiree_dist.penalties.compiled import CompiledPenalty
@@ -52,8 +55,16 @@ class Quadratic:
     _largest_factor = LARGEST_FACTOR
 
     def __init__(
-        self, gram: Floats, starts: Indices, width: int, positive: bool, unsigned: int, records: bool = False
+        self,
+        gram: Floats,
+        starts: Indices,
+        width: int,
+        positive: bool,
+        unsigned: int,
+        records: bool = False,
+        parallel: Parallel = in_turn,
     ) -> None:
+        self._parallel = parallel
         self._settings = {"width": width, "positive": positive, "unsigned": unsigned}
         self._state, self._cholesky = np.zeros(1, STATE), np.empty((0, 0))
         self._lists, self._by_slot = np.empty((2, 0), np.int64), np.empty((5, 0))
@@ -146,7 +157,11 @@ class Quadratic:
         numbers, routine = np.empty((len(x), 3)), self._prepare_swaps(x) if swaps else descend
         numbers[:, 0] = tolerance
         given = term.penalty.handle, term.lam, x, linear, term.factor.ravel(), self._last[1]
-        run_on_stack(self._state, routine.__wrapper_address__(), flags, *given, numbers)
+        run = partial(run_on_stack, self._state, routine.__wrapper_address__(), flags, *given, numbers)
+        if self._rough:
+            self._rough.share(run, self._state, self._parallel)
+        else:
+            run()
         if self._records:
             self.stepped.append(self._trace[: self._state["steps"][0]].copy())
             self._state["steps"] = 0

@@ -3,14 +3,21 @@
 H is scaled to a diagonal of ones, and its lower triangle kept in float32. The preconditioner regresses each
 variable on the few earlier ones that are most like it (Vecchia's factor of the inverse), which takes out what
 linked columns add to the condition number.
+
+A product is asked for from inside a kernel and takes about a millisecond, so idle threads wait for its pieces
+in a loop of their own. The pieces are the same whoever takes them.
 """
 
 import math
+import operator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bpiree_dist.methods.working_set.quadratic.state import (
+    ASSIST,
     CONJUGATE,
     IMAGE,
     PREPARE,
@@ -19,22 +26,30 @@ from bpiree_dist.methods.working_set.quadratic.state import (
     ROUGH_ROUTINE,
     SOLVED,
     rough_at,
+    roughly,
     state_at,
     vector,
 )
-from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.model.block import Parallel
 from bpiree_dist.model.compiler import callback, helper, kernel
-from bpiree_dist.model.pointers import address, floats, integers, singles
+from bpiree_dist.model.pointers import address, compare_and_swap, fetch_and_add, floats, integers, singles
 
 _NEIGHBOURS = 8
 _ROW = _NEIGHBOURS + 1  # the variable itself comes after its neighbours
 _UNLIKE = 0.1  # a lower cosine makes no neighbour
+_PIECES = 6
+_PIECE_ENTRIES = 1 << 19  # of H, for each thread that is worth waking
+_PATIENCE = 1 << 22  # polls, after which a thread that gets no piece leaves
+_WAITING, _UNFINISHED, _EVERYWHERE, _IS_OVER = range(0, 256, 64)  # the counters' bytes, a cache line apart
 _RIDGE = 3e-3  # duplicate columns would leave nothing to divide by
 
 
 class RoughGram:
     def __init__(self) -> None:
         self._record, self._size, self._arrays = np.zeros(1, ROUGH), 0, dict[str, np.ndarray]()
+        self._counters = np.zeros(32, np.int64)
+        self._record["counters"] = address(self._counters)
 
     def follow(self, gram: Floats) -> int:
         """Take in the rows that H has gained. Returns the address for the state's `rough`."""
@@ -45,6 +60,18 @@ class RoughGram:
         self._size = size
         return address(self._record)
 
+    def share(self, descend: Callable[[], None], state: Array, parallel: Parallel) -> None:
+        """Call `descend`, while any idle threads help with its products."""
+
+        def lead() -> None:
+            try:
+                descend()
+            finally:
+                self._counters[_IS_OVER // 8] = 1
+
+        self._counters[_IS_OVER // 8], helpers = 0, min(self._size**2 // 2 // _PIECE_ENTRIES, _PIECES - 1)
+        parallel(operator.call, [lead, *[partial(_assist, address(state))] * helpers])
+
     def _make_room(self, capacity: int) -> None:
         old, known = self._arrays, self._size
         self._arrays = {
@@ -54,7 +81,7 @@ class RoughGram:
             "weights": np.empty((capacity, _ROW)),
             "members": np.empty(capacity, np.int64),
             "shifts": np.empty(capacity),
-            "room": np.empty(2 * capacity + _ROW * _ROW),
+            "room": np.empty((_PIECES // 2 + 1) * capacity + _ROW * _ROW),
         }
         for name, array in self._arrays.items():
             used = known * (known + 1) // 2 if name == "triangle" else known
@@ -149,34 +176,65 @@ def _precondition(s: Any, r: Any) -> None:
 
 
 @helper
+def _multiply_piece(s: Any, r: Any, piece: int) -> None:
+    size, given, sums = s.size, singles(r.room, 0), singles(r.room, (piece + 1) * s.size)
+    every_row = integers(r.counters + _EVERYWHERE, 0)[0] != 0 or s.blocks < size
+    for j in range(size):
+        sums[j] = 0.0
+    for own in range(int(size * math.sqrt(piece / _PIECES)), int(size * math.sqrt((piece + 1) / _PIECES))):
+        row, weight, total = singles(r.triangle, own * (own + 1) // 2), given[own], np.float32(0.0)
+        for j in range(own if every_row or floats(s.bar, 0)[own] > 0.0 else 0):
+            total += row[j] * given[j]
+            sums[j] += weight * row[j]
+        sums[own] += total + weight
+
+
+@helper
+def _take_piece(s: Any, r: Any) -> bool:
+    """Returns whether it got one."""
+    waiting = fetch_and_add(r.counters + _WAITING, 0)
+    if waiting == 0 or not compare_and_swap(r.counters + _WAITING, waiting, waiting - 1):
+        return False
+    _multiply_piece(s, r, waiting - 1)
+    fetch_and_add(r.counters + _UNFINISHED, -1)
+    return True
+
+
+@helper
 def _multiply(s: Any, r: Any, which: int, everywhere: bool) -> float:
     """image = H times that vector, on the slots or `everywhere`. Returns the scaled curvature along it."""
     size, rank, slots, largest = s.size, s.rank, integers(s.slots, 0), 1e-300
-    exact, image, roots = vector(s, which, 0), vector(s, IMAGE, 0), floats(r.roots, 0)
-    given, sums = singles(r.room, 0), singles(r.room, size)
-    for j in range(2 * size):
+    exact, image, roots, given = (
+        vector(s, which, 0),
+        vector(s, IMAGE, 0),
+        floats(r.roots, 0),
+        singles(r.room, 0),
+    )
+    for j in range(size):
         given[j] = 0.0
     for i in range(rank):
         largest = max(largest, abs(exact[i] * roots[slots[i]]))
     for i in range(rank):
         given[slots[i]] = exact[i] * roots[slots[i]] / largest
-    for own in range(size):
-        row, weight, total = singles(r.triangle, own * (own + 1) // 2), given[own], np.float32(0.0)
-        for j in range(own if everywhere or floats(s.bar, 0)[own] > 0.0 or s.blocks < size else 0):
-            total += row[j] * given[j]
-            sums[j] += weight * row[j]
-        sums[own] += total + weight
+    integers(r.counters + _EVERYWHERE, 0)[0] = everywhere
+    fetch_and_add(r.counters + _UNFINISHED, _PIECES)
+    fetch_and_add(r.counters + _WAITING, _PIECES)
+    while fetch_and_add(r.counters + _UNFINISHED, 0):
+        _take_piece(s, r)
     curved = square = 0.0
     for j in range(size):
-        image[j] = sums[j] * roots[j] * largest
-        curved, square = curved + sums[j] * given[j], square + given[j] * given[j]
+        total = 0.0
+        for piece in range(_PIECES):
+            total += given[(piece + 1) * size + j]
+        image[j] = total * roots[j] * largest
+        curved, square = curved + total * given[j], square + given[j] * given[j]
     s.work += rank * size // 4
     return curved / square
 
 
 @callback(ROUGH_ROUTINE)
 def _routine(location: int, which: int) -> float:
-    """`which` is PREPARE, REMAINDER to precondition that, or the vector to multiply.
+    """`which` is PREPARE, ASSIST, REMAINDER to precondition that, or the vector to multiply.
 
     It is a callback so that small problems never compile it.
     """
@@ -184,8 +242,19 @@ def _routine(location: int, which: int) -> float:
     r = rough_at(s.rough)
     if which == PREPARE:
         _prepare(s, r)
+    elif which == ASSIST:
+        polls = 0
+        while polls < _PATIENCE and not fetch_and_add(r.counters + _IS_OVER, 0):
+            polls = 0 if _take_piece(s, r) else polls + 1
     elif which == REMAINDER:
         _precondition(s, r)
     else:
         return _multiply(s, r, which, which != CONJUGATE)
     return 0.0
+
+
+@kernel
+def _assist(location: int) -> None:
+    s = state_at(location)
+    s.location = location
+    roughly(s, ASSIST)

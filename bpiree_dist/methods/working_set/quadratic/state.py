@@ -63,9 +63,10 @@ _ROUGH_ADDRESSES = (  # of what rough.py keeps
     *("routine", "triangle", "roots", "room"),
     *("neighbours", "weights"),  # each variable's row of the preconditioner's factor
     *("members", "shifts"),  # for which that was made: its neighbours in the support, and the penalty's bend
+    "counters",  # by which threads share out a product
 )
 ROUGH = np.dtype([(name, "i8") for name in _ROUGH_ADDRESSES])
-ROUGH_ROUTINE, PREPARE = types.float64(types.int64, types.int64), -1
+ROUGH_ROUTINE, PREPARE, ASSIST = types.float64(types.int64, types.int64), -1, -2
 rough_at, _call_rough = record_of(ROUGH), caller(ROUGH_ROUTINE)
 
 
