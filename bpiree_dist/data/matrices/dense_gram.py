@@ -41,14 +41,16 @@ def grow_gram(
 
             fill_tiles(out, start, in_integers, (1536, 191), len(levels), parallel)
             return
-        weights, exact = (
-            unit * levels.astype(np.float64),
-            True,
-        )  # the rest of the matrix may have been made with these
+        # The rest of the matrix may have been made with these.
+        weights, exact = unit * levels.astype(np.float64), True
     kept = np.flatnonzero(weights)
     roots = np.sqrt(weights[kept])
 
+    lies_ready = not centre.any() and (weights == 1).all() and (np.diff(indices) == 1).all()
+
     def panel(part: slice, rows: slice, dtype: type) -> Array:
+        if lies_ready and lines.dtype == dtype:
+            return lines[indices[0] :][part, rows]
         values: Array = np.empty((part.stop - part.start, rows.stop - rows.start), dtype)
         centre_lines(lines, indices[part], centre[part], kept[rows], roots[rows], values)
         return values
