@@ -76,9 +76,7 @@ class ActiveSet:
         if not (movers := int(np.count_nonzero(scores > 1.0))):
             return np.empty(0, np.int64)
         most = (used := int(np.count_nonzero(sizes))) // 2
-        if (
-            self._datafit.loss.quadratic
-        ):  # of linked movers only one may enter, and the others' rows would last
+        if self.is_exact:  # of linked movers only one may enter, and the others' rows would last
             most = min(most, 100 + used // 8)
         count = min(movers + movers // 2, self._spare + most) + self._spare
         return np.sort(strongest(scores, count))

@@ -73,11 +73,13 @@ def linearise(s: Any, penalty: Handle, lam: float) -> float:
         _, slope, bend = terms(penalty, length, lam)
         factor, curvature = floats(s.factor, 0)[block], floats(s.curvature, 0)[block]
         across, along = (factor * slope / length, factor * bend) if factor * lam > 0.0 else (0.0, 0.0)
-        diagonal = along if width == 1 and starts[block + 1] == starts[block] + 1 else across
-        floats(s.radial, 0)[place] = (along - diagonal) / (length * length)
-        eased = 1.0 / (curvature + max(along, 0.0)) - 1.0 / (curvature + max(diagonal, 0.0))
-        floats(s.easing, 0)[place] = eased / (length * length)
-        s.is_stiff |= diagonal - max(along, 0.0) > _STIFF * curvature
+        diagonal = along
+        if width * rank > count:
+            diagonal = along if width == 1 and starts[block + 1] == starts[block] + 1 else across
+            eased = 1.0 / (curvature + max(along, 0.0)) - 1.0 / (curvature + max(diagonal, 0.0))
+            floats(s.easing, 0)[place] = eased / (length * length)
+            floats(s.radial, 0)[place] = (along - diagonal) / (length * length)
+            s.is_stiff |= diagonal - max(along, 0.0) > _STIFF * curvature
         for j in range(starts[block], starts[block + 1]):
             for k in range(width):
                 pull = -(gradient[k * size + j] + across * x[k * size + j])
