@@ -21,7 +21,7 @@ from bpiree_dist.model.pointers import add_scaled, floats, inner, integers
 from bpiree_dist.penalties.compiled import Handle, terms
 
 ROUNDING = 4e-15  # the share of F within which a fall cannot be told from a rise
-_STIFF = 10.0
+_STIFF, _EASED_FROM = 10.0, 256
 _ROUGH_CURVATURE = 1e-3  # along a flatter direction, float32 would lose too many digits
 
 
@@ -146,7 +146,8 @@ def find_direction(s: Any, reduction: float) -> None:
     remainder, solved, conjugate = vector(s, REMAINDER, 0), vector(s, SOLVED, 0), vector(s, CONJUGATE, 0)
     product, direction = vector(s, PRODUCT, 0), vector(s, DIRECTION, 0)
     diagonal, shift, first, previous = floats(s.diagonal, 0), floats(s.shift, 0), math.inf, math.inf
-    eases = s.is_stiff != 0 and (not s.factored or size <= 8 * rank)  # it costs the factor's free product
+    # Easing costs the factor's free product, and a small factor soon clears the few stiff blocks without it.
+    eases = s.is_stiff != 0 and (not s.factored or (rank > _EASED_FROM and size <= 8 * rank))
     is_free = s.factored > 0 and not eases
     if s.rough and not s.factored:
         roughly(s, PREPARE)
