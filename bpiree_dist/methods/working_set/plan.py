@@ -143,7 +143,7 @@ class Plan:
         folds = self.problem.n_folds
         each = self.problem.intercept + bool(folds) + 3 * folds * self.measures
         size = 8 * n_lams * self.response.n_tasks * each * self._runs
-        return 2 * size if size > NEGLIGIBLE else 0
+        return 5 * size // 2 if size > NEGLIGIBLE else 0  # it is put together beside what the run has left
 
     def has_cheap_gram(self, columns: int) -> bool:
         """For single entries, a Gram matrix that is made row by row costs less than all but the smallest."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns, Shelf
 from bpiree_dist.methods.working_set.examine import Probes, examine
@@ -27,6 +28,7 @@ from bpiree_dist.penalties.compiled import CompiledPenalty
 from bpiree_dist.runtime.base import Workspace
 
 COLUMNS_SHARE = 0.75  # of a job's memory, the most that holds columns; Gram matrices get the rest
+_EXAMINED_ENTRIES = 1 << 16  # of x at a time, since each takes a move and a score
 _EXHAUSTED = 6  # of the weakest candidates in the support
 _SCOUTING_STRIDE = 4
 
@@ -247,7 +249,7 @@ def _largest_moves(
 ) -> Floats:
     columns, largest = solver.columns, np.empty(len(x))
     sums = columns.power_sums(probes.floors(problem)).reshape(3, *x.shape) if seeks_jumps else None
-    for run in probes.runs(slice(0, len(x))):
+    for run in (run for part in cut(len(x), _EXAMINED_ENTRIES // x[0].size) for run in probes.runs(part)):
         own = x[run], gradient[run], None if sums is None else sums[:, run]
         largest[run] = examine(problem, solver.shape, columns, probes, run, *own).largest
     return largest
