@@ -22,10 +22,10 @@ def _tolerances(loosest, tightest):
     return [float(f"1e-{digits}") for digits in range(loosest, tightest + 1)]
 
 
-def _timed_path(solve):
+def _timed_path(solve, patience=1):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        seconds, X = timed(solve)
+        seconds, X = timed(solve, patience)
     return seconds, [(sp.csc_array(x[:, None]), 0.0) for x in X.T]
 
 
@@ -44,8 +44,8 @@ def scikit_learn(job):
     def fit(tol, limit):
         from sklearn.linear_model import lasso_path
 
-        return _timed_path(
-            lambda: lasso_path(job.A, job.B, alphas=job.mean_lams, tol=tol, precompute=True)[1]
+        return _timed_path(  # its first call pays for fresh memory, into which it copies A
+            lambda: lasso_path(job.A, job.B, alphas=job.mean_lams, tol=tol, precompute=True)[1], patience=5
         )
 
     return Peer("scikit-learn", fit, _tolerances(3, 10))
