@@ -9,6 +9,7 @@ from bpiree_dist.data.inputs import Inputs
 from bpiree_dist.data.matrices.blocks import Block, DenseBlock
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.block import Parallel, in_turn
 from bpiree_dist.model.gaps import Gaps
 from bpiree_dist.model.matrix import Matrix
 
@@ -47,7 +48,7 @@ class _Filled(Matrix):
     def block(self, index: int) -> AbstractContextManager[Block]:
         return nullcontext(self.columns(np.arange(*self.edges[index : index + 2])))
 
-    def columns(self, indices: Indices) -> Block:
+    def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         values = self._inner.columns(indices).dense()
         return DenseBlock(np.where(np.isnan(values), self._fillers[indices], values))
 

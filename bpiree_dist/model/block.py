@@ -19,6 +19,11 @@ Parallel = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 """Gives [function(item) for item in items], perhaps on several threads."""
 
 
+def in_turn(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """A `Parallel` of one thread."""
+    return [function(item) for item in items]
+
+
 class Block(ABC):
     """An n×c slab of columns, in its own dtype. All results are float64."""
 

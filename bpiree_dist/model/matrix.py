@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Block, Parallel
+from bpiree_dist.model.block import Block, Parallel, in_turn
 
 
 class Matrix(ABC):
@@ -40,7 +40,7 @@ class Matrix(ABC):
         """Lend one block. It may be a mapping, so it must not be used after the `with` ends."""
 
     @abstractmethod
-    def columns(self, indices: Indices) -> Block:
+    def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         """Gather ascending, distinct columns, in their own dtype, into a block that may be kept."""
 
     @abstractmethod
@@ -49,10 +49,6 @@ class Matrix(ABC):
 
     def view(self, indices: Indices) -> Block:
         """The same as `columns`, but only to be read, so that it need not be a copy."""
-        return self.columns(indices)
-
-    def gather(self, indices: Indices, parallel: Parallel) -> Block:
-        """The same as `columns`, on several threads where that is worth it."""
         return self.columns(indices)
 
     @property

@@ -128,6 +128,19 @@ def add_scaled(y: Pointer, scale: float, x: Pointer, count: int) -> None:
 
 
 @intrinsic
+def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
+    """So many floats, from one pointer to another."""
+
+    def build(context: Any, builder: Any, _: Any, given: Any) -> None:
+        pointer, size = ir.IntType(8).as_pointer(), ir.IntType(64)
+        move = builder.module.declare_intrinsic("llvm.memmove", [pointer, pointer, size])
+        ends = [builder.bitcast(end, pointer) for end in given[:2]]
+        builder.call(move, [*ends, builder.mul(given[2], size(8)), ir.IntType(1)(0)])
+
+    return types.none(target, source, types.int64), build
+
+
+@intrinsic
 def address_of(_: Any, array: Any) -> Any:
     """In a kernel, of an array that its caller holds."""
 

@@ -1,6 +1,7 @@
 """A penalty on a block's size, as kernels and the default method see it: two callbacks and their numbers."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ _call_terms, _call_shrink = caller(_TERMS), caller(_SHRINK)
 Handle = tuple[int, int, int]
 """The addresses of `terms`, `shrink` and the parameters. Passing callbacks as such costs 6 µs each."""
 _EXPONENT = 52
+_KEPT_LEVELS = 128
 
 
 class CompiledPenalty:
@@ -28,6 +30,8 @@ class CompiledPenalty:
     def __init__(self, terms: Callback, shrink: Callback, parameters: Floats, convex: bool) -> None:
         self._terms, self._parameters, self.convex = terms, parameters, convex
         self.handle = terms.__wrapper_address__(), shrink.__wrapper_address__(), address(parameters)
+        self._knots = lru_cache(_KEPT_LEVELS)(lambda _: np.zeros(0 if convex else 2048))
+        """For each λ, what `_thresholds` has found so far."""
 
     def value(self, sizes: Floats, lam: float) -> Floats:
         """The penalty less its value at zero."""
@@ -65,7 +69,7 @@ class CompiledPenalty:
     def thresholds(self, lam: float, curvature: Floats, factor: Floats) -> Floats:
         """For each block, a gradient up to which it surely stays at zero; within 2% of the greatest."""
         out = np.empty(len(curvature))
-        _thresholds(self.handle, lam, curvature, factor, np.zeros(0 if self.convex else 2048), out)
+        _thresholds(self.handle, lam, curvature, factor, self._knots(lam), out)
         return out
 
     def entry_lam(self, pull: float, step: float) -> float:
@@ -149,7 +153,7 @@ def _thresholds(
 ) -> None:
     """The threshold is concave in curvature/factor, so its chords between powers of 2 lie below it.
 
-    `knots` has a zero for each power, or for a convex penalty is empty.
+    `knots` has the threshold at each power, or a zero until that is needed. A convex penalty has none.
     """
     if len(knots) == 0 or lam == 0.0:
         slope = terms(penalty, 0.0, lam)[1] if lam > 0.0 else 0.0
@@ -170,6 +174,7 @@ def _thresholds(
                         high = middle
                     else:
                         low = middle
-                knots[knot] += float_of(low) * float_of(knot << _EXPONENT)
+                if knots[knot] == 0.0:  # threads that meet here write the same number
+                    knots[knot] = float_of(low) * float_of(knot << _EXPONENT)
             share = ratio * float_of(2046 - below << _EXPONENT) - 1.0
             out[j] = factor[j] * (knots[below] + share * (knots[below + 1] - knots[below]))

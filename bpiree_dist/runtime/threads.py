@@ -28,6 +28,8 @@ class Threads:
     def spread(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """The caller works too, and waits only for helpers that have begun, so nothing can deadlock."""
         waiting = deque(enumerate(items))
+        if len(waiting) < 2:
+            return [function(item) for _, item in waiting]
         results: list[Any] = [None] * len(waiting)
         helpers: list[Future[None]] = []
 

@@ -31,6 +31,7 @@ from bpiree_dist.data.matrices.in_memory import ArrayMatrix
 from bpiree_dist.data.source import SampleIds
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Indices
+from bpiree_dist.model.block import Parallel, in_turn
 from bpiree_dist.model.matrix import Matrix
 
 logger = logging.getLogger("bpiree_dist")
@@ -223,7 +224,7 @@ class _Reordered(Matrix):
     def block(self, index: int) -> AbstractContextManager[Block]:
         return nullcontext(self.columns(np.arange(self.edges[index], self.edges[index + 1])))
 
-    def columns(self, indices: Indices) -> Block:
+    def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         block = self.inner.columns(indices)
         if isinstance(block, DenseBlock):
             return DenseBlock(block.values.T[:, self.rows].T)

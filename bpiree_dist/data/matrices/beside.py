@@ -6,9 +6,8 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from bpiree_dist.data.matrices.dense_block import DenseBlock
-from bpiree_dist.data.matrices.pieces import in_turn
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Block, Parallel
+from bpiree_dist.model.block import Block, Parallel, in_turn
 from bpiree_dist.model.matrix import Matrix
 
 
@@ -46,15 +45,12 @@ class Beside(Matrix):
         if index < self._inner.n_blocks:
             self._inner.prefetch(index)
 
-    def columns(self, indices: Indices) -> Block:
-        return self.gather(indices, in_turn)
-
-    def gather(self, indices: Indices, parallel: Parallel) -> Block:
+    def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         own, added = indices[indices < self._q], indices[indices >= self._q] - self._q
         if not len(added):
-            return self._inner.gather(own, parallel)
+            return self._inner.columns(own, parallel)
         right = self._added if len(added) == self._added.shape[1] else self._added.take(added)
-        return BesideBlock(self._inner.gather(own, parallel), right) if len(own) else right
+        return BesideBlock(self._inner.columns(own, parallel), right) if len(own) else right
 
     def resident(self) -> Block | None:
         left = self._inner.resident()

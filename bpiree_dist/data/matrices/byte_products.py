@@ -15,7 +15,7 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 
 HAS_AVX2 = has_avx2()
 DIGITS = 6  # these keep a vector to 2⁻⁴⁸ of its largest entry, which is within the rounding of a long sum
-_PANEL_BYTES = 2 << 20
+PANEL_BYTES = 2 << 20
 _EXACT_ROWS = 512  # so many products of bytes sum to less than 2²⁴, which float32 holds exactly
 
 
@@ -30,9 +30,7 @@ class _Sums:
 
     def panel(self, rows: slice) -> Array:
         """Zeros, in whole tiles and aligned steps. An odd number of steps spreads over the cache's sets."""
-        count, length = self._products.shape[1], round_up(rows.stop - rows.start, STEP) | STEP
-        room = np.zeros(count * length + STEP, np.int8)
-        return room[-room.ctypes.data % STEP :][: count * length].reshape(count, length)
+        return aligned_zeros(self._products.shape[1], round_up(rows.stop - rows.start, STEP) | STEP)
 
     def add(self, lines: Array, indices: Indices, rows: slice, panel: Array, is_lower: bool = False) -> None:
         kernels.add_totals(panel, self.totals)
@@ -59,6 +57,16 @@ class _Sums:
 
 def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
+
+
+def aligned_zeros(count: int, length: int) -> Array:
+    room = np.zeros(count * length + STEP, np.int8)
+    return room[-room.ctypes.data % STEP :][: count * length].reshape(count, length)
+
+
+def fewest_digits(vectors: Floats) -> int:
+    """The weights of folds need only one."""
+    return 1 if all(((vector == 0) | (vector == vector.max())).all() for vector in vectors) else DIGITS
 
 
 def digits_of(vectors: Array) -> int:
@@ -101,8 +109,7 @@ def correlate(lines: Array, indices: Indices, centre: Floats, vectors: Floats) -
 def sums_by_genotype(lines: Array, vectors: Floats) -> Floats:
     """For unsigned columns of 0, 1 and 2, as (3, m, c): each vector's sum over the rows with each value."""
     out = np.empty((3, len(vectors), len(lines)))
-    are_folds = all(((vector == 0) | (vector == vector.max())).all() for vector in vectors)
-    digits, indices = 1 if are_folds else DIGITS, np.arange(len(lines))
+    digits, indices = fewest_digits(vectors), np.arange(len(lines))
     for group, part, (low, high), worths in _by_digit(lines, indices, vectors, digits, [1, 2]):
         zeros = np.zeros(part.stop - part.start)
         ones, twos = low.about(zeros), high.about(zeros) / 2
@@ -114,17 +121,21 @@ def _by_digit(
     lines: Array, indices: Indices, vectors: Floats, digits: int, masks: list[int]
 ) -> Iterator[tuple[slice, slice, list[_Sums], Floats]]:
     """For some vectors and some columns at a time: the sums under each mask, and what each digit is worth."""
-    for first in range(0, len(vectors), BAND // digits):
-        group = slice(first, first + BAND // digits)
-        width = (some := Digits(vectors[group], digits)).width
-        for part in cut(len(indices), _PANEL_BYTES // (8 * width)):
-            each = [_Sums(part.stop - part.start, width, mask) for mask in masks]
-            for rows in cut(lines.shape[1], _PANEL_BYTES // width):
-                panel = each[0].panel(rows)
-                some.write(rows, panel)
-                for sums in each:
-                    sums.add(lines, indices[part], rows, panel)
-            yield group, part, each, some.worths
+    for group, part, some in digit_tiles(vectors, digits, len(indices)):
+        each = [_Sums(part.stop - part.start, some.width, mask) for mask in masks]
+        for rows in cut(lines.shape[1], PANEL_BYTES // some.width):
+            some.write(rows, panel := each[0].panel(rows))
+            for sums in each:
+                sums.add(lines, indices[part], rows, panel)
+        yield group, part, each, some.worths
+
+
+def digit_tiles(vectors: Floats, digits: int, count: int) -> Iterator[tuple[slice, slice, Digits]]:
+    """Some of the vectors, with their digits, and some of so many columns, whose sums stay in the cache."""
+    for group in cut(len(vectors), BAND // digits):
+        some = Digits(vectors[group], digits)
+        for part in cut(count, PANEL_BYTES // (8 * some.width)):
+            yield group, part, some
 
 
 def join_digits(products: Floats, worths: Floats) -> Floats:
@@ -180,7 +191,7 @@ def cross(
     for place in (0, 7) if levels.max() > 127 else (0,):
         digit = ((levels[kept] if is_picked else levels) >> place & 127).astype(np.int8)
         sums = _Sums(len(left), width)
-        for some in cut(len(digit), _PANEL_BYTES // (len(both) if is_picked else width)):
+        for some in cut(len(digit), PANEL_BYTES // (len(both) if is_picked else width)):
             length, panel = some.stop - some.start, sums.panel(some)
             source, chosen, first = lines, both, rows.start + some.start
             if is_picked:

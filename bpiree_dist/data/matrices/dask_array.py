@@ -13,6 +13,7 @@ from bpiree_dist.data.matrices.dtypes import check_shape
 from bpiree_dist.data.matrices.in_place import ChunkedMatrix
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Indices
+from bpiree_dist.model.block import Parallel, in_turn
 from bpiree_dist.model.matrix import Matrix
 
 
@@ -75,7 +76,7 @@ class DaskMatrix(ChunkedMatrix):
             by_column.append(max(workers, key=workers.count, default=None))
         return [by_column[k] for k in np.searchsorted(self._cuts, self.edges[:-1], side="right") - 1]
 
-    def columns(self, indices: Indices) -> Block:
+    def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         """From other workers in one round, and no more than these columns."""
         if not (self._futures and len(indices)):
             return super().columns(indices)

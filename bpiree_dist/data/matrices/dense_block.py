@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bpiree_dist.data.matrices.pieces import in_turn, read_only, small_power_sums
+from bpiree_dist.data.matrices.pieces import FEW, read_only, small_power_sums
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Block, Parallel
+from bpiree_dist.model.block import Block, Parallel, in_turn
 
 _SMALL_ENTRIES = 1 << 15  # a copy of so few costs little, and nothing need be compiled for it
 _WIDENED_ENTRIES = 1 << 18  # compact values become float64 in slices that stay in the processor's cache
@@ -27,7 +27,7 @@ class DenseBlock(Block):
     def correlate(self, vectors: Floats) -> Floats:
         values, m = self.values, len(vectors)
         is_large = values.flags.f_contiguous and values.size > 8 * _SMALL_ENTRIES
-        if values.dtype == np.float64 and not (is_large and 1 < m <= 12):
+        if values.dtype == np.float64 and not (is_large and 1 < m <= FEW):
             # `@` keeps the GIL while its result has at most 500 entries; `dot` copies a strided block.
             return np.dot(vectors, values) if values.flags.f_contiguous else vectors @ values
         if values.flags.f_contiguous:

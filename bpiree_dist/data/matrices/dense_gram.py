@@ -6,6 +6,7 @@ import numpy as np
 
 from bpiree_dist.data.matrices import byte_products
 from bpiree_dist.data.matrices.dense_kernels import centre_lines
+from bpiree_dist.data.matrices.dense_products import lies_ready
 from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Parallel
@@ -46,10 +47,10 @@ def grow_gram(
     kept = np.flatnonzero(weights)
     roots = np.sqrt(weights[kept])
 
-    lies_ready = not centre.any() and (weights == 1).all() and (np.diff(indices) == 1).all()
+    is_ready = lies_ready(indices, centre) and (weights == 1).all()
 
     def panel(part: slice, rows: slice, dtype: type) -> Array:
-        if lies_ready and lines.dtype == dtype:
+        if is_ready and lines.dtype == dtype:
             return lines[indices[0] :][part, rows]
         values: Array = np.empty((part.stop - part.start, rows.stop - rows.start), dtype)
         centre_lines(lines, indices[part], centre[part], kept[rows], roots[rows], values)
@@ -77,12 +78,14 @@ def grow_gram(
 def fill_tiles(
     out: Floats, start: int, tile: Tile, most: tuple[int, int], n: int, parallel: Parallel
 ) -> None:
-    count = len(out)
+    count, pairs = len(out), -(-start // (2 * most[0]))  # of old tiles, so that two threads get like shares
+    old = cut(start, -(-start // (2 * pairs)) if start > most[0] else most[0])
     tiles = [
         (left, right)
         for right in cut(count, most[1], start)
-        for left in (*cut(start, most[0]), *cut(count, most[0], right.stop), right)
+        for left in (*old, *cut(count, most[0], right.stop), right)
     ]
+    tiles.sort(key=lambda sides: -out[sides].size)  # so that threads finish together
     worth = count * (count - start + 16) * n // _PIECE_PRODUCTS
     shares = cut(n, -(-n // max(1, min(_PIECES, worth) // len(tiles)))) or [slice(0, 0)]
 

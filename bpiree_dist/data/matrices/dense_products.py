@@ -7,11 +7,10 @@ import numpy as np
 
 from bpiree_dist.data.matrices import byte_products
 from bpiree_dist.data.matrices import dense_kernels as kernels
-from bpiree_dist.data.matrices.pieces import cut, in_turn, read_only, small_power_sums
+from bpiree_dist.data.matrices.pieces import FEW, cut, read_only, small_power_sums
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Parallel
+from bpiree_dist.model.block import Parallel, in_turn
 
-_FEW = 12
 _PANEL_ENTRIES = 1 << 17
 _PIECE_BYTES = 4 << 20  # reading less is not worth a thread
 _MOST_PIECES = 8
@@ -31,7 +30,7 @@ def correlate(lines: Array, indices: Indices, centre: Floats, vectors: Floats, p
         chosen = lines, indices[part], centre[part]
         if suits_digits(lines, len(indices)):
             out[:, part] = byte_products.correlate(*chosen, vectors)
-        elif 0 < len(vectors) <= _FEW:
+        elif 0 < len(vectors) <= FEW:
             products = np.empty(out[:, part].shape)
             (kernels.correlate_one if len(vectors) == 1 else kernels.correlate_few)(
                 *chosen, vectors, products
@@ -42,7 +41,7 @@ def correlate(lines: Array, indices: Indices, centre: Floats, vectors: Floats, p
                 for rows in cut(lines.shape[1], _PANEL_ENTRIES // (some.stop - some.start)):
                     out[:, some] += vectors[:, rows] @ _panel(lines, indices[some], centre[some], rows).T
 
-    parts = shares(len(indices), 32 if len(vectors) <= _FEW else 128, lines[0].nbytes * len(vectors))
+    parts = shares(len(indices), 32 if len(vectors) <= FEW else 128, lines[0].nbytes * len(vectors))
     (parallel if len(parts) > 1 else in_turn)(
         fill, [slice(0, len(indices))] if parallel is in_turn else parts
     )
@@ -60,7 +59,7 @@ def combine(
     )
 
     def fill(part: slice) -> None:
-        if len(out) <= _FEW:
+        if len(out) <= FEW:
             for rows in cut(part.stop, _PANEL_ENTRIES // 2 // len(out), part.start):
                 kernels.combine_few(lines, indices, centre, coefficients, rows.start, rows.stop, out)
             return
@@ -84,7 +83,7 @@ def power_sums(lines: Array, centre: Floats, vectors: Floats, highest: int) -> F
         return np.einsum(
             "pvc,vmc->pmc", powers, byte_products.sums_by_genotype(lines.view(np.uint8), vectors)
         )
-    if len(vectors) > 8 * _FEW:
+    if len(vectors) > 8 * FEW:
         return _power_sums_by_blas(lines.T, centre, vectors, highest)
     out = np.empty((3, len(vectors), len(lines)))
     kernels.sum_powers(read_only(lines), centre, vectors, out)
@@ -105,7 +104,14 @@ def shares(count: int, fewest: int, bytes_each: int) -> list[slice]:
     return cut(count, -(-count >> max(worth.bit_length() - 1, 0)))
 
 
+def lies_ready(indices: Indices, centre: Floats) -> bool:
+    """Whether these lines need neither gathering nor centring."""
+    return not centre.any() and bool((np.diff(indices) == 1).all())
+
+
 def _panel(lines: Array, indices: Indices, centre: Floats, rows: slice) -> Floats:
+    if lines.dtype == np.float64 and lies_ready(indices, centre):
+        return lines[indices[0] : indices[-1] + 1, rows]
     out = np.empty((len(indices), rows.stop - rows.start))
     kernels.centre_lines(lines, indices, centre, np.arange(rows.start, rows.stop), np.ones(out.shape[1]), out)
     return out

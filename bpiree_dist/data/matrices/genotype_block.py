@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bpiree_dist.data.matrices.pieces import in_turn, read_only
+from bpiree_dist.data.matrices.pieces import read_only
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Block, Parallel
+from bpiree_dist.model.block import Block, Parallel, in_turn
 
 GENOTYPE = "genotype"
 """The `dtype` that asks for this packing."""

@@ -9,18 +9,25 @@ import numpy as np
 
 from bpiree_dist.data.matrices import byte_products
 from bpiree_dist.data.matrices import genotype_kernels as kernels
-from bpiree_dist.data.matrices.byte_kernels import BAND, add_products, add_totals
-from bpiree_dist.data.matrices.byte_products import DIGITS, Digits, digits_of, join_digits, round_up
+from bpiree_dist.data.matrices.byte_kernels import add_products, add_totals
+from bpiree_dist.data.matrices.byte_products import (
+    PANEL_BYTES,
+    aligned_zeros,
+    digit_tiles,
+    digits_of,
+    fewest_digits,
+    join_digits,
+    round_up,
+)
 from bpiree_dist.data.matrices.dense_gram import fill_tiles
 from bpiree_dist.data.matrices.dense_products import shares
-from bpiree_dist.data.matrices.pieces import cut, in_turn, read_only
+from bpiree_dist.data.matrices.pieces import cut, read_only
 from bpiree_dist.data.matrices.vectors import LANES, LEFT, RIGHT, SPAN, STEP
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Parallel
+from bpiree_dist.model.block import Parallel, in_turn
 
 # What a code counts for in an integer sum, a byte each.
 _COPIES, _GAPS, _ONES, _NONES = 0x00010102, 0x00000100, 0x00010000, 0x01000000  # a gap is one of `_COPIES`
-_PANEL_BYTES = 2 << 20
 _FLOAT_ENTRIES = 1 << 16
 
 
@@ -34,9 +41,8 @@ def correlate(lines: Array, indices: Indices, tables: Floats, gap_share: float, 
         return out
     planes = [_COPIES, _GAPS] if gap_share else [_COPIES]
     beyond_one = tables[:, 1] - tables[:, 2]
-    for group, part, sums, totals, worths in _by_digit(
-        lines, indices, vectors, digits_of(vectors), planes, gap_share
-    ):
+    tiles = _by_digit(lines, indices, vectors, digits_of(vectors), planes, gap_share)
+    for group, part, sums, totals, worths in tiles:
         products = sums[0] + np.outer(tables[part, 3], totals)
         if len(sums) > 1:
             products += beyond_one[part, None] * sums[1]
@@ -51,11 +57,9 @@ def sums_by_code(lines: Array, indices: Indices, gap_share: float, vectors: Floa
         for code in range(4) if gap_share else (0, 2, 3):
             out[code] = correlate(lines, indices, np.eye(4)[np.full(len(indices), code)], 1.0, vectors)
         return out
-    are_folds = all(((vector == 0) | (vector == vector.max())).all() for vector in vectors)
     planes, codes = [_ONES, _NONES, _GAPS][: 3 if gap_share else 2], [0, 2, 3, 1]
-    for group, part, sums, totals, worths in _by_digit(
-        lines, indices, vectors, 1 if are_folds else DIGITS, planes, gap_share
-    ):
+    tiles = _by_digit(lines, indices, vectors, fewest_digits(vectors), planes, gap_share)
+    for group, part, sums, totals, worths in tiles:
         for code, own in zip(codes, [totals - sum(sums), *sums], strict=False):
             out[code, group, part] = join_digits(own, worths)
     return out
@@ -202,30 +206,25 @@ def _at_gaps(lines: Array, indices: Indices, rows: slice, panel: Array) -> Array
 
 def _runs(rows: slice, width: int) -> list[slice]:
     """Each is the most that a panel of this width holds."""
-    step = max(_PANEL_BYTES // (width * SPAN), 1) * SPAN // 4
+    step = max(PANEL_BYTES // (width * SPAN), 1) * SPAN // 4
     return [slice(start, min(start + step, rows.stop)) for start in range(rows.start, rows.stop, step)]
 
 
 def _panel(width: int, rows: slice) -> Array:
     """Zeros, aligned. One step more than is needed spreads the lines over the cache's sets."""
-    shape = round_up(width, LANES), 4 * round_up(rows.stop - rows.start, STEP) + STEP
-    room = np.zeros(shape[0] * shape[1] + STEP, np.int8)
-    return room[-room.ctypes.data % STEP :][: shape[0] * shape[1]].reshape(shape)
+    return aligned_zeros(round_up(width, LANES), 4 * round_up(rows.stop - rows.start, STEP) + STEP)
 
 
 def _by_digit(
     lines: Array, indices: Indices, vectors: Floats, digits: int, planes: list[int], gap_share: float
 ) -> Iterator[tuple[slice, slice, list[Floats], Floats, Floats]]:
     """For some vectors and columns at a time: the sums in each plane, over all rows, and a digit's worth."""
-    for group in cut(len(vectors), BAND // digits):
-        width = (some := Digits(vectors[group], digits)).width
-        for part in cut(len(indices), _PANEL_BYTES // (8 * width)):
-            sums = _Sums(lines, indices[part], width, planes, gap_share)
-            for rows in _runs(slice(0, lines.shape[1]), width):
-                panel = _panel(width, rows)
-                some.write(_calls(rows), panel)
-                sums.add(rows, panel)
-            yield group, part, sums.products, sums.totals, some.worths
+    for group, part, some in digit_tiles(vectors, digits, len(indices)):
+        sums = _Sums(lines, indices[part], some.width, planes, gap_share)
+        for rows in _runs(slice(0, lines.shape[1]), some.width):
+            some.write(_calls(rows), panel := _panel(some.width, rows))
+            sums.add(rows, panel)
+        yield group, part, sums.products, sums.totals, some.worths
 
 
 def _float_panels(

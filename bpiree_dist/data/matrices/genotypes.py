@@ -13,7 +13,7 @@ from bpiree_dist.data.matrices.genotype_block import GenotypeBlock, called_momen
 from bpiree_dist.data.wording import missing_value, place
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Block
+from bpiree_dist.model.block import Block, Parallel, in_turn
 from bpiree_dist.model.matrix import Matrix
 
 _BLOCK_BYTES = 16 << 20
@@ -92,7 +92,7 @@ class GenotypeMatrix(Matrix):
         with self.parts[part].lend(start - first, stop - first) as lines:
             yield self._assemble(lines, np.arange(start, stop))
 
-    def columns(self, indices: Indices) -> GenotypeBlock:
+    def columns(self, indices: Indices, parallel: Parallel = in_turn) -> GenotypeBlock:
         lines = np.empty((len(indices), packed_bytes(self.shape[0])), np.uint8)
         for part, first, last in by_block(self._starts, indices):
             self.parts[part].gather(indices[first:last] - self._starts[part], lines[first:last])

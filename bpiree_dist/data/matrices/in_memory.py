@@ -8,6 +8,7 @@ import xxhash
 
 from bpiree_dist.data.matrices.blocks import Block, DenseBlock, SparseBlock
 from bpiree_dist.model.arrays import Array, Indices
+from bpiree_dist.model.block import Parallel, in_turn
 from bpiree_dist.model.matrix import Matrix
 
 _BLOCK_BYTES = 16 << 20
@@ -29,7 +30,7 @@ class ArrayMatrix(Matrix):
     def block(self, index: int) -> AbstractContextManager[Block]:
         return nullcontext(DenseBlock(self.values, int(self.edges[index]), int(self.edges[index + 1])))
 
-    def columns(self, indices: Indices) -> Block:
+    def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         return DenseBlock(self.values).take(indices)
 
     def view(self, indices: Indices) -> Block:
@@ -72,7 +73,7 @@ class SparseMatrix(Matrix):
         view.indptr = pointers - pointers[0]
         return nullcontext(SparseBlock(view))
 
-    def columns(self, indices: Indices) -> Block:
+    def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         return SparseBlock(self.values).take(indices)
 
     @property

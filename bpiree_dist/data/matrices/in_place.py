@@ -16,6 +16,7 @@ from bpiree_dist.data.matrices.cache import BlockCache, by_block
 from bpiree_dist.data.matrices.dtypes import check_shape, working_dtype
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix
 from bpiree_dist.model.arrays import Array, Indices
+from bpiree_dist.model.block import Parallel, in_turn
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.system import CAN_RELEASE_PAGES, release_pages
 
@@ -77,7 +78,7 @@ class MappedMatrix(_InPlace):
             return nullcontext(DenseBlock(self.values[:, start:stop]))
         return nullcontext(DenseBlock(self._copy(self.values[:, start:stop], slice(None), stop - start)))
 
-    def columns(self, indices: Indices) -> Block:
+    def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         if not self._is_column_major:
             return DenseBlock(np.asfortranarray(self._copy(self.values, indices, len(indices))))
         out = np.empty((self.shape[0], len(indices)), self.dtype, order="F")
@@ -133,7 +134,7 @@ class ChunkedMatrix(_InPlace):
         cache = self._cache
         return nullcontext(self._read_block(index) if cache is None else cache.get(index, self._read_block))
 
-    def columns(self, indices: Indices) -> Block:
+    def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         gathered = DenseBlock(np.empty((self.shape[0], len(indices)), self.dtype, order="F"))
         columns_read = 0
         for index, first, last in by_block(self.edges, indices):

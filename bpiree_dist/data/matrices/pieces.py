@@ -1,11 +1,11 @@
 """How arrays are cut into pieces, and those handed to kernels or to BLAS."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
-
 import numpy as np
 
 from bpiree_dist.model.arrays import Array, Floats
+
+FEW = 12
+"""So many vectors go through loops that read each value once. More go to BLAS."""
 
 
 def read_only(values: Array) -> Array:
@@ -20,11 +20,6 @@ def cut(stop: int, most: int, start: int = 0) -> list[slice]:
     length = stop - start
     count = -(-length // max(most, 1))
     return [slice(start + length * i // count, start + length * (i + 1) // count) for i in range(count)]
-
-
-def in_turn(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """A `Parallel` of one thread."""
-    return [function(item) for item in items]
 
 
 def small_power_sums(values: Array, centre: Floats, vectors: Floats, highest: int) -> Floats:

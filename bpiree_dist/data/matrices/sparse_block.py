@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.data.matrices.pieces import cut, in_turn, read_only
+from bpiree_dist.data.matrices.pieces import cut, read_only
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Block, Parallel
+from bpiree_dist.model.block import Block, Parallel, in_turn
 
 _PIECE_ENTRIES = 1 << 18
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.data.matrices.blocks import Block, GenotypeBlock
-from bpiree_dist.data.matrices.pieces import in_turn
 from bpiree_dist.data.source import SampleIds, Targets
 from bpiree_dist.data.stores.files import Address, Files, open_files
 from bpiree_dist.data.stores.gaps import Gaps, reopen_gaps
@@ -17,7 +16,7 @@ from bpiree_dist.data.stores.layout import Manifest, Tables, read_attribute, rea
 from bpiree_dist.data.stores.store_reader import StoreReader
 from bpiree_dist.errors import StoreError
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Parallel
+from bpiree_dist.model.block import Parallel, in_turn
 from bpiree_dist.model.matrix import Matrix
 
 
@@ -169,10 +168,7 @@ class Store(Matrix):
     def prefetch(self, index: int) -> None:
         self._reader.prefetch(index)
 
-    def columns(self, indices: Indices) -> Block:
-        return self.gather(indices, in_turn)
-
-    def gather(self, indices: Indices, parallel: Parallel) -> Block:
+    def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         return self._reader.columns(np.asarray(indices, dtype=np.int64), parallel)
 
     def with_gaps(self, block: Block, indices: Indices) -> Block:

@@ -18,6 +18,8 @@ _CHEAP_HESSIAN = 1e9  # multiplications, up to which they keep their own in any 
 _COSTLY = 5  # steps, for a new Hessian
 _CROWD = 150  # so many newcomers are likely to draw in others, for which a further step is needed
 _LARGEST_PART = 256  # variables, where the whole Hessian does not fit
+_NEAR = 0.6  # of its threshold, below which a block seldom enters before the others have settled
+_NONE = np.empty(0, np.int64)
 
 
 class ActiveSet:
@@ -32,6 +34,8 @@ class ActiveSet:
             1 if datafit.loss.quadratic else 4
         )
         self.parts: list[Hessian] = []
+        self.watched = _NONE
+        """While many blocks are coming in, the few others that may follow them."""
         self.curvature = 1.0
         """The mean second derivative of the loss, where the Hessian was taken."""
         self._z = self._weights = np.empty(0)
@@ -48,8 +52,9 @@ class ActiveSet:
 
     @property
     def checks_all(self) -> bool:
-        """Whether the next gradient should be on the whole working set, not just the active blocks."""
-        return self.is_exact or _BY_VECTOR * (self._columns.size - self._size) * self._n < _OVERHEAD / 4
+        """Whether the next gradient should be on all the working set, or on active and watched blocks."""
+        is_cheap = _BY_VECTOR * (self._columns.size - self._size) * self._n < _OVERHEAD / 4
+        return is_cheap or (self.is_exact and not len(self.watched))
 
     def leeway(self, newcomers: int) -> float:
         """The share of the largest move that a step may leave undone."""
@@ -59,7 +64,7 @@ class ActiveSet:
 
     def begin(self, z: Floats, needed: Array) -> None:
         """Make ready for a descent from z, in which these blocks take part."""
-        is_cheap = self._cost < 0.3 and not self._datafit.loss.quadratic
+        is_cheap, self.watched = self._cost < 0.3 and not self._datafit.loss.quadratic, _NONE
         if is_cheap and len(self.parts) == 1 and not self._is_idle(needed):
             self._age += z is not self._z
             self._add((needed & ~self._is_active).nonzero()[0])
@@ -106,6 +111,10 @@ class ActiveSet:
             self._add(kept.nonzero()[0])
         else:
             self._add(newcomers)
+        self.watched = _NONE
+        if self.is_exact and len(newcomers) > 2 * self._spare:
+            near = ((scores > _NEAR) & ~self._is_active).nonzero()[0]
+            self.watched = near if len(near) + self._size < 0.6 * self._columns.size else _NONE
         return bool(renews)
 
     def note_step(self, length: float) -> None:

@@ -86,7 +86,7 @@ class Shelf:
         return self._gather(columns), positions
 
     def _gather(self, columns: Indices) -> Block:
-        block = self._matrix.gather(columns, self._parallel)
+        block = self._matrix.columns(columns, self._parallel)
         self.bytes_read += block.nbytes if block.bytes_read is None else block.bytes_read
         return block
 

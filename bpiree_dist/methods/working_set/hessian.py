@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.kept_gram import KeptGram
@@ -103,8 +104,7 @@ class Hessian:
         self._starts = np.concatenate([self._starts, known + starts[1:]])
         size = len(self.positions)
         if size > len(self._room):
-            old, self._room = self._room, padded(max(size, self._capacity(size)))
-            self._room[:known, :known] = old[:known, :known]
+            self._move(padded(max(size, self._capacity(size))), known)
         gram = self._room[:size, :size]
         if self._fill(gram, known) and known:
             self.quadratic.grow(gram, self._starts)
@@ -113,6 +113,11 @@ class Hessian:
             self.quadratic = Quadratic(
                 gram, self._starts, len(self.index), shape.positive, unsigned, shape.records, columns.parallel
             )
+
+    def _move(self, room: Floats, known: int) -> None:
+        old, self._room = self._room, room
+        pieces = cut(known, _COSTLY_TO_MOVE)
+        self._columns.parallel(lambda rows: np.copyto(room[rows, :known], old[rows, :known]), pieces)
 
     def _capacity(self, size: int) -> int:
         """A large one that is never renewed will come to take in about half of the working set."""

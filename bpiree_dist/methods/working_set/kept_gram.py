@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.frames import room_beside_frames
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.compiler import kernel
-from bpiree_dist.model.pointers import address, floats
+from bpiree_dist.model.pointers import address, address_of, floats
 from bpiree_dist.runtime.base import Workspace
 
 _WORTH_KEEPING = 1e9  # multiplications
-_ROWS_AT_ONCE = 256
+_ROWS_AT_ONCE, _PIECE_ROWS = 256, 128
 
 
 class KeptGram(NamedTuple):
@@ -43,7 +44,10 @@ class KeptGram(NamedTuple):
         order = np.argsort(is_fresh[start:], kind="stable")
         positions = np.concatenate([positions[:start], positions[start:][order]])
         places, stop = self.places[positions], len(out) - int(is_fresh[start:].sum())
-        _copy_rows(self.triangle, places[:stop], start, address(out), out.strides[0] // 8)
+        given = self.triangle, places[:stop], address(out), out.strides[0] // 8
+        columns.parallel(
+            lambda rows: _copy_rows(*given, rows.start, rows.stop), cut(stop, _PIECE_ROWS, start)
+        )
         if stop > start and len(missing := is_fresh[:start].nonzero()[0]):
             both = np.concatenate([positions[missing], positions[start:stop]])
             tile = np.empty((len(both), len(both)))
@@ -57,13 +61,21 @@ class KeptGram(NamedTuple):
 
 
 @kernel
-def _copy_rows(triangle: Floats, places: Indices, start: int, out: int, stride: int) -> None:
+def _copy_rows(triangle: Floats, places: Indices, out: int, stride: int, start: int, stop: int) -> None:
     """Where a column was not kept, its products mean nothing."""
-    for row in range(start, len(places)):
+    for row in range(start, stop):
         target = floats(out, row * stride)
         for j in range(len(places)):
             high, low = max(places[row], places[j]), max(min(places[row], places[j]), 0)
             target[j] = triangle[high * (high + 1) // 2 + low]
+
+
+@kernel
+def _store_rows(gram: int, stride: int, order: Indices, triangle: Floats, start: int, stop: int) -> None:
+    for j in range(start, stop):
+        row, target = floats(gram, order[j] * stride), floats(address_of(triangle), j * (j + 1) // 2)
+        for i in range(j + 1):
+            target[i] = row[order[i]]
 
 
 class Keeper:
@@ -74,7 +86,7 @@ class Keeper:
         self._kept: dict[int, tuple[Indices, Floats]] = workspace.cache.setdefault("grams", {})
         self._lock = workspace.cache.setdefault("lock of grams", threading.Lock())
         self._weighting, self._ids, self._n = weighting, ids, workspace.problem.matrix.shape[0]
-        self._room = room_beside_frames(workspace)
+        self._room, self._parallel = room_beside_frames(workspace), workspace.parallel
 
     def recall(self) -> KeptGram | None:
         if (kept := self._kept.get(self._weighting)) is None:
@@ -93,6 +105,8 @@ class Keeper:
             while needed + sum(triangle.nbytes for _, triangle in self._kept.values()) > self._room:
                 del self._kept[next(iter(self._kept))]
             order, triangle = positions.argsort(), np.empty(needed // 8)  # as the next one will begin
-            for j, row in enumerate(order.tolist()):
-                gram[row].take(order[: j + 1], out=triangle[j * (j + 1) // 2 :][: j + 1], mode="clip")
+            given = address(gram), gram.strides[0] // 8, order, triangle
+            self._parallel(
+                lambda rows: _store_rows(*given, rows.start, rows.stop), cut(len(gram), _ROWS_AT_ONCE)
+            )
             self._kept[self._weighting] = self._ids[positions[order]], triangle

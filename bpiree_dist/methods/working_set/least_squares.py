@@ -10,7 +10,7 @@ from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.quadratic.by_rows import QuadraticByRows
 from bpiree_dist.methods.working_set.quadratic.problem import Quadratic, Term, padded
-from bpiree_dist.methods.working_set.quadratic.stacks import add_images
+from bpiree_dist.methods.working_set.quadratic.stacks import evaluate
 from bpiree_dist.methods.working_set.solver import Iterate, Solver
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.pointers import address
@@ -66,21 +66,17 @@ class LeastSquares(Solver):
         """
         frame, each = self.columns.frame, np.arange(len(x)) % len(self._linear)
         (n, size), lines = (len(self.datafit.weights), self.columns.size), x.reshape(-1, x.shape[2])
-        is_wide = n < 2 * size
-        if len(frame.norm) < size or (
-            is_wide and (len(lines) < 32 or 2 * np.count_nonzero(lines) > len(lines) * n)
-        ):
+        is_dear = n < 2 * size and (len(lines) < 32 or 2 * np.count_nonzero(lines[::8]) > len(lines[::8]) * n)
+        if len(frame.norm) < size or is_dear:
             return None
-        gradient = np.ascontiguousarray(self._linear[each])
-        if is_wide:
-            add_images(lines, address(self.gram), self.gram.strides[0] // 8, gradient.reshape(lines.shape))
-        else:
-            gradient += (lines @ self.gram).reshape(x.shape)
-        losses = self._at_zero[each] + 0.5 * np.einsum("pkj,pkj->p", x, gradient + self._linear[each])
         lengths = np.sqrt(frame.norm + self.datafit.weights.sum() * (frame.centre * frame.unit) ** 2)
-        reach = (np.abs(x) @ lengths).sum(axis=1) + np.sqrt(2.0 * self._at_zero[each])
+        gradient, sums = np.empty(lines.shape), np.empty((2, len(lines)))
+        gram = address(self.gram), self.gram.strides[0] // 8
+        evaluate(lines, self._linear.reshape(-1, size), *gram, lengths, gradient, sums)
+        falls, reach = sums.reshape(2, len(x), -1).sum(axis=2)
+        losses, reach = self._at_zero[each] + falls, reach + np.sqrt(2.0 * self._at_zero[each])
         is_exact = (_ROUNDING * reach <= tolerance[each]) & (_ROUNDING * reach**2 <= 1e-10 * losses)
-        return (losses, gradient) if is_exact.all() else None
+        return (losses, gradient.reshape(x.shape)) if is_exact.all() else None
 
     def stepped(self) -> Indices:
         return np.concatenate([np.empty(0, np.int64), *self._quadratic.stepped])

@@ -89,7 +89,7 @@ class ProxNewton(Solver):
             self._pause()
             gradient = self._gradient(point, whole)
             move, scores = self._measure(point, gradient, term, tells_all)
-            enough, newcomers = tolerance[0], active.newcomers(scores if whole else scores[:0], point.sizes)
+            enough, newcomers = tolerance[0], active.newcomers(scores, point.sizes)
             if move <= enough and settled and (tells_all or not jumping or not len(newcomers)):
                 if at_rest := whole or ceiling is not None:
                     break
@@ -171,7 +171,7 @@ class ProxNewton(Solver):
         return _Point(x, z, loss, sizes, loss + float(term.value(sizes)) if term else math.nan)
 
     def _gradient(self, point: _Point, whole: bool) -> Floats:
-        """Unless `whole`, it may be left zero outside the active blocks."""
+        """Unless `whole`, it may be left zero outside the active and watched blocks."""
         if self._gradient_at is not None and self._gradient_at[0] is point.z:
             return self._gradient_at[1]
         residual = self._f.gradient(point.z)
@@ -181,6 +181,8 @@ class ProxNewton(Solver):
         gradient = np.zeros(point.x.shape)
         for part in self._active.parts:
             gradient.ravel()[part.index] = self._slopes(point, part, residual)
+        if len(positions := self.columns.members(self._active.watched)[0]):
+            gradient[:, positions] = self.columns.correlate(residual, positions)
         return gradient
 
     def _slopes(self, point: _Point, part: Hessian, residual: Floats | None = None) -> Floats:

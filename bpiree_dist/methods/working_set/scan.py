@@ -9,6 +9,7 @@ for each block of A, read once for all the requests
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from bpiree_dist.methods.working_set.moves import best_first, offer, rank_keys
 from bpiree_dist.methods.working_set.rivals import under_penalty
 from bpiree_dist.methods.working_set.screening import Screen
 from bpiree_dist.model.arrays import Floats, Indices
-from bpiree_dist.model.block import Block
+from bpiree_dist.model.block import Block, in_turn
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.runtime.base import Workspace
 
@@ -129,7 +130,10 @@ class _Scanner:
         forget_other_batches(workspace, request.first_task)
         self._workspace, self._problem, self._request, self._probes = workspace, problem, request, probes
         self._largest, self._movers = np.zeros(count), np.zeros(count, np.int64)
-        self._leaders = [Leader(), Leader()]
+        self._leaders = [Leader()], [Leader()]
+        is_by_fit = problem.gaps is None and request.fits.max() + 1 == count
+        self._shares_parts = is_by_fit and problem.matrix.n_blocks == 1
+        """Where A is one block, threads share out the fits instead."""
         self._keys = [np.zeros((request.fits.max() + 1, request.intake), np.int64)]
         places = problem.grouping.places_of(request.support)
         order = places.argsort()
@@ -149,41 +153,46 @@ class _Scanner:
             return
         is_grouped = problem.groups is not None
         block, order = loans.of(problem.grouping.columns_of(groups)) if is_grouped else (loans.whole(), None)
-        frames, shelf = BlockFrames(self._workspace, index, block, groups, order), Shelf.of(block)
-        (count, width, n), size = probes.residuals.shape, block.shape[1]
-        places = np.arange(size) if order is None else order
+        frames = BlockFrames(self._workspace, index, block, groups, order)
         priority = np.zeros((len(self._keys[0]), len(groups) if intake or probes.lams[0] else 0))
-        for part in self._parts(size):
-            weightings = sorted(set(probes.weightings[part].tolist()))
-            frame_of, products = frames.under(weightings, probes.residuals[0, 0])
-            views = {w: Columns(shelf, places, frame_of[w], 0, self._workspace.parallel) for w in weightings}
-            x, sums = self._entries(part, first, size), self._power_sums(part, views, size)
-            if self._screen:
-                products = self._screen.products(block, places, part, frame_of, x)
-            else:
-                if products is None or count * width > 1:
-                    products = self._correlate(block, probes.residuals[part].reshape(-1, n))
-                products = (products if order is None else products[..., order]).reshape(-1, width, size)
-            for run in probes.runs(part):
-                own = slice(run.start - part.start, run.stop - part.start)
-                columns, run_sums = (
-                    views[probes.weightings[run.start]],
-                    None if sums is None else sums[:, own],
-                )
-                self._examine(run, columns, x[own], products[own], run_sums, priority)
+        visit = partial(self._visit_part, block, order, first, frames, priority)
+        head, *rest = self._parts(block.shape[1])
+        visit(head)  # which finds the frames
+        (self._workspace.parallel if self._shares_parts else in_turn)(visit, rest)
         if intake:
             self._keys.append(rank_keys(priority, groups))
             if sum(keys.shape[1] for keys in self._keys) > 4 * intake:
                 self._keys = [self._best_keys()]
 
     def findings(self) -> Findings:
-        return Findings(self._largest, self._movers, self._best_keys(), (self._leaders[0], self._leaders[1]))
+        leaders = max(self._leaders[0]), max(self._leaders[1])
+        return Findings(self._largest, self._movers, self._best_keys(), leaders)
 
-    def _correlate(self, block: Block, residuals: Floats) -> Floats:
-        """Where A is one block, threads share out the residuals instead."""
-        if self._problem.matrix.n_blocks > 1 or len(residuals) < 256:
-            return block.correlate(residuals)
-        return np.concatenate(self._workspace.parallel(block.correlate, np.array_split(residuals, 4)))
+    def _visit_part(
+        self,
+        block: Block,
+        order: Indices | None,
+        first: int,
+        frames: BlockFrames,
+        priority: Floats,
+        part: slice,
+    ) -> None:
+        probes, shelf, size = self._probes, Shelf.of(block), block.shape[1]
+        (count, width, n), places = probes.residuals.shape, np.arange(size) if order is None else order
+        weightings = sorted(set(probes.weightings[part].tolist()))
+        frame_of, products = frames.under(weightings, probes.residuals[0, 0])
+        views = {w: Columns(shelf, places, frame_of[w], 0, self._workspace.parallel) for w in weightings}
+        x, sums = self._entries(part, first, size), self._power_sums(part, views, size)
+        if self._screen:
+            products = self._screen.products(block, places, part, frame_of, x)
+        else:
+            if products is None or count * width > 1:
+                products = block.correlate(probes.residuals[part].reshape(-1, n))
+            products = (products if order is None else products[..., order]).reshape(-1, width, size)
+        for run in probes.runs(part):
+            own = slice(run.start - part.start, run.stop - part.start)
+            run_sums = None if sums is None else sums[:, own]
+            self._examine(run, views[probes.weightings[run.start]], x[own], products[own], run_sums, priority)
 
     def _best_keys(self) -> Indices:
         intake = self._request.intake
@@ -192,7 +201,8 @@ class _Scanner:
     def _parts(self, size: int) -> list[slice]:
         """The probes of each matrix product, for a block of this many columns."""
         count, width, _ = self._probes.residuals.shape
-        room = min(max(_PRODUCT_BYTES, 512 * size), self._workspace.slot_memory // 16)
+        room = _PRODUCT_BYTES // (4 if self._shares_parts else 1)
+        room = min(max(room, 512 * size), self._workspace.slot_memory // 16)
         step = max(1, room // (8 * width * size))
         return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
@@ -237,7 +247,9 @@ class _Scanner:
             wishes = request.tolerances[run], request.urgency[run], fits
             offer(found.moves, found.scores, *wishes, priority, self._movers[run])
             return
-        in_fold = problem.fold_of(int(probes.weightings[run.start])) > 0
-        self._leaders[in_fold], scores = seek_leader(self._leaders[in_fold], request.intake > 0, *arguments)
+        leaders = self._leaders[problem.fold_of(int(probes.weightings[run.start])) > 0]
+        leader, scores = seek_leader(max(leaders), request.intake > 0, *arguments)
+        if leader > max(leaders):
+            leaders.append(leader)
         if request.intake:
             priority[fits] = scores

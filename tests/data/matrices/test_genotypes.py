@@ -16,8 +16,8 @@ import bpiree_dist as bp
 from bpiree_dist.data.inputs import load_matrix
 from bpiree_dist.data.matrices import byte_products
 from bpiree_dist.data.matrices.genotype_block import GenotypeBlock, pack
-from bpiree_dist.data.matrices.pieces import in_turn
 from bpiree_dist.data.stores.packing import filled_block
+from bpiree_dist.model.block import in_turn
 
 G = holed(61, 23)
 Y = filled(G)[:, [1, 5, 20]] @ [2.0, -1.0, 1.0] + np.cos(np.arange(61))

@@ -7,7 +7,7 @@ import pytest
 
 from bpiree_dist.data.matrices import byte_products
 from bpiree_dist.data.matrices.blocks import DenseBlock
-from bpiree_dist.data.matrices.pieces import in_turn
+from bpiree_dist.model.block import in_turn
 
 
 @pytest.fixture(params=["this processor", "no AVX2"])

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from numba import types
-
 from bpiree_dist.methods.working_set.quadratic.newton import (
     find_direction,
     linearise,
@@ -12,9 +10,17 @@ from bpiree_dist.methods.working_set.quadratic.newton import (
     search_line,
 )
 from bpiree_dist.methods.working_set.quadratic.rows import call_make_rows
-from bpiree_dist.methods.working_set.quadratic.state import DIRECTION, IMAGE, gram_row, state_at, vector
-from bpiree_dist.model.compiler import callback, helper
-from bpiree_dist.model.pointers import add_scaled, bits_of, caller, floats, inner, integers
+from bpiree_dist.methods.working_set.quadratic.state import (
+    DIRECTION,
+    IMAGE,
+    Routine,
+    gram_row,
+    start_of,
+    vector,
+    width_of,
+)
+from bpiree_dist.model.compiler import helper
+from bpiree_dist.model.pointers import add_scaled, bits_of, copy, floats, inner, integers
 from bpiree_dist.penalties.compiled import Handle, best_size, terms
 
 MARGIN = 1e-10
@@ -23,16 +29,14 @@ SCORE = ~((1 << 34) - 1)  # scores keep five digits, so that duplicate columns t
 ANCHORED = 1  # the linear term is the gradient at x, and the caller will take that anew, so it may be rounded
 SUPPORT_ONLY, NO_JUMPS, KEEP_FACTOR = 2, 4, 8
 ROUNDS = 400  # each steps a block at most once, so that scans are a bounded number of steps apart
-DESCENT = types.float64(types.int64, types.int64, types.int64)
-call_descent = caller(DESCENT)
 _MOST_WORK = 4e9  # multiplications, after which a call returns so that signals are heard
 
 
 @helper
 def _step(s: Any, penalty: Handle, lam: float, block: int, least: float, jumps_only: bool) -> float:
     """Move a block to its prox, if that is at least a move of `least`. Returns the move that was open."""
-    x, gradient, width, size = floats(s.x, 0), floats(s.gradient, 0), s.width, s.size
-    start, stop = integers(s.starts, 0)[block], integers(s.starts, 0)[block + 1]
+    x, gradient, width, size = floats(s.x, 0), floats(s.gradient, 0), width_of(s), s.size
+    start, stop = start_of(s, block), start_of(s, block + 1)
     curvature, wishes = floats(s.curvature, 0)[block], vector(s, IMAGE, 0)
     now = wish = along = move = 0.0
     for k in range(width):
@@ -67,16 +71,16 @@ def _strongest(s: Any) -> int:
     """The block outside the support whose gradient is furthest past its threshold, or −1."""
     gradient, bar, best = floats(s.gradient, 0), floats(s.bar, 0), 0
     pulls, signed, thresholds, reach = gradient, s.positive != 0, floats(s.thresholds, 0), floats(s.reach, 0)
-    if s.width * s.size > s.blocks or signed:
-        pulls, starts, unsigned = vector(s, IMAGE, 0), integers(s.starts, 0), s.unsigned
-        for k in range(s.width):
+    if width_of(s) * s.size > s.blocks or signed:
+        pulls, unsigned = vector(s, IMAGE, 0), s.unsigned
+        for k in range(width_of(s)):
             row = floats(s.gradient, k * s.size)
             for j in range(s.size):
                 pull = min(row[j], 0.0) if signed and j >= unsigned else row[j]
                 pulls[j] = pull * pull + (pulls[j] if k else 0.0)
         for block in range(s.blocks):
             total = 0.0
-            for j in range(starts[block], starts[block + 1]):
+            for j in range(start_of(s, block), start_of(s, block + 1)):
                 total += pulls[j]
             pulls[block] = math.sqrt(total)
     for block in range(s.blocks):
@@ -85,40 +89,40 @@ def _strongest(s: Any) -> int:
     return LAST_INDEX - (best & LAST_INDEX) if best > LAST_INDEX else -1
 
 
-@callback(DESCENT)
-def descend(location: int, flags: int, rounds: int) -> float:
-    """Descend on the problem whose state lies there, and return F.
-
-    It is a callback so that it compiles once, whichever kernels use it.
-    """
-    s = state_at(location)
-    penalty, lam, tolerance, entries = (s.terms, s.shrink, s.parameters), s.lam, s.tolerance, s.width * s.size
-    support, starts, bar = integers(s.support, 0), integers(s.starts, 0), floats(s.bar, 0)
+@Routine
+def descend(s: Any, flags: int, rounds: int) -> float:
+    """Returns F."""
+    penalty, lam, tolerance, entries = (
+        (s.terms, s.shrink, s.parameters),
+        s.lam,
+        s.tolerance,
+        width_of(s) * s.size,
+    )
+    support, bar = integers(s.support, 0), floats(s.bar, 0)
     x, linear, gradient = floats(s.x, 0), floats(s.linear, 0), floats(s.gradient, 0)
-    s.location, s.work = location, 0
-    for j in range(entries):
-        gradient[j] = linear[j]
+    s.work = 0
+    copy(gradient, linear, entries)
     if not flags & KEEP_FACTOR:
         s.count = s.factored = 0
     for block in range(s.blocks):
         bar[block] = 0.0
     for place in range(s.count):
         bar[support[place]] = math.inf
-    for k in range(s.width):
+    for k in range(width_of(s)):
         block = 0
         for j in range(s.size):
             if x[k * s.size + j] != 0.0:
                 block = max(block, j - s.size + s.blocks)
-                while starts[block + 1] <= j:
+                while start_of(s, block + 1) <= j:
                     block += 1
                 if bar[block] == 0.0:
                     support[s.count], bar[block] = block, math.inf
                     s.count += 1
-                if integers(s.places, 0)[j] < 0 and not call_make_rows(s.make_rows, (location, j)):
+                if integers(s.places, 0)[j] < 0 and not call_make_rows(s.make_rows, (s.location, j)):
                     return math.inf
     if s.count and not flags & ANCHORED:
         linearise(s, penalty, lam)
-        for k in range(s.width):
+        for k in range(width_of(s)):
             for i in range(s.rank):
                 vector(s, DIRECTION, k)[i] = x[k * s.size + integers(s.slots, 0)[i]]
         multiply(s, DIRECTION)
@@ -166,8 +170,8 @@ def descend(location: int, flags: int, rounds: int) -> float:
     )
     for place in range(s.count):
         block, square = support[place], 0.0
-        for k in range(s.width):
-            for j in range(k * s.size + starts[block], k * s.size + starts[block + 1]):
+        for k in range(width_of(s)):
+            for j in range(k * s.size + start_of(s, block), k * s.size + start_of(s, block + 1)):
                 square += x[j] ** 2
         if square > 0.0:
             objective += floats(s.factor, 0)[block] * (terms(penalty, math.sqrt(square), lam)[0] - at_zero)

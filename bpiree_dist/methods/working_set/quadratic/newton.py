@@ -13,8 +13,11 @@ from bpiree_dist.methods.working_set.quadratic.state import (
     REMAINDER,
     SOLVED,
     gram_row,
+    is_entrywise,
     roughly,
+    start_of,
     vector,
+    width_of,
 )
 from bpiree_dist.model.compiler import helper
 from bpiree_dist.model.pointers import add_scaled, floats, inner, integers
@@ -29,7 +32,7 @@ _ROUGH_CURVATURE = 1e-3  # along a flatter direction, float32 would lose too man
 def multiply(s: Any, which: int) -> None:
     """image = H times a vector on the slots. Four rows at a time spare loads and stores of the image."""
     size, rank, slots = s.size, s.rank, integers(s.slots, 0)
-    for k in range(s.width):
+    for k in range(width_of(s)):
         given, image = vector(s, which, k), vector(s, IMAGE, k)
         for j in range(size):
             image[j] = 0.0
@@ -40,7 +43,7 @@ def multiply(s: Any, which: int) -> None:
             r, t = gram_row(s, slots[i2]), gram_row(s, slots[i3])
             for j in range(size):
                 image[j] += a * p[j] + b * q[j] + c * r[j] + d * t[j]
-    s.work += s.width * rank * size
+    s.work += width_of(s) * rank * size
 
 
 @helper
@@ -49,15 +52,15 @@ def linearise(s: Any, penalty: Handle, lam: float) -> float:
 
     Returns the largest squared move that the slope asks of one block.
     """
-    support, slots, starts = integers(s.support, 0), integers(s.slots, 0), integers(s.starts, 0)
-    x, gradient, width, size = floats(s.x, 0), floats(s.gradient, 0), s.width, s.size
+    support, slots = integers(s.support, 0), integers(s.slots, 0)
+    x, gradient, width, size = floats(s.x, 0), floats(s.gradient, 0), width_of(s), s.size
     squares, count, rank = floats(s.radial, 0), 0, 0
     for place in range(s.count):
         block, square = support[place], 0.0
-        for j in range(starts[block], starts[block + 1]):
+        for j in range(start_of(s, block), start_of(s, block + 1)):
             for k in range(width):
                 square += x[k * size + j] ** 2
-        for j in range(starts[block], starts[block + 1]):
+        for j in range(start_of(s, block), start_of(s, block + 1)):
             if square > 0.0:
                 slots[rank] = j
                 rank += 1
@@ -74,13 +77,13 @@ def linearise(s: Any, penalty: Handle, lam: float) -> float:
         factor, curvature = floats(s.factor, 0)[block], floats(s.curvature, 0)[block]
         across, along = (factor * slope / length, factor * bend) if factor * lam > 0.0 else (0.0, 0.0)
         diagonal = along
-        if width * rank > count:
-            diagonal = along if width == 1 and starts[block + 1] == starts[block] + 1 else across
+        if not is_entrywise(s) and width * rank > count:
+            diagonal = along if width == 1 and start_of(s, block + 1) == start_of(s, block) + 1 else across
             eased = 1.0 / (curvature + max(along, 0.0)) - 1.0 / (curvature + max(diagonal, 0.0))
             floats(s.easing, 0)[place] = eased / (length * length)
             floats(s.radial, 0)[place] = (along - diagonal) / (length * length)
             s.is_stiff |= diagonal - max(along, 0.0) > _STIFF * curvature
-        for j in range(starts[block], starts[block + 1]):
+        for j in range(start_of(s, block), start_of(s, block + 1)):
             for k in range(width):
                 pull = -(gradient[k * size + j] + across * x[k * size + j])
                 pull = 0.0 if s.positive and j >= s.unsigned and x[k * size + j] == 0.0 else pull
@@ -97,16 +100,16 @@ def linearise(s: Any, penalty: Handle, lam: float) -> float:
 @helper
 def _add_along_blocks(s: Any, given: int, into: int, scales: int) -> None:
     """Add to one vector another's part along each block of x, times that block's number at `scales`."""
-    starts, x, size, rank, slot = integers(s.starts, 0), floats(s.x, 0), s.size, s.rank, 0
+    x, size, rank, slot = floats(s.x, 0), s.size, s.rank, 0
     source, target = vector(s, given, 0), vector(s, into, 0)
     for place in range(s.count):
         block, along = integers(s.support, 0)[place], 0.0
-        start, members = starts[block], starts[block + 1] - starts[block]
+        start, members = start_of(s, block), start_of(s, block + 1) - start_of(s, block)
         for i in range(members):
-            for k in range(s.width):
+            for k in range(width_of(s)):
                 along += x[k * size + start + i] * source[k * rank + slot + i]
         for i in range(members):
-            for k in range(s.width):
+            for k in range(width_of(s)):
                 target[k * rank + slot + i] += floats(scales, 0)[place] * along * x[k * size + start + i]
         slot += members
 
@@ -123,7 +126,7 @@ def _precondition(s: Any, bounded: bool) -> None:
         vector(s, REMAINDER, 0),
         vector(s, SOLVED, 0),
     )
-    for k in range(s.width):
+    for k in range(width_of(s)):
         for i in range(rank):
             own = 1.0 if s.factored else floats(s.norms, 0)[slots[i]] + max(floats(s.diagonal, 0)[i], 1e-300)
             held = bounded and floats(s.x, k * s.size)[slots[i]] == 0.0 and slots[i] >= s.unsigned
@@ -134,8 +137,8 @@ def _precondition(s: Any, bounded: bool) -> None:
 @helper
 def find_direction(s: Any, reduction: float) -> None:
     """Solve Hessian·direction = remainder by conjugate gradients."""
-    width, size, rank, slots = s.width, s.size, s.rank, integers(s.slots, 0)
-    has_blocks = rank * width > s.count
+    width, size, rank, slots = width_of(s), s.size, s.rank, integers(s.slots, 0)
+    has_blocks = not is_entrywise(s) and rank * width > s.count
     bounded = s.positive != 0 and has_blocks  # entries at zero inside a block must stay there
     allowance = 1e7 + 5.0 * rank * size + s.work
     if rank > s.capacity or bounded or (float(rank) ** 3 - float(s.factored) ** 3) / 6 > allowance:
@@ -147,7 +150,7 @@ def find_direction(s: Any, reduction: float) -> None:
     product, direction = vector(s, PRODUCT, 0), vector(s, DIRECTION, 0)
     diagonal, shift, first, previous = floats(s.diagonal, 0), floats(s.shift, 0), math.inf, math.inf
     # Easing costs the factor's free product, and a small factor soon clears the few stiff blocks without it.
-    eases = s.is_stiff != 0 and (not s.factored or (rank > _EASED_FROM and size <= 8 * rank))
+    eases = has_blocks and s.is_stiff != 0 and (not s.factored or (rank > _EASED_FROM and size <= 8 * rank))
     is_free = s.factored > 0 and not eases
     if s.rough and not s.factored:
         roughly(s, PREPARE)
@@ -188,8 +191,8 @@ def find_direction(s: Any, reduction: float) -> None:
 @helper
 def search_line(s: Any, penalty: Handle, lam: float, may_round: bool) -> float:
     """Move along the direction while F falls, stopping each block at zero. Returns the share gone."""
-    width, size, rank, slots = s.width, s.size, s.rank, integers(s.slots, 0)
-    x, gradient, starts = floats(s.x, 0), floats(s.gradient, 0), integers(s.starts, 0)
+    width, size, rank, slots = width_of(s), s.size, s.rank, integers(s.slots, 0)
+    x, gradient = floats(s.x, 0), floats(s.gradient, 0)
     direction, change, image = vector(s, DIRECTION, 0), vector(s, SOLVED, 0), vector(s, IMAGE, 0)
     length, first_zero = 1.0, math.inf
     for attempt in range(20):
@@ -197,8 +200,8 @@ def search_line(s: Any, penalty: Handle, lam: float, may_round: bool) -> float:
         slot = 0
         for place in range(s.count):
             block = integers(s.support, 0)[place]
-            members, factor = starts[block + 1] - starts[block], floats(s.factor, 0)[block]
-            signed = s.positive and starts[block] >= s.unsigned
+            members, factor = start_of(s, block + 1) - start_of(s, block), floats(s.factor, 0)[block]
+            signed = s.positive and start_of(s, block) >= s.unsigned
             old = new = along = 0.0
             for i in range(slot, slot + members):
                 for k in range(width):

@@ -7,9 +7,9 @@ import math
 from typing import Any
 
 from bpiree_dist.methods.working_set.quadratic.descent import LAST_INDEX, SCORE
-from bpiree_dist.methods.working_set.quadratic.state import gram_row
+from bpiree_dist.methods.working_set.quadratic.state import gram_row, is_entrywise, start_of, width_of
 from bpiree_dist.model.compiler import helper
-from bpiree_dist.model.pointers import add_scaled, bits_of, floats, integers
+from bpiree_dist.model.pointers import add_scaled, bits_of, copy, floats, integers
 from bpiree_dist.penalties.compiled import Handle, shrink, terms
 
 GAIN, LEAVING, ENTERING, VALUES = range(4)
@@ -23,29 +23,23 @@ def price(s: Any, penalty: Handle, room: int, moves: int, stride: int) -> None:
     Moves that fall a little short are given a gain too: the penalty is concave, so they may do better.
     `room` has a row of variables for each slot, one for each row of x, and four more.
     """
-    size, width, rank, lam, signed = s.size, s.width, s.rank, s.lam, s.positive != 0
-    starts, slots, x, factor = (
-        integers(s.starts, 0),
-        integers(s.slots, 0),
-        floats(s.x, 0),
-        floats(s.factor, 0),
-    )
+    size, width, rank, lam, signed = s.size, width_of(s), s.rank, s.lam, s.positive != 0
+    slots, x, factor = integers(s.slots, 0), floats(s.x, 0), floats(s.factor, 0)
     apart, curvature, open_to = floats(room, 0), floats(room, size), floats(room, 2 * size)
     worth, dropped, table = floats(room, 3 * size), floats(room, 4 * size), (4 + width) * size
+    norms = floats(s.norms, 0)
+    copy(apart, norms, size)
     for block in range(s.blocks):
-        for j in range(starts[block], starts[block + 1]):
-            apart[j] = floats(s.norms, 0)[j]
+        for j in range(start_of(s, block), start_of(s, block + 1)):
             open_to[j] = 0.0 < factor[block] < math.inf
 
     # Sweep the support out of its rows of H. Row i becomes how slot i follows each other variable,
     # and on the support, the inverse of H.
     for i in range(rank):
         open_to[slots[i]] = 0.0
-        row, products = floats(room, table + i * size), gram_row(s, slots[i])
-        for j in range(size):
-            row[j] = products[j]
+        copy(floats(room, table + i * size), gram_row(s, slots[i]), size)
     for i in range(rank):
-        row, own = floats(room, table + i * size), floats(s.norms, 0)[slots[i]]
+        row, own = floats(room, table + i * size), norms[slots[i]]
         pivot = 1.0 / (max(row[slots[i]], 0.0) + 1e-12 * own + 1e-300)
         row[slots[i]] = 1.0
         for j in range(size):
@@ -58,7 +52,7 @@ def price(s: Any, penalty: Handle, room: int, moves: int, stride: int) -> None:
                 add_scaled(into, -weight, row, size)
 
     for j in range(size):  # a duplicate of the support's columns would be priced by rounding error
-        open_to[j] *= apart[j] > 1e-9 * floats(s.norms, 0)[j]
+        open_to[j] *= apart[j] > 1e-9 * norms[j]
 
     at_zero, slot = terms(penalty, 0.0, lam)[0], 0
     for place in range(s.count + 1):
@@ -71,11 +65,10 @@ def price(s: Any, penalty: Handle, room: int, moves: int, stride: int) -> None:
             0.0,
             leaving,
         )
-        for j in range(width * size):
-            dropped[j] = floats(s.gradient, 0)[j]
+        copy(dropped, floats(s.gradient, 0), width * size)
         for j in range(size):
             curvature[j] = max(apart[j], 1e-100)
-        for _ in range(starts[leaving + 1] - starts[leaving] if leaving >= 0 else 0):
+        for _ in range(start_of(s, leaving + 1) - start_of(s, leaving) if leaving >= 0 else 0):
             row = floats(room, table + slot * size)
             stiffness = 1.0 / row[slots[slot]]
             for k in range(width):
@@ -97,9 +90,9 @@ def price(s: Any, penalty: Handle, room: int, moves: int, stride: int) -> None:
             for j in range(size):
                 pulls[j] = min(pulls[j], 0.0) if signed else pulls[j]
                 worth[j] = pulls[j] * pulls[j] * open_to[j] / curvature[j] + (worth[j] if k else 0.0)
-        for block in range(s.blocks if s.blocks < size else 0):
+        for block in range(0 if is_entrywise(s) else s.blocks):
             total = 0.0
-            for j in range(starts[block], starts[block + 1]):
+            for j in range(start_of(s, block), start_of(s, block + 1)):
                 total += worth[j]
             worth[block] = total
         best = 0
@@ -109,7 +102,7 @@ def price(s: Any, penalty: Handle, room: int, moves: int, stride: int) -> None:
             continue
         entering, square, count = LAST_INDEX - (best & LAST_INDEX), 0.0, 0
         for k in range(width):
-            for j in range(starts[entering], starts[entering + 1]):
+            for j in range(start_of(s, entering), start_of(s, entering + 1)):
                 move[VALUES + count] = -dropped[k * size + j] / curvature[j]
                 square, count = square + move[VALUES + count] ** 2, count + 1
         wish, stiffness = math.sqrt(square), worth[entering] / square

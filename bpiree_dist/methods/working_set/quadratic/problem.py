@@ -5,15 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.data.matrices.pieces import in_turn
 from bpiree_dist.methods.working_set.quadratic.descent import ANCHORED, KEEP_FACTOR, ROUNDS, descend
 from bpiree_dist.methods.working_set.quadratic.rough import RoughGram
 from bpiree_dist.methods.working_set.quadratic.stacks import run_on_stack
 from bpiree_dist.methods.working_set.quadratic.state import LASTING, STATE, VECTORS
 from bpiree_dist.methods.working_set.quadratic.swaps import room_for, swap
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Parallel
-from bpiree_dist.model.compiler import Callback
+from bpiree_dist.model.block import Parallel, in_turn
 from bpiree_dist.model.pointers import address
 from bpiree_dist.penalties.compiled import CompiledPenalty
 
@@ -79,7 +77,7 @@ class Quadratic:
         """Take an H whose leading part is the present one."""
         size, blocks, state = gram.shape[1], len(starts) - 1, self._state[0]
         self.gram, self.starts = gram, starts
-        known = len(self.curvature)
+        known, self._is_entrywise = len(self.curvature), self._settings["width"] * size == blocks
         self._places, self._norms = self._rows_of(gram)
         self.curvature = np.concatenate([self.curvature, self._norms[starts[known:-1]]])
         if size - starts[known] > blocks - known:
@@ -151,15 +149,17 @@ class Quadratic:
             curvature = self.curvature if term.factor.ndim == 1 else np.tile(self.curvature, len(x))
             self._last = term, term.penalty.thresholds(term.lam, curvature, term.factor.ravel())
         if keep_factor and not self._rough and self._is_large(x):
-            self._rough = RoughGram()
+            self._rough = RoughGram(self._parallel)
             self._state["rough"] = self._rough.follow(self.gram)
         flags = ANCHORED * anchored + KEEP_FACTOR * keep_factor
-        numbers, routine = np.empty((len(x), 3)), self._prepare_swaps(x) if swaps else descend
+        numbers, routine = np.empty((len(x), 3)), swap if swaps else descend
+        if swaps:
+            self._prepare_swaps(x)
         numbers[:, 0] = tolerance
         given = term.penalty.handle, term.lam, x, linear, term.factor.ravel(), self._last[1]
-        run = partial(run_on_stack, self._state, routine.__wrapper_address__(), flags, *given, numbers)
+        run = partial(run_on_stack, self._state, routine.address(self._is_entrywise), flags, *given, numbers)
         if self._rough:
-            self._rough.share(run, self._state, self._parallel)
+            self._rough.share(run, self._state)
         else:
             run()
         if self._records:
@@ -180,12 +180,11 @@ class Quadratic:
         count, state["most_proposals"] = state["most_proposals"], 0
         return proposals[:count]
 
-    def _prepare_swaps(self, x: Floats) -> Callback:
+    def _prepare_swaps(self, x: Floats) -> None:
         """The room would hold a support of all the rows. What is never written takes no memory."""
         (_, width, size), state = x.shape, self._state[0]
         block = 1 if size == len(self.curvature) else int(np.diff(self.starts).max())
         if len(self._swap_room) < (needed := room_for(len(self.gram), size, width, block)):
             self._swap_room = np.empty(needed)
-            state["descend"], state["room"] = descend.__wrapper_address__(), address(self._swap_room)
-            state["largest_block"] = block
-        return swap
+            state["room"] = address(self._swap_room)
+        state["descend"], state["largest_block"] = descend.address(self._is_entrywise), block

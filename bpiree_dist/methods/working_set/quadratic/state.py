@@ -3,13 +3,14 @@
 x has `width` rows of `size` variables, which share H. A block is a run of variables, in all rows.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import from_dtype, types
 
-from bpiree_dist.model.compiler import helper
-from bpiree_dist.model.pointers import Pointer, caller, floats, integers, record_of
+from bpiree_dist.model.compiler import Callback, helper
+from bpiree_dist.model.pointers import Pointer, caller, floats, integers, intrinsic, record_of
 
 _ADDRESSES = (
     *("gram", "places", "norms"),  # rows of H; where each variable's lies, or −1; the diagonal
@@ -55,6 +56,38 @@ LASTING = len(_ADDRESSES) + len(_COUNTS)
 """So many leading fields hold from one call to the next."""
 FIRST_OF_COLUMNS = LASTING + len(_OF_A_CALL)
 state_at = record_of(STATE)
+_ENTRYWISE = from_dtype(np.dtype([*STATE.descr, ("is_entrywise", "i8")]))  # the same bytes, as another type
+call_routine = caller(types.float64(types.int64, types.int64, types.int64))
+
+
+class Routine:
+    """A function of (state, flags, rounds), which kernels call by address so that it compiles once.
+
+    It is compiled apart for single entries of one row, where the loops within blocks fall away.
+    """
+
+    def __init__(self, function: Callable[[Any, int, int], float]) -> None:
+        kinds = from_dtype(STATE), _ENTRYWISE
+        self._forms = [Callback(function, types.float64(kind, types.int64, types.int64)) for kind in kinds]
+
+    def address(self, is_entrywise: bool) -> int:
+        return self._forms[is_entrywise].__wrapper_address__()
+
+
+@intrinsic
+def is_entrywise(_: Any, s: Any) -> Any:
+    return types.boolean(s), lambda context, *_: context.get_constant(types.boolean, s == _ENTRYWISE)
+
+
+@helper
+def width_of(s: Any) -> int:
+    return 1 if is_entrywise(s) else s.width
+
+
+@helper
+def start_of(s: Any, block: int) -> int:
+    return block if is_entrywise(s) else integers(s.starts, 0)[block]
+
 
 # The vectors in `scratch`, each with room for x. All but the image are held by slot.
 REMAINDER, SOLVED, CONJUGATE, PRODUCT, DIRECTION, IMAGE, VECTORS = range(7)
@@ -77,7 +110,7 @@ def roughly(s: Any, which: int) -> float:
 
 @helper
 def vector(s: Any, which: int, row: int) -> Pointer:
-    return floats(s.scratch, which * s.width * s.size + row * (s.size if which == IMAGE else s.rank))
+    return floats(s.scratch, which * width_of(s) * s.size + row * (s.size if which == IMAGE else s.rank))
 
 
 @helper
