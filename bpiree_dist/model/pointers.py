@@ -127,6 +127,15 @@ def add_scaled(y: Pointer, scale: float, x: Pointer, count: int) -> None:
         y[i] += scale * x[i]
 
 
+@helper
+def add_four(
+    y: Pointer, a: float, p: Any, b: float, q: Any, c: float, r: Any, d: float, t: Any, count: int
+) -> None:
+    """Four at a time spare loads and stores of y."""
+    for i in range(count):
+        y[i] += a * p[i] + b * q[i] + c * r[i] + d * t[i]
+
+
 @intrinsic
 def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
     """So many floats, from one pointer to another."""

@@ -20,7 +20,7 @@ from bpiree_dist.methods.working_set.quadratic.state import (
     width_of,
 )
 from bpiree_dist.model.compiler import helper
-from bpiree_dist.model.pointers import add_scaled, floats, inner, integers
+from bpiree_dist.model.pointers import add_four, add_scaled, floats, inner, integers
 from bpiree_dist.penalties.compiled import Handle, terms
 
 ROUNDING = 4e-15  # the share of F within which a fall cannot be told from a rise
@@ -30,7 +30,7 @@ _ROUGH_CURVATURE = 1e-3  # along a flatter direction, float32 would lose too man
 
 @helper
 def multiply(s: Any, which: int) -> None:
-    """image = H times a vector on the slots. Four rows at a time spare loads and stores of the image."""
+    """image = H times a vector on the slots."""
     size, rank, slots = s.size, s.rank, integers(s.slots, 0)
     for k in range(width_of(s)):
         given, image = vector(s, which, k), vector(s, IMAGE, k)
@@ -41,8 +41,7 @@ def multiply(s: Any, which: int) -> None:
             a, b, c, d = given[i], given[i1] * (i1 > i), given[i2] * (i2 > i1), given[i3] * (i3 > i2)
             p, q = gram_row(s, slots[i]), gram_row(s, slots[i1])
             r, t = gram_row(s, slots[i2]), gram_row(s, slots[i3])
-            for j in range(size):
-                image[j] += a * p[j] + b * q[j] + c * r[j] + d * t[j]
+            add_four(image, a, p, b, q, c, r, d, t, size)
     s.work += width_of(s) * rank * size
 
 

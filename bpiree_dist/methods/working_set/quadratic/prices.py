@@ -9,11 +9,40 @@ from typing import Any
 from bpiree_dist.methods.working_set.quadratic.descent import LAST_INDEX, SCORE
 from bpiree_dist.methods.working_set.quadratic.state import gram_row, is_entrywise, start_of, width_of
 from bpiree_dist.model.compiler import helper
-from bpiree_dist.model.pointers import add_scaled, bits_of, copy, floats, integers
+from bpiree_dist.model.pointers import Pointer, add_four, add_scaled, bits_of, copy, floats, integers
 from bpiree_dist.penalties.compiled import Handle, shrink, terms
 
 GAIN, LEAVING, ENTERING, VALUES = range(4)
 """A move's numbers. A block of −1 is none, and the entering block's values follow, row by row."""
+
+
+@helper
+def _sweep(s: Any, table: int, first: int, apart: Pointer) -> None:
+    """Pivot on up to four slots among their own rows, and then take them out of the others in one go."""
+    size, slots, last = s.size, integers(s.slots, 0), min(first + 3, s.rank - 1)
+    for i in range(first, last + 1):
+        row = floats(table, i * size)
+        pivot = 1.0 / (max(row[slots[i]], 0.0) + 1e-12 * floats(s.norms, 0)[slots[i]] + 1e-300)
+        row[slots[i]] = 1.0
+        for j in range(size):
+            apart[j] -= row[j] * row[j] * pivot
+            row[j] *= pivot
+        for other in range(first, last + 1):
+            if other != i:
+                into = floats(table, other * size)
+                weight, into[slots[i]] = into[slots[i]], 0.0
+                add_scaled(into, -weight, row, size)
+    i1, i2 = min(first + 1, last), min(first + 2, last)
+    p, q = floats(table, first * size), floats(table, i1 * size)
+    r, t = floats(table, i2 * size), floats(table, last * size)
+    for other in range(s.rank):
+        if not first <= other <= last:
+            into = floats(table, other * size)
+            a, into[slots[first]] = into[slots[first]], 0.0
+            b, into[slots[i1]] = into[slots[i1]], 0.0  # a slot that comes twice is zero by then
+            c, into[slots[i2]] = into[slots[i2]], 0.0
+            d, into[slots[last]] = into[slots[last]], 0.0
+            add_four(into, -a, p, -b, q, -c, r, -d, t, size)
 
 
 @helper
@@ -38,18 +67,8 @@ def price(s: Any, penalty: Handle, room: int, moves: int, stride: int) -> None:
     for i in range(rank):
         open_to[slots[i]] = 0.0
         copy(floats(room, table + i * size), gram_row(s, slots[i]), size)
-    for i in range(rank):
-        row, own = floats(room, table + i * size), norms[slots[i]]
-        pivot = 1.0 / (max(row[slots[i]], 0.0) + 1e-12 * own + 1e-300)
-        row[slots[i]] = 1.0
-        for j in range(size):
-            apart[j] -= row[j] * row[j] * pivot
-            row[j] *= pivot
-        for other in range(rank):
-            if other != i:
-                into = floats(room, table + other * size)
-                weight, into[slots[i]] = into[slots[i]], 0.0
-                add_scaled(into, -weight, row, size)
+    for first in range(0, rank, 4):
+        _sweep(s, room + 8 * table, first, apart)
 
     for j in range(size):  # a duplicate of the support's columns would be priced by rounding error
         open_to[j] *= apart[j] > 1e-9 * norms[j]
