@@ -1,13 +1,15 @@
 """The interface through which every method sees A."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 
 import numpy as np
 
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Block, Parallel, in_turn
+
+Bands = Iterator[tuple[slice, Block]]
 
 
 class Matrix(ABC):
@@ -50,6 +52,13 @@ class Matrix(ABC):
     def view(self, indices: Indices) -> Block:
         """The same as `columns`, but only to be read, so that it need not be a copy."""
         return self.columns(indices)
+
+    def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands | None:
+        """These columns, at most so many rows at a time. None where that would read them again and again.
+
+        Each block lasts until the next is taken, and damage may come to light only at the end.
+        """
+        return None
 
     @property
     def features(self) -> "Matrix":

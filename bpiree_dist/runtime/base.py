@@ -2,9 +2,11 @@
 
 import functools
 import itertools
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -27,6 +29,7 @@ class Workspace:
     """The bytes that a method may keep in `cache`."""
     cache: dict[Any, Any] = field(default_factory=dict)
     is_closed: bool = False
+    _locks: dict[Any, threading.Lock] = field(default_factory=dict)
     _threads: Threads = field(default_factory=lambda: Threads(1))
 
     @classmethod
@@ -64,6 +67,18 @@ class Workspace:
             return function(item)
 
         return self._threads.spread(do, items)
+
+    @contextmanager
+    def locked(self, key: Any) -> Iterator[None]:
+        """For making what goes under this key of the cache. Jobs that wait lend their threads."""
+        lock = self._locks.setdefault(key, threading.Lock())
+        if not lock.acquire(blocking=False):
+            with self._threads.occupied(-1):
+                lock.acquire()
+        try:
+            yield
+        finally:
+            lock.release()
 
     def stop_if_closed(self) -> None:
         """A long job calls this between its parts, so that an interrupted run need not wait for its end."""

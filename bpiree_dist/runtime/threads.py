@@ -18,12 +18,12 @@ class Threads:
         self._helpers = ThreadPoolExecutor(max(1, count - 1), "bpiree-helper")  # started on first use
 
     @contextmanager
-    def occupied(self) -> Iterator[None]:
-        self._add(1)
+    def occupied(self, count: int = 1) -> Iterator[None]:
+        self._add(count)
         try:
             yield
         finally:
-            self._add(-1)
+            self._add(-count)
 
     def spread(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """The caller works too, and waits only for helpers that have begun, so nothing can deadlock."""

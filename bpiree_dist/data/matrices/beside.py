@@ -8,7 +8,7 @@ import numpy as np
 from bpiree_dist.data.matrices.dense_block import DenseBlock
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Block, Parallel, in_turn
-from bpiree_dist.model.matrix import Matrix
+from bpiree_dist.model.matrix import Bands, Matrix
 
 
 class Beside(Matrix):
@@ -51,6 +51,14 @@ class Beside(Matrix):
             return self._inner.columns(own, parallel)
         right = self._added if len(added) == self._added.shape[1] else self._added.take(added)
         return BesideBlock(self._inner.columns(own, parallel), right) if len(own) else right
+
+    def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands | None:
+        own, added = indices[indices < self._q], indices[indices >= self._q] - self._q
+        bands = self._inner.bands(own, height, parallel) if len(own) else None
+        if bands is None or not len(added):
+            return bands
+        values = self._added.values
+        return ((rows, BesideBlock(left, DenseBlock(values[rows]).take(added))) for rows, left in bands)
 
     def resident(self) -> Block | None:
         left = self._inner.resident()

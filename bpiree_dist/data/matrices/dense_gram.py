@@ -59,7 +59,9 @@ def grow_gram(
     def in_dtype(left: slice, right: slice, rows: slice, dtype: type) -> Floats:
         total = np.zeros(out[left, right].shape)
         with np.errstate(over="ignore", invalid="ignore"):
-            for some in cut(rows.stop, _PANEL_ROWS, rows.start):
+            for some in cut(
+                rows.stop, _PANEL_ROWS * (4 if is_ready and lines.dtype == dtype else 1), rows.start
+            ):
                 first = panel(left, some, dtype)
                 total += first @ (first if left == right else panel(right, some, dtype)).T
         return total

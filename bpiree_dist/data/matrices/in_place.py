@@ -15,9 +15,10 @@ from bpiree_dist.data.matrices.blocks import Block, DenseBlock
 from bpiree_dist.data.matrices.cache import BlockCache, by_block
 from bpiree_dist.data.matrices.dtypes import check_shape, working_dtype
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix
+from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.block import Parallel, in_turn
-from bpiree_dist.model.matrix import Matrix
+from bpiree_dist.model.matrix import Bands, Matrix
 from bpiree_dist.model.system import CAN_RELEASE_PAGES, release_pages
 
 _BLOCK_BYTES = 16 << 20
@@ -86,6 +87,12 @@ class MappedMatrix(_InPlace):
             out[:, first:last] = self.values[:, indices[first:last]]
             self._release(self.values[:, indices[first] : indices[last - 1] + 1])
         return DenseBlock(out)
+
+    def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands:
+        for rows in cut(self.shape[0], height):
+            band = MappedMatrix(self.values[rows], self._mapping, "A")
+            band.edges, band._stays_resident = self.edges, self._stays_resident
+            yield rows, band.columns(indices)
 
     @property
     def _is_column_major(self) -> bool:

@@ -31,8 +31,11 @@ _ATTRIBUTE = "bpiree"
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 
 
+running_checksum = xxhash.xxh3_64
+
+
 def checksum(data: Any) -> int:
-    digest = xxhash.xxh3_64()
+    digest = running_checksum()
     digest.update(data)  # unlike the one-call form, this releases the GIL
     return digest.intdigest()
 

@@ -17,7 +17,7 @@ from bpiree_dist.data.stores.store_reader import StoreReader
 from bpiree_dist.errors import StoreError
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Parallel, in_turn
-from bpiree_dist.model.matrix import Matrix
+from bpiree_dist.model.matrix import Bands, Matrix
 
 
 def open_matrix(path_or_url: Address, storage_options: Mapping[str, Any] | None = None) -> "Store":
@@ -170,6 +170,9 @@ class Store(Matrix):
 
     def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         return self._reader.columns(np.asarray(indices, dtype=np.int64), parallel)
+
+    def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands | None:
+        return self._reader.bands(indices, height, parallel) if self._reader.has_bands else None
 
     def with_gaps(self, block: Block, indices: Indices) -> Block:
         if isinstance(block, GenotypeBlock):

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from bpiree_dist.data.matrices.cache import BlockCache, by_block, check_columns
 from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.data.stores.chunks import Chunk, Damage, LocalChunks, fetch, fetch_ranges
 from bpiree_dist.data.stores.files import Files, LocalFiles, RemoteFiles
-from bpiree_dist.data.stores.layout import Manifest, Tables, column_checksums, trouble
+from bpiree_dist.data.stores.layout import Manifest, Tables, column_checksums, running_checksum, trouble
 from bpiree_dist.errors import StoreError
 from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.block import Parallel
+from bpiree_dist.model.matrix import Bands
 
 _MOST_REQUESTS = 32  # for more ranges than this, a remote block comes sooner whole
 _MOST_AHEAD = 8
@@ -81,6 +83,40 @@ class StoreReader:
         gathered.bytes_read = gathered.nbytes + sum(parallel(fill, cut(len(indices), len(indices) // pieces)))
         return gathered
 
+    @property
+    def has_bands(self) -> bool:
+        return bool(self._local) and not (self._manifest.sparse or self._manifest.is_packed)
+
+    def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands:
+        dtype, owners = self._parts[0].dtype, np.searchsorted(self._edges, indices, side="right") - 1
+        starts, room = self.positions(indices) - self._origins[owners], np.empty(len(indices) * height, dtype)
+        digests = [running_checksum() for _ in indices]
+
+        def fill(rows: slice, lines: Array, some: slice) -> None:
+            ranges = np.column_stack(
+                np.broadcast_arrays(owners[some], starts[some] + rows.start, lines.shape[1])
+            )
+            failed = self._local[0].read_ranges(
+                ranges * (1, dtype.itemsize, dtype.itemsize), lines[some].ravel()
+            )
+            for index in failed.nonzero()[0].tolist():
+                with self.block(index) as block:  # which finds out what is wrong
+                    own = some.start + (owners[some] == index).nonzero()[0]
+                    lines[own] = block.values[rows, indices[own] - self._edges[index]].T
+            for digest, line in zip(digests[some], lines[some], strict=True):
+                digest.update(line)
+
+        for rows in cut(self._manifest.shape[0], height):
+            lines = room[: len(indices) * (rows.stop - rows.start)].reshape(len(indices), -1)
+            parallel(partial(fill, rows, lines), cut(len(indices), _PIECE_BYTES // lines[0].nbytes))
+            yield rows, DenseBlock(lines.T)
+        self._check_columns(np.array([digest.intdigest() for digest in digests], np.uint64), 0, indices)
+
+    def _check_columns(self, checksums: Array, part: int, indices: Indices) -> None:
+        if len(wrong := indices[checksums != self._table("column_checksums")[part, indices]]):
+            index = int(np.searchsorted(self._edges, wrong[0], side="right")) - 1
+            raise self._damaged(index, part, f"fails its checksum in column {wrong[0]}")
+
     def _fill(self, indices: Indices, offsets: Indices, items: list[Array]) -> int:
         """Read by ranges where that is possible, and the rest from whole blocks. Returns the surplus."""
         owners = np.searchsorted(self._edges, indices, side="right") - 1
@@ -91,12 +127,7 @@ class StoreReader:
                 outs = [part[offsets[first] : offsets[last]] for part in items]
                 surplus += self._copy_from_block(index, indices[first:last], outs)
         for part, values in enumerate(items):
-            wrong = column_checksums(values, offsets) != self._table("column_checksums")[part, indices]
-            if wrong.any():
-                first = wrong.argmax()
-                raise self._damaged(
-                    int(owners[first]), part, f"fails its checksum in column {indices[first]}"
-                )
+            self._check_columns(column_checksums(values, offsets), part, indices)
         return surplus
 
     def _read_ranges(self, owners: Indices, starts: Indices, offsets: Indices, items: list[Array]) -> Array:

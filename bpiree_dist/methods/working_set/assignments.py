@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.methods.working_set.fits import Datafits, saturated_losses
+from bpiree_dist.methods.working_set.job import Assignment
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import Points
-from bpiree_dist.methods.working_set.refine import Assignment
 from bpiree_dist.methods.working_set.route import Route, Stage
 from bpiree_dist.methods.working_set.search import PLAIN, SWAPS
 from bpiree_dist.model.arrays import Array, Floats, Indices

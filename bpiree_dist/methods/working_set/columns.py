@@ -1,13 +1,12 @@
 """Some columns of A as the method sees them: centred and scaled under one set of row weights, by group."""
 
-from collections.abc import Iterator
 from copy import copy
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.methods.working_set.shelf import Shelf
 from bpiree_dist.model.arrays import Floats, Indices, ragged
 from bpiree_dist.model.block import Block, Parallel
 from bpiree_dist.model.matrix import Matrix
@@ -41,54 +40,6 @@ def recorded_moments(matrix: Matrix, columns: Indices, weights: Floats) -> tuple
 def refuse_nonfinite(block: Block, columns: Indices) -> None:
     if bad := block.first_nonfinite():
         raise InputError(f"A holds {bad[2]} at row {bad[0]}, column {columns[bad[1]]} (counting from 0)")
-
-
-class Shelf:
-    """Ascending columns of A in their stored dtype: held if they fit, and otherwise read at each use."""
-
-    def __init__(self, matrix: Matrix, columns: Indices, room: int, parallel: Parallel) -> None:
-        self._matrix, self._room, self._parallel = matrix, room, parallel
-        self.bytes_read = self.nbytes = 0
-        self.columns: Indices | None = None
-        """Those that `block` holds, unless it is all of A."""
-        self.block = matrix.resident()
-        if self.block is None and matrix.column_bytes(columns).sum() <= room:
-            self.columns, self.block = columns, self._gather(columns)
-            self.nbytes = self.block.nbytes
-
-    @classmethod
-    def of(cls, block: Block) -> "Shelf":
-        shelf = object.__new__(cls)
-        shelf.block, shelf.columns = block, None
-        return shelf
-
-    def places(self, columns: Indices) -> Indices:
-        return columns if self.columns is None else self.columns.searchsorted(columns)
-
-    def pieces(self, places: Indices) -> Iterator[tuple[slice, Block, Indices]]:
-        """Runs of these places, each with a block and their positions in it."""
-        if self.block is not None:
-            yield slice(None), self.block, places
-            return
-        for part in self.runs(places):
-            yield part, *self.lend(places[part])
-
-    def runs(self, places: Indices) -> list[slice]:
-        """Cut places into runs of which two can be lent together."""
-        used = np.cumsum(self._matrix.column_bytes(places))
-        cuts = np.unique(used // max(self._room // 3, 1), return_index=True)[1]
-        return [slice(*pair) for pair in pairwise([*cuts.tolist(), len(places)])]
-
-    def lend(self, places: Indices) -> tuple[Block, Indices]:
-        if self.block is not None:
-            return self.block, places
-        columns, positions = np.unique(places, return_inverse=True)
-        return self._gather(columns), positions
-
-    def _gather(self, columns: Indices) -> Block:
-        block = self._matrix.columns(columns, self._parallel)
-        self.bytes_read += block.nbytes if block.bytes_read is None else block.bytes_read
-        return block
 
 
 class Columns:
@@ -146,9 +97,8 @@ class Columns:
             out[:, part] = block.correlate_at(inside, centre[part], vectors, self.parallel)
         out *= self.frame.unit[positions]
         if self.lead:
-            out[:, slice(1) if isinstance(positions, slice) else positions == 0] = vectors.sum(axis=1)[
-                :, None
-            ]
+            ones = slice(1) if isinstance(positions, slice) else positions == 0
+            out[:, ones] = vectors.sum(axis=1, keepdims=True)
         return out
 
     def combine(self, x: Floats) -> Floats:
@@ -164,15 +114,8 @@ class Columns:
 
     def cross(self, positions: Indices, weights: Floats, out: Floats, start: int, exact: bool) -> None:
         """Fill the rows and columns `start:` of the Gram matrix of these columns."""
-        places, centre, unit = (
-            self._places[positions],
-            self.frame.centre[positions],
-            self.frame.unit[positions],
-        )
-        if (block := self._shelf.block) is not None:
-            block.cross(places, centre, weights, out, start, exact, self.parallel)
-        else:
-            self._cross_in_pieces(places, centre, weights, out, start, exact)
+        centre, unit = self.frame.centre[positions], self.frame.unit[positions]
+        self._shelf.cross(self._places[positions], centre, weights, out, start, exact, self.parallel)
         if (unit != 1.0).any():
             out[start:] *= unit
             out[start:] *= unit[start:, None]
@@ -180,20 +123,6 @@ class Columns:
         if self.lead and (ones := positions == 0).any():
             sums = self.correlate(weights[None], positions[start:])
             out[ones, start:], out[start:, ones] = sums, sums.T
-
-    def _cross_in_pieces(
-        self, places: Indices, centre: Floats, weights: Floats, out: Floats, start: int, exact: bool
-    ) -> None:
-        order = np.arange(len(places))
-        old = [order[:start][run] for run in self._shelf.runs(places[:start])]
-        for new in (order[start:][run] for run in self._shelf.runs(places[start:])):
-            for other in old or [order[:0]]:
-                both = np.append(other, new)
-                block, inside = self._shelf.lend(places[both])
-                tile = np.empty((len(both), len(both)))
-                block.cross(inside, centre[both], weights, tile, len(other), exact, self.parallel)
-                out[np.ix_(new, both)], out[np.ix_(both, new)] = tile[len(other) :], tile[:, len(other) :]
-            old.append(new)
 
     def dense(self, positions: Indices) -> Floats:
         """(positions, n)."""

@@ -35,6 +35,8 @@ class Shape(NamedTuple):
     room: int
     """Bytes for Gram matrices and their factors."""
     records: bool = False
+    holds_all: bool = False
+    """Whether the budget holds all of A, where that is the working set."""
 
     @property
     def largest(self) -> int:

@@ -3,7 +3,6 @@
 Only the products are reused. Which blocks are active, and in what order, does not depend on what was kept.
 """
 
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +83,7 @@ class Keeper:
     def __init__(self, workspace: Workspace, weighting: int, ids: Indices) -> None:
         """`ids` are the numbers in A of the working set's columns."""
         self._kept: dict[int, tuple[Indices, Floats]] = workspace.cache.setdefault("grams", {})
-        self._lock = workspace.cache.setdefault("lock of grams", threading.Lock())
+        self._locked = workspace.locked
         self._weighting, self._ids, self._n = weighting, ids, workspace.problem.matrix.shape[0]
         self._room, self._parallel = room_beside_frames(workspace), workspace.parallel
 
@@ -100,7 +99,7 @@ class Keeper:
         needed = 4 * len(gram) * (len(gram) + 1)
         if gram.size * self._n < 2 * _WORTH_KEEPING or needed > self._room:
             return
-        with self._lock:
+        with self._locked("grams"):
             self._kept.pop(self._weighting, None)
             while needed + sum(triangle.nbytes for _, triangle in self._kept.values()) > self._room:
                 del self._kept[next(iter(self._kept))]

@@ -6,8 +6,8 @@ import numpy as np
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.working_set.hessian import Shape, gram_bytes
+from bpiree_dist.methods.working_set.job import COLUMNS_SHARE
 from bpiree_dist.methods.working_set.quadratic.descent import LAST_INDEX
-from bpiree_dist.methods.working_set.refine import COLUMNS_SHARE
 from bpiree_dist.methods.working_set.route import Stage
 from bpiree_dist.methods.working_set.search import PLAIN, STARTS, SWAPS
 from bpiree_dist.model.arrays import Floats, Indices
@@ -52,11 +52,9 @@ class Plan:
         joined = problem.joins_tasks or width == 1
         shared = width == 1 or (joined and not loss.joins_tasks and (loss.quadratic or width > 32))
         self.shape = Shape(width, joined, shared, problem.positive, 0, records)
-        factor = (
-            problem.penalty_factor
-            if problem.grouping.weights is None
-            else problem.factors(np.arange(problem.grouping.count))
-        )
+        factor = problem.penalty_factor
+        if problem.grouping.weights is not None:
+            factor = problem.factors(np.arange(problem.grouping.count))
         self.free_groups = np.empty(0, np.int64) if factor is None else np.flatnonzero(factor == 0)
         self.fits_each = problem.n_folds + 1
         self.measures = 1 if problem.score is None else 2
@@ -88,13 +86,15 @@ class Plan:
         pays = gram < 0.2 * _CHEAP_GRAM + (users - 1) * _FIT_OVERHEAD or (n >= 4 * q and q <= 300 * uses)
         weightings = problem.n_patterns * self.fits_each
         held = 0 if problem.matrix.resident() else problem.matrix.nbytes
-        held += 64 * q * (weightings - self.fits_each)  # the columns' frames under gaps
         room = (runtime.memory // 8 + runtime.slot_memory // 2) // (self._runs if problem.groups else 1)
+        room -= 64 * q * (weightings - self.fits_each)  # the columns' frames under gaps
+        grams = 8 * q * q * (weightings + 1)
         self.on_gram = intake is None and problem.loss_of.quadratic and pays
-        self.on_gram = self.on_gram and held + 8 * q * q * (weightings + 1) <= room
-        self.takes_all = self.on_gram or (
-            intake is None and held <= room and (n * q <= _SMALL or q <= 2 * self._intake)
-        )
+        self.on_gram = self.on_gram and grams + (0 if n >= 4 * q else held) <= room
+        holds_all = held + grams * self.on_gram <= room
+        is_small = n * q <= _SMALL or q <= 2 * self._intake
+        self.takes_all = self.on_gram or (intake is None and holds_all and is_small)
+        self.shape = self.shape._replace(holds_all=holds_all)
         self.alone = fits == 1 or not self.on_gram
 
     def _size_batches(self) -> None:
@@ -103,9 +103,8 @@ class Plan:
         (n, q), t = problem.matrix.shape, self.response.n_tasks
         point_bytes = _COPIES * 8 * n * self.width * self.fits_each
         room = runtime.memory // 4 // self._runs
-        if (
-            needed := max(4 * point_bytes * self._runs, self.memory_for_answer(len(goal.lams)))
-        ) > runtime.memory:
+        needed = max(4 * point_bytes * self._runs, self.memory_for_answer(len(goal.lams)))
+        if needed > runtime.memory:
             together = self.width * self.fits_each * self._runs
             held = f"the residuals that must be worked on together ({together} of {n} rows)"
             if needed > 4 * point_bytes * self._runs:
@@ -114,22 +113,20 @@ class Plan:
                 f"memory={format_bytes(runtime.memory)} cannot hold {held}; "
                 f"{format_bytes(needed, round_up=True)} would do"
             )
-        self.lookahead = min(len(goal.lams), _MOST_PROBES, room // point_bytes)
+        self.lookahead = min(len(goal.lams), _MOST_PROBES)
+        if not self.on_gram:  # where no residuals travel
+            self.lookahead = min(self.lookahead, room // point_bytes)
         if self.takes_all and goal.patience:  # a sweep is cheap, and what lies beyond the end is wasted
             self.lookahead = min(self.lookahead, max(goal.patience.limit, 10))
         if self.takes_all:
             self.lookahead = max(1, min(self.lookahead, runtime.slot_memory // (64 * q * self.width)))
-        self.stack = max(1, _STACK_BYTES // (8 * q * self.width)) if self.on_gram else 1
-        self.stack = max(
-            1,
-            min(
-                max(self.stack, 64 * self.on_gram),
-                runtime.slot_memory // (64 * (q + n) * self.width * self.lookahead),
-            ),
+        fitting = runtime.slot_memory // (64 * (q * self.lookahead + n) * self.width)
+        self.stack = (
+            max(1, min(max(_STACK_BYTES // (8 * q * self.width), 64), fitting)) if self.on_gram else 1
         )
         candidates = 0 if self.takes_all else 64 * self.fits_each * min(self._intake, q)
         answers = (len(goal.lams) - 1) * (200 * self.fits_each + 16 * min(n, q) * self.width)
-        tasks = room // (point_bytes * self.lookahead + candidates + answers + 500)
+        tasks = room // (point_bytes * (1 if self.on_gram else self.lookahead) + candidates + answers + 500)
         if problem.matrix.location is None or problem.matrix.nbytes <= runtime.memory:
             # Reading so small an A again costs nothing, so larger batches would only take more memory.
             ample = max(_AMPLE_BATCH // 2, 16 * self.stack // self.lookahead if self.on_gram else 0)
@@ -184,13 +181,11 @@ class Plan:
         used = matrix.column_bytes(grouping.columns_of(candidates)).cumsum()[ends - 1]
         used += matrix.column_bytes(support).sum()
         fitting = int(used.searchsorted(COLUMNS_SHARE * room, side="right"))
+        if fitting < min(_LEAST_INTAKE, len(ends)):
+            return len(ends)  # a working set that must be read at each use gains nothing from being small
         with_gram = used + gram_bytes(1.1 * len(support) + 0.4 * ends)  # not all of them become active
-        if (beside_gram := int(with_gram.searchsorted(room))) >= min(
-            max(_LEAST_INTAKE, len(kept)), len(ends)
-        ):
-            return min(fitting, beside_gram)
-        # A working set that must be read at each use in any case gains nothing from being small.
-        return fitting if fitting >= _LEAST_INTAKE else len(candidates)
+        beside_gram, worthwhile = int(with_gram.searchsorted(room)), max(_LEAST_INTAKE, len(kept))
+        return min(fitting, beside_gram) if beside_gram >= min(worthwhile, len(ends)) else fitting
 
     def stages(self, level: float, targets: Floats, effort: int, careful: bool) -> list[Stage]:
         """The targets, with stages wherever λ would fall far. A `careful` fit comes to rest at them all.
@@ -199,21 +194,12 @@ class Plan:
         """
         ratio, stages = (0.03 if self.on_gram else 0.3) if self.convex else 0.4, []
         for target in targets.tolist():
-            count = (
-                min(math.ceil((math.log(level) - math.log(target)) / -math.log(ratio) - 1e-9), 60)
-                if level > target > 0
-                else 0
-            )
+            fall = math.log(level) - math.log(target) if level > target > 0 else 0.0
+            count = min(math.ceil(fall / -math.log(ratio) - 1e-9), 60)
             stages += [Stage(target / ratio**k, careful, PLAIN) for k in range(count - 1, 0, -1)]
-            fresh = (
-                count > 1
-                or level <= target
-                or self._rung(level) != self._rung(target)
-                or len(self.goal.lams) == 1
-            )
-            stages.append(
-                Stage(target, True, min(effort, SWAPS) if effort == STARTS and not fresh else effort)
-            )
+            is_next = count <= 1 and level > target and len(self.goal.lams) > 1
+            is_stale = effort == STARTS and is_next and self._rung(level) == self._rung(target)
+            stages.append(Stage(target, True, SWAPS if is_stale else effort))
             level = target
         return stages[:_CAREFUL_STAGES] if careful else stages
 

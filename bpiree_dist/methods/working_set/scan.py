@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.methods.working_set.columns import Columns, Shelf
+from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.examine import Probes, examine
 from bpiree_dist.methods.working_set.frames import BlockFrames, forget_other_batches
 from bpiree_dist.methods.working_set.hessian import Shape
@@ -22,6 +22,7 @@ from bpiree_dist.methods.working_set.lam_max import Leader, seek_leader
 from bpiree_dist.methods.working_set.moves import best_first, offer, rank_keys
 from bpiree_dist.methods.working_set.rivals import under_penalty
 from bpiree_dist.methods.working_set.screening import Screen
+from bpiree_dist.methods.working_set.shelf import Shelf
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.block import Block, in_turn
 from bpiree_dist.model.matrix import Matrix

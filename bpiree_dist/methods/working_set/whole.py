@@ -1,47 +1,65 @@
-"""Where A is small, or tall, a worker keeps all its columns and Gram matrices for the length of the run."""
+"""Where A is small, or tall, a worker keeps its Gram matrices for the run, and its columns if they fit."""
 
-import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from bpiree_dist.methods.working_set.columns import Columns, Shelf
+from bpiree_dist.methods.working_set.columns import Columns
 from bpiree_dist.methods.working_set.frames import whole_frame
+from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.least_squares import gram_of
+from bpiree_dist.methods.working_set.shelf import Shelf
 from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Workspace
 
 
-def all_of_a(workspace: Workspace, weighting: int, on_gram: bool) -> tuple[Columns, Floats | None, int]:
-    """They serve all tasks and values of λ. Also gives the bytes of A that were read."""
-    problem, cache, bytes_read = workspace.problem, workspace.cache, 0
-    with cache.setdefault("lock", threading.Lock()):
-        if "shelf" not in cache:
-            cache["shelf"] = Shelf(
-                problem.matrix, np.arange(problem.matrix.shape[1]), 1 << 62, workspace.parallel
-            )
-            bytes_read = cache["shelf"].bytes_read
-        for fold in {0, weighting} if on_gram and weighting else {weighting}:
-            if ("columns", fold) not in cache:
-                groups, weights = np.arange(problem.grouping.count), problem.weights(fold)
+def whole_shelf(workspace: Workspace, shape: Shape) -> Shelf:
+    """A job's own, which counts what that job reads. The columns are shared, if the budget holds them."""
+    matrix = workspace.problem.matrix
+    create = partial(Shelf, matrix, np.arange(matrix.shape[1]), parallel=workspace.parallel)
+    if not shape.holds_all:
+        return create(min(shape.room // 2, matrix.nbytes - 1))
+    with workspace.locked("all of A"):
+        if "all of A" in workspace.cache:
+            return Shelf.of(workspace.cache["all of A"])
+        workspace.cache["all of A"] = (shelf := create(1 << 62)).block
+    return shelf
+
+
+def all_of_a(
+    workspace: Workspace, shelf: Shelf, weighting: int, on_gram: bool
+) -> tuple[Columns, Floats | None]:
+    """The frames and Gram matrices serve all tasks and values of λ."""
+    problem, cache = workspace.problem, workspace.cache
+    groups = np.arange(problem.grouping.count)
+    places = problem.grouping.columns_of(groups)
+
+    def under(fold: int) -> tuple[Columns, Floats | None]:
+        with workspace.locked(key := ("whole", fold)):
+            if key not in cache:
                 if frame := whole_frame(workspace, fold):
-                    columns = Columns(cache["shelf"], groups, frame, 0, workspace.parallel)
+                    columns = Columns(shelf, places, frame, 0, workspace.parallel)
                 else:
-                    columns = Columns.measure(problem, cache["shelf"], groups, weights, workspace.parallel)
-                cache["columns", fold] = (
-                    columns,
-                    _fold_gram(workspace, columns, fold) if on_gram else None,
-                )
-    columns, gram = cache["columns", weighting]
-    return columns, gram, bytes_read
+                    columns = Columns.measure(
+                        problem, shelf, groups, problem.weights(fold), workspace.parallel
+                    )
+                cache[key] = columns.frame, _fold_gram(problem, columns, fold, under) if on_gram else None
+        frame, gram = cache[key]
+        return Columns(shelf, places, frame, 0, workspace.parallel), gram
+
+    return under(weighting)
 
 
-def _fold_gram(workspace: Workspace, columns: Columns, fold: int) -> Floats:
+def _fold_gram(problem: Problem, columns: Columns, fold: int, under: Callable[[int], Any]) -> Floats:
     """A fold's Gram matrix is that of all rows less that of the rows it leaves out, unless digits go."""
-    problem, weights = workspace.problem, workspace.problem.weights(fold)
+    weights = problem.weights(fold)
     ratios = weights[weights > 0] / problem.weights()[weights > 0]
     if not fold or 2 * len(ratios) < len(weights) or np.ptp(ratios) > 1e-13 * ratios[0]:
         return gram_of(columns, weights)
-    whole, whole_gram = workspace.cache["columns", 0]
+    whole, whole_gram = under(0)
     gram = gram_of(whole, problem.weights() * (weights == 0))
     shift = (columns.frame.centre - whole.frame.centre) * whole.frame.unit
     gram[:] = ratios[0] * (whole_gram - gram) - problem.total_of(fold) * np.outer(shift, shift)

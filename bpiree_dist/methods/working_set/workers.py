@@ -7,9 +7,10 @@ import numpy as np
 
 from bpiree_dist.methods.working_set.examine import Probes
 from bpiree_dist.methods.working_set.hessian import Shape
+from bpiree_dist.methods.working_set.job import Assignment, Refined
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import Points
-from bpiree_dist.methods.working_set.refine import Assignment, Refined, refine
+from bpiree_dist.methods.working_set.refine import refine
 from bpiree_dist.methods.working_set.rivals import under_penalty
 from bpiree_dist.methods.working_set.scan import Findings, Request, merge, scan
 from bpiree_dist.model.arrays import Indices
