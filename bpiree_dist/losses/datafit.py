@@ -38,7 +38,10 @@ class Datafit:
     def held_out(self, z: Floats, scored: Floats, everything: Floats) -> Floats:
         """Each task's mean loss under the weights `scored`, which are some of those of `everything`."""
         if not self.loss.joins_rows:
-            return self.under(scored / scored.sum()).task_values(z)
+            rows = scored.nonzero()[0]
+            offset = None if self.offset is None else self.offset[..., rows]
+            held = Datafit(self.loss, self.responses[..., rows], offset, scored[rows] / scored.sum())
+            return held.task_values(z.take(rows, axis=-1))
         # Rows have no loss of their own, so they answer for what they add to that of the others.
         rest = np.maximum(everything - scored, 0.0)
         return (self.under(everything).task_values(z) - self.under(rest).task_values(z)) / scored.sum()

@@ -108,6 +108,16 @@ def take_rows(lines: Array, indices: Indices, rows: Indices, out: Array) -> None
 
 
 @kernel
+def find_ranges(lines: Array, indices: Indices, out: Indices) -> None:
+    for j in range(len(indices)):
+        line = lines[indices[j]]
+        low = high = line[0]
+        for i in range(len(line)):
+            low, high = min(low, line[i]), max(high, line[i])
+        out[0, j], out[1, j] = low, high
+
+
+@kernel
 def add_totals(lines: Array, out: Floats) -> None:
     for j in range(len(out)):
         line, total = lines[j], np.int32(0)  # a panel is too small to overflow it

@@ -163,7 +163,8 @@ def weighable_origins(lines: Array, indices: Indices, levels: Indices) -> Indice
     """Origins from which these columns, times a digit of the levels, fit a signed byte, if there are any."""
     if levels.max() == 1:
         return np.full(len(indices), 0 if lines.dtype == np.int8 else 128)
-    lows, highs = np.array([(lines[j].min(), lines[j].max()) for j in indices], np.int64).T
+    lows, highs = ranges = np.empty((2, len(indices)), np.int64)
+    kernels.find_ranges(lines, read_only(indices), ranges)
     return lows + 1 if (highs - lows).max() <= 2 else None
 
 

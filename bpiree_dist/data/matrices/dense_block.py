@@ -1,15 +1,17 @@
 """Columns that are held whole."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from bpiree_dist.data.matrices.pieces import FEW, read_only, small_power_sums
+from bpiree_dist.data.matrices.pieces import FEW, cut, read_only, small_power_sums
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Block, Parallel, in_turn
 
 _SMALL_ENTRIES = 1 << 15  # a copy of so few costs little, and nothing need be compiled for it
 _WIDENED_ENTRIES = 1 << 18  # compact values become float64 in slices that stay in the processor's cache
+_TURNED_ROWS, _MOST_TURNED = 2048, 32 << 20
 
 
 class DenseBlock(Block):
@@ -25,6 +27,8 @@ class DenseBlock(Block):
         return self.values.nbytes
 
     def correlate(self, vectors: Floats) -> Floats:
+        if self._turned:
+            return self._turned.correlate(vectors)
         values, m = self.values, len(vectors)
         is_large = values.flags.f_contiguous and values.size > 8 * _SMALL_ENTRIES
         if values.dtype == np.float64 and not (is_large and 1 < m <= FEW):
@@ -40,6 +44,8 @@ class DenseBlock(Block):
     def correlate_bytes(self, vectors: Array) -> Floats:
         from bpiree_dist.data.matrices import byte_products, dense_products
 
+        if self._turned:
+            return self._turned.correlate_bytes(vectors)
         if not (self.values.flags.f_contiguous and dense_products.suits_digits(self.values.T, self.shape[1])):
             return super().correlate_bytes(vectors)
         return byte_products.correlate(
@@ -79,7 +85,7 @@ class DenseBlock(Block):
             return origin + shift, np.maximum(sums[1] - sums[0] * shift, 0.0), sums[2]
 
     def power_sums(self, vectors: Floats, centre: Floats, highest: int = 3) -> Floats:
-        values = self.values
+        values = (self._turned or self).values
         if values.size <= _SMALL_ENTRIES:
             return small_power_sums(values, centre, vectors, highest)
         from bpiree_dist.data.matrices.dense_products import power_sums
@@ -136,8 +142,21 @@ class DenseBlock(Block):
     def _chosen(self, indices: Indices, centre: Floats) -> tuple[Array, Indices, Floats]:
         return read_only(self.values.T), read_only(indices), read_only(centre)
 
-    def take(self, indices: Indices) -> "DenseBlock":
-        return DenseBlock(np.asfortranarray(self.values.T[indices].T))
+    def take(self, indices: Indices, parallel: Parallel = in_turn) -> "DenseBlock":
+        if self._whole_rows is None or len(indices) * self.shape[0] <= 8 * _SMALL_ENTRIES:
+            return DenseBlock(np.asfortranarray(self.values.T[indices].T))
+        from bpiree_dist.data.matrices.dense_kernels import turn_rows
+
+        lines = np.empty((len(indices), self.shape[0]), self.values.dtype)
+        given = read_only(self._whole_rows), self._start + indices, lines
+        parallel(lambda rows: turn_rows(*given, rows.start, rows.stop), cut(self.shape[0], _TURNED_ROWS))
+        return DenseBlock(lines.T)
+
+    @cached_property
+    def _turned(self) -> "DenseBlock | None":
+        """A column-major copy of row-major bytes, on which integer products are many times faster."""
+        pays = self._whole_rows is not None and self.values.itemsize == 1 and min(self.shape) > 1
+        return self.take(np.arange(self.shape[1])) if pays and self.nbytes <= _MOST_TURNED else None
 
     def dense(self) -> Floats:
         return np.asarray(self.values, dtype=np.float64)

@@ -82,6 +82,20 @@ def centre_lines(
 
 
 @kernel
+def turn_rows(rows: Array, indices: Indices, out: Array, start: int, stop: int) -> None:
+    """out[:, start:stop] = rows[start:stop, indices].T, eight rows at a time."""
+    for first in range(start, stop - 7, 8):
+        some = rows[first:]
+        for j in range(len(indices)):
+            column, target = np.uint64(indices[j]), out[j, first:]
+            for i in range(8):
+                target[i] = some[i, column]
+    for i in range(stop - (stop - start) % 8, stop):
+        for j in range(len(indices)):
+            out[j, i] = rows[i, indices[j]]
+
+
+@kernel
 def sum_powers(lines: Array, centre: Floats, vectors: Floats, out: Floats) -> None:
     """For each column, where the lines are columns and d = a − centre: Σ v·d, Σ v·d² and Σ v·|d|³."""
     for j in range(len(centre)):

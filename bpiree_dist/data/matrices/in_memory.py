@@ -13,21 +13,6 @@ from bpiree_dist.model.block import Parallel, in_turn
 from bpiree_dist.model.matrix import Bands, Matrix
 
 _BLOCK_BYTES = 16 << 20
-_SLAB_ENTRIES = 1 << 16
-
-
-def _take_columns(values: Array, indices: Indices, parallel: Parallel) -> Block:
-    """A column-major copy. A row-major array is turned in slabs that stay in the cache."""
-    if abs(values.strides[0]) <= abs(values.strides[1]):
-        return DenseBlock(values).take(indices)
-    out = np.empty((len(values), len(indices)), values.dtype, order="F")
-
-    def fill(part: slice) -> None:
-        for rows in cut(part.stop, max(_SLAB_ENTRIES // max(len(indices), 1), 64), part.start):
-            out[rows] = values[rows, indices]
-
-    parallel(fill, cut(len(values), max(_BLOCK_BYTES // 4 // max(out[:1].nbytes, 1), 512)))
-    return DenseBlock(out)
 
 
 class ArrayMatrix(Matrix):
@@ -47,11 +32,11 @@ class ArrayMatrix(Matrix):
         return nullcontext(DenseBlock(self.values, int(self.edges[index]), int(self.edges[index + 1])))
 
     def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
-        return _take_columns(self.values, indices, parallel)
+        return DenseBlock(self.values).take(indices, parallel)
 
     def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands:
         for rows in cut(self.shape[0], height):
-            yield rows, _take_columns(self.values[rows], indices, parallel)
+            yield rows, DenseBlock(self.values[rows]).take(indices, parallel)
 
     def view(self, indices: Indices) -> Block:
         if indices[-1] - indices[0] >= len(indices) or not self.values.flags.f_contiguous:

@@ -17,7 +17,7 @@ _SHARED_FROM = 300  # variables, beyond which tasks that share their blocks make
 _CHEAP_HESSIAN = 1e9  # multiplications, up to which they keep their own in any case
 _COSTLY = 5  # steps, for a new Hessian
 _CROWD = 150  # so many newcomers are likely to draw in others, for which a further step is needed
-_LARGEST_PART = 256  # variables, where the whole Hessian does not fit
+_LARGEST_PART = 512  # variables, where the whole Hessian does not fit
 _NEAR = 0.6  # of its threshold, below which a block seldom enters before the others have settled
 _NONE = np.empty(0, np.int64)
 
@@ -39,6 +39,8 @@ class ActiveSet:
         self.curvature = 1.0
         """The mean second derivative of the loss, where the Hessian was taken."""
         self._z = self._weights = np.empty(0)
+        self._appended = 0
+        """Blocks, since the parts were last cut."""
         self._size, self._age, self._damping, self._progress = 0, 0, 1e-9, 0.0
 
     @property
@@ -94,8 +96,9 @@ class ActiveSet:
         quadratic, cost, used = self._datafit.loss.quadratic, self._cost, int(np.count_nonzero(needed))
         if cost > _COSTLY:  # one slow step, or one that follows a newcomer, says little of the Hessian
             progress, self._progress = min(progress, self._progress), 0.0 if len(newcomers) else progress
-        slow = cost < 0.3 or (progress > 0.03 and cost < 9 * self._age * max(progress, 0.1))
-        idle = len(newcomers) and self._is_idle(needed)
+        blame = 9 if len(self.parts) == 1 else 0.5  # parts are slow however fresh they are
+        slow = cost < 0.3 or (progress > 0.03 and cost < blame * self._age * max(progress, 0.1))
+        idle = len(newcomers) and (self._is_idle(needed) or self._is_scattered(len(newcomers)))
         if renews := not self.parts or idle or (self._age and slow and not quadratic):
             if self._age:
                 self._take_weights(z)
@@ -107,7 +110,7 @@ class ActiveSet:
             if self.parts:
                 kept[strongest(scores * (self._is_active & (scores > 0.8)), self._spare + used // 4)] = True
             kept[newcomers] = True
-            self._is_active[:], self.parts, self._size = False, [], 0
+            self._is_active[:], self.parts, self._size, self._appended = False, [], 0, 0
             self._add(kept.nonzero()[0])
         else:
             self._add(newcomers)
@@ -139,6 +142,11 @@ class ActiveSet:
 
     def _is_idle(self, needed: Array) -> bool:
         return bool(np.count_nonzero(self._is_active) > 2 * np.count_nonzero(needed) + 4 * self._spare)
+
+    def _is_scattered(self, newcomers: int) -> bool:
+        """Neighbouring columns are often alike, and parts converge slowly once many lie apart."""
+        self._appended += newcomers
+        return len(self.parts) > 1 and self._appended > 2 * self._spare
 
     @property
     def _cost(self) -> float:
@@ -179,7 +187,9 @@ class ActiveSet:
         if self._size <= largest:
             self.parts = self.parts or [self._new_part()]
             return self.parts[0].add(blocks)
-        largest = max(8, min(_LARGEST_PART, largest**2 // self._size))  # parts of this size fit together
+        largest = max(
+            8, min(_LARGEST_PART, shape.room // (32 * self._size))
+        )  # parts of this size fit together
         if any(len(part.positions) > 2 * largest + sizes.max() for part in self.parts):
             self.parts, self._size = [], 0
             return self._add(self._is_active.nonzero()[0])

@@ -45,13 +45,13 @@ class Assigner(NamedTuple):
         for stack in self._stacks(which):
             fit, groups = self.fits[stack[0]], None
             if not plan.takes_all:
-                support, waiting = self.now.take(stack).support, fit["admitted_movers"]
-                groups = plan.working_set(support, candidates[stack[0]], waiting, len(which))
+                support, offered = self.now.take(stack).support, candidates[stack[0]]
+                # Before a fit is taken to have stalled, no candidate is left out for the budget's sake.
+                waiting = len(offered) if fit["idle_scans"] else fit["admitted_movers"]
+                groups = plan.working_set(support, offered, waiting, len(which))
             job = self._assign(stack, groups, self._stages(stack[0], lams), 0.1)
             if groups is not None and len(lams) > 1:
-                job = job._replace(
-                    weakest=_weakest(groups, candidates[stack[0]], plan.problem.grouping, support)
-                )
+                job = job._replace(weakest=_weakest(groups, offered, plan.problem.grouping, support))
             least = saturated_losses(self.fits[stack])
             if stops_saturated and (job.start.table["loss"] >= least).any():
                 job = job._replace(least_losses=least)

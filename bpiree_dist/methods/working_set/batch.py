@@ -109,8 +109,8 @@ class Batch:
             self._plan, fits, self.now.take(which), points.take(order), movers[order], offered, lams
         )
         self.fits[which], self.now = fits, self.now.put(which, verdict.now)
-        for fit, groups in verdict.given_up.items():
-            merged = np.concatenate([groups, self.candidates[fit]])
+        for fit, (ahead, groups) in verdict.given_up.items():  # a tight budget takes only the first
+            merged = np.concatenate([self.candidates[fit][:ahead], groups, self.candidates[fit][ahead:]])
             self.candidates[fit] = merged[np.sort(np.unique(merged, return_index=True)[1])]
         self._accept(verdict.accepted)
 
@@ -156,9 +156,9 @@ class Batch:
         self._workers.record_scan(points, self._names)
         table["optimality"] = np.maximum(found.largest, probes.intercept_moves(plan.problem)) / scales
         if found.keys.size:
-            np.maximum.at(most_movers := np.zeros(len(fits), np.int64), rows, found.movers)
-            np.minimum.at(lowest := np.full(len(fits), np.inf), rows, table["lam"])
             if plan.convex and last_lam:
+                np.maximum.at(most_movers := np.zeros(len(fits), np.int64), rows, found.movers)
+                np.minimum.at(lowest := np.full(len(fits), np.inf), rows, table["lam"])
                 intakes = np.minimum(intakes, plan.enough(sizes, most_movers, lowest / last_lam))
             for fit, best, intake in zip(fits.tolist(), ranked(found.keys), intakes, strict=True):
                 self.candidates[fit] = best[:intake][best[:intake] >= 0]

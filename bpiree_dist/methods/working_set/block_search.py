@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.model.arrays import Array, Floats, Indices
@@ -17,7 +18,11 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 _SHARES = np.append(0.0, np.geomspace(1 / 100, 1, 11))
 _MISSED = 0.15  # between two shares, F dips by less than this share of the penalty
 _MARCHES = 5
-_ENTRIES_AT_ONCE = 1 << 16
+
+
+def at_once(entries: int) -> int:
+    """How many trials of so many entries stay in the cache together."""
+    return max(1, (1 << 16) // entries)
 
 
 @dataclass
@@ -47,7 +52,7 @@ class BlockSearch:
         if not len(left := np.concatenate([left, np.flatnonzero(sizes)])):
             return best, lowest
         rest = self._take(left)
-        far, least, promised = rest._descend(best[left], 11, 1e-3)
+        far, least, promised = rest._descend(best[left], 11)
         most = np.where(sizes[left] > 0, np.inf, now[left] - least + 4 * promised)
         which, start = rest._dips(far, sizes[left], now[left], pull[left], most)
         if len(which):
@@ -58,7 +63,7 @@ class BlockSearch:
         return best, lowest
 
     def polish(self, values: Floats, now: Floats) -> tuple[Floats, Floats]:
-        return self._descend(values, 16, 0.0, now)[:2]
+        return self._descend(values, 16, ceiling=now)[:2]
 
     def _may_enter_alone(self, gradient: Floats, now: Floats) -> Array:
         """For single entries at zero. The loss is convex, so its gain for each unit of size only falls.
@@ -80,7 +85,7 @@ class BlockSearch:
             some.free[..., 0] = False
             for _ in range(4):
                 size = np.minimum(some._charge(size) / pull[live], 1e100)
-            _, level, promised = some._descend(ray[live] * size[:, None, None], 2 * has_intercept, 1e-3)
+            _, level, promised = some._descend(ray[live] * size[:, None, None], 2 * has_intercept)
             gain, charge = now[live] - level + 4 * promised, some._charge(size)
             may_enter[live] = ~((gain <= 0) | (charge >= excess))
             reach[live], pull[live] = size, gain / size
@@ -89,7 +94,7 @@ class BlockSearch:
 
     def _may_enter_together(self, gradient: Floats, now: Floats) -> Array:
         """For blocks at zero. A move of size t gains at most pull·t, and at most the loss's own best."""
-        _, least, promised = self._descend(np.zeros(self.free.shape), 3, 1e-3)
+        _, least, promised = self._descend(np.zeros(self.free.shape), 3)
         most, pull = now - least + 4 * promised, np.maximum(self._sizes(gradient), 1e-100)
         return ~((promised < 0.15 * most) & (self._charge(np.clip(most / pull, 0.0, 1e100)) >= most))
 
@@ -106,11 +111,13 @@ class BlockSearch:
         charges = self._charge(lengths.T).T
         gains = np.minimum(pull[:, None] * np.maximum(lengths, 1e-300), most[:, None])
         hopeful = np.flatnonzero(~(gains < 0.75 * charges) if self.datafit.loss.convex else charges >= 0)
-        levels, step = np.full(len(tried), 1e300), max(1, _ENTRIES_AT_ONCE // self.z[0].size)
-        for part in (hopeful[start : start + step] for start in range(0, len(hopeful), step)):
+        levels = np.full(len(tried), 1e300)
+        for part in map(hopeful.__getitem__, cut(len(hopeful), at_once(self.z[0].size))):
             some = self._take(owners[part])
             some.free[..., : self.size] = False
-            tried[part], level, promised = some._descend(tried[part], 4 * has_intercept, 1e-3)
+            tried[part], level, promised = some._descend(
+                tried[part], 4 * has_intercept, 2e-3 * charges.ravel()[part]
+            )
             levels[part] = np.minimum(level - 2 * promised, 1e300)
         levels = levels.reshape(count, -1) + charges
         is_here = (lengths > sizes[:, None] / 1.5) & (lengths < 1.5 * sizes[:, None])
@@ -147,7 +154,7 @@ class BlockSearch:
         return self.datafit.gradient(z) @ self.a.swapaxes(1, 2) * self.free, z
 
     def _descend(
-        self, values: Floats, steps: int, accuracy: float, ceiling: Floats | None = None
+        self, values: Floats, steps: int, negligible: Floats | float = 0.0, ceiling: Floats | None = None
     ) -> tuple[Floats, Floats, Floats]:
         """Damped Newton's steps. Returns the values, their F, and what more the last step promised.
 
@@ -160,12 +167,8 @@ class BlockSearch:
             with np.errstate(invalid="ignore", over="ignore"):
                 gradient, z = self._slopes(values)
                 change, promised = self._newton(values, gradient, z, penalised)
-                enough = (
-                    accuracy * (first - level)
-                    if ceiling is None
-                    else np.maximum(0.1 * (level - ceiling), 0.0)
-                )
-                if (promised <= enough + 1e-14 * np.abs(level)).all():
+                enough = 1e-3 * (first - level) if ceiling is None else np.maximum(0.1 * (level - ceiling), 0)
+                if (promised <= enough + negligible + 1e-14 * np.abs(level)).all():
                     break
                 stride = 8 * self.datafit.loss.radius + np.abs(z - self.z).max(axis=(1, 2))
                 farthest = np.maximum(np.abs(change @ self.a).max(axis=(1, 2)), 1e-100)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.methods.working_set.columns import Columns
+from bpiree_dist.methods.working_set.doubt import Standing, in_doubt
 from bpiree_dist.methods.working_set.examine import Probes
 from bpiree_dist.methods.working_set.hessian import Shape
-from bpiree_dist.methods.working_set.jumps import Jump, Standing, adjust_jump, find_jumps, in_doubt
+from bpiree_dist.methods.working_set.jumps import Jump, adjust_jump, find_jumps
 from bpiree_dist.methods.working_set.quadratic.problem import Term, block_sizes
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.problem import Problem

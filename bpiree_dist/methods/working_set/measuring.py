@@ -3,6 +3,7 @@
 import numpy as np
 
 from bpiree_dist.data.matrices.pieces import cut
+from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.examine import Probes, examine
 from bpiree_dist.methods.working_set.job import Assignment
 from bpiree_dist.methods.working_set.least_squares import LeastSquares
@@ -23,27 +24,38 @@ def measure_points(
     """Fill in the losses, and on all of A the optimality. Gives `held_out`, and the probes for a scan."""
     if job.groups is not None:
         return _measure(problem, solver, job, x, table, has_jumped)
-    is_plain = not (problem.fold_of(job.weighting) or problem.hides_jumps)
-    if is_plain and isinstance(solver, LeastSquares) and (known := solver.measure(x, job.route.tolerance)):
+    is_plain = isinstance(solver, LeastSquares) and not problem.hides_jumps
+    if known := is_plain and solver.measure(x, job.route.tolerance):  # type: ignore[attr-defined]
         table["loss"], gradient = known
         lams, residuals = table["lam"].copy(), np.zeros((*x.shape[:2], 1))
         probes = Probes(table["fit"] * 0, lams, residuals, np.ones(len(x)), None, None)
         table["optimality"] = _largest_moves(problem, solver, probes, x, gradient, False)
-        return np.zeros((len(x), job.start.held_out.shape[1])), None
-    step = len(job.start.table) * max(1, solver.shape.room // (_COPIES * job.datafit.responses.nbytes))
-    parts = (slice(start, start + step) for start in range(0, len(x), step))
-    held_out = [_measure(problem, solver, job, x[part], table[part], has_jumped)[0] for part in parts]
+        if not problem.fold_of(job.weighting):
+            return np.zeros((len(x), job.start.held_out.shape[1])), None
+    each = (_COPIES // 2 if known else _COPIES) * job.datafit.responses.nbytes
+    step, held_out = len(job.start.table) * max(1, solver.shape.room // each), []
+    for part in (slice(start, start + step) for start in range(0, len(x), step)):
+        if known:
+            held_out.append(
+                problem.validate(job.weighting, *_predict(problem, solver, job, x[part]), job.given)
+            )
+        else:
+            held_out.append(_measure(problem, solver, job, x[part], table[part], has_jumped)[0])
     return np.concatenate(held_out), None
+
+
+def _predict(problem: Problem, solver: Solver, job: Assignment, x: Floats) -> tuple[Datafit, Floats]:
+    datafit, fits = job.datafit, len(job.start.table)
+    if len(x) > fits and (fits > 1 or problem.hides_jumps):
+        datafit = datafit.take(np.arange(len(x)) % fits)
+    return datafit, solver.columns.combine(x.reshape(-1, x.shape[2])).reshape(*x.shape[:2], -1)
 
 
 def _measure(
     problem: Problem, solver: Solver, job: Assignment, x: Floats, table: Array, has_jumped: bool
 ) -> tuple[Floats, Probes | None]:
     """From the residuals."""
-    columns, fits, lams, datafit = solver.columns, len(job.start.table), table["lam"].copy(), job.datafit
-    if len(x) > fits and (fits > 1 or problem.hides_jumps):
-        datafit = datafit.take(np.arange(len(x)) % fits)
-    z = columns.combine(x.reshape(-1, columns.size)).reshape(*x.shape[:2], -1)
+    columns, lams, (datafit, z) = solver.columns, table["lam"].copy(), _predict(problem, solver, job, x)
     table["loss"], factor = datafit.value(z), solver.per_block(columns.frame.factor)
     for k in range(len(x)) if datafit.loss.can_diverge else ():
         if diverges(solver, x[k], z[k], Term(problem.compiled_penalty, lams[k], factor), problem.intercept):

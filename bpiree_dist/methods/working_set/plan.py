@@ -82,20 +82,27 @@ class Plan:
         self.generous = problem.hides_jumps and self.effort > PLAIN
         self._intake = intake or max(usual * (4 if self.generous else 1) * problem.grouping.count // q, 16)
         users = max(1, fits // problem.n_patterns)  # of each Gram matrix
-        gram, uses = n * q * q / 2, users * math.sqrt(len(self.goal.lams))
-        pays = gram < 0.2 * _CHEAP_GRAM + (users - 1) * _FIT_OVERHEAD or (n >= 4 * q and q <= 300 * uses)
         weightings = problem.n_patterns * self.fits_each
         held = 0 if problem.matrix.resident() else problem.matrix.nbytes
         room = (runtime.memory // 8 + runtime.slot_memory // 2) // (self._runs if problem.groups else 1)
         room -= 64 * q * (weightings - self.fits_each)  # the columns' frames under gaps
         grams = 8 * q * q * (weightings + 1)
+        is_tall = n >= 4 * q and q <= self._widest_tall(users) * (1 if held + grams <= room else 4)
+        is_cheap = n * q * q / 2 < 0.2 * _CHEAP_GRAM + (users - 1) * _FIT_OVERHEAD
+        pays = (is_tall and grams <= room) or (is_cheap and held + grams <= room)
         self.on_gram = intake is None and problem.loss_of.quadratic and pays
-        self.on_gram = self.on_gram and grams + (0 if n >= 4 * q else held) <= room
         holds_all = held + grams * self.on_gram <= room
         is_small = n * q <= _SMALL or q <= 2 * self._intake
         self.takes_all = self.on_gram or (intake is None and holds_all and is_small)
         self.shape = self.shape._replace(holds_all=holds_all)
         self.alone = fits == 1 or not self.on_gram
+
+    def _widest_tall(self, users: int) -> float:
+        """The most columns whose whole Gram matrix pays. The further λ falls, the more of them enter."""
+        lams = self.goal.lams
+        top = 1.0 if self.goal.relative else lams[0] if len(lams) > 1 else 100 * lams[0]
+        decades = math.log10(top) - math.log10(lams[-1]) if lams[-1] > 0 else 3.0
+        return 100 * min(max(decades, 1.0), 3.0) ** 2 * users * math.sqrt(len(lams))
 
     def _size_batches(self) -> None:
         """The coordinator's quarter of the budget holds the residuals of a batch."""
@@ -121,9 +128,9 @@ class Plan:
         if self.takes_all:
             self.lookahead = max(1, min(self.lookahead, runtime.slot_memory // (64 * q * self.width)))
         fitting = runtime.slot_memory // (64 * (q * self.lookahead + n) * self.width)
-        self.stack = (
-            max(1, min(max(_STACK_BYTES // (8 * q * self.width), 64), fitting)) if self.on_gram else 1
-        )
+        shared_out = max(-(-t // 8), _STACK_BYTES // (8 * q * self.lookahead))  # so that all threads get some
+        stack = min(max(_STACK_BYTES // (8 * q * self.width), 64), shared_out, fitting)
+        self.stack = max(1, stack) if self.on_gram else 1
         candidates = 0 if self.takes_all else 64 * self.fits_each * min(self._intake, q)
         answers = (len(goal.lams) - 1) * (200 * self.fits_each + 16 * min(n, q) * self.width)
         tasks = room // (point_bytes * (1 if self.on_gram else self.lookahead) + candidates + answers + 500)

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.methods.working_set.jumps import Standing, find_jumps
+from bpiree_dist.methods.working_set.doubt import Standing
+from bpiree_dist.methods.working_set.jumps import find_jumps
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.methods.working_set.search import search
 from bpiree_dist.methods.working_set.separation import diverges

@@ -15,8 +15,8 @@ class Verdict(NamedTuple):
     accepted: Points
     now: Points
     """Where each fit goes on."""
-    given_up: dict[int, Indices]
-    """By fit: the groups that its discarded points used, which are likely to be wanted again."""
+    given_up: dict[int, tuple[int, Indices]]
+    """By fit: how many movers hold it up, and the groups that its discarded points used."""
 
 
 def judge(
@@ -48,9 +48,8 @@ def judge(
         if starts_over := not fit["careful"] and _ran_out_early(plan, table[end - 1], lams):
             fit["careful"], now = True, now.put(np.array([k]), before.take(np.array([k])))
         if len(discarded := np.arange(resume[k] + (not starts_over), end)):
-            given_up[int(which[k])] = np.unique(
-                plan.problem.grouping.groups_of(points.take(discarded).support)
-            )
+            used = plan.problem.grouping.groups_of(points.take(discarded).support)
+            given_up[int(which[k])] = int(movers[resume[k]]), used
     targets = lams[np.minimum(fits["count"][owner] + place, len(lams) - 1)]
     accepted = ((place < leading[owner]) & (table["lam"] == targets)).nonzero()[0]
     return Verdict(points.take(accepted), now, given_up)

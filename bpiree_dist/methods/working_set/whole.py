@@ -63,7 +63,7 @@ def _fold_gram(problem: Problem, columns: Columns, fold: int, under: Callable[[i
     gram = gram_of(whole, problem.weights() * (weights == 0))
     shift = (columns.frame.centre - whole.frame.centre) * whole.frame.unit
     gram[:] = ratios[0] * (whole_gram - gram) - problem.total_of(fold) * np.outer(shift, shift)
-    if ((gram.diagonal() < 1e-3 * whole_gram.diagonal()) & (columns.frame.unit > 0)).any():
+    if ((gram.diagonal() < 0.25 * whole_gram.diagonal()) & (columns.frame.unit > 0)).any():
         return gram_of(columns, weights)
     scales = columns.frame.unit / np.where(whole.frame.unit > 0, whole.frame.unit, np.inf)
     gram *= np.outer(scales, scales)

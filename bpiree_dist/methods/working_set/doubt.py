@@ -1,0 +1,117 @@
+"""Clear the blocks that cannot jump, by a floor under the loss's curvature on their way."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bpiree_dist.data.matrices.pieces import cut
+from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.methods.working_set.block_search import at_once
+from bpiree_dist.methods.working_set.columns import Columns
+from bpiree_dist.methods.working_set.hessian import Shape
+from bpiree_dist.methods.working_set.quadratic.problem import Term, block_sizes
+from bpiree_dist.model.arrays import Array, Floats, Indices
+
+_GENTLE = 0.5  # of the loss's radius: over a shorter move it is a cubic, all but exactly
+_WORTH_SHARPENING = 1 << 12  # entries of the columns in doubt
+
+
+class Standing(NamedTuple):
+    """A point of one problem, on some columns."""
+
+    datafit: Datafit
+    z: Floats
+    x: Floats
+    gradient: Floats
+    power_sums: Floats
+    """Of the columns under the loss's `curvature_floor`."""
+
+
+def in_doubt(columns: Columns, shape: Shape, at: Standing, term: Term, intercept: bool) -> Indices:
+    """The blocks that would jump under the least curvature that the loss can have on their way."""
+    frame, loss, starts = columns.frame, at.datafit.loss, columns.frame.starts
+    x, gradient = shape.by_block(at.x), shape.by_block(at.gradient)
+    sizes = block_sizes(x, starts)
+    pulls = block_sizes(
+        np.where(x == 0, np.minimum(gradient, 0.0), gradient) if shape.positive else gradient, starts
+    )
+    if loss.convex:
+        curvature = _least_curvature(columns, shape, at, intercept, sizes, pulls)
+    else:
+        curvature = np.broadcast_to(at.datafit.curvature(at.z) * frame.norm, sizes.shape)
+    factor = np.broadcast_to(term.factor, sizes.shape)
+    doubt = _would_jump(x, gradient, starts, curvature, term._replace(factor=factor), shape.positive)
+    doubt &= (factor > 0) & (frame.norm > 0)
+    if loss.convex and doubt.any() and (excess := float(at.datafit.value(at.z) - at.datafit.floor)) >= 0:
+        # A move of size t from zero gains at most pull·t, and at most the loss that is left.
+        reach = np.minimum(excess / np.maximum(pulls[doubt], 1e-200), 1e100)
+        doubt[doubt] = (sizes[doubt] > 0) | (factor[doubt] * term.penalty.value(reach, term.lam) < excess)
+    blocks = np.flatnonzero(doubt)
+    if not (loss.convex and at.x.size == len(frame.norm) and len(blocks) * at.z.size > _WORTH_SHARPENING):
+        return blocks
+    curvature = np.maximum(curvature[0, blocks], _measured_curvature(columns, at, intercept, blocks))
+    own = x[..., blocks], gradient[..., blocks], np.arange(len(blocks) + 1), curvature[None]
+    return blocks[_would_jump(*own, term._replace(factor=factor[:, blocks]), shape.positive)[0]]
+
+
+def _least_curvature(
+    columns: Columns, shape: Shape, at: Standing, intercept: bool, sizes: Floats, pulls: Floats
+) -> Floats:
+    """From the power sums alone."""
+    (first, second, third), loss, starts = at.power_sums, at.datafit.loss, columns.frame.starts
+    fading, members = (
+        third / np.maximum(second, 1e-300) / loss.radius * (1.5 if intercept else 1.0),
+        np.diff(starts),
+    )
+    if intercept or loss.joins_rows:
+        total = at.datafit.curvature_floor(at.z).sum(axis=1, keepdims=True)
+        second = second - first**2 / np.maximum(total, 1e-300)
+    second = shape.by_block(np.where(columns.frame.unit > 0, second, 1e300)).min(axis=1)
+    least = np.minimum.reduceat(second, starts[:-1], axis=1)
+    least *= np.where(members > 1, 0.2, 1.0 if loss.quadratic else 0.9)
+    fading = np.maximum.reduceat(shape.by_block(fading).max(axis=1), starts[:-1], axis=1) * np.sqrt(members)
+    return np.minimum(least - pulls * fading, least / (1.0 + 0.5 * sizes * fading))
+
+
+def _measured_curvature(columns: Columns, at: Standing, intercept: bool, positions: Indices) -> Floats:
+    """For single entries, from the loss at the far end of each one's move; 0 unless that move is gentle."""
+    datafit, out = at.datafit, np.zeros(len(positions))
+    bends, now = datafit.hessian_diagonal(at.z)[0], datafit.value(at.z)
+    if not (np.array_equal(bends, datafit.curvature_floor(at.z)[0]) and bends.any()):  # the loss has kinks
+        return out
+    residual = datafit.gradient(at.z)[0]
+
+    def measure(part: slice) -> None:
+        lines, x = columns.dense(positions[part]), at.x[0, positions[part]]
+        if intercept:  # which follows each entry
+            lines = lines - (lines @ bends / bends.sum())[:, None]
+        squares, slope = lines * lines, lines @ residual
+        start = np.maximum(squares @ bends, 1e-200)
+        move = np.where(np.abs(x) * start > np.abs(slope), -x, -slope / start)
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            spans = np.square(squares) @ bends / start * (move / datafit.loss.radius) ** 2
+            if len(gentle := ((spans < _GENTLE**2) & (start * move**2 > 1e-9 * abs(now))).nonzero()[0]):
+                move, start = move[gentle], start[gentle]
+                rise = (
+                    datafit.value(at.z + (move[:, None] * lines[gentle])[:, None])
+                    - now
+                    - slope[gentle] * move
+                )
+                least = start + 1.5 * np.minimum(2 * rise / move**2 - start, 0.0)
+                out[part][gentle] = np.nan_to_num(least * (0.999 - 0.5 * spans[gentle]), posinf=0.0)
+
+    columns.parallel(measure, cut(len(positions), at_once(len(bends))))
+    return out
+
+
+def _would_jump(
+    x: Floats, gradient: Floats, starts: Indices, curvature: Floats, term: Term, positive: bool
+) -> Array:
+    sizes, steps = block_sizes(x, starts), 1.0 / np.maximum(curvature, 1e-100)
+    wishes = x - gradient * steps.repeat(np.diff(starts), axis=1)[:, None]
+    wishes = block_sizes(np.maximum(wishes, 0.0) if positive else wishes, starts)
+    thresholds = term.penalty.thresholds(term.lam, 1.0 / steps.ravel(), term.factor.flatten())
+    jumps = (sizes > 0) | (wishes > thresholds.reshape(sizes.shape) * steps)
+    targets = term.penalty.prox(wishes[jumps], (term.factor * steps)[jumps], term.lam)
+    jumps[jumps] = np.abs(targets - sizes[jumps]) > 1e-3 * sizes[jumps]
+    return jumps | (curvature <= 0) & (wishes + sizes > 0)
