@@ -5,6 +5,7 @@ import pytest
 from helpers.truth import assert_coordinatewise_minimum, awkward_problem
 
 import bpiree_dist as bp
+from bpiree_dist.methods.working_set import doubt, jumps
 
 PENALTIES = [bp.Lp(0.5), bp.Lp(0.1), bp.Log(0.1), bp.MCP(3), bp.SCAD(3.7), bp.Rows(bp.Lp(0.5))]
 
@@ -37,3 +38,22 @@ def test_nothing_enters_just_above_lam_max(seed, loss):
     result = bp.solve(A, B, penalty=penalty, lam_ratio=1.001, **options)
     assert result.nonzeros == 0
     assert_coordinatewise_minimum(A, B, result, penalty, **options)
+
+
+@pytest.mark.parametrize(("loss", "penalty"), [("logistic", bp.Log(0.01)), ("poisson", bp.Lp(0.5))], ids=str)
+def test_one_trial_clears_only_entries_that_cannot_jump(loss, penalty, monkeypatch):
+    """With many rows and weak effects, many entries lie near their thresholds, and their moves are gentle."""
+    rng = np.random.default_rng(0)
+    A = rng.binomial(2, rng.uniform(0.05, 0.5, 120), (2500, 120)) * 1.0
+    score = (A - A.mean(axis=0)) @ rng.normal(0, 0.1, 120) - 1.5
+    b = rng.poisson(np.exp(score)) if loss == "poisson" else rng.logistic(size=len(A)) < score
+    options, grid = {"loss": loss, "intercept": True}, {"n_lams": 6, "lam_min_ratio": 0.3}
+    searched, search = [], jumps._search
+    monkeypatch.setattr(jumps, "_search", lambda *given: searched.append(len(given[5])) or search(*given))
+    path, few = bp.solve_path(A, b, penalty=penalty, **grid, **options), sum(searched)
+    monkeypatch.setattr(doubt, "_WORTH_SHARPENING", np.inf)
+    unsharpened = bp.solve_path(A, b, penalty=penalty, **grid, **options)
+    assert few < sum(searched) - few
+    np.testing.assert_allclose([p.x for p in path], [p.x for p in unsharpened], atol=1e-6)
+    if loss == "poisson":  # brute force is slow on so many rows
+        assert_coordinatewise_minimum(A, b * 1.0, path[-1], penalty, **options)
