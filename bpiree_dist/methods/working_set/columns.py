@@ -48,6 +48,8 @@ class Columns:
     def __init__(self, shelf: Shelf, places: Indices, frame: Frame, lead: int, parallel: Parallel) -> None:
         self._shelf, self._places, self.parallel = shelf, places, parallel
         self.frame, self.lead, self.size = frame, lead, len(places)
+        self.group_grams: dict[int, Floats] = {}
+        """Under the frame's row weights, of the groups that have been asked for."""
 
     @classmethod
     def measure(
@@ -83,7 +85,7 @@ class Columns:
     def subset(self, groups: Indices) -> "Columns":
         """Some groups, ascending, among them any intercept."""
         (positions, starts), part, frame = self.members(groups), copy(self), self.frame
-        part._places, part.size = self._places[positions], len(positions)
+        part._places, part.size, part.group_grams = self._places[positions], len(positions), {}
         part.frame = Frame(
             frame.centre[positions], frame.unit[positions], starts, frame.norm[groups], frame.factor[groups]
         )

@@ -1,30 +1,15 @@
 """Clear the blocks that cannot jump, by a floor under the loss's curvature on their way."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from bpiree_dist.data.matrices.pieces import cut
-from bpiree_dist.losses.datafit import Datafit
-from bpiree_dist.methods.working_set.block_search import at_once
 from bpiree_dist.methods.working_set.columns import Columns
+from bpiree_dist.methods.working_set.curvatures import Standing, groups_in_doubt, measured_curvature
 from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.quadratic.problem import Term, block_sizes
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
-_GENTLE = 0.5  # of the loss's radius: over a shorter move it is a cubic, all but exactly
+_LARGEST_GROUP = 64
 _WORTH_SHARPENING = 1 << 12  # entries of the columns in doubt
-
-
-class Standing(NamedTuple):
-    """A point of one problem, on some columns."""
-
-    datafit: Datafit
-    z: Floats
-    x: Floats
-    gradient: Floats
-    power_sums: Floats
-    """Of the columns under the loss's `curvature_floor`."""
 
 
 def in_doubt(columns: Columns, shape: Shape, at: Standing, term: Term, intercept: bool) -> Indices:
@@ -47,11 +32,20 @@ def in_doubt(columns: Columns, shape: Shape, at: Standing, term: Term, intercept
         reach = np.minimum(excess / np.maximum(pulls[doubt], 1e-200), 1e100)
         doubt[doubt] = (sizes[doubt] > 0) | (factor[doubt] * term.penalty.value(reach, term.lam) < excess)
     blocks = np.flatnonzero(doubt)
-    if not (loss.convex and at.x.size == len(frame.norm) and len(blocks) * at.z.size > _WORTH_SHARPENING):
+    if not loss.convex or len(blocks) * at.z.size <= _WORTH_SHARPENING:
         return blocks
-    curvature = np.maximum(curvature[0, blocks], _measured_curvature(columns, at, intercept, blocks))
-    own = x[..., blocks], gradient[..., blocks], np.arange(len(blocks) + 1), curvature[None]
-    return blocks[_would_jump(*own, term._replace(factor=factor[:, blocks]), shape.positive)[0]]
+    if len(frame.norm) < columns.size and (loss.quadratic or shape.width == 1) and not shape.positive:
+        members = np.diff(starts)[blocks]
+        for size in np.unique(members[members <= _LARGEST_GROUP]).tolist():
+            for some in np.array_split(alike := blocks[members == size], 1 + len(alike) * size // 4096):
+                own = term._replace(factor=factor[0, some])
+                doubt[0, some] = groups_in_doubt(columns, at, own, intercept, some)
+        return np.flatnonzero(doubt)
+    if at.x.size > len(frame.norm):
+        return blocks
+    curvature = np.maximum(curvature[0, blocks], measured_curvature(columns, at, intercept, blocks))
+    given = x[..., blocks], gradient[..., blocks], np.arange(len(blocks) + 1), curvature[None]
+    return blocks[_would_jump(*given, term._replace(factor=factor[:, blocks]), shape.positive)[0]]
 
 
 def _least_curvature(
@@ -71,37 +65,6 @@ def _least_curvature(
     least *= np.where(members > 1, 0.2, 1.0 if loss.quadratic else 0.9)
     fading = np.maximum.reduceat(shape.by_block(fading).max(axis=1), starts[:-1], axis=1) * np.sqrt(members)
     return np.minimum(least - pulls * fading, least / (1.0 + 0.5 * sizes * fading))
-
-
-def _measured_curvature(columns: Columns, at: Standing, intercept: bool, positions: Indices) -> Floats:
-    """For single entries, from the loss at the far end of each one's move; 0 unless that move is gentle."""
-    datafit, out = at.datafit, np.zeros(len(positions))
-    bends, now = datafit.hessian_diagonal(at.z)[0], datafit.value(at.z)
-    if not (np.array_equal(bends, datafit.curvature_floor(at.z)[0]) and bends.any()):  # the loss has kinks
-        return out
-    residual = datafit.gradient(at.z)[0]
-
-    def measure(part: slice) -> None:
-        lines, x = columns.dense(positions[part]), at.x[0, positions[part]]
-        if intercept:  # which follows each entry
-            lines = lines - (lines @ bends / bends.sum())[:, None]
-        squares, slope = lines * lines, lines @ residual
-        start = np.maximum(squares @ bends, 1e-200)
-        move = np.where(np.abs(x) * start > np.abs(slope), -x, -slope / start)
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            spans = np.square(squares) @ bends / start * (move / datafit.loss.radius) ** 2
-            if len(gentle := ((spans < _GENTLE**2) & (start * move**2 > 1e-9 * abs(now))).nonzero()[0]):
-                move, start = move[gentle], start[gentle]
-                rise = (
-                    datafit.value(at.z + (move[:, None] * lines[gentle])[:, None])
-                    - now
-                    - slope[gentle] * move
-                )
-                least = start + 1.5 * np.minimum(2 * rise / move**2 - start, 0.0)
-                out[part][gentle] = np.nan_to_num(least * (0.999 - 0.5 * spans[gentle]), posinf=0.0)
-
-    columns.parallel(measure, cut(len(positions), at_once(len(bends))))
-    return out
 
 
 def _would_jump(

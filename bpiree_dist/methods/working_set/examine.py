@@ -9,7 +9,7 @@ import numpy as np
 
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.columns import Columns
-from bpiree_dist.methods.working_set.doubt import Standing
+from bpiree_dist.methods.working_set.curvatures import Standing
 from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.jumps import find_jumps
 from bpiree_dist.methods.working_set.moves import Levels, Measured, measure

@@ -12,7 +12,8 @@ import numpy as np
 from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.methods.working_set.block_search import BlockSearch, at_once
 from bpiree_dist.methods.working_set.columns import Columns
-from bpiree_dist.methods.working_set.doubt import Standing, in_doubt
+from bpiree_dist.methods.working_set.curvatures import Standing
+from bpiree_dist.methods.working_set.doubt import in_doubt
 from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.model.arrays import Floats, Indices

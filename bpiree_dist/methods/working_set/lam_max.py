@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.methods.working_set.columns import Columns
-from bpiree_dist.methods.working_set.doubt import Standing, in_doubt
+from bpiree_dist.methods.working_set.curvatures import Standing
+from bpiree_dist.methods.working_set.doubt import in_doubt
 from bpiree_dist.methods.working_set.examine import Probes
 from bpiree_dist.methods.working_set.hessian import Shape
 from bpiree_dist.methods.working_set.jumps import Jump, adjust_jump, find_jumps

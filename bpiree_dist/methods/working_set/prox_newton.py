@@ -250,6 +250,13 @@ class ProxNewton(Solver):
         trial = self._point(x, z, term)
         return trial if self._is_no_higher(trial, point) else point
 
-    @staticmethod
-    def _is_no_higher(trial: _Point, point: _Point) -> bool:
-        return trial.objective <= point.objective + ROUNDING * (abs(point.loss) + abs(point.objective))
+    def _is_no_higher(self, trial: _Point, point: _Point) -> bool:
+        """Where the rounding of a long sum could hide a fall, the slopes at both ends measure it."""
+        rise, rounding = (
+            trial.objective - point.objective,
+            ROUNDING * (abs(point.loss) + abs(point.objective)),
+        )
+        if rounding < rise <= rounding * point.z.size / 16:
+            slopes = self._f.gradient(trial.z) + self._f.gradient(point.z)
+            rise += 0.5 * np.vdot(slopes, trial.z - point.z) - (trial.loss - point.loss)
+        return bool(rise <= rounding)

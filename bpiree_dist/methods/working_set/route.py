@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.methods.working_set.doubt import Standing
-from bpiree_dist.methods.working_set.jumps import find_jumps
+from bpiree_dist.methods.working_set.curvatures import Standing
+from bpiree_dist.methods.working_set.jumps import Jump, find_jumps
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.methods.working_set.search import search
 from bpiree_dist.methods.working_set.separation import diverges
@@ -73,20 +73,32 @@ def _jump(solver: Solver, point: Iterate, term: Term, route: Route) -> Iterate:
         own = np.array([problem])
         part, here, datafit = solver.take(own), point.take(own), solver.datafit.take(problem)
         for _ in range(20):
-            x = here.x[0].copy()
+            x = here.x[0]
             z = columns.combine(x)
             if datafit.loss.can_diverge and diverges(part, x, z, term, route.intercept):
                 break
-            at = Standing(
-                datafit, z, x, part.gradient(here.x)[0], columns.power_sums(datafit.curvature_floor(z))
-            )
+            sums = columns.power_sums(datafit.curvature_floor(z))
+            at = Standing(datafit, z, x, part.gradient(here.x)[0], sums)
             if not (jumps := find_jumps(columns, solver.shape, at, by_group, route.intercept)):
                 break
-            start = columns.frame.starts[jumps[0].block % len(by_group.factor)]
-            x[:, start : start + jumps[0].values.shape[1]] = jumps[0].values
-            x[:, : columns.lead] += jumps[0].shift[:, None]
-            here = part.descend(x[None], term, route.tolerance[own])
+            here = part.descend(_after(jumps, part, at, term)[None], term, route.tolerance[own])
         else:
             here = here._replace(at_rest=np.zeros(1, bool))
         point = point.put(own, here)
     return point
+
+
+def _after(jumps: list[Jump], solver: Solver, at: Standing, term: Term) -> Floats:
+    """x after the best jump, and after each of the others that then still lowers F."""
+    columns, x, z, level = solver.columns, at.x, at.z, math.inf
+    for jump in jumps:
+        start, change = columns.frame.starts[jump.block % len(columns.frame.norm)], np.zeros(x.shape)
+        own = slice(start, start + jump.values.shape[1])
+        change[:, own] = jump.values - at.x[:, own]
+        change[:, : columns.lead] += jump.shift[:, None]
+        trial = x + change, z + columns.combine(change)
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = at.datafit.value(trial[1]) + term.value(solver.sizes(trial[0][None]))[0]
+        if value < level:
+            (x, z), level = trial, value
+    return x.copy()

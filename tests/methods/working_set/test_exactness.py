@@ -11,6 +11,7 @@ from helpers.truth import assert_coordinatewise_minimum, regression
 from sklearn.model_selection import KFold
 
 import bpiree_dist as bp
+from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set import plan, screening
 
 both = pytest.mark.parametrize("penalty", [bp.L1(), bp.Lp(0.5)], ids=repr)
@@ -170,3 +171,16 @@ def test_no_working_set_waits_for_the_garbage_collector(loss, tmp_path):
     finally:
         tracemalloc.stop()
         gc.enable()
+
+
+@pytest.mark.parametrize("loss", ["logistic", "cox"])
+def test_the_rounding_of_a_long_sum_does_not_hold_up_the_line_search(loss, monkeypatch):
+    rng, n = np.random.default_rng(0), 100_000
+    A = sp.random_array((n, 30), density=5e-4, format="csc", rng=rng)
+    time = rng.exponential(np.exp(-A[:, :10].sum(axis=1)))
+    B = time < 0.7 if loss == "logistic" else np.c_[time, time < 2]
+    value, calls = Datafit.value, []
+    monkeypatch.setattr(Datafit, "value", lambda *given: calls.append(1) or value(*given))
+    options = {"loss": loss, "intercept": loss != "cox", "n_lams": 6, "lam_min_ratio": 0.5}
+    assert bp.solve_path(A, B, penalty=bp.L1(), max_sweeps=2, **options).converged
+    assert len(calls) < 80

@@ -40,20 +40,30 @@ def test_nothing_enters_just_above_lam_max(seed, loss):
     assert_coordinatewise_minimum(A, B, result, penalty, **options)
 
 
-@pytest.mark.parametrize(("loss", "penalty"), [("logistic", bp.Log(0.01)), ("poisson", bp.Lp(0.5))], ids=str)
-def test_one_trial_clears_only_entries_that_cannot_jump(loss, penalty, monkeypatch):
-    """With many rows and weak effects, many entries lie near their thresholds, and their moves are gentle."""
-    rng = np.random.default_rng(0)
-    A = rng.binomial(2, rng.uniform(0.05, 0.5, 120), (2500, 120)) * 1.0
-    score = (A - A.mean(axis=0)) @ rng.normal(0, 0.1, 120) - 1.5
+@pytest.mark.parametrize(
+    ("loss", "size"), [("logistic", 1), ("poisson", 1), ("logistic", 3), ("poisson", 3), ("squared", 3)]
+)
+def test_a_closer_look_clears_only_blocks_that_cannot_jump(loss, size, monkeypatch):
+    """With many rows and weak effects, many blocks lie near their thresholds, and their moves are gentle."""
+    rng = np.random.default_rng(size)
+    alleles = rng.random((2, 2000, 90)) < rng.uniform(0.05, 0.5, 90)
+    alleles[:, :, 1::3] = np.where(rng.random((2, 2000, 30)) < 0.8, alleles[:, :, ::3], alleles[:, :, 1::3])
+    A = alleles.sum(axis=0) * 1.0
+    score = (A - A.mean(axis=0)) @ rng.normal(0, 0.1, 90) - 1.0
     b = rng.poisson(np.exp(score)) if loss == "poisson" else rng.logistic(size=len(A)) < score
-    options, grid = {"loss": loss, "intercept": True}, {"n_lams": 6, "lam_min_ratio": 0.3}
-    searched, search = [], jumps._search
-    monkeypatch.setattr(jumps, "_search", lambda *given: searched.append(len(given[5])) or search(*given))
-    path, few = bp.solve_path(A, b, penalty=penalty, **grid, **options), sum(searched)
-    monkeypatch.setattr(doubt, "_WORTH_SHARPENING", np.inf)
-    unsharpened = bp.solve_path(A, b, penalty=penalty, **grid, **options)
-    assert few < sum(searched) - few
-    np.testing.assert_allclose([p.x for p in path], [p.x for p in unsharpened], atol=1e-6)
-    if loss == "poisson":  # brute force is slow on so many rows
-        assert_coordinatewise_minimum(A, b * 1.0, path[-1], penalty, **options)
+    penalty = bp.Groups(bp.Lp(0.5), size) if size > 1 else bp.Log(0.01)
+    cleared = []
+
+    def checked(*given):
+        left = doubt.in_doubt(*given)
+        with monkeypatch.context() as patch:
+            patch.setattr(doubt, "_WORTH_SHARPENING", np.inf)
+            cleared.extend(gone := np.setdiff1d(doubt.in_doubt(*given), left))
+        assert not jumps.find_jumps(*given, gone)
+        return left
+
+    monkeypatch.setattr(doubt, "_WORTH_SHARPENING", 0)
+    monkeypatch.setattr(jumps, "in_doubt", checked)
+    path = bp.solve_path(A, b, penalty=penalty, loss=loss, intercept=True, n_lams=6, lam_min_ratio=0.3)
+    assert path.converged
+    assert len(cleared) > 5
