@@ -81,6 +81,7 @@ def polygenic(run):
         "ℓ0.5 path": ("solve_path", {"penalty": bp.Lp(0.5), **like_support}),
         "5-fold cross-validation": ("cross_validate", {"lams": job.lams, "folds": 5}),
         "path on one thread": ("solve_path", {"lams": job.lams, "threads": 1}),
+        "path in 200 MB": ("solve_path", {"lams": job.lams, "memory": "200MB"}),
         "last λ alone, in 300 MB": ("solve", {"lam": job.lams[-1], "memory": "300MB"}),
     }
     for case in filter(run.wants, variants):
@@ -132,12 +133,14 @@ def tall_job(run):
 
 def tall(run):
     job, peers = tall_job(run)
-    if run.wants(job.name):
-        yield raced(run, job, peers, *in_memory("solve_path", job, lams=job.lams))
-    if run.wants(case := "from a store"):
-        yield raced(run, job, peers, *from_store(run, "tall", "solve_path", job, lams=job.lams)) | {
-            "case": case
-        }
+    stored = partial(from_store, run, "tall", "solve_path", job, lams=job.lams)
+    ways = {
+        job.name: partial(in_memory, "solve_path", job, lams=job.lams),
+        "from a store": stored,
+        "from a store, in 300 MB": partial(stored, memory="300MB"),
+    }
+    for case in filter(run.wants, ways):
+        yield raced(run, job, peers, *ways[case]()) | {"case": case}
 
 
 def model_jobs(run):

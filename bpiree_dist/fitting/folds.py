@@ -180,13 +180,12 @@ def _check_gaps(prepared: Prepared, training: Floats, held_out: Floats) -> None:
 
 def _check_strata(response: Response, training: Floats, weights: Floats) -> None:
     """Each fold needs every class, or without classes, an event."""
-    labels = {1: None} if response.classes is None else dict(enumerate(response.classes.tolist()))
-    for stratum, label in labels.items():
-        members = (response.strata == stratum) & (weights > 0)
-        for fold in np.flatnonzero(training @ members == 0)[:1].tolist():
-            if label is not None:
-                raise absent_class(repr(label), int(members.sum()), fold)
+    if response.classes is None:
+        for fold in np.flatnonzero(training @ ((response.strata == 1) & (weights > 0)) == 0)[:1].tolist():
             raise InputError(f"the training rows of fold {fold + 1} have no event; choose other folds")
+        return
+    for stratum, label in enumerate(response.classes.tolist()):
+        _check_class(repr(label), (response.strata == stratum) & (weights > 0), training)
 
 
 def _check_classes(prepared: Prepared, training: Floats) -> None:
@@ -194,8 +193,12 @@ def _check_classes(prepared: Prepared, training: Floats) -> None:
     assert response.classes is not None
     for task, *classes in _classes(prepared):
         for label, members in zip(response.classes.tolist(), classes, strict=True):
-            for fold in np.flatnonzero(training @ members == 0)[:1].tolist():
-                raise absent_class(f"{label!r}{of_task(response, task)}", int(members.sum()), fold)
+            _check_class(f"{label!r}{of_task(response, task)}", members, training)
+
+
+def _check_class(name: str, members: Array, training: Floats) -> None:
+    for fold in np.flatnonzero(training @ members == 0)[:1].tolist():
+        raise absent_class(name, int(members.sum()), fold)
 
 
 def of_task(response: Response, task: int) -> str:

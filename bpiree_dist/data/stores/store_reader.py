@@ -93,12 +93,9 @@ class StoreReader:
         digests = [running_checksum() for _ in indices]
 
         def fill(rows: slice, lines: Array, some: slice) -> None:
-            ranges = np.column_stack(
-                np.broadcast_arrays(owners[some], starts[some] + rows.start, lines.shape[1])
-            )
-            failed = self._local[0].read_ranges(
-                ranges * (1, dtype.itemsize, dtype.itemsize), lines[some].ravel()
-            )
+            firsts = (starts[some] + rows.start) * dtype.itemsize
+            ranges = np.broadcast_arrays(owners[some], firsts, lines[0].nbytes)
+            failed = self._local[0].read_ranges(np.column_stack(ranges), lines[some].ravel())
             for index in failed.nonzero()[0].tolist():
                 with self.block(index) as block:  # which finds out what is wrong
                     own = some.start + (owners[some] == index).nonzero()[0]

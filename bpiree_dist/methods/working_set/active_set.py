@@ -30,9 +30,8 @@ class ActiveSet:
         self._members = np.diff(columns.frame.starts)
         self._form = shape
         """That of the present Hessian."""
-        self._spare = max(8, min(48, int(math.sqrt(_OVERHEAD / self._n)))) // (
-            1 if datafit.loss.quadratic else 4
-        )
+        spare = max(8, min(48, int(math.sqrt(_OVERHEAD / self._n))))
+        self._spare = spare if datafit.loss.quadratic else spare // 4
         self.parts: list[Hessian] = []
         self.watched = _NONE
         """While many blocks are coming in, the few others that may follow them."""
@@ -66,7 +65,8 @@ class ActiveSet:
 
     def begin(self, z: Floats, needed: Array) -> None:
         """Make ready for a descent from z, in which these blocks take part."""
-        is_cheap, self.watched = self._cost < 0.3 and not self._datafit.loss.quadratic, _NONE
+        self.watched = _NONE
+        is_cheap = self._cost < 0.3 and not self._datafit.loss.quadratic
         if is_cheap and len(self.parts) == 1 and not self._is_idle(needed):
             self._age += z is not self._z
             self._add((needed & ~self._is_active).nonzero()[0])
@@ -98,7 +98,8 @@ class ActiveSet:
             progress, self._progress = min(progress, self._progress), 0.0 if len(newcomers) else progress
         blame = 9 if len(self.parts) == 1 else 0.5  # parts are slow however fresh they are
         slow = cost < 0.3 or (progress > 0.03 and cost < blame * self._age * max(progress, 0.1))
-        idle = len(newcomers) and (self._is_idle(needed) or self._is_scattered(len(newcomers)))
+        self._appended += len(newcomers)
+        idle = len(newcomers) and (self._is_idle(needed) or self._is_scattered)
         if renews := not self.parts or idle or (self._age and slow and not quadratic):
             if self._age:
                 self._take_weights(z)
@@ -143,9 +144,9 @@ class ActiveSet:
     def _is_idle(self, needed: Array) -> bool:
         return bool(np.count_nonzero(self._is_active) > 2 * np.count_nonzero(needed) + 4 * self._spare)
 
-    def _is_scattered(self, newcomers: int) -> bool:
+    @property
+    def _is_scattered(self) -> bool:
         """Neighbouring columns are often alike, and parts converge slowly once many lie apart."""
-        self._appended += newcomers
         return len(self.parts) > 1 and self._appended > 2 * self._spare
 
     @property
@@ -187,9 +188,7 @@ class ActiveSet:
         if self._size <= largest:
             self.parts = self.parts or [self._new_part()]
             return self.parts[0].add(blocks)
-        largest = max(
-            8, min(_LARGEST_PART, shape.room // (32 * self._size))
-        )  # parts of this size fit together
+        largest = max(8, min(_LARGEST_PART, shape.room // (32 * self._size)))  # so that all parts fit
         if any(len(part.positions) > 2 * largest + sizes.max() for part in self.parts):
             self.parts, self._size = [], 0
             return self._add(self._is_active.nonzero()[0])

@@ -17,9 +17,8 @@ def in_doubt(columns: Columns, shape: Shape, at: Standing, term: Term, intercept
     frame, loss, starts = columns.frame, at.datafit.loss, columns.frame.starts
     x, gradient = shape.by_block(at.x), shape.by_block(at.gradient)
     sizes = block_sizes(x, starts)
-    pulls = block_sizes(
-        np.where(x == 0, np.minimum(gradient, 0.0), gradient) if shape.positive else gradient, starts
-    )
+    useful = np.where(x == 0, np.minimum(gradient, 0.0), gradient) if shape.positive else gradient
+    pulls = block_sizes(useful, starts)
     if loss.convex:
         curvature = _least_curvature(columns, shape, at, intercept, sizes, pulls)
     else:
@@ -32,7 +31,8 @@ def in_doubt(columns: Columns, shape: Shape, at: Standing, term: Term, intercept
         reach = np.minimum(excess / np.maximum(pulls[doubt], 1e-200), 1e100)
         doubt[doubt] = (sizes[doubt] > 0) | (factor[doubt] * term.penalty.value(reach, term.lam) < excess)
     blocks = np.flatnonzero(doubt)
-    if not loss.convex or len(blocks) * at.z.size <= _WORTH_SHARPENING:
+    has_floor = loss.quadratic or (loss.convex and loss.name is not None)  # a user's own is only estimated
+    if not has_floor or len(blocks) * at.z.size <= _WORTH_SHARPENING:
         return blocks
     if len(frame.norm) < columns.size and (loss.quadratic or shape.width == 1) and not shape.positive:
         members = np.diff(starts)[blocks]
@@ -53,10 +53,8 @@ def _least_curvature(
 ) -> Floats:
     """From the power sums alone."""
     (first, second, third), loss, starts = at.power_sums, at.datafit.loss, columns.frame.starts
-    fading, members = (
-        third / np.maximum(second, 1e-300) / loss.radius * (1.5 if intercept else 1.0),
-        np.diff(starts),
-    )
+    fading = third / np.maximum(second, 1e-300) / loss.radius * (1.5 if intercept else 1.0)
+    members = np.diff(starts)
     if intercept or loss.joins_rows:
         total = at.datafit.curvature_floor(at.z).sum(axis=1, keepdims=True)
         second = second - first**2 / np.maximum(total, 1e-300)

@@ -104,10 +104,8 @@ def examine(
     if len(found.largest) > count:
         found = Measured(*(array.reshape(count, -1, *array.shape[1:]).max(axis=1) for array in found))
     for k in range(count) if sums is not None and not is_opening else ():
-        term, curvature = (
-            Term(penalty, float(probes.lams[run.start + k]), factor),
-            probes.curvatures[run.start + k],
-        )
+        term = Term(penalty, float(probes.lams[run.start + k]), factor)
+        curvature = probes.curvatures[run.start + k]
         at = probes.standing(problem, run.start + k, x[k], gradient[k], sums[:, k])  # type: ignore[index]
         for jump in find_jumps(columns, shape, at, term, problem.intercept and not problem.loss_of.quadratic):
             group = jump.block % len(frame.norm)

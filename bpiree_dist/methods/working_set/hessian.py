@@ -15,11 +15,12 @@ from bpiree_dist.model.arrays import Floats, Indices
 _ROUGH_FROM = 1e8  # multiplications, beyond which a Hessian that only proposes steps is made roughly
 _MOST_COUPLING = 3e9  # multiplications
 _COSTLY_TO_MOVE = 500  # variables
+_GRAM_BYTES = 12  # an entry's, with those of its rounded copy or of the one that is left behind as it grows
 
 
 def gram_bytes(size: Floats) -> Floats:
-    """With its factor, and its rounded copy or the one that is left behind as it grows."""
-    return 12 * size**2 + 8 * np.minimum(size, LARGEST_FACTOR) ** 2
+    """With its factor."""
+    return _GRAM_BYTES * size**2 + 8 * np.minimum(size, LARGEST_FACTOR) ** 2
 
 
 class Shape(NamedTuple):
@@ -42,7 +43,7 @@ class Shape(NamedTuple):
     def largest(self) -> int:
         """The most variables of one Gram matrix, by `gram_bytes`."""
         beside_factor = self.room - 8 * LARGEST_FACTOR**2
-        return max(8, int(max(self.room / 20, beside_factor / 12) ** 0.5))
+        return max(8, int(max(self.room / (_GRAM_BYTES + 8), beside_factor / _GRAM_BYTES) ** 0.5))
 
     def first_signed(self, lead: int) -> int:
         """The first group that may not be negative, after so many intercepts."""

@@ -1,7 +1,7 @@
 """Find the blocks whose jump to, from or far past zero lowers the true F, with the intercept refitted.
 
-A quadratic bound on the loss misses such moves, as when cases are rare. So a floor under the loss's
-curvature first clears almost every block, and the others are searched on F itself.
+A quadratic bound on the loss misses such moves, as when cases are rare. So the blocks that doubt.py
+cannot clear are searched on F itself.
 """
 
 from itertools import chain

@@ -1,4 +1,4 @@
-"""Measure the points that a refinement has reached, from the columns themselves."""
+"""Measure the points that a refinement has reached: their losses, and on all of A their optimality."""
 
 import numpy as np
 
@@ -6,7 +6,6 @@ from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.examine import Probes, examine
 from bpiree_dist.methods.working_set.job import Assignment
-from bpiree_dist.methods.working_set.least_squares import LeastSquares
 from bpiree_dist.methods.working_set.points import SEPARABLE
 from bpiree_dist.methods.working_set.quadratic.problem import Term
 from bpiree_dist.methods.working_set.separation import diverges
@@ -24,8 +23,7 @@ def measure_points(
     """Fill in the losses, and on all of A the optimality. Gives `held_out`, and the probes for a scan."""
     if job.groups is not None:
         return _measure(problem, solver, job, x, table, has_jumped)
-    is_plain = isinstance(solver, LeastSquares) and not problem.hides_jumps
-    if known := is_plain and solver.measure(x, job.route.tolerance):  # type: ignore[attr-defined]
+    if known := None if problem.hides_jumps else solver.measure(x, job.route.tolerance):
         table["loss"], gradient = known
         lams, residuals = table["lam"].copy(), np.zeros((*x.shape[:2], 1))
         probes = Probes(table["fit"] * 0, lams, residuals, np.ones(len(x)), None, None)
@@ -36,9 +34,8 @@ def measure_points(
     step, held_out = len(job.start.table) * max(1, solver.shape.room // each), []
     for part in (slice(start, start + step) for start in range(0, len(x), step)):
         if known:
-            held_out.append(
-                problem.validate(job.weighting, *_predict(problem, solver, job, x[part]), job.given)
-            )
+            datafit, z = _predict(problem, solver, job, x[part])
+            held_out.append(problem.validate(job.weighting, datafit, z, job.given))
         else:
             held_out.append(_measure(problem, solver, job, x[part], table[part], has_jumped)[0])
     return np.concatenate(held_out), None

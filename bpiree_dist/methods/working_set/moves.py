@@ -65,27 +65,16 @@ def measure(
     """
     if not penalty.is_exact:  # tilt the table to the slope of h itself, which is linear in λ
         sizes = block_sizes(x, frame.starts)
-        tilt = (penalty.slope(sizes, 1.0) - CompiledPenalty.slope(penalty, sizes, 1.0)) * levels.lams[
-            levels.of_point, None
-        ]
-        tilt *= np.where(sizes > 0, factor[levels.of_point] if factor.ndim > 1 else factor, 0.0) / np.where(
-            sizes > 0, sizes, 1.0
-        )
+        tilt = penalty.slope(sizes, 1.0) - CompiledPenalty.slope(penalty, sizes, 1.0)
+        own = factor[levels.of_point] if factor.ndim > 1 else factor
+        tilt *= levels.lams[levels.of_point, None]
+        tilt *= np.divide(own, sizes, out=np.zeros(sizes.shape), where=sizes > 0)
         gradient = gradient + x * tilt.repeat(np.diff(frame.starts), axis=-1)[:, None]
     out = Measured(np.zeros(len(x)), *np.empty((2, len(x), len(frame.norm))))
     given = np.ascontiguousarray(x), np.ascontiguousarray(gradient), frame.starts, frame.norm, factor.ravel()
     thresholds = levels.thresholds(penalty, frame.norm, factor)
-    _measure(
-        penalty.handle,
-        levels.lams,
-        levels.curvatures,
-        levels.of_point,
-        *given,
-        thresholds,
-        first_signed,
-        jumps,
-        *out,
-    )
+    lams, curvatures, of_point = levels
+    _measure(penalty.handle, lams, curvatures, of_point, *given, thresholds, first_signed, jumps, *out)
     return out
 
 
@@ -159,11 +148,8 @@ def _measure(
     points, width, size = xs.shape
     blocks = len(norms)
     for point in range(points):
-        x, gradient = (
-            floats(address_of(xs), point * width * size),
-            floats(address_of(gradients), point * width * size),
-        )
-        level = levels[point]
+        first, level = point * width * size, levels[point]
+        x, gradient = floats(address_of(xs), first), floats(address_of(gradients), first)
         factor = floats(address_of(factors), level * blocks if len(factors) > blocks else 0)
         threshold, lam = floats(address_of(thresholds), level * blocks), lams[level]
         move, score = floats(address_of(moves), point * blocks), floats(address_of(scores), point * blocks)

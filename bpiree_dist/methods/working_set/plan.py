@@ -121,7 +121,7 @@ class Plan:
                 f"{format_bytes(needed, round_up=True)} would do"
             )
         self.lookahead = min(len(goal.lams), _MOST_PROBES)
-        if not self.on_gram:  # where no residuals travel
+        if not self.on_gram:  # each point has a residual
             self.lookahead = min(self.lookahead, room // point_bytes)
         if self.takes_all and goal.patience:  # a sweep is cheap, and what lies beyond the end is wasted
             self.lookahead = min(self.lookahead, max(goal.patience.limit, 10))

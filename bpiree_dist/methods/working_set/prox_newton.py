@@ -164,10 +164,8 @@ class ProxNewton(Solver):
         return self._last
 
     def _point(self, x: Floats, z: Floats, term: Term | None) -> _Point:
-        loss, sizes = (
-            float(self._f.value(z)),
-            block_sizes(self.shape.by_block(x), self.columns.frame.starts).ravel(),
-        )
+        loss = float(self._f.value(z))
+        sizes = block_sizes(self.shape.by_block(x), self.columns.frame.starts).ravel()
         return _Point(x, z, loss, sizes, loss + float(term.value(sizes)) if term else math.nan)
 
     def _gradient(self, point: _Point, whole: bool) -> Floats:

@@ -132,7 +132,7 @@ class _Scanner:
         self._workspace, self._problem, self._request, self._probes = workspace, problem, request, probes
         self._largest, self._movers = np.zeros(count), np.zeros(count, np.int64)
         self._leaders = [Leader()], [Leader()]
-        is_by_fit = problem.gaps is None and request.fits.max() + 1 == count
+        is_by_fit = problem.gaps is None and not problem.hides_jumps and request.fits.max() + 1 == count
         self._shares_parts = is_by_fit and problem.matrix.n_blocks == 1
         """Where A is one block, threads share out the fits instead."""
         self._keys = [np.zeros((request.fits.max() + 1, request.intake), np.int64)]

@@ -47,10 +47,8 @@ class Screen:
         probes, (count, width, size) = self._probes, x.shape
         products, in_doubt = self._rough_products(block, part)[:, :, places], np.empty((count, size), bool)
         for run in probes.runs(part):
-            own, frame = (
-                slice(run.start - part.start, run.stop - part.start),
-                frames[probes.weightings[run.start]],
-            )
+            own = slice(run.start - part.start, run.stop - part.start)
+            frame = frames[probes.weightings[run.start]]
             products[own] += self._lost_sums[run] * frame.centre
             in_doubt[own] = self._in_doubt(
                 run, frame, (products[own] - self._sums[run] * frame.centre) * frame.unit

@@ -82,5 +82,9 @@ class Solver(ABC):
         """These rows of the columns' Gram matrix."""
         return self.columns.correlate(self.columns.dense(positions) * self.datafit.weights)
 
+    def measure(self, x: Floats, tolerance: Floats) -> tuple[Floats, Floats] | None:
+        """The losses and gradients of many points, where these can be had without their residuals."""
+        return None
+
     def take(self, problems: Indices) -> "Solver":
         return self

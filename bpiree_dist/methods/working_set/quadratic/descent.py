@@ -164,10 +164,8 @@ def descend(s: Any, flags: int, rounds: int) -> float:
         for block in range(s.blocks):
             bar[block] = 0.0
 
-    objective, at_zero = (
-        0.5 * (inner(x, linear, entries) + inner(x, gradient, entries)),
-        terms(penalty, 0.0, lam)[0],
-    )
+    objective = 0.5 * (inner(x, linear, entries) + inner(x, gradient, entries))
+    at_zero = terms(penalty, 0.0, lam)[0]
     for place in range(s.count):
         block, square = support[place], 0.0
         for k in range(width_of(s)):

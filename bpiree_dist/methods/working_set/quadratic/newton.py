@@ -119,12 +119,8 @@ def _precondition(s: Any, bounded: bool) -> None:
     if s.rough and not s.factored and not bounded:
         roughly(s, REMAINDER)
         return
-    rank, slots, remainder, solved = (
-        s.rank,
-        integers(s.slots, 0),
-        vector(s, REMAINDER, 0),
-        vector(s, SOLVED, 0),
-    )
+    rank, slots = s.rank, integers(s.slots, 0)
+    remainder, solved = vector(s, REMAINDER, 0), vector(s, SOLVED, 0)
     for k in range(width_of(s)):
         for i in range(rank):
             own = 1.0 if s.factored else floats(s.norms, 0)[slots[i]] + max(floats(s.diagonal, 0)[i], 1e-300)

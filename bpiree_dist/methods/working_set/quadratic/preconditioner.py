@@ -78,12 +78,8 @@ def prepare(s: Any, r: Any) -> None:
 
 @helper
 def precondition(s: Any, r: Any) -> None:
-    slots, roots, given, sums = (
-        integers(s.slots, 0),
-        floats(r.roots, 0),
-        floats(r.room, 0),
-        floats(r.room, s.size),
-    )
+    slots, roots = integers(s.slots, 0), floats(r.roots, 0)
+    given, sums = floats(r.room, 0), floats(r.room, s.size)
     for j in range(2 * s.size):
         given[j] = 0.0
     for i in range(s.rank):

@@ -77,13 +77,8 @@ def price(s: Any, penalty: Handle, room: int, moves: int, stride: int) -> None:
     for place in range(s.count + 1):
         leaving, cost, slack, square = integers(s.support, 0)[place] if place < s.count else -1, 0.0, 0.0, 0.0
         drop, move = floats(moves, 2 * place * stride), floats(moves, (2 * place + 1) * stride)
-        drop[GAIN], drop[LEAVING], drop[ENTERING], move[GAIN], move[LEAVING] = (
-            0.0,
-            leaving,
-            -1.0,
-            0.0,
-            leaving,
-        )
+        drop[GAIN] = move[GAIN] = 0.0
+        drop[LEAVING], move[LEAVING], drop[ENTERING] = leaving, leaving, -1.0
         copy(dropped, floats(s.gradient, 0), width * size)
         for j in range(size):
             curvature[j] = max(apart[j], 1e-100)

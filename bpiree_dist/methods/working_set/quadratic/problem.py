@@ -127,9 +127,8 @@ class Quadratic:
         for size in np.unique(sizes[first:]).tolist():
             blocks = first + np.flatnonzero(sizes[first:] == size)
             members = self.starts[blocks, None] + np.arange(size)
-            self.curvature[blocks] = np.linalg.eigvalsh(self.gram[members[:, :, None], members[:, None]])[
-                :, -1
-            ]
+            own = self.gram[members[:, :, None], members[:, None]]
+            self.curvature[blocks] = np.linalg.eigvalsh(own)[:, -1]
 
     def minimise(
         self,

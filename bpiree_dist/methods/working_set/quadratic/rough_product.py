@@ -50,12 +50,8 @@ def _take_piece(s: Any, r: Any) -> bool:
 def multiply(s: Any, r: Any, which: int, everywhere: bool) -> float:
     """image = H times that vector, on the slots or `everywhere`. Returns the scaled curvature along it."""
     size, rank, slots, largest = s.size, s.rank, integers(s.slots, 0), 1e-300
-    exact, image, roots, given = (
-        vector(s, which, 0),
-        vector(s, IMAGE, 0),
-        floats(r.roots, 0),
-        singles(r.room, 0),
-    )
+    exact, image = vector(s, which, 0), vector(s, IMAGE, 0)
+    roots, given = floats(r.roots, 0), singles(r.room, 0)
     for j in range(size):
         given[j] = 0.0
     for i in range(rank):
