@@ -38,6 +38,7 @@ class ActiveSet:
         self.curvature = 1.0
         """The mean second derivative of the loss, where the Hessian was taken."""
         self._z = self._weights = np.empty(0)
+        self._overshot = False
         self._appended = 0
         """Blocks, since the parts were last cut."""
         self._size, self._age, self._damping, self._progress = 0, 0, 1e-9, 0.0
@@ -98,6 +99,7 @@ class ActiveSet:
             progress, self._progress = min(progress, self._progress), 0.0 if len(newcomers) else progress
         blame = 9 if len(self.parts) == 1 else 0.5  # parts are slow however fresh they are
         slow = cost < 0.3 or (progress > 0.03 and cost < blame * self._age * max(progress, 0.1))
+        slow, self._overshot = slow or self._overshot, False
         self._appended += len(newcomers)
         idle = len(newcomers) and (self._is_idle(needed) or self._is_scattered)
         if renews := not self.parts or idle or (self._age and slow and not quadratic):
@@ -122,11 +124,12 @@ class ActiveSet:
         return bool(renews)
 
     def note_step(self, length: float) -> None:
-        """Damping grows where the line search had to come far back."""
+        """Damping grows where the line search had to come far back, and then the Hessian is renewed."""
         self._age += not self._datafit.loss.quadratic
         if length > 0.2:
             self._damping = max(self._damping / 5, 1e-14)
         else:
+            self._overshot = True
             self._damping = min(1.0, max(self._damping, 1e-6) / max(length, 1e-3))
 
     def damp(self) -> bool:
