@@ -34,6 +34,8 @@ class Matrix(ABC):
     """How gaps are filled, where that was asked for."""
     knows_gaps: bool = True
     """Whether `with_gaps` finds those that were filled."""
+    has_bands: bool = False
+    """Whether some rows can be read without the others."""
     location: str | None = None
     """The absolute path or URL from which workers read; None for a matrix in memory."""
 
@@ -53,12 +55,12 @@ class Matrix(ABC):
         """The same as `columns`, but only to be read, so that it need not be a copy."""
         return self.columns(indices)
 
-    def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands | None:
-        """These columns, at most so many rows at a time. None where that would read them again and again.
+    def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands:
+        """These columns, at most so many rows at a time, if this `has_bands`.
 
         Each block lasts until the next is taken, and damage may come to light only at the end.
         """
-        return None
+        raise NotImplementedError
 
     @property
     def features(self) -> "Matrix":

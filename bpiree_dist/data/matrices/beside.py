@@ -19,7 +19,7 @@ class Beside(Matrix):
         n, self._q = inner.shape
         self.shape, self.dtype = (n, self._q + added.shape[1]), inner.dtype
         self.nbytes, self.edges = inner.nbytes + added.nbytes, np.append(inner.edges, self.shape[1])
-        self.location, self.impute = inner.location, inner.impute
+        self.location, self.impute, self.has_bands = inner.location, inner.impute, inner.has_bands
 
     @property
     def features(self) -> Matrix:
@@ -52,13 +52,14 @@ class Beside(Matrix):
         right = self._added if len(added) == self._added.shape[1] else self._added.take(added)
         return BesideBlock(self._inner.columns(own, parallel), right) if len(own) else right
 
-    def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands | None:
+    def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands:
         own, added = indices[indices < self._q], indices[indices >= self._q] - self._q
-        bands = self._inner.bands(own, height, parallel) if len(own) else None
-        if bands is None or not len(added):
-            return bands
-        values = self._added.values
-        return ((rows, BesideBlock(left, DenseBlock(values[rows]).take(added))) for rows, left in bands)
+        if not len(own):
+            yield slice(None), self._added.take(added)
+            return
+        for rows, left in self._inner.bands(own, height, parallel):
+            right = DenseBlock(self._added.values[rows]).take(added)
+            yield rows, BesideBlock(left, right) if len(added) else left
 
     def resident(self) -> Block | None:
         left = self._inner.resident()

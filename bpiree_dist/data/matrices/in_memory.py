@@ -16,7 +16,9 @@ _BLOCK_BYTES = 16 << 20
 
 
 class ArrayMatrix(Matrix):
-    """A 2-D array of native real numbers, in either order. It is never copied or written to."""
+    """A 2-D array of native real numbers, in either order. It is never written to."""
+
+    has_bands = True
 
     def __init__(self, values: Array) -> None:
         self.values = values

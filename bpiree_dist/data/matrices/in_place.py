@@ -58,6 +58,8 @@ def shared_mapping(values: Array) -> mmap.mmap | None:
 class MappedMatrix(_InPlace):
     """An np.memmap. Pages that were read count as this process's memory, so they are let go at once."""
 
+    has_bands = True
+
     def __init__(self, values: Array, mapping: mmap.mmap, name: str) -> None:
         super().__init__(values, name)
         self._mapping = mapping

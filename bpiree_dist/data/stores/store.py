@@ -10,7 +10,7 @@ import numpy as np
 
 from bpiree_dist.data.matrices.blocks import Block, GenotypeBlock
 from bpiree_dist.data.source import SampleIds, Targets
-from bpiree_dist.data.stores.files import Address, Files, open_files
+from bpiree_dist.data.stores.files import Address, Files, LocalFiles, open_files
 from bpiree_dist.data.stores.gaps import Gaps, reopen_gaps
 from bpiree_dist.data.stores.layout import Manifest, Tables, read_attribute, read_manifest
 from bpiree_dist.data.stores.store_reader import StoreReader
@@ -171,8 +171,13 @@ class Store(Matrix):
     def columns(self, indices: Indices, parallel: Parallel = in_turn) -> Block:
         return self._reader.columns(np.asarray(indices, dtype=np.int64), parallel)
 
-    def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands | None:
-        return self._reader.bands(indices, height, parallel) if self._reader.has_bands else None
+    def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands:
+        return self._reader.bands(indices, height, parallel)
+
+    @property
+    def has_bands(self) -> bool:  # type: ignore[override]
+        is_coded = self.manifest.compression or self.manifest.sparse or self.manifest.is_packed
+        return isinstance(self.files, LocalFiles) and not is_coded
 
     def with_gaps(self, block: Block, indices: Indices) -> Block:
         if isinstance(block, GenotypeBlock):

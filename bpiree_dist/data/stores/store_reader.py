@@ -83,10 +83,6 @@ class StoreReader:
         gathered.bytes_read = gathered.nbytes + sum(parallel(fill, cut(len(indices), len(indices) // pieces)))
         return gathered
 
-    @property
-    def has_bands(self) -> bool:
-        return bool(self._local) and not (self._manifest.sparse or self._manifest.is_packed)
-
     def bands(self, indices: Indices, height: int, parallel: Parallel) -> Bands:
         dtype, owners = self._parts[0].dtype, np.searchsorted(self._edges, indices, side="right") - 1
         starts, room = self.positions(indices) - self._origins[owners], np.empty(len(indices) * height, dtype)

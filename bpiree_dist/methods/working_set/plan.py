@@ -28,6 +28,7 @@ _STACK_BYTES = 1 << 20  # of x, for the fits of one compiled call
 _MOST_PROBES = 128  # of one fit in one scan
 _SCREENED_ROWS, _SCREENED_ENTRIES = 2048, 1 << 22
 _CAREFUL_STAGES = 8
+_STREAMED = 256 << 20  # bytes, beyond which a second reading of A costs less than the memory for a copy
 
 
 class Plan:
@@ -91,7 +92,9 @@ class Plan:
         is_cheap = n * q * q / 2 < 0.2 * _CHEAP_GRAM + (users - 1) * _FIT_OVERHEAD
         pays = (is_tall and grams <= room) or (is_cheap and held + grams <= room)
         self.on_gram = intake is None and problem.loss_of.quadratic and pays
-        holds_all = held + grams * self.on_gram <= room
+        is_used_once = self.on_gram and fits * self.fits_each == 1 and held > _STREAMED
+        is_streamed = is_used_once and problem.matrix.location and problem.matrix.has_bands
+        holds_all = held + grams * self.on_gram <= room and not is_streamed
         is_small = n * q <= _SMALL or q <= 2 * self._intake
         self.takes_all = self.on_gram or (intake is None and holds_all and is_small)
         self.shape = self.shape._replace(holds_all=holds_all)

@@ -40,6 +40,13 @@ class Shelf:
         if self.block is not None:
             yield slice(None), self.block, places
             return
+        matrix = self._matrix
+        if matrix.location and np.array_equal(places, np.arange(matrix.shape[1])):  # which needs no copies
+            for index, (start, stop) in enumerate(pairwise(matrix.edges.tolist())):
+                with matrix.block(index) as block:
+                    self.bytes_read += block.nbytes
+                    yield slice(start, stop), block, np.arange(stop - start)
+            return
         for part in self._runs(places, min(self._room // 3, _PIECE_BYTES)):
             yield part, *self.lend(places[part])
 
@@ -82,12 +89,11 @@ class Shelf:
         (columns, positions), itemsize = np.unique(places, return_inverse=True), self._matrix.dtype.itemsize
         height = min(self._room // 3, _PIECE_BYTES) // (len(columns) * itemsize)
         is_rounded = itemsize == 1 and not exact  # each band would round the weights in its own way
-        if is_rounded or height * itemsize < _LEAST_BAND or 16 * out.size > self._room:
-            return False
-        if (bands := self._matrix.bands(columns, height, self._parallel)) is None:
+        is_worthwhile = height * itemsize >= _LEAST_BAND and 16 * out.size <= self._room
+        if is_rounded or not (is_worthwhile and self._matrix.has_bands):
             return False
         out[start:], share = 0.0, np.empty(out.shape)
-        for rows, block in bands:
+        for rows, block in self._matrix.bands(columns, height, self._parallel):
             self.bytes_read += block.nbytes
             if weights[rows].any():
                 block.cross(positions, centre, weights[rows], share, start, exact, self._parallel)
