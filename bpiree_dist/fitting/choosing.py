@@ -21,8 +21,10 @@ def choose_lam(
     (losses, scores), scorer = _held_out(solutions), prepared.problem.score
     if prepared.problem.loss_of.joins_tasks:  # its classes are parts of one prediction
         losses, scores = losses.sum(axis=2, keepdims=True), None if scores is None else scores[:, :, :1]
-    merit = merits(losses, scores)
-    merit = merit if per_task else merit.mean(axis=2, keepdims=True)
+    merit = np.empty(losses.shape if per_task else (*losses.shape[:2], 1))
+    for k in range(len(losses)):  # a copy of all the tasks' losses could exceed the budget
+        own = merits(losses[k], None if scores is None else scores[k])
+        merit[k] = own if per_task else own.mean(axis=1, keepdims=True)
     mean, tasks = merit.mean(axis=1), np.arange(merit.shape[2])
     if scorer and (mean.max(axis=0) == -np.inf).any():
         raise InputError(f"the score {scorer.name} is NaN in some fold at every λ, so it cannot choose one")

@@ -33,7 +33,12 @@ class ArchiveWriter:
         array = np.asarray(values)
         name = f"{len(self._zip.filelist)}.npy"
         with self._zip.open(name, "w", force_zip64=True) as member:
-            np.save(member, np.array(array.tolist()) if array.dtype == object else array, allow_pickle=False)
+            if array.dtype.kind == "f" and array.size and array.flags.c_contiguous:  # np.save would copy it
+                np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(array))
+                member.write(array.reshape(-1).view(np.uint8).data)
+            else:
+                plain = np.array(array.tolist()) if array.dtype == object else array
+                np.save(member, plain, allow_pickle=False)
         return name
 
     def put_json(self, value: Any, name: str | None = None) -> str:

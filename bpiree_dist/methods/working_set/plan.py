@@ -136,7 +136,10 @@ class Plan:
         self.stack = max(1, stack) if self.on_gram else 1
         candidates = 0 if self.takes_all else 64 * self.fits_each * min(self._intake, q)
         answers = (len(goal.lams) - 1) * (200 * self.fits_each + 16 * min(n, q) * self.width)
-        tasks = room // (point_bytes * (1 if self.on_gram else self.lookahead) + candidates + answers + 500)
+        in_flight = point_bytes * self.lookahead
+        if self.on_gram:  # the folds' entries come back too, but no residuals
+            in_flight = point_bytes + answers * problem.n_folds
+        tasks = room // (in_flight + candidates + answers + 500)
         if problem.matrix.location is None or problem.matrix.nbytes <= runtime.memory:
             # Reading so small an A again costs nothing, so larger batches would only take more memory.
             ample = max(_AMPLE_BATCH // 2, 16 * self.stack // self.lookahead if self.on_gram else 0)
