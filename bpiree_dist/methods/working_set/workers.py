@@ -50,8 +50,8 @@ class Workers:
         """There are no probes where the working sets were all of A, since the points are then examined."""
         slots, matrix = self._runtime.slots, self._plan.problem.matrix
         count = min(len(jobs), slots * (1 if slots == 1 or len(jobs) < 8 * slots else 4))
-        if self._runtime.is_one_process and self._plan.is_bound_by_python:
-            count = 1
+        if self._runtime.is_one_process:  # where a job costs nothing to send, threads take one at a time
+            count = 1 if self._plan.is_bound_by_python else len(jobs) if self._plan.on_gram else count
         shares = [jobs[k * len(jobs) // count : (k + 1) * len(jobs) // count] for k in range(count)]
         shape = self._plan.shape._replace(room=self._plan.job_memory(count))
         answers = self._runtime.map(_refine, (self._plan.position, shape), shares)
