@@ -13,7 +13,8 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 
 _GENTLE = 0.5  # of the loss's radius: over a shorter move it is a cubic, all but exactly
 _COLUMNS_AT_ONCE = 48
-_RIDGES = np.geomspace(1e-6, 1e3, 64)  # as shares of a group's largest curvature
+# As shares of a group's largest curvature. The first few reach along columns that are all but duplicates.
+_RIDGES = np.append(np.geomspace(1e-13, 1e-7, 7), np.geomspace(1e-6, 1e3, 64))
 _MISSED = 0.015  # between two ridges, F dips by less than this share of the penalty
 
 
@@ -47,11 +48,8 @@ def measured_curvature(columns: Columns, at: Standing, intercept: bool, position
             spans = np.square(squares) @ bends / start * (move / datafit.loss.radius) ** 2
             if len(gentle := ((spans < _GENTLE**2) & (start * move**2 > 1e-9 * abs(now))).nonzero()[0]):
                 move, start = move[gentle], start[gentle]
-                rise = (
-                    datafit.value(at.z + (move[:, None] * lines[gentle])[:, None])
-                    - now
-                    - slope[gentle] * move
-                )
+                moved = at.z + (move[:, None] * lines[gentle])[:, None]
+                rise = datafit.value(moved) - now - slope[gentle] * move
                 least = start + 1.5 * np.minimum(2 * rise / move**2 - start, 0.0)
                 out[part][gentle] = np.nan_to_num(least * (0.999 - 0.5 * spans[gentle]), posinf=0.0)
 

@@ -40,12 +40,11 @@ def all_of_a(
     def under(fold: int) -> tuple[Columns, Floats | None]:
         with workspace.locked(key := ("whole", fold)):
             if key not in cache:
+                weights, parallel = problem.weights(fold), workspace.parallel
                 if frame := whole_frame(workspace, fold):
-                    columns = Columns(shelf, places, frame, 0, workspace.parallel)
+                    columns = Columns(shelf, places, frame, 0, parallel)
                 else:
-                    columns = Columns.measure(
-                        problem, shelf, groups, problem.weights(fold), workspace.parallel
-                    )
+                    columns = Columns.measure(problem, shelf, groups, weights, parallel)
                 cache[key] = columns.frame, _fold_gram(problem, columns, fold, under) if on_gram else None
         frame, gram = cache[key]
         return Columns(shelf, places, frame, 0, workspace.parallel), gram
