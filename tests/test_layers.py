@@ -9,7 +9,7 @@ import pytest
 PACKAGE = "bpiree_dist"
 LAYERS = (
     "__main__ > cli paper > __init__ > estimators > fitting > reports > methods > runtime > data"
-    " > losses penalties model > errors"
+    " > losses penalties model > core > errors"
 )
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS.split(">")) for name in layer.split()}
 LOOSE = {"__init__", "__main__", "errors"}
