@@ -149,6 +149,7 @@ def test_a_list_equals_each_penalty_alone_in_fewer_passes():
     A, B, _ = regression(n=60, q=400, t=2, noise=1.0)
     penalties = [*PENALTIES, bp.Rows(bp.L1()), bp.Groups(bp.L1(), 4)]
     options = {"folds": 2, "n_lams": 6, "lam_min_ratio": 0.02, "method": bp.WorkingSet(pool_size=20)}
+    options["memory"] = "2GB"  # the default follows what is free at the moment
     cv = bp.cross_validate(A, B, penalty=penalties, **options)
     alone = [bp.cross_validate(A, B, penalty=penalty, **options) for penalty in penalties]
     for ours, theirs in zip(cv.compared, alone, strict=True):
