@@ -44,7 +44,7 @@ def test_a_path_ends_at_the_limit_on_nonzeros(memory):
 
 
 def test_a_path_ends_when_the_fit_saturates():
-    path = bp.solve_path(A, A @ truth, penalty=bp.L1(), lam_min_ratio=1e-6)
+    path = bp.solve_path(A, A @ truth, penalty=bp.L1())
     left = [((A @ (result.x - truth)) ** 2).sum() / ((A @ truth) ** 2).sum() for result in path]
     assert left[-1] <= 1e-3 < left[-2] and "99.9%" in path.early_stop
 
