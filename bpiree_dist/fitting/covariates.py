@@ -15,9 +15,11 @@ from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.beside import Beside
 from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
-from bpiree_dist.model.arrays import Array, Floats
-from bpiree_dist.model.covariates import Covariate, coefficient_names
+from bpiree_dist.fitting.design import Design
+from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.covariates import Covariate
 from bpiree_dist.model.grouping import Grouping
+from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.model.sheets import Sheet, parts_of, x_at_each
@@ -25,15 +27,38 @@ from bpiree_dist.model.spill import Spill
 
 logger = logging.getLogger("bpiree_dist")
 
-_COLLINEAR = 1e-7  # the share of a column's norm that must be new
-
 
 @dataclass(frozen=True)
 class Basis:
     """The method fits the columns design @ `transform`, which are independent and well conditioned."""
 
-    covariates: Sequence[Covariate]
-    transform: Floats
+    design: Design
+    kept: list[int]
+    """For each column of the basis, the column of the design that it brings in."""
+    mixing: Floats
+    is_doubled: bool
+    """`positive` binds X alone, so each column then comes with its negative."""
+    unmixed: tuple[int, ...] = ()
+    """The numbers that some task or fold leaves out, and that are therefore mixed into no other."""
+
+    @property
+    def covariates(self) -> Sequence[Covariate]:
+        return self.design.covariates
+
+    @property
+    def transform(self) -> Floats:
+        return np.hstack([self.mixing, -self.mixing]) if self.is_doubled else self.mixing
+
+    def positions(self, columns: Sequence[int]) -> Indices:
+        """The columns of the basis that bring in these columns of the design."""
+        return np.flatnonzero(np.tile(np.isin(self.kept, columns), 1 + self.is_doubled))
+
+    def beside(self, features: Matrix) -> Matrix:
+        """A with these columns after its own."""
+        digest = xxhash.xxh3_128(repr(self.covariates).encode())
+        digest.update(np.ascontiguousarray(self.design.values.T).data)
+        digest.update(np.array(self.unmixed, np.int64).tobytes())
+        return Beside(features, (self.transform.T @ self.design.values.T).T, digest.hexdigest())
 
     def start(self, x0: sp.csc_array, earlier: Any, positive: bool) -> sp.csc_array:
         """x0 with rows for the covariates: those of an `earlier` result that has the same, or zeros."""
@@ -53,24 +78,25 @@ class Basis:
 
 
 def add_covariates(problem: Problem, table: CovariateTable, memory: int) -> tuple[Problem, Basis]:
+    """The problem with the covariates' columns after those of A."""
     weights = problem.weights()
     covariates = table.describe(weights > 0)
     with opening_within(memory):
-        design = table.design(covariates, weights > 0)
-    transform = _independent_columns(design, covariates, weights / weights.sum(), problem.centred)
-    if problem.positive:  # which binds X alone: a column and its negative together take either sign
-        transform = np.hstack([transform, -transform])
-    if count := transform.shape[1]:
-        digest = xxhash.xxh3_128(repr(covariates).encode())
-        digest.update(np.ascontiguousarray(design.T).data)
+        design = Design(table.design(covariates, weights > 0), covariates, problem.centred)
+    kept = design.independent_columns(weights)
+    if dropped := design.names(np.setdiff1d(range(design.values.shape[1]), [*kept, *design.references])):
+        text = "these covariates are constant or follow from others, so their coefficients are 0: %s"
+        logger.warning(text, some(dropped, 20))
+    basis = Basis(design, kept, design.transform(weights, kept), problem.positive)
+    if count := basis.transform.shape[1]:
         factor = problem.penalty_factor
         problem = replace(
             problem,
-            matrix=Beside(problem.matrix, (transform.T @ design.T).T, digest.hexdigest()),
+            matrix=basis.beside(problem.matrix),
             penalty_factor=np.pad(np.ones(problem.n_features) if factor is None else factor, (0, count)),
             n_covariates=count,
         )
-    return problem, Basis(covariates, transform)
+    return problem, basis
 
 
 def split_covariates(
@@ -107,42 +133,3 @@ def covariate_terms(
     design = table.design(covariates, table.complete_rows(np.ones(rows.length, bool)))
     each = [np.asarray(fit.covariate_coefficients).reshape(design.shape[1], -1) for fit in fits]
     return design, np.hstack(each)
-
-
-def _independent_columns(
-    design: Floats, covariates: Sequence[Covariate], shares: Floats, centred: bool
-) -> Floats:
-    """Pass over each column that those before it explain, and make the numbers orthonormal among themselves.
-
-    Indicators come first and are mixed into nothing, so that a category which a fold or a task lacks gets
-    no effect there. A text's first category comes last of its own, and so is the reference.
-    """
-    indicators, numbers, references = _roles(covariates)
-    units = np.where(design.any(axis=0), np.abs(design).max(axis=0), 1.0)
-    scaled = design / units
-    scaled -= shares @ scaled * centred
-    scaled *= np.sqrt(shares)[:, None]
-    factor = np.asarray(np.linalg.qr(scaled, mode="r"))
-    orthonormal, kept = np.empty((len(factor), 0)), list[int]()
-    for column in indicators + numbers:
-        rest = factor[:, column]
-        for _ in range(2):
-            rest = rest - orthonormal @ (rest @ orthonormal)
-        if (norm := np.linalg.norm(rest)) > max(_COLLINEAR * np.linalg.norm(factor[:, column]), 1e-13):
-            orthonormal, kept = np.c_[orthonormal, rest / norm], [*kept, column]
-    names = coefficient_names(covariates)
-    if dropped := [names[column] for column in np.setdiff1d(range(len(names)), [*kept, *references])]:
-        text = "these covariates are constant or follow from others, so their coefficients are 0: %s"
-        logger.warning(text, some(dropped, 20))
-    transform, mixed = np.eye(len(units))[:, kept], np.isin(kept, numbers)
-    transform[:, mixed] = transform[:, mixed] @ np.linalg.inv(np.linalg.qr(factor @ transform[:, mixed], "r"))
-    return transform / units[:, None]
-
-
-def _roles(covariates: Sequence[Covariate]) -> tuple[list[int], list[int], Array]:
-    """The columns of the design that are indicators, those that are numbers, and the references."""
-    starts = np.cumsum([0, *(1 if levels is None else len(levels) for _, levels in covariates)])
-    is_text = np.array([levels is not None for _, levels in covariates])
-    spans = zip(starts[:-1][is_text].tolist(), starts[1:][is_text].tolist(), strict=True)
-    indicators = [column for first, stop in spans for column in (*range(first + 1, stop), first)]
-    return indicators, starts[:-1][~is_text].tolist(), starts[:-1][is_text]

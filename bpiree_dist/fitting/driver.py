@@ -11,9 +11,12 @@ import scipy.sparse as sp
 
 from bpiree_dist.errors import ConvergenceWarning, InputError
 from bpiree_dist.fitting.assembly import as_path
+from bpiree_dist.fitting.messages import with_causes
 from bpiree_dist.fitting.outcomes import Path
 from bpiree_dist.fitting.preparation import Prepared
+from bpiree_dist.fitting.redundancy import hold_redundant_covariates
 from bpiree_dist.fitting.runs import Runs
+from bpiree_dist.fitting.unpenalised import examine_unpenalised
 from bpiree_dist.methods.base import Run, Solution, WantsMore
 from bpiree_dist.methods.working_set.method import WorkingSet
 from bpiree_dist.model.arrays import Floats
@@ -71,6 +74,11 @@ def drive(
         raise InputError(f"{method!r} solves for one λ; paths and cross-validation need the default method")
     if not method.follows_paths and problem.gaps is not None:
         raise InputError(f'{method!r} fits all tasks on the same rows; "per_task" needs the default method')
+    prepared = hold_redundant_covariates(prepared)
+    goal = replace(goal, x0=prepared.x0)
+    asked = prepared.problem
+    prepared, no_minimum = examine_unpenalised(prepared)
+    problem = prepared.problem
     size = max(problem.matrix.nbytes, 1)
     history: list[Sweep] = []
     # A store reads these lazily, and damage should show before the work.
@@ -81,7 +89,8 @@ def drive(
             from bpiree_dist.runtime.checkpoint import Checkpoint
             from bpiree_dist.runtime.identity import describe_run
 
-            identity = describe_run(problem, response, goal, repr(method))
+            # What follows from the data is no part of a run's identity.
+            identity = describe_run(replace(asked, redundant=None), response, goal, repr(method))
             checkpoint = exits.enter_context(
                 Checkpoint(options.checkpoint, identity, options.checkpoint_every)
             )
@@ -122,7 +131,8 @@ def drive(
     paths, bytes_read = [], runs.bytes_read
     for k, (run, own) in enumerate(zip(runs.each, runs.problems, strict=True)):
         run.bytes_read, alone = bytes_read, prepared if own is problem else replace(prepared, problem=own)
-        paths.append(as_path(alone, method, run, solutions[k], runs.history_of(k, history), features))
+        path = as_path(alone, method, run, solutions[k], runs.history_of(k, history), features)
+        paths.append(with_causes(path, alone, run, no_minimum))
     return list(zip(paths, solutions, strict=True))
 
 

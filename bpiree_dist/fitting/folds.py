@@ -10,6 +10,7 @@ import numpy as np
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.preparation import Prepared
+from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.checks import check_count, check_number
 from bpiree_dist.model.response import Response
@@ -173,7 +174,7 @@ def _check_gaps(prepared: Prepared, training: Floats, held_out: Floats) -> None:
         for fold in np.flatnonzero((training @ rows == 0) | (held_out @ rows == 0))[:1]:
             size = np.count_nonzero(prepared.problem.weights()[rows])
             raise InputError(
-                f"fold {fold + 1} has no training row, or no test row,{of_task(prepared.response, task)}, "
+                f"fold {fold + 1} has no training row, or no test row,{of_tasks(prepared.response, [task])}, "
                 f"which has {size} in all; use fewer folds, or leave that task out"
             )
 
@@ -193,7 +194,7 @@ def _check_classes(prepared: Prepared, training: Floats) -> None:
     assert response.classes is not None
     for task, *classes in _classes(prepared):
         for label, members in zip(response.classes.tolist(), classes, strict=True):
-            _check_class(f"{label!r}{of_task(response, task)}", members, training)
+            _check_class(f"{label!r}{of_tasks(response, [task])}", members, training)
 
 
 def _check_class(name: str, members: Array, training: Floats) -> None:
@@ -201,16 +202,10 @@ def _check_class(name: str, members: Array, training: Floats) -> None:
         raise absent_class(name, int(members.sum()), fold)
 
 
-def of_task(response: Response, task: int) -> str:
-    """For a message."""
-    name = task if response.names is None else repr(response.names[task])
-    return "" if response.is_vector else f" of task {name}"
-
-
 def absent_class(name: str, size: int, fold: int) -> InputError:
     advice = "leave it out, or join it to another class"
     if size > 1:
-        advice = "use a stratified splitter; with groups, the class must be in two groups or more"
+        advice = "its rows must lie in two folds or more, and so, with groups, in two groups or more"
     return InputError(
         f"the training rows of fold {fold + 1} have none of class {name}, which has {size} "
         f"row{'s' * (size > 1)} in all, and a fit needs more than only one class; {advice}"

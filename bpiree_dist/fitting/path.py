@@ -38,8 +38,8 @@ def solve_path(
             that lets an entry in has fallen to 0.01 of its first value (0.001 where n ≥ q).
         max_nonzeros: end the path before the first λ at which a task has more nonzeros.
 
-    A path on the automatic grid also ends once the fit explains 99.9% of the loss that the intercept
-    and the unpenalised columns leave. The other arguments are those of `solve`.
+    Without `lams` and `lam_min_ratio`, a path also ends once the fit explains 99.9% of the loss that the
+    intercept and the unpenalised columns leave. The other arguments are those of `solve`.
     """
     delivery = Delivery("solve_path", options, out=out)
     prepared = prepare(A, B, penalty, parse_options(options))

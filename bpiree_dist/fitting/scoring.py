@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bpiree_dist.errors import InputError
-from bpiree_dist.fitting.folds import of_task
 from bpiree_dist.fitting.preparation import Prepared
+from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.model.scores import Scorer, score_names
 
 _NEEDS = {
@@ -48,12 +48,12 @@ def _check_folds(scorer: Scorer, prepared: Prepared) -> None:
         b, (whole, *folds) = response.tasks(task, task + 1), problem.weightings(range(task, task + 1))[0]
         if scorer.name == "auc" and (count := len(np.unique(b[:, problem.weights(whole) > 0]))) != 2:
             raise InputError(
-                f"score='auc' needs two classes, but B{of_task(response, task)} has {count} values"
+                f"score='auc' needs two classes, but B{of_tasks(response, [task])} has {count} values"
             )
         for fold, weighting in enumerate(folds, start=1):
             rows = (weights := problem.test_weights(weighting)).nonzero()[0]
             if np.isnan(scorer(problem.loss_of, np.zeros((1, len(rows))), b[:, rows], weights[rows])).any():
                 raise InputError(
                     f"score={scorer.name!r} needs {_NEEDS[scorer.name]} in the test rows of each fold, but "
-                    f"fold {fold}{of_task(response, task)} lacks that; use fewer folds, or leave score out"
+                    f"fold {fold}{of_tasks(response, [task])} lacks that; use fewer folds, or leave score out"
                 )

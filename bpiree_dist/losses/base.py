@@ -56,6 +56,8 @@ class ShippedLoss(Loss):
     """Such a loss ignores a shift of z, and so has no intercept."""
     response_columns: ClassVar[tuple[str, ...]] = ()
     """Where B's columns together describe one task: what they hold."""
+    set_apart: ClassVar[str] = "that it fits exactly"
+    """For a message: what rows have in common where a column sends their loss to its infimum."""
     baseline: Any = None
     """A method `baseline(z, b, weights)` gives the records that a result must keep of its training rows."""
 

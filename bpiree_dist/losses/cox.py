@@ -26,6 +26,7 @@ class Cox(ShippedLoss, name="cox"):
     ties: str = "efron"
     convex, averaged, joins_rows, response_columns = True, True, True, ("time", "event")
     radius = 0.5
+    set_apart = "that have no events, or whose events all come first or last"
 
     def __post_init__(self) -> None:
         if self.ties not in ("efron", "breslow"):

@@ -14,6 +14,7 @@ class Logistic(ShippedLoss, name="logistic"):
 
     convex, curvature, averaged, labels = True, 0.25, True, 2
     radius = 1.0
+    set_apart = "by their class, as where a level has no cases or no controls"
 
     def value(self, z: Floats, b: Floats) -> Floats:
         margin = b * z  # np.logaddexp takes four times as long

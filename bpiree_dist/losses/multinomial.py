@@ -14,6 +14,7 @@ class Multinomial(ShippedLoss, name="multinomial"):
 
     convex, curvature, averaged, labels, joins_tasks = True, 0.5, True, -1, True
     radius = 1.0
+    set_apart = "in which some class never occurs"
 
     def value(self, z: Floats, b: Floats) -> Floats:
         below = z - z.max(axis=-2, keepdims=True)

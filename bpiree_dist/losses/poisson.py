@@ -15,6 +15,7 @@ class Poisson(ShippedLoss, name="poisson"):
 
     convex, averaged, counts = True, True, True
     radius = 1.0
+    set_apart = "whose counts are all zero"
 
     def value(self, z: Floats, b: Floats) -> Floats:
         return self.mean(z) - b * z

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import scipy.sparse as sp
@@ -66,6 +67,8 @@ class Run(ABC):
     """Why a path has fewer points than were asked for."""
     steps: Sequence[Any] | None = None
     """The order of the steps, where the method keeps it."""
+    unconverged_tasks: Mapping[tuple[float, Status], set[int]] = MappingProxyType({})
+    """By λ and status, where the method knows them. They serve messages alone, and are not saved."""
     spill: Spill
     """Where a method that works in batches keeps the finished ones."""
 

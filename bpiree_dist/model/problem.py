@@ -54,6 +54,10 @@ class Problem:
     """For cross-validation: what judges the held-out rows, beside the loss."""
     penalties: tuple[tuple[Penalty, Grouping | None], ...] | None = None
     """Where a cross-validation compares several: each with its groups."""
+    redundant: dict[int, Indices] | None = None
+    """By weighting: the covariates that are constant on its rows or follow from others, and so stay 0."""
+    unscored: dict[int, Indices] | None = None
+    """By weighting: held-out rows whose loss is infinite at every λ, and so says nothing of any."""
 
     def __getstate__(self) -> dict[str, Any]:
         """What is derived below holds addresses, which mean nothing to another process."""
@@ -144,6 +148,9 @@ class Problem:
         assert self.held_out is not None
         pattern, fold = divmod(weighting, self.n_folds + 1)
         weights = self.held_out[fold - 1]
+        if self.unscored and weighting in self.unscored:
+            weights = weights.copy()
+            weights[self.unscored[weighting]] = 0.0
         return weights if self.gaps is None else weights * self.gaps.rows(pattern, len(weights))
 
     def validate(self, weighting: int, datafit: Datafit, z: Floats, given: Datafit | None) -> Floats:
@@ -207,7 +214,12 @@ class Goal:
     max_nonzeros: int | None = None
     """A path ends before the first λ at which a task has more nonzeros."""
     stop_saturated: bool = False
-    """Whether a path ends once next to nothing of the loss is left."""
+    """Whether the grid is automatic; see `ends_itself`."""
     by_threshold: bool = False
     """Whether the last share is one of the gradient that lets a block in, rather than of λ itself."""
     patience: Patience | None = None
+
+    @property
+    def ends_itself(self) -> bool:
+        """Whether a path ends once every task is saturated, or separable: unless its last λ was asked for."""
+        return self.stop_saturated and self.by_threshold

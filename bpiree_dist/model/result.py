@@ -49,7 +49,10 @@ class ResultRecord:
     history: Sequence[Sweep]
     is_vector: bool
     settings: dict[str, Any]
-    """What produced it, as JSON values: loss, penalty, method, options, and the memory budget in bytes."""
+    """What produced it, as JSON values: loss, penalty, method, options, and the memory budget in bytes.
+
+    A fit that has not converged also keeps its `message` here.
+    """
     lam_max: float | None = None
     feature_names: Sequence[str] | None = None
     task_names: Sequence[str] | None = None
@@ -85,7 +88,8 @@ class ResultRecord:
 
     @property
     def message(self) -> str:
-        return self.status.message
+        """Why the fit stopped, and what to do about it."""
+        return self.settings.get("message", self.status.message)
 
     @property
     def nonzeros(self) -> int:

@@ -13,18 +13,26 @@ class Status(Enum):
     SEPARABLE = "separable"
 
     @property
+    def cause(self) -> str:
+        return _MESSAGES[self][0]
+
+    @property
     def message(self) -> str:
-        return _MESSAGES[self]
+        """The cause, with the usual advice."""
+        return " ".join(_MESSAGES[self])
 
 
-_MESSAGES = {
-    Status.CONVERGED: "The tolerance was met.",
-    Status.MAX_SWEEPS: "The limit on sweeps came before the tolerance. Raise max_sweeps, or loosen tol.",
-    Status.STOPPED: "The callback stopped the run before the tolerance was met.",
-    Status.STALLED: "Rounding error stops progress short of the tolerance. Loosen tol, or standardise A.",
+_MESSAGES: dict[Status, tuple[str, ...]] = {
+    Status.CONVERGED: ("The tolerance was met.",),
+    Status.MAX_SWEEPS: ("The limit on sweeps came before the tolerance.", "Raise max_sweeps, or loosen tol."),
+    Status.STOPPED: ("The callback stopped the run before the tolerance was met.",),
+    Status.STALLED: (
+        "Rounding error stops progress short of the tolerance.",
+        "Loosen tol, or standardise A.",
+    ),
     Status.SEPARABLE: (
         "The classes are separable (or events ordered, or zero counts set apart) along coefficients that the "
-        "penalty no longer restrains, so there is no finite minimum and their size is arbitrary. Raise lam, "
-        "or use a penalty that keeps growing (L1, Lp, Log)."
+        "penalty no longer restrains, so there is no finite minimum and their size is arbitrary.",
+        "Raise lam, or use a penalty that keeps growing (L1, Lp, Log).",
     ),
 }
