@@ -25,8 +25,12 @@ class Frame(NamedTuple):
     factor: Floats
 
     @classmethod
-    def create(cls, problem: Problem, groups: Indices, mean: Floats, spread: Floats, total: float) -> "Frame":
+    def create(
+        cls, problem: Problem, groups: Indices, mean: Floats, spread: Floats, total: float, weighting: int
+    ) -> "Frame":
         centre, scale, norm = problem.column_frame(mean, spread, total)
+        if problem.redundant and weighting in problem.redundant:
+            norm = norm * ~np.isin(problem.grouping.columns_of(groups), problem.redundant[weighting])
         starts = problem.grouping.starts_of(groups)
         norms = norm if len(groups) == len(norm) else np.add.reduceat(norm, starts[:-1])
         return cls(centre, (norm > 0) / scale, starts, norms, problem.factors(groups))
@@ -58,6 +62,7 @@ class Columns:
         shelf: Shelf,
         groups: Indices,
         weights: Floats,
+        weighting: int,
         parallel: Parallel,
     ) -> "Columns":
         columns = problem.grouping.columns_of(groups)
@@ -68,7 +73,8 @@ class Columns:
                 mean[part], spread[part] = block.moments_at(positions, weights)
                 if not np.isfinite(spread[part]).all():
                     refuse_nonfinite(block.take(positions), columns[part])
-        return cls(shelf, places, Frame.create(problem, groups, *moments, weights.sum()), 0, parallel)
+        frame = Frame.create(problem, groups, *moments, weights.sum(), weighting)
+        return cls(shelf, places, frame, 0, parallel)
 
     def with_intercept(self, total_weight: float) -> "Columns":
         centre, unit, starts, norm, factor = self.frame

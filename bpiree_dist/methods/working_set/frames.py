@@ -75,7 +75,7 @@ class BlockFrames:
                     mean[lost], spread[lost] = block.take(lost).moments(own)
         order = slice(None) if self._order is None else self._order
         frames = {
-            w: Frame.create(problem, self._groups, mean[order], spread[order], problem.total_of(w))
+            w: Frame.create(problem, self._groups, mean[order], spread[order], problem.total_of(w), w)
             for w, (mean, spread) in moments.items()
         }
         if _COLUMN_BYTES * block.shape[1] * (len(self._cache) + len(frames)) <= self._workspace.cache_memory:

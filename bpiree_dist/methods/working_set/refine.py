@@ -47,7 +47,9 @@ def _run(workspace: Workspace, shape: Shape, job: Assignment, common: Shelf | No
         shelf = common or Shelf(
             problem.matrix, np.sort(problem.grouping.columns_of(groups)), room, workspace.parallel
         )
-        columns = Columns.measure(problem, shelf, groups, job.datafit.weights, workspace.parallel)
+        columns = Columns.measure(
+            problem, shelf, groups, job.datafit.weights, job.weighting, workspace.parallel
+        )
         shape = shape._replace(room=shape.room - (shelf.nbytes if shelf.block else room))
     if problem.intercept and not job.datafit.loss.quadratic:  # under least squares, centring fits it
         columns = columns.with_intercept(problem.total_of(job.weighting))

@@ -44,7 +44,7 @@ def all_of_a(
                 if frame := whole_frame(workspace, fold):
                     columns = Columns(shelf, places, frame, 0, parallel)
                 else:
-                    columns = Columns.measure(problem, shelf, groups, weights, parallel)
+                    columns = Columns.measure(problem, shelf, groups, weights, fold, parallel)
                 cache[key] = columns.frame, _fold_gram(problem, columns, fold, under) if on_gram else None
         frame, gram = cache[key]
         return Columns(shelf, places, frame, 0, workspace.parallel), gram
