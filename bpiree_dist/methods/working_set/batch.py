@@ -7,6 +7,7 @@ repeat
     accept the leading points that are at rest, and go on from the first that is not
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -121,6 +122,15 @@ class Batch:
         yield from self._scan(points, probes)
         points.table["status"][points.table["optimality"] > self._plan.tolerance] = STATUSES.index(status)
         self._accept(points)
+
+    def unconverged(self) -> Iterator[tuple[float, Status, int]]:
+        """The λ, status and task of each accepted point that has not converged."""
+        for points in self.accepted:
+            failed = points.table[points.table["status"] > 0]
+            for lam, status, fit in failed[["lam", "status", "fit"]].tolist():
+                task, fold = self._names(fit)
+                if not (fold and status == SEPARABLE):
+                    yield lam, STATUSES[status], task
 
     def _names(self, fit: int) -> tuple[int, int]:
         task, fold = divmod(fit, self._plan.fits_each)

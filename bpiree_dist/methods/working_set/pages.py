@@ -24,7 +24,7 @@ SUMMARY = np.dtype(
         ("optimality", "f8"),
         ("status", "i8"),
         ("size", "i8"),  # the most features that any fit uses
-        ("separable", "?"),  # in any fit
+        ("separable", "?"),  # in all fits
         ("saturated", "?"),  # in all fits
     ]
 )
@@ -54,7 +54,7 @@ def summarise(points: Array, least_losses: Floats) -> Array:
     for name in ("optimality", "status", "size"):
         summary[name] = points[name].max(axis=1)
     summary["objective"] = points["objective"].sum(axis=1)
-    summary["separable"] = (points["status"] == SEPARABLE).any(axis=1)
+    summary["separable"] = (points["status"] == SEPARABLE).all(axis=1)
     summary["saturated"] = (points["loss"] <= least_losses).all(axis=1)
     return summary
 
@@ -108,14 +108,15 @@ def write_page(plan: Plan, batch: Batch, length: int) -> Page:
 def early_end(
     plan: Plan, pages: Sequence[Page], length: int, stops_saturated: bool
 ) -> tuple[int, str] | None:
-    """Where and why a path ends, judging by the first values of λ. Saturation needs all tasks."""
+    """Where and why a path ends, judging by the first values of λ. Only max_nonzeros needs no other task."""
     goal, ends = plan.goal, []
     summaries = np.stack([page.summary[:length] for page in pages], axis=1)
     if goal.max_nonzeros is not None and (over := (summaries["size"] > goal.max_nonzeros).any(axis=1)).any():
         ends.append(
             (int(over.argmax()), f"the next λ has more than max_nonzeros={goal.max_nonzeros} nonzeros")
         )
-    if goal.stop_saturated and (over := summaries["separable"].any(axis=1)).any():
+    has_all_tasks = sum(page.sheet.tasks for page in pages) == plan.response.n_tasks
+    if goal.ends_itself and has_all_tasks and (over := summaries["separable"].all(axis=1)).any():
         ends.append((int(over.argmax()), "the classes are separable at the next λ"))
     if stops_saturated and (over := summaries["saturated"].all(axis=1)).any():
         ends.append((int(over.argmax()) + 1, SATURATION))

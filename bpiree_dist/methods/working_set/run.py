@@ -34,6 +34,7 @@ class WorkingSetRun(Run):
         self._opened: dict[int, Opening] = {}  # by the search for λ_max, for batches still to come
         self._batch_sweeps = 0
         self._ended_by = Status.STOPPED
+        self.unconverged_tasks: dict[tuple[float, Status], set[int]] = {}
 
     @property
     def bytes_read(self) -> int:
@@ -119,7 +120,7 @@ class WorkingSetRun(Run):
 
     @property
     def _stops_saturated(self) -> bool:
-        return self._plan.goal.stop_saturated and not self._earlier_legs
+        return self._plan.goal.ends_itself and not self._earlier_legs
 
     def _new_batch(self, start: int) -> Batch:
         return Batch(self._plan, self._workers, start, min(start + self._plan.batch_size, self._n_tasks))
@@ -188,6 +189,8 @@ class WorkingSetRun(Run):
 
     def _close(self, batch: Batch) -> None:
         self._pages.append(pages.write_page(self._plan, batch, len(self._lams)).kept(self.spill))
+        for lam, status, task in batch.unconverged():
+            self.unconverged_tasks.setdefault((lam, status), set()).add(task)
         self._batch = None
 
     def current_x(self) -> sp.csc_array:
