@@ -138,3 +138,13 @@ def test_rare_classes_are_stratified():
 def test_bad_options_are_named(changes, words):
     with pytest.raises(bp.InputError, match=words):
         bp.cross_validate(**{"A": A, "B": b, "penalty": bp.L1(), **changes})
+
+
+def test_a_path_goes_down_to_the_lam_min_ratio_that_was_given():
+    path = bp.solve_path(A, A @ truth, penalty=bp.L1(), n_lams=20, lam_min_ratio=1e-6)
+    assert path.early_stop is None
+    np.testing.assert_allclose(path.lams / path[0].lam_max, np.geomspace(1, 1e-6, 20))
+    np.testing.assert_allclose(path[-1].x, truth, atol=1e-4)
+    with pytest.warns(bp.ConvergenceWarning, match="separable"):
+        path = bp.solve_path(A, A[:, 0] > 0, loss="logistic", penalty=bp.MCP(3), n_lams=5, lam_min_ratio=0.01)
+    assert len(path) == 5
