@@ -112,7 +112,9 @@ class RemoteFiles(Files):
             self._system.invalidate_cache()
             if self._system.isfile(path):
                 raise NotADirectoryError("a file of that name already exists")
-            return [entry.rstrip("/").rpartition("/")[2] for entry in self._system.ls(path, detail=False)]
+            entries = [entry.rstrip("/") for entry in self._system.ls(path, detail=False)]
+            # S3's console makes a folder as an empty object, "name/", which is listed inside itself.
+            return [entry.rpartition("/")[2] for entry in entries if entry != path]
         return []
 
     def remove(self, key: str) -> None:

@@ -98,6 +98,21 @@ def test_a_remote_conversion_resumes_or_cleans_up(url, options, s3):
     assert not s3.find(f"{url}/unfinished")
 
 
+def test_an_empty_folder_from_the_console_is_a_destination(url, options, s3):
+    bucket, key, _ = s3.split_path(url)
+    for folder in (key, "other", "other/other"):
+        s3.call_s3("put_object", Bucket=bucket, Key=f"{folder}/", Body=b"")  # as the console makes one
+    with pytest.raises(bp.StoreError, match="no store at"):
+        bp.open_matrix(url, options)
+    with pytest.raises(bp.InputError, match="infinite"):
+        bp.convert(np.diag([1, np.inf]), url, storage_options=options)
+    assert_holds(bp.convert(np.eye(3), f"{url}/", storage_options=options), np.eye(3))
+    bp.verify(url, storage_options=options)
+    for taken in (url, f"s3://{bucket}/other"):
+        with pytest.raises(bp.InputError, match="already exists"):
+            bp.convert(np.eye(3), taken, storage_options=options)
+
+
 def test_a_missing_bucket_is_not_made(options, s3):
     with pytest.raises(bp.InputError, match="cannot write to s3://absent/A"):
         bp.convert(np.eye(3), "s3://absent/A", storage_options=options)
