@@ -18,9 +18,9 @@ def resolve_memory(memory: int | str | None) -> int:
     """The budget in bytes, from a size such as "500MB" or "2GiB", a number, or None for a safe one."""
     if memory is not None:
         return parse_bytes("memory", memory)
-    from bpiree_dist.model.limits import available_memory
+    from bpiree_dist.model.limits import own_memory
 
-    return max(1, int(SAFE_SHARE * available_memory()))
+    return max(1, int(SAFE_SHARE * own_memory()))
 
 
 def parse_bytes(name: str, size: object) -> int:
