@@ -21,6 +21,25 @@ PEOPLE = pd.DataFrame({"FID": [f"f{i // 2}" for i in range(360)], "IID": [f"p{i}
 RNG = np.random.default_rng(0)
 COVARIATES = PEOPLE.assign(age=RNG.integers(30, 70, 360), centre=RNG.choice(["north", "south", "west"], 360))
 
+# The variants with an effect lie on X, Y and MT. A third of the people have parents in the cohort.
+CHROMOSOMES = [*"111", *["X"] * 4, "Y", *["MT"] * 11, *["26"] * 11]
+SEXES = np.resize([1, 2, 1, 2, 0], 360)
+G[(G == 1) & ((SEXES == 1)[:, None] | (np.arange(30) >= 7)) & (np.arange(30) % 4 == 3)] = 2
+
+
+def write_cohort(stem, rows, order, is_swapped):
+    calls = 2 - G[rows] if is_swapped else G[rows]
+    write_bed(stem, calls[:, order])
+    alleles = "G A" if is_swapped else "A G"
+    stem.with_suffix(".bim").write_text(
+        "".join(f"{CHROMOSOMES[j]} v{j} 0 {j + 1} {alleles}\n" for j in order)
+    )
+    people = [
+        f"{family} {name} {'0 0' if i % 3 else 'father mother'} {SEXES[i]} -9\n"
+        for i, (family, name) in enumerate(PEOPLE.to_numpy())
+    ]
+    stem.with_suffix(".fam").write_text("".join(people[rows]))
+
 
 def run(program, folder):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -34,9 +53,9 @@ def run(program, folder):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     """The new cohort has its variants in reverse, and counts the other allele."""
-    folder, samples = tmp_path_factory.mktemp("study"), (PEOPLE.FID + " " + PEOPLE.IID).tolist()
-    write_bed(folder / "genotypes", G[OLD], samples=samples[OLD])
-    write_bed(folder / "new", 2 - G[NEW, ::-1], "G A", [f"v{j}" for j in range(30)][::-1], samples[NEW])
+    folder = tmp_path_factory.mktemp("study")
+    write_cohort(folder / "genotypes", OLD, range(30), is_swapped=False)
+    write_cohort(folder / "new", NEW, range(29, -1, -1), is_swapped=True)
     shared = 0.1 * COVARIATES.age + 3 * (COVARIATES.centre == "west") + RNG.normal(0, 0.3, 360)
     traits = PEOPLE.assign(height=shared + 2 * filled(G)[:, 3], weight=shared - filled(G)[:, 7:9].sum(axis=1))
     for name in ("height", "weight"):
@@ -55,7 +74,7 @@ def genetic_part(fit):
 
 
 def test_the_commands_find_the_effects_and_predict(folder):
-    assert {command.split()[0] for command in COMMANDS} == {"bpiree", "plink2"}
+    assert {command.split()[0] for command in COMMANDS} == {"bpiree", "awk", "plink2", "plink1.9"}
     cv = bp.load_result(folder / "fit.result")
     fit = cv.best
     assert len(cv.compared) == 2
@@ -69,9 +88,18 @@ def test_the_commands_find_the_effects_and_predict(folder):
 
 @pytest.mark.skipif(not shutil.which("plink2"), reason="needs PLINK 2")
 def test_plink_gets_the_same_scores(folder):
-    run("plink2", folder)
+    run(("awk", "plink2"), folder)
     sums = pd.read_csv(folder / "scores.sscore", sep="\t")[["height_SUM", "weight_SUM"]]
     np.testing.assert_allclose(sums, genetic_part(bp.load_result(folder / "fit.result").best), atol=1e-4)
+
+
+@pytest.mark.skipif(not shutil.which("plink1.9"), reason="needs PLINK 1.9")
+def test_the_older_plink_gets_the_same_scores(folder):
+    run(("awk", "plink1.9"), folder)
+    sums = pd.read_csv(folder / "height.profile", sep=r"\s+").SCORESUM
+    np.testing.assert_allclose(
+        sums, genetic_part(bp.load_result(folder / "fit.result").best)[:, 0], atol=1e-4
+    )
 
 
 def test_python_gets_the_same_predictions(folder, monkeypatch):
