@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import importlib
+import io
 import lzma
 import os
 from collections.abc import Callable, Iterator
@@ -15,8 +16,16 @@ import xxhash
 from bpiree_dist.data.limits import LARGEST_JSON, check_header
 from bpiree_dist.errors import BpireeError, InputError
 
+
+def _open_zstd(path: str, mode: str) -> BinaryIO:
+    import pyarrow
+
+    return io.BufferedReader(pyarrow.CompressedInputStream(open(path, mode), "zstd"))
+
+
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open}
 _DECOMPRESSORS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
+_DECOMPRESSORS[b"\x28\xb5\x2f\xfd"] = _open_zstd
 
 
 def _decompressor(path: str) -> Callable[..., Any] | None:

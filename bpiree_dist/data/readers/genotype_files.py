@@ -1,5 +1,6 @@
 """The calls in PLINK's .bed and .pgen files, read where they lie."""
 
+import logging
 import mmap
 import os
 from collections.abc import Iterator
@@ -7,6 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from io import FileIO
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +20,11 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.model import system
 from bpiree_dist.model.arrays import Array, Indices
 
+logger = logging.getLogger("bpiree_dist")
+
 BED_MAGIC = b"\x6c\x1b\x01"
+_PROBED_VARIANTS = 32
+_EXPORT_DOSAGES = "To fit the dosages, write them as a .raw file with `plink2 --export A`"
 
 
 class _File(Calls):
@@ -83,24 +89,62 @@ class BedCalls(_File):
 
 
 class PgenCalls(_File):
-    """The hard calls of the alternative allele."""
+    """The hard calls of the alternative allele.
+
+    Imputed genotypes are dosages, and have no hard call where one is far from a whole number. That is no
+    gap, and must not be filled as one. So each variant is compared with its dosages when it is first read.
+    """
 
     def __init__(self, path: str, shape: tuple[int, int]) -> None:
         super().__init__(path, shape)
-        self.lend(self.width - 1, self.width)  # pgenlib checks the counts of samples and variants
+        self._has_warned = False
+        with self._opened() as file:
+            self._may_have_dosages = np.full(self.width, _has_room_for_dosages(file.read(12)))
+        # pgenlib checks the counts of samples and variants, and a few variants show most files of dosages.
+        probed = np.unique(np.linspace(0, self.width - 1, _PROBED_VARIANTS).astype(np.int64))
+        self.gather(probed, np.empty((len(probed), packed_bytes(self._n)), np.uint8))
 
     def gather(self, indices: Indices, out: Array) -> None:
         reader = optional_library("pgenlib", "PLINK 2 files").PgenReader
         with self._opened(), reader(os.fsencode(self.path), self._n, self.width) as file:
             for band in bands(len(indices), self._n, PIECE_BYTES // 16):
-                copies = np.empty((band.stop - band.start, self._n), np.int8)
-                file.read_list(indices[band].astype(np.uint32), copies)
+                variants = indices[band].astype(np.uint32)
+                copies = np.empty((len(variants), self._n), np.int8)
+                file.read_list(variants, copies)
+                for position in np.flatnonzero(self._may_have_dosages[variants]):
+                    self._compare_dosages(file, int(variants[position]), copies[position])
                 out[band] = pack(copies.T)
+
+    def _compare_dosages(self, file: Any, variant: int, copies: Array) -> None:
+        dosages = np.empty(self._n, np.float32)
+        file.read_dosages(variant, dosages)
+        differs = dosages != copies  # pgenlib gives -9 for a gap in either
+        if (is_uncalled := differs & (copies < 0)).any():
+            row = int(is_uncalled.argmax())
+            raise InputError(
+                f"{self.path} holds dosages, and only hard calls are read from a .pgen: sample {row} of "
+                f"variant {variant} (counting from 0) has the dosage {dosages[row]:.3g} and no hard call. "
+                f"{_EXPORT_DOSAGES}. To round them, run "
+                "`plink2 --hard-call-threshold 0.4999 --make-pgen erase-dosage`"
+            )
+        if differs.any() and not self._has_warned:
+            self._has_warned = True
+            logger.warning(
+                "%s holds dosages, but only its hard calls are read. %s", self.path, _EXPORT_DOSAGES
+            )
+        self._may_have_dosages[variant] = False
 
     def lend(self, start: int, stop: int) -> AbstractContextManager[Array]:
         lines = np.empty((stop - start, packed_bytes(self._n)), np.uint8)
         self.gather(np.arange(start, stop), lines)
         return nullcontext(lines)
+
+
+def _has_room_for_dosages(header: bytes) -> bool:
+    """Not in the modes 1 and 2 of a .pgen, nor in the usual one where a record's type takes four bits."""
+    mode = header[2:3]
+    has_short_types = mode == b"\x10" and len(header) == 12 and header[11] & 0x0F < 4
+    return mode not in (b"\x01", b"\x02") and not has_short_types
 
 
 class GenotypeSource(Source):
