@@ -8,6 +8,7 @@ from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.data.matrices.genotype_block import GENOTYPE, is_genotype
 from bpiree_dist.data.matrices.genotypes import GenotypeMatrix
+from bpiree_dist.data.matrices.libraries import lies_in_file
 from bpiree_dist.model.matrix import Matrix
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ _WIDEST_CHUNKS = 64 << 20  # bytes in the chunks that one column touches
 
 
 def load_matrix(A: Any, memory: int) -> Matrix:
-    if is_plain(A):
+    if is_plain(A) and not lies_in_file(A):
         return as_matrix(A, "A")
     data = as_data(A)
     if data._matrix is None:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from bpiree_dist.data.matrices.blocks import Block, DenseBlock
 from bpiree_dist.data.matrices.cache import by_block
+from bpiree_dist.data.matrices.dask_chunks import Declared
 from bpiree_dist.data.matrices.dtypes import check_shape
 from bpiree_dist.data.matrices.in_place import ChunkedMatrix
 from bpiree_dist.errors import InputError
@@ -30,12 +31,27 @@ def thread_given_up() -> AbstractContextManager[Any]:
     return sys.modules["distributed"].worker_client() if current_worker() else nullcontext()
 
 
+def as_declared(array: Any, declared: Declared) -> Any:
+    """The array with each chunk checked as it is computed, before Dask slices it or joins it to others."""
+    fields: tuple[Any, ...] = tuple(declared)
+
+    def check_chunk(chunk: Any, block_id: tuple[int, ...] = ()) -> Any:
+        # A nested function travels by value, so the scheduler need not have this package.
+        from bpiree_dist.data.matrices.dask_chunks import Declared
+
+        return Declared(*fields).conform(chunk, block_id)
+
+    empty = np.empty((0,) * array.ndim, declared.dtype)
+    return array.map_blocks(check_chunk, meta=sp.csc_matrix(empty) if declared.sparse else empty)
+
+
 class DaskMatrix(ChunkedMatrix):
     def __init__(self, values: Any, name: str) -> None:
         if any(length != length for length in values.shape):
             raise InputError(f"{name} is a Dask array of unknown shape; call its compute_chunk_sizes() first")
         check_shape(values.shape, name)
-        super().__init__(values, name, int(values.chunksize[1]))
+        self._declared = Declared.of(values, name)
+        super().__init__(values, self._declared.dtype, int(values.chunksize[1]))
         self._cuts = np.cumsum([0, *values.chunks[1]])
         self._futures = sys.modules["distributed"].futures_of(values) if "distributed" in sys.modules else []
         self._worker: Any = None
@@ -84,19 +100,16 @@ class DaskMatrix(ChunkedMatrix):
 
     def _read(self, columns: slice | Indices) -> Array:
         part = self._compute(columns)
-        if np.ma.isMaskedArray(part):
-            part = np.where(np.ma.getmaskarray(part), np.nan, part.data)
-            if self.dtype.kind != "f" and np.isnan(part).any():
-                raise InputError("the Dask array has masked values; fill the gaps first")
-        return np.asarray(part.toarray() if sp.issparse(part) else part, dtype=self.dtype)
+        return part.toarray() if sp.issparse(part) else part
 
     def _compute(self, columns: slice | Indices) -> Any:
-        if not self._futures:  # a worker does not wait for other tasks where it can do the work itself
-            return self.values[:, columns].compute(scheduler="synchronous" if self._worker else None)
-        if self._worker and (part := self._from_own_chunks(columns)) is not None:
+        if self._futures and self._worker and (part := self._from_own_chunks(columns)) is not None:
             return part
+        lazy = as_declared(self.values, self._declared)[:, columns]
+        if not self._futures:  # a worker does not wait for other tasks where it can do the work itself
+            return lazy.compute(scheduler="synchronous" if self._worker else None)
         with thread_given_up():
-            return self.client.compute(self.values[:, columns]).result()
+            return self.client.compute(lazy).result()
 
     def _from_own_chunks(self, columns: slice | Indices) -> Any:
         indices = np.arange(columns.start, columns.stop) if isinstance(columns, slice) else columns
@@ -105,11 +118,11 @@ class DaskMatrix(ChunkedMatrix):
             chunks = [
                 self._worker.data.get((self.values.name, i, k)) for i in range(self.values.numblocks[0])
             ]
-            if any(type(chunk) is not np.ndarray for chunk in chunks):
+            if self._declared.sparse or any(type(chunk) is not np.ndarray for chunk in chunks):
                 return None
             wanted: Any = indices[first:last] - self._cuts[k]
             wanted = slice(wanted[0], wanted[-1] + 1) if isinstance(columns, slice) else wanted
-            bands.append([chunk[:, wanted] for chunk in chunks])
+            bands.append([self._declared.conform(chunk, (i, k))[:, wanted] for i, chunk in enumerate(chunks)])
         if len(bands) == 1 and len(bands[0]) == 1:
             return bands[0][0]
         return np.block([list(row) for row in zip(*bands, strict=True)])

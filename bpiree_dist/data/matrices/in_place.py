@@ -13,6 +13,7 @@ import xxhash
 
 from bpiree_dist.data.matrices.blocks import Block, DenseBlock
 from bpiree_dist.data.matrices.cache import BlockCache, by_block
+from bpiree_dist.data.matrices.cf_coding import coding_of
 from bpiree_dist.data.matrices.dtypes import check_shape, working_dtype
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix
 from bpiree_dist.data.matrices.pieces import cut
@@ -27,11 +28,10 @@ _HUGE_PAGE = 2 << 20
 
 
 class _InPlace(Matrix):
-    def __init__(self, values: Any, name: str, chunk_width: int = 1) -> None:
-        check_shape(values.shape, name)
+    def __init__(self, values: Any, dtype: np.dtype, chunk_width: int = 1) -> None:
         self.values = values
         self.shape = n, q = int(values.shape[0]), int(values.shape[1])
-        self.dtype = working_dtype(values.dtype, name)
+        self.dtype = dtype
         self.nbytes = n * q * self.dtype.itemsize
         width = max(1, _BLOCK_BYTES // (n * self.dtype.itemsize))
         if chunk_width <= 2 * width:  # a chunk that two blocks share is decoded twice
@@ -61,7 +61,8 @@ class MappedMatrix(_InPlace):
     has_bands = True
 
     def __init__(self, values: Array, mapping: mmap.mmap, name: str) -> None:
-        super().__init__(values, name)
+        check_shape(values.shape, name)
+        super().__init__(values, working_dtype(values.dtype, name))
         self._mapping = mapping
         self._origin = np.frombuffer(mapping, np.uint8).ctypes.data
         self._stays_resident = False
@@ -122,8 +123,8 @@ class MappedMatrix(_InPlace):
 class ChunkedMatrix(_InPlace):
     """An array with any chunks, read through its own library."""
 
-    def __init__(self, values: Any, name: str, chunk_width: int) -> None:
-        super().__init__(values, name, chunk_width)
+    def __init__(self, values: Any, dtype: np.dtype, chunk_width: int) -> None:
+        super().__init__(values, dtype, chunk_width)
         self._chunk_width = chunk_width
         self._cache: BlockCache | None = None
 
@@ -171,7 +172,8 @@ class ZarrMatrix(ChunkedMatrix):
     def __init__(self, values: Any, name: str) -> None:
         check_shape(values.shape, name)
         values, self.location = _anchored(values)
-        super().__init__(values, name, int(values.chunks[1]))
+        self._coding = coding_of(values, name)
+        super().__init__(values, self._coding.dtype, int(values.chunks[1]))
 
     @property
     def block_memory(self) -> int:
@@ -179,7 +181,7 @@ class ZarrMatrix(ChunkedMatrix):
         return super().block_memory + math.prod(self.values.chunks) * self.dtype.itemsize
 
     def _read(self, columns: slice | Indices) -> Array:
-        return np.asarray(self.values.oindex[:, columns], dtype=self.dtype)
+        return self._coding.decode(self.values.oindex[:, columns])
 
 
 def _anchored(array: Any) -> tuple[Any, str | None]:

@@ -1,6 +1,7 @@
 """Sources over arrays that can be sliced: NumPy, SciPy sparse, Zarr, HDF5, Dask, and our own matrices."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
@@ -10,8 +11,13 @@ import scipy.sparse as sp
 
 from bpiree_dist.data.limits import check_held
 from bpiree_dist.data.matrices.blocks import GenotypeBlock, SparseBlock
+from bpiree_dist.data.matrices.cf_coding import coding_of
+from bpiree_dist.data.matrices.dask_array import as_declared
+from bpiree_dist.data.matrices.dask_chunks import Declared
 from bpiree_dist.data.matrices.dtypes import working_dtype
 from bpiree_dist.data.matrices.in_place import shared_mapping
+from bpiree_dist.data.matrices.libraries import is_backed_sparse, with_masks
+from bpiree_dist.data.matrices.sparse_checks import check_indices, check_pointers, check_sparse
 from bpiree_dist.data.readers.files import reading
 from bpiree_dist.data.readers.values import numbers_or_labels, plain_array
 from bpiree_dist.data.readers.views import OnlyTargets
@@ -27,6 +33,8 @@ def open_array(values: Any, name: str, as_response: bool) -> Source:
         return MatrixSource(values, name)
     if sp.issparse(values):
         return sparse_source(values, name)
+    if is_backed_sparse(values):
+        return compressed_group(values.group, values.shape, values.format == "csr", name)
     if hasattr(values, "__dask_graph__") and hasattr(values, "numblocks"):
         return DaskSource(values, name)
     if hasattr(values, "chunks") and hasattr(values, "attrs") and not hasattr(values, "coords"):  # not xarray
@@ -36,7 +44,7 @@ def open_array(values: Any, name: str, as_response: bool) -> Source:
             f"the labels in {name}", math.prod(values.shape) * max(64, np.dtype(values.dtype).itemsize)
         )
         values = values[...]
-    array = plain_array(values, name)
+    array = plain_array(with_masks(values), name)
     if as_response and array.dtype.kind in "OSUT":
         table = array.reshape(matrix_shape(name, array.shape))
         return OnlyTargets(name, Targets(numbers_or_labels(table, name)), array.ndim == 1)
@@ -68,12 +76,12 @@ class ArraySource(Source):
                 release_pages(self.mapping, 0, len(self.mapping))  # mapped pages count as resident memory
 
 
-class ChunkedSource(Source):
-    """A Zarr or HDF5 array, read in tiles of whole chunks so that each chunk is decoded once."""
+class _TiledSource(Source):
+    """An array that is read in tiles of whole chunks, so that each chunk is decoded once."""
 
-    def __init__(self, values: Any, name: str) -> None:
+    def __init__(self, values: Any, name: str, dtype: np.dtype) -> None:
         self.values, self.name, self.is_vector = values, name, len(values.shape) == 1
-        self.shape, self.dtype = matrix_shape(name, values.shape), working_dtype(np.dtype(values.dtype), name)
+        self.shape, self.dtype = matrix_shape(name, values.shape), dtype
         self.row_edges, self.column_edges = self._chunk_edges()
         if len(self.column_edges) <= 2:
             self.order = "rows"
@@ -84,16 +92,16 @@ class ChunkedSource(Source):
         is_hdf5 = hasattr(self.values, "file")
         return None if self.is_vector or self.sparse or is_hdf5 else self.values
 
+    @abstractmethod
     def _chunk_edges(self) -> tuple[Sequence[int], Sequence[int]]:
-        n, q = self.shape
-        height, width = (*(self.values.chunks or (max(1, 4096 // max(q, 1)), max(q, 1))), 1)[:2]
-        check_held(f"one chunk of {self.name}", height * width * np.dtype(self.values.dtype).itemsize)
-        check_held(f"the many small chunks of {self.name}", 100 * (n // height + q // width))
-        return [*range(0, n, height), n], [*range(0, q, width), q]
+        """Where the chunks start and end, along the rows and along the columns."""
+
+    @abstractmethod
+    def _read(self, place: Any) -> Any:
+        """The values at this index of the array, in `dtype`."""
 
     def _tile(self, rows: slice, columns: slice) -> Any:
-        with reading(self.name):
-            return self.values[rows][:, None] if self.is_vector else self.values[rows, columns]
+        return self._read(rows)[:, None] if self.is_vector else self._read((rows, columns))
 
     def pieces(self, max_bytes: int) -> Iterator[Piece]:
         entries = max(1, max_bytes // (2 * self.dtype.itemsize))  # decoding needs room too
@@ -106,13 +114,13 @@ class ChunkedSource(Source):
     def _cut(self, row: int, column: int, tile: Any, max_bytes: int) -> Iterator[Piece]:
         """Hand on a tile, in parts where a single chunk is larger than a piece may be."""
         if self.sparse:
-            yield Piece(row, column, sp.csc_array(tile, dtype=self.dtype))
+            yield Piece(row, column, sp.csc_array(tile))
         elif self.order == "columns":
             for band in bands(tile.shape[1], tile.shape[0] * self.dtype.itemsize, max_bytes):
-                yield Piece(row, column + band.start, np.asarray(tile[:, band], dtype=self.dtype))
+                yield Piece(row, column + band.start, tile[:, band])
         else:
             for band in bands(tile.shape[0], tile.shape[1] * self.dtype.itemsize, max_bytes):
-                yield Piece(row + band.start, column, np.asarray(tile[band], dtype=self.dtype))
+                yield Piece(row + band.start, column, tile[band])
 
 
 def _runs(edges: Sequence[int], longest: int) -> list[slice]:
@@ -124,22 +132,42 @@ def _runs(edges: Sequence[int], longest: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise([*cuts, int(edges[-1])])]
 
 
-class DaskSource(ChunkedSource):
+class ChunkedSource(_TiledSource):
+    """A Zarr or HDF5 array."""
+
+    def __init__(self, values: Any, name: str) -> None:
+        self._coding = coding_of(values, name)
+        self.notes = self._coding.notes()
+        super().__init__(values, name, self._coding.dtype)
+
+    def _chunk_edges(self) -> tuple[Sequence[int], Sequence[int]]:
+        n, q = self.shape
+        height, width = (*(self.values.chunks or (max(1, 4096 // max(q, 1)), max(q, 1))), 1)[:2]
+        itemsize = max(self.dtype.itemsize, np.dtype(self.values.dtype).itemsize)
+        check_held(f"one chunk of {self.name}", height * width * itemsize)
+        check_held(f"the many small chunks of {self.name}", 100 * (n // height + q // width))
+        return [*range(0, n, height), n], [*range(0, q, width), q]
+
+    def _read(self, place: Any) -> Array:
+        with reading(self.name):
+            return self._coding.decode(self.values[place])
+
+
+class DaskSource(_TiledSource):
     def __init__(self, values: Any, name: str) -> None:
         if np.isnan(values.shape).any():
             values = values.copy().compute_chunk_sizes()
-        super().__init__(values, name)
-        self.sparse = sp.issparse(values._meta)
-        if isinstance(values._meta, np.ma.MaskedArray) and self.dtype.kind != "f":
-            self.dtype = np.dtype(np.float64)
+        declared = Declared.of(values, name)
+        super().__init__(values, name, declared.dtype)
+        self.sparse = declared.sparse
+        self._checked = as_declared(values, declared)
 
     def _chunk_edges(self) -> tuple[Sequence[int], Sequence[int]]:
         heights, widths = (*self.values.chunks, (1,))[:2]
         return np.cumsum([0, *heights]).tolist(), np.cumsum([0, *widths]).tolist()
 
-    def _tile(self, rows: slice, columns: slice) -> Any:
-        tile = super()._tile(rows, columns).compute()
-        return tile if self.sparse else plain_array(tile, self.name)
+    def _read(self, place: Any) -> Any:
+        return self._checked[place].compute()
 
 
 class CompressedSource(Source):
@@ -157,13 +185,11 @@ class CompressedSource(Source):
         )
         self.order = "rows" if by_rows else "columns"
         lines, self.line_length = self.shape if by_rows else self.shape[::-1]
-        if pointers.shape != (lines + 1,):
-            raise InputError(f"{name} is damaged: its index pointers do not fit its shape, {self.shape}")
+        if len(data.shape) != 1 or len(indices.shape) != 1:
+            raise InputError(f"{name} is damaged: its values and indices must each have one dimension")
+        check_pointers(pointers, lines, min(data.shape[0], indices.shape[0]), self.shape, name)
         self.pointers = np.asarray(pointers[...], dtype=np.int64)
         self.stored_entries = int(self.pointers[-1])
-        held = min(data.shape[0], indices.shape[0])
-        if self.pointers[0] or (np.diff(self.pointers) < 0).any() or self.stored_entries > held:
-            raise InputError(f"{name} is damaged: its index pointers do not fit its {held:,} values")
 
     def pieces(self, max_bytes: int) -> Iterator[Piece]:
         entries, start, lines = max(1, max_bytes // (self.dtype.itemsize + 8)), 0, len(self.pointers) - 1
@@ -173,15 +199,24 @@ class CompressedSource(Source):
             held = slice(int(self.pointers[start]), int(self.pointers[stop]))
             with reading(self.name):
                 data, indices = np.array(self.data[held], dtype=self.dtype), np.array(self.indices[held])
-            if len(indices) and not 0 <= indices.min() <= indices.max() < self.line_length:
-                raise InputError(f"{self.name} is damaged: an index lies outside its shape, {self.shape}")
+            check_indices(indices, self.line_length, self.shape, self.name)
             pointers = self.pointers[start : stop + 1] - held.start
             band = sp.csr_array((data, indices, pointers), shape=(stop - start, self.line_length))
+            if self.data.dtype == bool:  # True and True make True, as in SciPy
+                band = band.astype(bool)
+                band.sum_duplicates()
+                band = band.astype(self.dtype)
             yield Piece(start, 0, band) if self.order == "rows" else Piece(0, start, band.T)
             start = stop
 
 
+def compressed_group(group: Any, shape: Sequence[int], by_rows: bool, name: str) -> Source:
+    """A matrix in an HDF5 or Zarr group, as anndata and Cell Ranger write it."""
+    return CompressedSource(group["data"], group["indices"], group["indptr"], shape, by_rows, name)
+
+
 def sparse_source(values: Any, name: str) -> Source:
+    check_sparse(values, name)
     is_vector = values.ndim == 1
     values = values.reshape(matrix_shape(name, values.shape, values.nnz))
     if values.format not in ("csr", "csc"):

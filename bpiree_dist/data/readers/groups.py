@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bpiree_dist.data.readers.arrays import CompressedSource, MatrixSource, open_array
+from bpiree_dist.data.readers.arrays import MatrixSource, compressed_group, open_array
 from bpiree_dist.data.readers.container import Entry, open_entry, unreadable
 from bpiree_dist.data.readers.files import check_zarr_header, optional_library
 from bpiree_dist.data.readers.options import ReadOptions
@@ -49,9 +49,9 @@ def _open_group(root: Any, path: str, options: ReadOptions, as_response: bool) -
         for part in ("obs", "var")
     )
     if root.attrs.get("encoding-type") == "anndata" or is_unmarked:
-        from bpiree_dist.data.readers.annotated import open_annotated
+        from bpiree_dist.data.readers.annotated import open_annotated_file
 
-        return open_annotated(root, path, entries, options, as_response)
+        return open_annotated_file(root, path, entries, options, as_response)
     return open_entry(path, entries, options, as_response)
 
 
@@ -101,16 +101,13 @@ def _entry(node: Any, name: str) -> Entry | None:
         return Entry(tuple(node["shape"][...].tolist()), True, lambda _: _open_10x(node, name))
     if layout is None or shape is None:
         return None
-    return Entry(tuple(map(int, shape)), True, lambda _: _compressed(node, shape, "csr" in str(layout), name))
-
-
-def _compressed(node: Any, shape: Any, by_rows: bool, name: str) -> Source:
-    return CompressedSource(node["data"], node["indices"], node["indptr"], shape, by_rows, name)
+    by_rows = "csr" in str(layout)
+    return Entry(tuple(map(int, shape)), True, lambda _: compressed_group(node, shape, by_rows, name))
 
 
 def _open_10x(node: Any, name: str) -> Source:
     """Cell Ranger's matrix of genes by cells."""
-    source = _compressed(node, node["shape"][...], False, name)
+    source = compressed_group(node, node["shape"][...], False, name)
     source.column_names = node["barcodes"][...].astype(str).tolist()
     if (genes := node.get("features/id", node.get("genes"))) is not None:
         source.row_names = genes[...].astype(str).tolist()

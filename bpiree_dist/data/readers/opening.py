@@ -5,6 +5,7 @@ import os
 from dataclasses import replace
 from typing import Any
 
+from bpiree_dist.data.matrices.libraries import is_annotated
 from bpiree_dist.data.readers.arrays import open_array
 from bpiree_dist.data.readers.files import file_identity, reading
 from bpiree_dist.data.readers.formats import FORMATS, TABLE_OPTIONS, find_format
@@ -33,6 +34,11 @@ def open_as(source: Any, options: ReadOptions, name: str, as_response: bool) -> 
         opened = _open_file(os.path.expanduser(os.fspath(source)), options, as_response)
     elif is_file_list(source) and not as_response:  # as B, a list of words holds labels
         opened = _open_files([os.path.expanduser(os.fspath(path)) for path in source], options)
+    elif is_annotated(source):
+        from bpiree_dist.data.readers.annotated import open_annotated_object
+
+        _refuse_other_options(options, FORMATS["h5ad"].options, "an AnnData")
+        opened = open_annotated_object(source, name, options, as_response)
     elif is_frame(source):
         from bpiree_dist.data.readers.frames import open_frame
 
