@@ -144,6 +144,9 @@ class Reading(Group):
     transpose: Annotated[bool, Flag("The file's columns are the samples.")] = False
     target: Annotated[list[str] | None, Flag("A response column or key; repeatable.", "NAME")] = None
     ignore: Annotated[list[str] | None, Flag("A column to leave out; repeatable.", "NAME")] = None
+    categorical: Annotated[
+        list[str] | None, Flag("A column of categories, though they look like numbers; repeatable.", "NAME")
+    ] = None
     header: Annotated[bool | None, Flag("Whether the first row holds names.", negatable=True)] = None
     row_names: Annotated[bool | None, Flag("Whether the first column holds names.", negatable=True)] = None
     id_column: Annotated[str | None, Flag("The column that identifies the rows.", "NAME")] = None

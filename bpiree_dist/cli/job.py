@@ -8,6 +8,7 @@ import typer
 
 import bpiree_dist as bp
 from bpiree_dist.cli import flags, side_files
+from bpiree_dist.cli.categories import File, read_each
 from bpiree_dist.cli.file_lists import files_named
 from bpiree_dist.cli.parts import choose_parts
 from bpiree_dist.cli.summaries import print_outcome
@@ -30,10 +31,9 @@ def run_job(function: Any, a: str, b: str | None, fitting: flags.Fitting, **own:
         raise InputError(f"--b-{next(iter(unused)).replace('_', '-')} says how to read B, but no B was given")
     if "," in fitting.penalty.penalty and function is not bp.cross_validate:
         raise InputError("only the command cv takes several penalties")
-    A = bp.read(files_named(a), **fitting.reading_a.given())
-    B = None if b is None else bp.read(b, **fitting.reading_b.given())
+    tables = _tables(a, b, fitting, own.get("groups"))
     with delivery:
-        outcome = function(A, B, **_keywords(A, fitting, own))
+        outcome = function(tables["A"], tables.get("B"), **_keywords(tables, fitting, own))
         delivery.finish(outcome)
     print_outcome(outcome, outputs.json)
     if not outcome.converged:
@@ -55,7 +55,26 @@ def _check_outputs(outputs: flags.Outputs, checkpoint: str | None) -> None:
         picture_format(outputs.plot)
 
 
-def _keywords(A: Any, fitting: flags.Fitting, own: dict[str, Any]) -> dict[str, Any]:
+def _tables(a: str, b: str | None, fitting: flags.Fitting, groups: str | None) -> dict[str, Any]:
+    """`bp.read` of each file that may hold categories, by its role."""
+    files: dict[str, File] = {}
+    if fitting.model.covariates is not None:
+        files["covariates"] = fitting.model.covariates, {"target": fitting.model.covariate_name}
+    elif fitting.model.covariate_name:
+        raise InputError("--covariate-name needs --covariates")
+    options = fitting.reading_a.given()
+    categorical = options.pop("categorical", ())
+    files["A"] = files_named(a), options
+    if b is not None:
+        files["B"] = b, fitting.reading_b.given()
+    if groups is not None:
+        files["groups"] = groups, {}
+    if (labels := fitting.penalty.penalty_groups) is not None and not labels.removeprefix("-").isdecimal():
+        files["penalty_groups"] = labels, {}
+    return read_each(files, categorical)
+
+
+def _keywords(tables: dict[str, Any], fitting: flags.Fitting, own: dict[str, Any]) -> dict[str, Any]:
     keywords = fitting.model.given() | fitting.run.given() | {"progress": fitting.run.progress}
     keywords |= {name: value for name, value in own.items() if value is not None}
     if "scheduler" in keywords:
@@ -64,20 +83,18 @@ def _keywords(A: Any, fitting: flags.Fitting, own: dict[str, Any]) -> dict[str, 
         raise InputError("--checkpoint-every needs --checkpoint")
     if how := keywords.get("drop_missing"):
         keywords["drop_missing"] = how == "rows" or str(how).replace("-", "_")
-    if names := keywords.pop("covariate_name", None):
-        if "covariates" not in keywords:
-            raise InputError("--covariate-name needs --covariates")
-        keywords["covariates"] = bp.read(keywords["covariates"], target=names)
+    keywords.pop("covariate_name", None)
+    keywords["covariates"] = tables.get("covariates")
     parts = choose_parts(fitting.penalty, fitting.method)
-    memory, match = resolve_memory(fitting.run.memory), fitting.model.match or "auto"
+    memory = resolve_memory(fitting.run.memory)
 
     def matrix() -> Any:
-        return load_matrix(A, memory)
+        return load_matrix(tables["A"], memory)
 
     readers = {
-        "sample_weight": lambda file: side_files.for_rows("--sample-weight", file, matrix(), match, memory),
+        "sample_weight": lambda file: side_files.for_rows("--sample-weight", file, matrix(), memory),
         "offset": lambda file: side_files.table("--offset", file, rows_of(matrix()), memory),
-        "groups": lambda file: side_files.for_rows("--groups", file, matrix(), match, memory, text=True),
+        "groups": lambda _: side_files.for_rows("--groups", tables["groups"], matrix(), memory, text=True),
         "penalty_factor": lambda file: side_files.for_columns("--penalty-factor", file, matrix(), memory),
         "x0": lambda file: side_files.starting_point(file, matrix(), memory),
         "lams": lambda text: side_files.numbers("--lams", text, memory),
@@ -90,11 +107,8 @@ def _keywords(A: Any, fitting: flags.Fitting, own: dict[str, Any]) -> dict[str, 
         keywords[role] = kind(**arguments)
         penalties += [keywords[role]] * (role == "penalty")
     if (groups := fitting.penalty.penalty_groups) is not None:
-        labels = (
-            int(groups)
-            if groups.removeprefix("-").isdecimal()
-            else side_files.labels(groups, matrix(), memory)
-        )
+        table = tables.get("penalty_groups")
+        labels = int(groups) if table is None else side_files.labels(table, matrix(), memory)
         file = fitting.penalty.group_weights
         weights = None if file is None else side_files.group_weights(file, memory)
         penalties = [bp.Groups(penalty, labels, weights) for penalty in penalties]

@@ -61,8 +61,10 @@ def predict(
         raise bp.InputError(f"--kind {kind} needs a fit with --loss logistic or multinomial")
     if times is not None and kind != "survival":
         raise bp.InputError("--times needs --kind survival")
-    source, budget, names = bp.read(files_named(a), **reading.given()), resolve_memory(memory), fit.task_names
-    options: dict[str, Any] = {"memory": memory, "check_names": check_names, "covariates": covariates}
+    source, new_covariates = _new_rows(a, covariates, reading, fit, check_names)
+    budget = resolve_memory(memory)
+    names = fit.task_names
+    options: dict[str, Any] = {"memory": memory, "check_names": check_names, "covariates": new_covariates}
     if offset is not None:
         options["offset"] = side_files.table("--offset", offset, rows_of(source), budget)
     if kind == "survival" and fit.baseline is not None:
@@ -83,6 +85,25 @@ def predict(
         print_json({"kind": kind, "shape": values.shape, "lam": fit.lam, "classes": fit.classes, **held})
     elif out is None:
         predictions.print_predictions(values, source.row_names, names, sys.stdout)
+
+
+def _new_rows(
+    a: str, covariates: str | None, reading: ReadingA, fit: "Result", check_names: bool
+) -> tuple[Any, Any]:
+    """A and the covariates, each with its options."""
+    import numpy as np
+
+    from bpiree_dist.cli.categories import File, read_each
+    from bpiree_dist.fitting.prediction import with_used_features
+
+    options = reading.given()
+    categorical = options.pop("categorical", ())
+    files: dict[str, File] = {} if covariates is None else {"covariates": (covariates, {})}
+    tables = read_each(files | {"A": (files_named(a), options)}, categorical)
+    used = np.unique(fit.x_sparse.indices)
+    return with_used_features(tables["A"], fit, used) if check_names else tables["A"], tables.get(
+        "covariates"
+    )
 
 
 def _choose(saved: Any, point: int | None) -> "Result":

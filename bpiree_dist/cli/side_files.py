@@ -9,6 +9,8 @@ import numpy as np
 
 from bpiree_dist.data.inputs.labelled import Labelled, as_labelled, pair_with
 from bpiree_dist.data.inputs.matching import Axis, columns_of, rows_of
+from bpiree_dist.data.inputs.request import Data
+from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.outcomes import CrossValidation, Path, load_result
 from bpiree_dist.model.arrays import Array
@@ -16,7 +18,7 @@ from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.reports.archive import is_saved_result
 
 
-def for_rows(flag: str, file: str, matrix: Matrix, match: str, memory: int, text: bool = False) -> Labelled:
+def for_rows(flag: str, file: str | Data, matrix: Matrix, memory: int, text: bool = False) -> Labelled:
     """One value for each row of A. The fit pairs them, since it knows which rows have a response."""
     return _column(flag, file, rows_of(matrix), memory, text)
 
@@ -26,7 +28,7 @@ def for_columns(flag: str, file: str, matrix: Matrix, memory: int) -> Array:
     return pair_with(columns_of(matrix), _column(flag, file, columns_of(matrix), memory), flag, memory)
 
 
-def labels(file: str, matrix: Matrix, memory: int) -> Array:
+def labels(file: Data, matrix: Matrix, memory: int) -> Array:
     """One group label for each column of A."""
     flag, columns = "--penalty-groups", columns_of(matrix)
     return pair_with(columns, _column(flag, file, columns, memory, text=True), flag, memory)
@@ -38,9 +40,10 @@ def group_weights(file: str, memory: int) -> Any:
     return weights.values if names is None else dict(zip(names, weights.values, strict=True))
 
 
-def table(flag: str, file: str, axis: Axis, memory: int) -> Labelled:
-    with _blaming(flag, file):
-        found = as_labelled(file, f"{flag} {file}", axis, memory)
+def table(flag: str, file: str | Data, axis: Axis, memory: int) -> Labelled:
+    path = file._given if isinstance(file, Data) else file
+    with _blaming(flag, path):
+        found = as_labelled(file, f"{flag} {path}", axis, memory)
     assert found is not None
     return found
 
@@ -70,12 +73,15 @@ def starting_point(file: str, matrix: Matrix, memory: int) -> Any:
         return saved.best if isinstance(saved, CrossValidation) else saved
 
 
-def _column(flag: str, file: str, axis: Axis, memory: int, text: bool = False) -> Labelled:
+def _column(flag: str, file: str | Data, axis: Axis, memory: int, text: bool = False) -> Labelled:
     found = table(flag, file, axis, memory)
     if found.values.ndim != 1:
-        raise InputError(f"{flag} {file}: it must hold one column of values, not {found.values.shape[1]}")
+        titles = f" ({some(found.column_names)}); identifiers need the name ID" if found.column_names else ""
+        raise InputError(
+            f"{found.name}: it must hold one column of values, not {found.values.shape[1]}{titles}"
+        )
     if found.values.dtype.kind == "U" and not text:
-        raise InputError(f"{flag} {file}: it must hold numbers, not text")
+        raise InputError(f"{found.name}: it must hold numbers, not text")
     return found
 
 
@@ -85,4 +91,5 @@ def _blaming(flag: str, file: str) -> Iterator[None]:
         yield
     except InputError as error:
         note = " (This file is read like B, but no flag for reading reaches it: mend the file, or use .npy.)"
-        raise InputError(f"{flag} {file}: {error}{note if '(--' in str(error) else ''}") from None
+        note *= "(--" in str(error) and not (flag.endswith("groups") and "(--categorical" in str(error))
+        raise InputError(f"{flag} {file}: {error}{note}") from None

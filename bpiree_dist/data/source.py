@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.data.cells import Cells
 from bpiree_dist.data.limits import check_held, check_sides
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
@@ -58,11 +59,22 @@ class SampleIds(list[str]):
 
 def plink_gaps(phenotypes: Array) -> Array:
     """A copy with gaps for PLINK's codes: −9, the category NONE, and 0 where cases are 2 and controls 1."""
-    if phenotypes.dtype.kind not in "biuf":
-        return np.where(phenotypes == "NONE", "", phenotypes)
-    values = np.where(phenotypes == -9, np.nan, phenotypes)
-    is_status = (np.isin(values, (0, 1, 2)) | np.isnan(values)).all(axis=0) & (values == 2).any(axis=0)
-    return np.where(is_status & (values == 0), np.nan, values)
+    values = without_plink_marks(phenotypes)
+    return values if values.dtype.kind != "f" else np.where(unknown_status(values), np.nan, values)
+
+
+def without_plink_marks(values: Array) -> Array:
+    """A copy with gaps for −9 and the category NONE, which PLINK writes for a gap in any column."""
+    if values.dtype.kind not in "biuf":
+        return np.where((values == "NONE") | (values == "-9"), "", values)
+    return np.where(values == -9, np.nan, values)
+
+
+def unknown_status(phenotypes: Array) -> Array:
+    """Where 0 stands in a column that PLINK would read as controls (1), cases (2) and unknowns."""
+    is_status = (np.isin(phenotypes, (0, 1, 2)) | np.isnan(phenotypes)).all(axis=0)
+    has_both = (phenotypes == 1).any(axis=0) & (phenotypes == 2).any(axis=0)
+    return is_status & has_both & (phenotypes == 0)
 
 
 class Source(ABC):
@@ -89,6 +101,8 @@ class Source(ABC):
     alleles: Array | None = None
     """As in a Matrix."""
     targets: Targets | None = None
+    cells: Cells | None = None
+    """Of a table, unless the user said which column identifies its rows."""
     notes: Sequence[str] = ()
     """What was detected (encoding, separator, header...), for the user to read."""
     identity: str | None = None

@@ -7,16 +7,19 @@ import numpy as np
 
 from bpiree_dist.data.inputs.labelled import as_labelled, pair_with
 from bpiree_dist.data.inputs.matching import Axis
+from bpiree_dist.data.spelling import respelt
 from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Floats
 
 
 def real_array(name: str, values: Any) -> Floats:
+    """A copy, with NaN for what is masked."""
     try:
         array = np.asarray(values)
         if array.dtype.kind in "biufO":
-            return array.astype(np.float64)
+            array = array.astype(np.float64)
+            return np.where(values.mask, np.nan, array) if np.ma.isMaskedArray(values) else array
     except (TypeError, ValueError):
         pass
     raise InputError(f"{name} must be an array of real numbers")
@@ -67,7 +70,10 @@ def offset_for(
 
 def order_of_tasks(name: str, given: Sequence[str] | None, wanted: Sequence[str] | None) -> list[int] | slice:
     """Columns that share no name with B's are taken as they stand."""
-    if given is None or wanted is None or list(given) == list(wanted) or set(given).isdisjoint(wanted):
+    if given is None or wanted is None:
+        return slice(None)
+    given = respelt(given, wanted)
+    if given == list(wanted) or set(given).isdisjoint(wanted):
         return slice(None)
     places = {task: index for index, task in enumerate(given)}
     if len(places) < len(given) or places.keys() != set(wanted):

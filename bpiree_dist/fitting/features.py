@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bpiree_dist.data.spelling import respelt
 from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Indices
@@ -46,6 +47,7 @@ def find_features(
 def _by_name(names: list[str], used: Indices, given: list[str], by_position: str) -> Indices:
     if names == given:
         return used
+    names = respelt(names, given)
     wanted, places = [names[index] for index in used.tolist()], {name: i for i, name in enumerate(given)}
     if absent := [name for name in wanted if name not in places]:
         raise InputError(

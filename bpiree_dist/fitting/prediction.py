@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from bpiree_dist.data.inputs.matching import rows_of
 from bpiree_dist.data.inputs.new_rows import asks_to_impute, column_groups, column_pieces, open_new_rows
+from bpiree_dist.data.inputs.request import for_model, is_plain
 from bpiree_dist.data.matrices.cache import by_block
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.arguments import offset_for, real_array
@@ -16,6 +17,7 @@ from bpiree_dist.fitting.covariates import covariate_terms
 from bpiree_dist.fitting.features import find_features
 from bpiree_dist.losses import NAMED_LOSSES
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.covariates import Covariate
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.result import ColumnMeans, ResultRecord
@@ -136,6 +138,7 @@ def linear_predictor(
     weights = sp.csc_array((x.data, position, x.indptr), shape=(len(used), x.shape[1])).tocsr()
     intercepts = np.concatenate([np.broadcast_to(point.intercept, point.x_sparse.shape[1]) for point in fits])
 
+    A = with_used_features(A, fit, used) if check_names else A
     table = open_new_rows(A, budget, may_have_gaps=fit.impute is not None)
     advice = "give check_names=False (--no-check-names)"
     columns, swapped = find_features(fit, used, table, advice, check_names)
@@ -144,6 +147,8 @@ def linear_predictor(
         offset = offset_for(offset, rows_of(table), x.shape[1] // len(fits), fit.task_names, budget).T
     elif fit.settings.get("offset"):
         logger.warning("the model was fitted with an offset, and these predictions have none (offset=0)")
+    if covariates is not None and fit.covariates is not None:
+        covariates = for_model(covariates, fit.covariates)
     terms = covariate_terms(fits, covariates, rows_of(table), budget)
     if swapped.any():  # such a column holds 2 − g, where the fit had g
         intercepts = intercepts + weights.T @ (2.0 * swapped)
@@ -165,6 +170,13 @@ def linear_predictor(
         if offset is not None:
             out[band] += np.tile(offset[band], len(fits) if offset.shape[1] > 1 else 1)
     return out
+
+
+def with_used_features(A: Any, fit: ResultRecord, used: Indices) -> Any:
+    """A, told which columns to read if it is a table. One is needed even where the model uses none."""
+    if fit.feature_names is None or is_plain(A):
+        return A
+    return for_model(A, [Covariate(str(fit.feature_names[index])) for index in used.tolist() or [0]])
 
 
 def _fill_values(fit: ResultRecord, used: Indices, table: Any, is_asked: bool) -> Floats | None:

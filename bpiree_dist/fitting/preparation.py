@@ -17,8 +17,9 @@ from bpiree_dist.fitting.groups import find_groups
 from bpiree_dist.fitting.options import Options
 from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.responses import make_response
-from bpiree_dist.losses import Loss, as_loss
+from bpiree_dist.losses import Loss, Poisson, as_loss
 from bpiree_dist.losses.own import as_shipped
+from bpiree_dist.losses.survival_columns import time_first
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.problem import Problem
@@ -45,11 +46,12 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
         raise InputError(f"{loss!r} has no intercept, since a constant changes nothing; leave intercept out")
     inputs = load_inputs(
         A,
-        shipped.table_of(B),
+        time_first(B) if shipped.response_columns else B,
         memory=memory,
         match=options.match,
         drop_missing=bool(options.drop_missing) if shipped.response_columns else options.drop_missing,
         covariates=options.covariates,
+        may_be_status=not (isinstance(shipped, Poisson) or shipped.joins_tasks or shipped.response_columns),
     )
     q = inputs.matrix.shape[1]
     weights = _row_weights(inputs.for_rows("sample_weight", options.sample_weight), inputs, loss)

@@ -6,7 +6,9 @@ from bpiree_dist.data.inputs import Inputs
 from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.errors import InputError
 from bpiree_dist.losses.base import ShippedLoss
+from bpiree_dist.losses.survival_columns import is_event_first, warn_of_censoring
 from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.response import Response
 
 _LABELS_AT_ONCE = 1 << 22
@@ -24,8 +26,20 @@ def make_response(inputs: Inputs, loss: ShippedLoss, weights: Floats | None) -> 
         return Response(inputs.responses, inputs.is_vector)
     if (found := inputs.responses.shape[1]) != len(columns):
         raise InputError(f"{loss!r} needs {len(columns)} columns in B, {' and '.join(columns)}, not {found}")
-    strata = loss.strata(Response(inputs.responses).tasks(0, found))
-    return Response(inputs.responses, True, strata=strata, columns_each=found)
+    outcomes = _time_then_event(inputs.responses)
+    strata = loss.strata(Response(outcomes).tasks(0, found))
+    return Response(outcomes, True, strata=strata, columns_each=found)
+
+
+def _time_then_event(outcomes: Matrix) -> Matrix:
+    if (names := outcomes.column_names) is None:
+        return outcomes
+    columns = Response(outcomes).tasks(0, 2)
+    if is_event_first(list(columns), names):
+        outcomes = as_matrix(np.ascontiguousarray(columns[::-1].T), "B")
+        outcomes.column_names = names = list(names)[::-1]
+    warn_of_censoring(names[1])
+    return outcomes
 
 
 def _two_classes(inputs: Inputs, counted: Array | slice) -> Response:

@@ -11,6 +11,7 @@ from bpiree_dist.data.inputs.matching import Axis, match_labels, unmatched
 from bpiree_dist.data.inputs.request import Data, has_index
 from bpiree_dist.data.inputs.responses import load_responses
 from bpiree_dist.data.source import is_frame
+from bpiree_dist.data.spelling import warn_of_spellings
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
@@ -36,13 +37,17 @@ def pair_with(
 
     A Series, a table, a dict or a file pairs by its labels, by the rules for B, and comes back as an array.
     Anything else is taken to be in A's order, and comes back as it is. Items outside the mask `needed` may
-    be absent or have gaps, and then get the values of a needed one.
+    be absent, masked or have gaps, and then get the values of a needed one.
     """
-    if (table := as_labelled(values, name, axis, memory)) is None:
-        return values
-    match = (
-        "auto" if match == "names" and table.rows.names is None and not table.rows.is_default_index else match
-    )
+    table = as_labelled(values, name, axis, memory)
+    paired = values if table is None else _in_order(axis, table, match, needed)
+    is_vector = isinstance(paired, list | tuple) or (isinstance(paired, np.ndarray) and paired.ndim == 1)
+    if is_vector and len(paired) and isinstance(paired[0], str):
+        warn_of_spellings(name, map(str, paired))
+    return paired
+
+
+def _in_order(axis: Axis, table: Labelled, match: str, needed: Array | None) -> Any:
     positions = match_labels(axis, table.rows, match, table.name)
     if positions is None:
         if table.rows.length != axis.length:
@@ -65,14 +70,19 @@ def pair_with(
 
 
 def as_labelled(values: Any, name: str, axis: Axis, memory: int) -> Labelled | None:
-    """None for what cannot have labels. `axis` helps to recognise a file's header and identifiers."""
+    """None for what has neither labels nor a mask. `axis` helps to recognise a file's header and names."""
     if isinstance(values, Labelled):
         return values
+    if hasattr(values, "__dask_graph__") and not is_frame(values):
+        values = values.compute()  # NumPy's conversion would drop its mask
+    if np.ma.isMaskedArray(values) and values.ndim in (1, 2) and np.ma.is_masked(values):
+        has_gap = np.asarray(values.mask.reshape(len(values), -1).any(axis=1))
+        return Labelled(name, np.ma.getdata(values), Axis("row", len(values)), has_gap)
     if isinstance(values, Mapping) or has_index(values):
         return _from_frame(values, name)
     if not isinstance(values, str | os.PathLike | Data | Matrix) and not is_frame(values):
         return None
-    table = load_responses(values, axis, memory, are_phenotypes=False)
+    table = load_responses(values, axis, memory)
     block = table.matrix.columns(np.arange(table.matrix.shape[1]))
     is_wide_and_sparse = sp.issparse(block.values) and block.shape[1] > 1
     held = sp.csr_array(block.values) if is_wide_and_sparse else block.dense()
@@ -97,7 +107,7 @@ def frame_axes(table: Any) -> tuple[Axis, Axis]:
 def _from_frame(table: Any, name: str) -> Labelled:
     import pandas as pd
 
-    from bpiree_dist.data.readers.frames import as_pandas, with_plink_index
+    from bpiree_dist.data.readers.frames import FrameCells, as_pandas, with_plink_index
 
     frame = (
         pd.Series(table).rename_axis("key")
@@ -106,7 +116,9 @@ def _from_frame(table: Any, name: str) -> Labelled:
     )
     frame, ids = with_plink_index(frame.to_frame() if frame.ndim == 1 else frame)
     rows, columns = frame_axes(frame)
-    index = rows if ids is None else Axis("row", len(frame), ids)
+    index = (
+        rows._replace(cells=FrameCells(frame, columns.names)) if ids is None else Axis("row", len(frame), ids)
+    )
     return Labelled(
         name, _narrowed(frame.to_numpy()), index, frame.isna().any(axis=1).to_numpy(), columns.names
     )

@@ -4,14 +4,18 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from bpiree_dist.data.inputs.axes import Axis as Axis
+from bpiree_dist.data.inputs.axes import first_row_number
+from bpiree_dist.data.inputs.identifiers import identified
 from bpiree_dist.data.source import SampleIds
+from bpiree_dist.data.spelling import respelt
 from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
-from bpiree_dist.model.arrays import Array, Indices
+from bpiree_dist.model.arrays import Indices
 
 logger = logging.getLogger("bpiree_dist")
 
@@ -23,20 +27,10 @@ _BY_POSITION = {
 _WHOLE_NUMBER = re.compile(r"[0-9]+(\.0*)?")
 
 
-class Axis(NamedTuple):
-    """The rows or the columns of a table, as what other values pair with."""
-
-    item: str
-    """"row" or "column"."""
-    length: int
-    names: Sequence[str] | None = None
-    is_default_index: bool = False
-    """It has no names but pandas' 0, 1, 2..., which may or may not be meant as labels."""
-
-
 def rows_of(table: Any) -> Axis:
     """Of a Source or a Matrix."""
-    return Axis("row", table.shape[0], table.row_names, getattr(table, "has_default_index", False))
+    is_default_index = getattr(table, "has_default_index", False)
+    return Axis("row", table.shape[0], table.row_names, is_default_index, getattr(table, "cells", None))
 
 
 def columns_of(table: Any) -> Axis:
@@ -45,15 +39,21 @@ def columns_of(table: Any) -> Axis:
 
 def joint_rows(ours: Axis, theirs: Axis) -> Axis:
     """Where A and B pair by position, B's labels stand in for those that A lacks."""
-    if theirs.names is not None and (ours.names is None or _first_row_number(ours.names) is not None):
+    if theirs.names is not None and (ours.names is None or first_row_number(ours.names) is not None):
         return theirs
     return theirs if ours.names is None and theirs.is_default_index else ours
 
 
 def match_labels(ours: Axis, theirs: Axis, match: str, name: str) -> Indices | None:
-    """For each item of A's axis, its position in that of `name`, or −1. None means to pair by position."""
+    """For each item of A's axis, its position in that of `name`, or −1. None means to pair by position.
+
+    Under "names", only B must have labels: weights and the like may always be arrays in the order of A.
+    """
     if match == "position":
         return None
+    theirs = identified(theirs, ours, name)
+    if name != "B" and theirs.names is None and not theirs.is_default_index:
+        match = "auto"
     if ours.is_default_index or theirs.is_default_index:
         if match == "auto" and not _default_index_counts(ours, theirs, name):
             return None
@@ -70,6 +70,8 @@ def match_labels(ours: Axis, theirs: Axis, match: str, name: str) -> Indices | N
     if isinstance(wanted, SampleIds) and isinstance(given, SampleIds):
         match = "names"
     wanted, given = _spelt_alike(wanted, given)
+    if ours.item == "column":
+        given = respelt(given, wanted)
     if wanted == given:
         return None
     if match == "auto" and _has_only_row_numbers(wanted, given, ours.item, name):
@@ -84,16 +86,6 @@ def unmatched(ours: Axis, is_absent: Any, name: str, advice: str = "") -> InputE
         f"the {ours.item} identifiers do not all match: {name} lacks {len(absent):,} of A's {ours.length:,} "
         f"({some(absent)}). {advice}{_BY_POSITION[ours.item]}"
     )
-
-
-def are_identifiers(column: Array, rows: Axis) -> bool:
-    """Whole-number identifiers look like data, until they are seen to be those of A."""
-    if rows.names is None or len(column) < 8 or column.dtype.kind != "f":
-        return False
-    if not (np.isfinite(column).all() and (column % 1 == 0).all()):
-        return False
-    cells, known = {str(int(cell)) for cell in column.tolist()}, set(rows.names)
-    return len(cells) == len(column) and len(cells & known) > 0.9 * min(len(cells), len(known))
 
 
 def _positions(wanted: list[str], given: list[str], item: str, name: str) -> Indices:
@@ -143,7 +135,7 @@ def _default_index_counts(ours: Axis, theirs: Axis, name: str) -> bool:
     """A default index is both what a file's row numbers become and what a table made from an array gets.
     It counts as labels where the other side holds some of its numbers, and positions cannot be meant."""
     numbered, other = (ours, theirs) if ours.is_default_index else (theirs, ours)
-    if other.names is None or _first_row_number(other.names) is not None:
+    if other.names is None or first_row_number(other.names) is not None:
         return False
     labels, numbers = set(other.names), set(map(str, range(numbered.length)))
     sides = ("A", name) if ours.is_default_index else (name, "A")
@@ -162,7 +154,7 @@ def _default_index_counts(ours: Axis, theirs: Axis, name: str) -> bool:
 def _has_only_row_numbers(ours: list[str], theirs: list[str], item: str, name: str) -> bool:
     """R writes 1, 2, 3... and pandas 0, 1, 2... for rows without names. Such numbers still identify rows
     where the other side has some of them, shuffled or thinned out."""
-    our_start, their_start = _first_row_number(ours), _first_row_number(theirs)
+    our_start, their_start = first_row_number(ours), first_row_number(theirs)
     if our_start is None and their_start is None:
         return False
     if our_start is not None and their_start is not None:
@@ -180,10 +172,3 @@ def _has_only_row_numbers(ours: list[str], theirs: list[str], item: str, name: s
         f"{len(theirs):,}, named {theirs[0]!r} to {theirs[-1]!r}. These do not match, and may be mere "
         f"{item} numbers. {by_name}{_BY_POSITION[item]}"
     )
-
-
-def _first_row_number(names: Sequence[str]) -> int | None:
-    for start in (0, 1):
-        if all(name == str(number) for number, name in enumerate(names, start)):
-            return start
-    return None

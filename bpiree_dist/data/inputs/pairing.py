@@ -16,7 +16,6 @@ from bpiree_dist.data.inputs.features import load_matrix
 from bpiree_dist.data.inputs.labelled import pair_with
 from bpiree_dist.data.inputs.matching import (
     Axis,
-    are_identifiers,
     columns_of,
     joint_rows,
     match_labels,
@@ -25,10 +24,13 @@ from bpiree_dist.data.inputs.matching import (
 )
 from bpiree_dist.data.inputs.request import Data, as_data, is_plain
 from bpiree_dist.data.inputs.responses import Responses, from_targets, load_responses
+from bpiree_dist.data.inputs.traits import without_traits
 from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.blocks import Block, DenseBlock, SparseBlock
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix
 from bpiree_dist.data.source import SampleIds
+from bpiree_dist.data.spelling import warn_of_spellings
+from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.block import Parallel, in_turn
@@ -37,6 +39,7 @@ from bpiree_dist.model.matrix import Matrix
 logger = logging.getLogger("bpiree_dist")
 
 _LEAVE_OUT = "To leave those rows out, give drop_missing=True (--drop-missing). "
+_ZERO_AS_NUMBER = "To take 0 as a number, give bp.read(B, id_column='IID') (--b-id-column IID)"
 
 
 @dataclass(frozen=True)
@@ -66,9 +69,19 @@ class Inputs:
 
 
 def load_inputs(
-    A: Any, B: Any, *, memory: int, match: str, drop_missing: bool | str, covariates: Any = None
+    A: Any,
+    B: Any,
+    *,
+    memory: int,
+    match: str,
+    drop_missing: bool | str,
+    covariates: Any = None,
+    may_be_status: bool = True,
 ) -> Inputs:
-    """B is read and checked before A's values are, since those may take long."""
+    """B is read and checked before A's values are, since those may take long.
+
+    `may_be_status` says whether the loss lets 0, 1 and 2 in PLINK's tables mean unknown, control and case.
+    """
     if match not in ("auto", "names", "position"):
         raise InputError(f"match must be 'auto', 'names' or 'position', not {match!r}")
     if is_plain(A):
@@ -80,13 +93,16 @@ def load_inputs(
             outline = features._source
     ours = rows_of(outline)
     try:
-        responses = _own_responses(outline) if B is None else load_responses(B, ours, memory)
+        if B is None:
+            responses = _own_responses(outline, may_be_status)
+        else:
+            responses = load_responses(B, ours, memory, may_be_status)
     except InputError as error:  # on the command line, the options for reading B have flags of their own
         if B is None:
             raise
         raise type(error)(re.sub(r"\(--(?!memory|drop-missing)", "(--b-", str(error))) from error.__cause__
-    if B is not None and match != "position":
-        _refuse_identifiers(ours, responses)
+    if responses.labels is not None:
+        warn_of_spellings("B", responses.labels.tolist())
     n, rows = ours.length, None if B is None else match_labels(ours, responses.rows, match, "B")
     if rows is None:
         if responses.matrix.shape[0] != n:
@@ -96,14 +112,16 @@ def load_inputs(
         raise unmatched(ours, rows < 0, "B", _LEAVE_OUT)
     table = None if covariates is None else load_covariates(covariates, ours, memory, match)
     usable = np.ones(n, bool) if rows is None else rows >= 0
+    places = np.arange(n) if rows is None else rows
     if table is not None:
+        table = without_traits(table, responses.matrix, places)
         usable = usable & table.complete_rows(None if drop_missing else usable, _LEAVE_OUT)
         if not usable.any():
             raise InputError("no row has both a response and all its covariates")
     kept, has_gaps = _kept_rows(responses, rows, usable, drop_missing)
+    _warn_of_unknown_status(responses, places[usable])
     if kept is not None:
-        rows = np.arange(n) if rows is None else rows
-        rows = np.where(kept, rows, rows[kept.argmax()])
+        rows = np.where(kept, places, places[kept.argmax()])
     values = responses.matrix if rows is None else _Reordered(responses.matrix, rows)
     matrix = load_matrix(features, memory) if isinstance(features, Data) else features
     return Inputs(
@@ -121,27 +139,30 @@ def load_inputs(
     )
 
 
-def _own_responses(features: Any) -> Responses:
+def _own_responses(features: Any, may_be_status: bool) -> Responses:
     if getattr(features, "targets", None) is None:
         notes = [note for note in getattr(features, "notes", ()) if "responses" in note]
         raise InputError(
             "B is not given, and A carries no responses: give B, or name A's response columns "
             "with bp.read(A, target=...) (--target)" + "".join(f"; {note}" for note in notes)
         )
-    return from_targets(features, getattr(features, "name", "the store"))
+    return from_targets(features, getattr(features, "name", "the store"), may_be_status)
 
 
-def _refuse_identifiers(rows: Axis, responses: Responses) -> None:
-    matrix = responses.matrix
-    if rows.names is None or responses.rows.names is not None or matrix.shape[1] < 2:
+def _warn_of_unknown_status(responses: Responses, used: Indices) -> None:
+    if responses.unknown_status is None or not (is_unknown := responses.unknown_status[used]).any():
         return
-    for index, column in enumerate(matrix.columns(np.arange(2)).dense().T):
-        if are_identifiers(column, rows):
-            raise InputError(
-                f"column {index} of {responses.name} (counting from 0) holds the identifiers of A's rows: "
-                f"give bp.read(B, id_column={index}) (--b-id-column {index}). If it is a response, give "
-                "match='position' (--match position)"
-            )
+    names = responses.matrix.column_names
+    logger.warning(
+        "%d of %d rows are lost for holding 0 in %s: in PLINK's tables, a column of 0, 1 and 2 holds "
+        "unknowns, controls and cases. %s",
+        is_unknown.any(axis=1).sum(),
+        len(used),
+        some([names[task] for task in np.flatnonzero(is_unknown.any(axis=0)).tolist()])
+        if names
+        else responses.name,
+        _ZERO_AS_NUMBER,
+    )
 
 
 def _different_lengths(shape: tuple[int, int], responses: Responses) -> InputError:
@@ -206,7 +227,9 @@ def _bad_value(responses: Responses, row: int, column: int, value: float, count:
     if not np.isnan(value):
         return InputError(f"{name} holds {value} at {place}")
     others = f", and in {count - 1:,} more row{'s' * (count > 2)}" * (count > 1)
-    codes = "In PLINK's tables −9 is a gap, and so is 0 beside 1 and 2. " * isinstance(rows, SampleIds)
+    codes = "In PLINK's tables −9 is a gap. " * isinstance(rows, SampleIds)
+    if responses.unknown_status is not None and (zeros := responses.unknown_status.any(axis=1).sum()):
+        codes += f"So is 0 beside 1 and 2, which {zeros:,} rows hold. {_ZERO_AS_NUMBER}. "
     return InputError(
         f"{name} has a missing value (NaN) at {place}{others}. {codes}"
         "To leave out rows without a response, give drop_missing=True (--drop-missing)"

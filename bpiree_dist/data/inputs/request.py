@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.source import is_file_list, is_frame
 from bpiree_dist.errors import InputError
+from bpiree_dist.model.covariates import Covariate
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
 
@@ -88,8 +90,8 @@ def read(
         dtype: the type in which A is held, such as "float32", "int8" or "genotype".
         memory: the budget for reading, where it should differ from that of the fit.
         **read_options: format, key, transpose, target, ignore, header, row_names, id_column, delimiter,
-            decimal, thousands, encoding, skip_lines, missing, n_columns and zero_based, which
-            docs/formats.md describes.
+            decimal, thousands, encoding, skip_lines, missing, categorical, n_columns and zero_based,
+            which docs/formats.md describes.
     """
     from bpiree_dist.data.readers.options import parse_read_options
 
@@ -121,3 +123,12 @@ def has_index(given: Any) -> bool:
 
 def as_data(given: Any) -> Data:
     return given if isinstance(given, Data) else read(given)
+
+
+def for_model(given: Any, columns: Sequence[Covariate]) -> Data:
+    """New rows for `predict`. Of a table, only these columns are read, and as the model had them."""
+    data = as_data(given)
+    if data._options.model_columns or data._matrix is not None:
+        return data
+    options = replace(data._options, model_columns=tuple(columns))
+    return Data(data._given, options, data._impute, data._dtype, data._memory)

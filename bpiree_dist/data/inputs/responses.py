@@ -4,16 +4,19 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bpiree_dist.data.cells import SEARCHED_ARRAY_COLUMNS, ArrayCells
 from bpiree_dist.data.inputs.features import fits
 from bpiree_dist.data.inputs.matching import Axis, rows_of
 from bpiree_dist.data.inputs.request import as_data
 from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.adapters import as_matrix
-from bpiree_dist.data.source import SampleIds, Source, plink_gaps
+from bpiree_dist.data.source import SampleIds, Source, unknown_status, without_plink_marks
+from bpiree_dist.data.spelling import in_one_unicode_form
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
@@ -31,12 +34,15 @@ class Responses:
     name: str = "B"
     labels: Array | None = None
     notes: Sequence[str] = ()
+    unknown_status: Array | None = None
+    """Where a 0 was read as PLINK's code for neither case nor control, and is now a gap."""
 
 
-def load_responses(B: Any, rows: Axis, memory: int, are_phenotypes: bool = True) -> Responses:
-    """`rows` are A's. Without `are_phenotypes`, 0 is a value like any other in PLINK's tables."""
+def load_responses(B: Any, rows: Axis, memory: int, may_be_status: bool = False) -> Responses:
+    """`rows` are A's. Unless B `may_be_status`, 0 is a value like any other in PLINK's tables."""
     if type(B) is np.ndarray and B.dtype.kind in "biuf" and B.ndim in (1, 2) and B.size:
-        return Responses(as_matrix(B.reshape(len(B), -1), "B"), B.ndim == 1, Axis("row", len(B)))
+        matrix = as_matrix(B.reshape(len(B), -1), "B")
+        return _searchable(Responses(matrix, B.ndim == 1, Axis("row", len(B))))
     data = as_data(B)
     if data._impute is not None or data._dtype is not None:
         raise InputError(
@@ -47,7 +53,7 @@ def load_responses(B: Any, rows: Axis, memory: int, are_phenotypes: bool = True)
         source = open_table(data._given, data._options, rows, "B")
     is_stored = isinstance(data._given, str | os.PathLike)
     if source.targets is not None:
-        responses = from_targets(source, source.name, are_phenotypes)
+        responses = from_targets(source, source.name, may_be_status)
         responses.is_vector &= is_stored or source.is_vector or len(data._options.target) == 1
     else:
         responses = Responses(
@@ -56,21 +62,38 @@ def load_responses(B: Any, rows: Axis, memory: int, are_phenotypes: bool = True)
             rows_of(source),
             source.name,
         )
-    return replace(responses, notes=source.notes)
+    return _searchable(replace(responses, notes=source.notes))
 
 
-def from_targets(table: Any, name: str, are_phenotypes: bool = True) -> Responses:
+def from_targets(table: Any, name: str, may_be_status: bool) -> Responses:
     """The responses that a Source or a store carries."""
-    targets, labels = table.targets, None
-    is_plink = are_phenotypes and isinstance(table.row_names, SampleIds)
-    values = plink_gaps(targets.values) if is_plink else targets.values
+    targets = table.targets
+    values = targets.values
+    labels = unknown = None
+    if isinstance(table.row_names, SampleIds):
+        values = without_plink_marks(values)
+        if may_be_status and values.dtype.kind == "f":
+            unknown = unknown_status(values)
+            values[unknown] = np.nan
     if values.dtype.kind in "OSUT":
-        texts = np.array(values.tolist(), dtype=str)
+        texts = in_one_unicode_form(np.array(values.tolist(), dtype=str))
         labels = np.unique(texts[texts != ""])
         values = np.where(texts == "", np.nan, np.searchsorted(labels, texts))
     matrix = as_matrix(values, name)
     matrix.column_names = targets.names
-    return Responses(matrix, values.shape[1] == 1, rows_of(table), name, labels=labels)
+    return Responses(matrix, values.shape[1] == 1, rows_of(table), name, labels, unknown_status=unknown)
+
+
+def _searchable(responses: Responses) -> Responses:
+    """An array has no column of labels, yet one of its first may hold identifiers that are numbers."""
+    if responses.rows.cells is not None or responses.rows.names is not None or responses.labels is not None:
+        return responses
+    cells = ArrayCells(partial(_leading_columns, responses.matrix), responses.matrix.shape[1])
+    return replace(responses, rows=responses.rows._replace(cells=cells))
+
+
+def _leading_columns(matrix: Matrix) -> Array:
+    return matrix.columns(np.arange(min(matrix.shape[1], SEARCHED_ARRAY_COLUMNS))).dense()
 
 
 def open_table(given: Any, options: "ReadOptions", rows: Axis, name: str) -> Source:
@@ -79,6 +102,13 @@ def open_table(given: Any, options: "ReadOptions", rows: Axis, name: str) -> Sou
     from bpiree_dist.data.readers.options import UnclearHeader
 
     n = rows.length
+    if isinstance(given, np.ndarray) and (
+        given.dtype.names or options.categorical or _is_mixed(given, options)
+    ):
+        given = _as_frame(given)
+        options = (
+            options if options.id_column is not None else replace(options, row_names=bool(options.row_names))
+        )
     if isinstance(given, str | os.PathLike):
         from bpiree_dist.data.readers.phenotypes import phenotype_options
 
@@ -93,6 +123,21 @@ def open_table(given: Any, options: "ReadOptions", rows: Axis, name: str) -> Sou
                     source.note(f"the first row is {'a header' if header else 'data'}, as A has {n:,} rows")
                     return report(source)
         raise
+
+
+def _is_mixed(array: Array, options: "ReadOptions") -> bool:
+    return options.are_covariates and array.dtype.kind == "O" and array.ndim == 2
+
+
+def _as_frame(array: Array) -> Any:
+    """An array whose columns each have a type of their own."""
+    import pandas as pd
+
+    if array.dtype.names:
+        return pd.DataFrame({name: array[name] for name in array.dtype.names})
+    if array.ndim not in (1, 2):
+        raise InputError(f"a table has two dimensions, not {array.ndim}")
+    return pd.DataFrame(array)
 
 
 def _numbers(source: Source, memory: int, is_stored: bool) -> Matrix:

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from bpiree_dist.data.cells import Cells
 from bpiree_dist.data.readers.options import ReadOptions, setting, some, suggestion
 from bpiree_dist.data.source import SampleIds
+from bpiree_dist.data.spelling import folded, respelt
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Indices
 
@@ -22,11 +24,12 @@ _SUBJECTS = "sample|subject|patient|participant|individual|person|cell|row|recor
 _IDENTIFIER = re.compile(rf"#?(id|iid|eid|uid|identifier|barcode|({_SUBJECTS})[._ -]?(id|name))", re.I)
 _LIKELY_IDENTIFIER = re.compile(
     rf"(?i:({_SUBJECTS}|index|idx|name|key|no|nr|gene|probe|accession)s?([._ -]?(no|nr|number))?\.?"
-    r"|.*[._ -]id|id[._ -][a-z]+)|.*[a-z](ID|Id)"
+    r"|.*[._ -]e?id|id[._ -][a-z]+)|.*[a-z](ID|Id)"
 )
 _QUANTITY = re.compile(r"[<>~$€£(]+ ?[-\d.,]+\)?|[-\d.,]+ ?[%€$]|-?\d+([.,]\d+ ?| )[^\W\d]+")
 _PLINK_IDENTIFIERS = ("FID", "IID", "SID", "PAT", "MAT")
 _PLINK_REACH = 8  # columns
+_MOST_SUSPECTS = 8
 
 
 @dataclass
@@ -39,6 +42,20 @@ class Roles:
     is_plink: bool = False
     """The identifiers are PLINK's individual, perhaps after its family, and -9 marks a missing response."""
     notes: list[str] = field(default_factory=list)
+    categories: set[int] = field(default_factory=set)
+    """Those whose cells are labels, even where they look like numbers."""
+    ignored: list[int] = field(default_factory=list)
+
+    def searchable(self, cells: Cells, options: ReadOptions, as_response: bool) -> Cells | None:
+        """The table's cells, told what its columns are used for; None if the user named its identifiers."""
+        if options.id_column is not None or options.row_names or options.transpose:
+            return None
+        cells.used = {*self.targets} if self.targets or not as_response else {*self.features.tolist()}
+        if not as_response:
+            leading = self.features[:_MOST_SUSPECTS].tolist()
+            named = [index for index in leading if cells.names and is_identifier_name(cells.names[index])]
+            cells.suspects = self.ignored[:_MOST_SUSPECTS] + named
+        return cells
 
     def row_names(self, columns: Sequence[list[str]]) -> list[str] | None:
         """From the text of the identifier columns."""
@@ -56,12 +73,16 @@ def locate(
         places.setdefault(column, []).append(index)
     found = []
     for item in wanted:
-        if len(matches := places.get(str(item), [])) > 1:
-            raise InputError(
-                f"{name} has {len(matches)} columns named {item!r}; give {setting(option)} a position, "
-                f"such as {matches[0]} or {matches[1]}"
-            )
         is_position = isinstance(item, Integral) or re.fullmatch(r"-?[0-9]+", str(item))
+        matches = places.get(str(item), [])
+        if not matches and not is_position:
+            matches = [i for i, column in enumerate(names or ()) if folded(column) == folded(str(item))]
+        if len(matches) > 1:
+            spelt = list(dict.fromkeys(names[i] for i in matches)) if names else []
+            raise InputError(
+                f"{name} has {len(matches)} columns named {some(spelt)}; give {setting(option)} "
+                f"{'the exact name, or ' * (len(spelt) > 1)}a position, such as {matches[0]} or {matches[1]}"
+            )
         if not matches and not (is_position and -width <= int(item) < width):
             known = f"its {width:,} columns have no names, so give a position, from 0 (or -1 for the last)"
             if names is not None:
@@ -101,8 +122,12 @@ def assign_roles(
     target, ignore = ((), ()) if options.transpose else (options.target, options.ignore)
     targets = locate(name, "target", target, names, width)
     unused = set(locate(name, "ignore", ignore, names, width))
-    roles = Roles(np.empty(0, np.int64), targets, [])
-    taken = {*targets, *unused}
+    roles = Roles(np.empty(0, np.int64), targets, [], ignored=sorted(unused))
+    if options.categorical and options.transpose:
+        raise InputError(f"{setting('categorical')} does not apply to a table that is transposed")
+    roles.categories = set(locate(name, "categorical", options.categorical, names, width))
+    modelled = _model_columns(names, options)
+    taken = {*targets, *unused, *modelled, *roles.categories}
     if options.id_column is not None:
         roles.identifiers, roles.is_plink = _given_identifiers(name, options.id_column, names, width)
     elif options.row_names:
@@ -130,7 +155,47 @@ def assign_roles(
         roles.features = rest
     elif not targets:
         roles.targets = rest.tolist()
+    _keep_to_model(roles, modelled, options)
+    if among_features := [index for index in sorted(roles.categories) if index in roles.features]:
+        raise category_in_a(name, among_features[0], names)
     return roles
+
+
+def category_in_a(name: str, index: int, names: Sequence[str] | None) -> InputError:
+    column = names[index] if names and names[index] else index
+    return InputError(
+        f"column {column!r} of {name} holds categories, and a feature must be a number. Leave it out with "
+        f"{setting('ignore', column)} and give it among the covariates, or make a 0/1 column for each "
+        "category. If its values are amounts, give it a type of numbers"
+    )
+
+
+def _model_columns(names: Sequence[str] | None, options: ReadOptions) -> dict[int, bool]:
+    """Where a model's columns stand, and whether it has each as categories.
+
+    Features are found all or not at all, so that what is said of a misfit describes the whole table.
+    """
+    wanted = [name for name, _ in options.model_columns if name is not None]
+    if not wanted or names is None or options.transpose:
+        return {}
+    has_levels = [levels is not None for _, levels in options.model_columns]
+    by_name = dict(zip(respelt(wanted, names), has_levels, strict=True))
+    found = {index: by_name[name] for index, name in enumerate(names) if name in by_name}
+    is_whole = len(found) == len(wanted) == len({names[index] for index in found})
+    return found if is_whole or options.are_covariates else {}
+
+
+def _keep_to_model(roles: Roles, modelled: dict[int, bool], options: ReadOptions) -> None:
+    """In `predict`, the model says which columns are read, and which of them are categories."""
+    if not options.are_covariates:
+        if modelled and np.isin(list(modelled), roles.features).all():
+            roles.features = np.array(sorted(modelled), np.int64)
+        return
+    if not modelled and len(roles.targets) == len(options.model_columns):  # they pair by position
+        pairs = zip(roles.targets, options.model_columns, strict=True)
+        modelled = {index: levels is not None for index, (_, levels) in pairs}
+    roles.targets = [index for index in roles.targets if index in modelled] or roles.targets
+    roles.categories |= {index for index, has_levels in modelled.items() if has_levels}
 
 
 def describe_column(index: int, names: Sequence[str] | None) -> str:

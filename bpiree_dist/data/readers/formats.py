@@ -11,7 +11,7 @@ from bpiree_dist.data.readers.options import ReadOptions, setting
 from bpiree_dist.data.source import Source
 from bpiree_dist.errors import InputError
 
-TABLE_OPTIONS = ("row_names", "id_column")
+TABLE_OPTIONS = ("row_names", "id_column", "categorical")
 _TEXT_OPTIONS = ("header", "delimiter", "decimal", "thousands", "encoding", "skip_lines", "missing")
 
 

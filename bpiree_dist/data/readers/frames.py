@@ -1,14 +1,22 @@
 """pandas and Dask DataFrames and Series."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bpiree_dist.data.cells import Cells, as_text, spread
 from bpiree_dist.data.matrices.dtypes import working_dtype
 from bpiree_dist.data.readers.arrays import ArraySource, sparse_source
-from bpiree_dist.data.readers.columns import Cell, Roles, assign_roles, plink_columns, text_column_advice
+from bpiree_dist.data.readers.columns import (
+    Cell,
+    Roles,
+    assign_roles,
+    category_in_a,
+    plink_columns,
+    text_column_advice,
+)
 from bpiree_dist.data.readers.options import ReadOptions
 from bpiree_dist.data.readers.values import numbers_or_labels, stack_targets
 from bpiree_dist.data.readers.views import arranged
@@ -24,9 +32,11 @@ def open_frame(table: Any, name: str, options: ReadOptions, as_response: bool) -
     if is_series:
         frame = frame.to_frame()
     names, width = index_names(frame.columns), len(frame.columns)
-    are_targets = as_response and (not _are_plain(frame.dtypes) or bool(plink_columns(names)))
+    is_mixed = options.are_covariates or bool(options.categorical) or not _are_plain(frame.dtypes)
+    are_targets = as_response and (is_mixed or bool(plink_columns(names)))
     roles = assign_roles(name, names, width, None, options, are_targets)
-    if names and options.row_names is None and names[0] == "Unnamed: 0" and 0 in roles.features[:1]:
+    is_first_used = 0 in roles.features[:1] or (options.are_covariates and 0 in roles.targets)
+    if names and options.row_names is None and names[0] == "Unnamed: 0" and is_first_used:
         raise InputError(
             f"the first column of {name}, 'Unnamed: 0', looks like an index that was saved with the table: "
             f"read it with pandas' index_col=0, or pass bp.read({name}, row_names=True) or row_names=False"
@@ -34,6 +44,8 @@ def open_frame(table: Any, name: str, options: ReadOptions, as_response: bool) -
     side = frame.iloc[:, [*roles.identifiers, *roles.targets]]
     features = frame if len(roles.features) == width else frame.iloc[:, roles.features]
     titles = None if names is None else [names[index] for index in roles.features]
+    if not as_response and not options.model_columns:
+        refuse_categories(features, name, titles)
     if hasattr(frame, "npartitions"):
         side = side.compute()
         source: Source = _DaskFrameSource(features, len(side), name, titles)
@@ -46,8 +58,21 @@ def open_frame(table: Any, name: str, options: ReadOptions, as_response: bool) -
         source.has_default_index = source.row_names is None
     source.has_default_columns = names is None and features is frame
     source.column_names, source.is_vector = titles, is_series
+    source.cells = roles.searchable(FrameCells(frame, names), options, as_response)
     add_side_columns(source, side, roles, names, options)
     return arranged(source, options) if options.transpose else source
+
+
+def refuse_categories(features: Any, name: str, names: Sequence[str] | None) -> None:
+    """Among A's columns, where they would be slopes."""
+    for index, dtype in enumerate(features.dtypes):
+        if _is_categorical(dtype) and not is_indicator(features.iloc[:, index]):
+            raise category_in_a(name, index, names)
+
+
+def is_indicator(categories: Any) -> bool:
+    """The categories 0 and 1 are their own indicator."""
+    return set(categories.dropna().unique()) <= {0, 1}
 
 
 def as_pandas(table: Any) -> Any:
@@ -76,18 +101,25 @@ def add_side_columns(
         source.row_names = roles.row_names([as_names(side.iloc[:, index]) for index in range(count)])
     if roles.targets:
         titles = None if names is None else [names[index] for index in roles.targets]
-        source.targets = frame_targets(source.name, side.iloc[:, count:], titles, options.are_covariates)
+        declared = [place for place, index in enumerate(roles.targets) if index in roles.categories]
+        responses = side.iloc[:, count:]
+        source.targets = frame_targets(source.name, responses, titles, options.are_covariates, declared)
     source.notes = (*source.notes, *roles.notes)
 
 
 def frame_targets(
-    name: str, frame: pd.DataFrame, titles: Sequence[str] | None, are_covariates: bool = False
+    name: str,
+    frame: pd.DataFrame,
+    titles: Sequence[str] | None,
+    are_covariates: bool = False,
+    categories: Collection[int] = (),
 ) -> Targets:
+    """The columns at the positions `categories` become text, as do covariates of a categorical type."""
     columns = [
         np.array(as_names(column))
-        if are_covariates and isinstance(column.dtype, pd.CategoricalDtype)
+        if index in categories or (are_covariates and _is_categorical(column.dtype))
         else _responses(column, name)
-        for _, column in frame.items()
+        for index, (_, column) in enumerate(frame.items())
     ]
     return Targets(stack_targets(name, columns, titles, are_covariates), titles)
 
@@ -125,6 +157,11 @@ def not_numbers(name: str, index: int, names: Sequence[str] | None, held: str) -
 
 def _responses(column: pd.Series, name: str) -> Array:
     return numbers_or_labels(column.to_numpy(None if _are_plain([column.dtype]) else object), name)
+
+
+def _is_categorical(dtype: Any) -> bool:
+    """pandas' own type, or Arrow's."""
+    return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary<")
 
 
 def _are_plain(dtypes: Any) -> bool:
@@ -167,6 +204,24 @@ def _in_memory(frame: pd.DataFrame, name: str, names: Sequence[str] | None) -> S
     if kinds and all(isinstance(kind, pd.SparseDtype) and kind.fill_value == 0 for kind in kinds):
         return sparse_source(frame.sparse.to_coo(), name)
     return ArraySource(_numbers(frame, dtype), name)  # a view, where pandas holds one block
+
+
+class FrameCells(Cells):
+    def __init__(self, frame: Any, names: Sequence[str] | None) -> None:
+        self._frame = frame
+        self.names = names
+        self.width = len(frame.columns)
+        self.used = range(self.width)
+
+    def sample(self, columns: Sequence[int]) -> list[list[str]]:
+        part = self._frame.partitions[0].compute() if hasattr(self._frame, "npartitions") else self._frame
+        rows = part.iloc[spread(len(part))].iloc[:, list(columns)]
+        return list(map(as_text, rows.to_numpy(object).T))
+
+    def read(self, columns: Sequence[int]) -> list[list[str]]:
+        part = self._frame.iloc[:, list(columns)]
+        part = part.compute() if hasattr(part, "npartitions") else part
+        return [as_names(column) for _, column in part.items()]
 
 
 class _DaskFrameSource(Source):

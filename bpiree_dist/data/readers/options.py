@@ -3,7 +3,7 @@
 import codecs
 import difflib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from bpiree_dist.data.wording import some as some
 from bpiree_dist.errors import InputError
+from bpiree_dist.model.covariates import Covariate
 
 _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
 
@@ -39,6 +40,10 @@ class ReadOptions:
     missing: tuple[str, ...] = ()
     n_columns: int | None = None
     zero_based: bool | None = None
+    # The repr identifies an unfinished conversion, also one that an earlier release began.
+    categorical: tuple[str | int, ...] = field(default=(), repr=False)
+    model_columns: tuple[Covariate, ...] = field(default=(), repr=False)
+    """No keyword: in `predict`, the columns that the model uses. A table's others are not read."""
     are_covariates: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -70,7 +75,10 @@ class ReadOptions:
 
     def given(self) -> list[str]:
         """The names of the options that are not at their defaults."""
-        return [field.name for field in fields(self) if getattr(self, field.name) != field.default]
+        return [name for name, default in _KEYWORDS.items() if getattr(self, name) != default]
+
+
+_KEYWORDS = {each.name: each.default for each in fields(ReadOptions) if each.name != "model_columns"}
 
 
 class CovariateOptions(ReadOptions):
@@ -80,12 +88,12 @@ class CovariateOptions(ReadOptions):
 
 
 def parse_read_options(keywords: dict[str, Any]) -> ReadOptions:
-    known = [field.name for field in fields(ReadOptions)]
+    known = list(_KEYWORDS)
     for name in keywords:
         if name not in known:
             raise TypeError(f"unknown option {name!r}{suggestion(name, known)}")
     given = {name: value for name, value in keywords.items() if value is not None}
-    for name in given.keys() & {"target", "ignore", "missing"}:
+    for name in given.keys() & {"target", "ignore", "missing", "categorical"}:
         value = given[name]
         given[name] = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     if isinstance(given.get("id_column"), list):

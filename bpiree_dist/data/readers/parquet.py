@@ -1,8 +1,10 @@
 """Parquet files, and folders of them, read a band of columns at a time."""
 
+import base64
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from bpiree_dist.data.cells import Cells, as_text, spread
 from bpiree_dist.data.limits import LONGEST_CELL, check_header, check_held
 from bpiree_dist.data.matrices.dtypes import working_dtype
-from bpiree_dist.data.readers.columns import Cell, assign_roles
+from bpiree_dist.data.readers.columns import Cell, assign_roles, category_in_a
 from bpiree_dist.data.readers.files import reading
-from bpiree_dist.data.readers.frames import add_side_columns, as_cells, index_names, not_numbers
+from bpiree_dist.data.readers.frames import (
+    add_side_columns,
+    as_cells,
+    as_names,
+    index_names,
+    is_indicator,
+    not_numbers,
+)
 from bpiree_dist.data.readers.options import ReadOptions
 from bpiree_dist.data.readers.views import arranged
 from bpiree_dist.data.source import Piece, Source, bands, matrix_shape
@@ -27,6 +37,10 @@ _LARGEST_FOOTER = 200_000_000
 def open_parquet(path: str, options: ReadOptions, as_response: bool) -> Source:
     source = ParquetSource(path, options, as_response)
     return arranged(source, options) if options.transpose else source
+
+
+def parquet_titles(path: str) -> list[str]:
+    return _footer(_parts(path)[0]).schema.to_arrow_schema().names
 
 
 class ParquetSource(Source):
@@ -53,6 +67,13 @@ class ParquetSource(Source):
         row_names = None if options.row_names is False else self._index(index, stored_index)
         is_named = bool(index) and not index[0].startswith("__")  # else it may be what filtering left
         roles = assign_roles(path, names, len(names), None if is_named else sample, options, as_response)
+        typed = self._categories(schema)
+        if options.are_covariates:
+            roles.categories |= {column for column in roles.targets if names[column] in typed}
+        for column in roles.features.tolist() if typed and not options.model_columns else ():
+            if names[column] in typed and not is_indicator(self.column(names[column])):
+                raise category_in_a(path, column, names)
+        self.cells = roles.searchable(_ParquetCells(self, names), options, as_response)
         self.row_names, self.column_names = row_names, [names[column] for column in roles.features]
         self.shape, self.dtype = (n, len(roles.features)), self._dtype(schema, self.column_names)
         is_numbered = bool(stored_index) and not index and len(self.parts) == 1 and row_names is None
@@ -62,6 +83,35 @@ class ParquetSource(Source):
         side = self._read(list(dict.fromkeys(names[i] for i in (*roles.identifiers, *roles.targets))))
         frame = side.to_pandas(ignore_metadata=True)[[names[i] for i in (*roles.identifiers, *roles.targets)]]
         add_side_columns(self, frame, roles, names, options)
+
+    def column(self, name: str) -> pd.Series:
+        return self._read([name]).column(0).to_pandas()
+
+    def head(self, columns: Sequence[str]) -> pa.RecordBatch:
+        """The first rows of those columns that hold one value a cell, and are within the limits."""
+        path, metadata = max(self.parts, key=lambda part: part[1].num_rows)
+        schema = metadata.schema.to_arrow_schema()
+        readable = []
+        for name in columns:
+            with suppress(InputError):
+                if name in self._texts:
+                    self._check_text(name)
+                readable += [name] * (not pa.types.is_nested(schema.field(name).type))
+        with reading(self.name), pq.ParquetFile(path, metadata=metadata) as file:
+            return next(file.iter_batches(_SAMPLED_ROWS, columns=readable))
+
+    def _categories(self, schema: pa.Schema) -> set[str]:
+        """Parquet has no such type: pandas and Arrow note it in the footer, and restore it for text."""
+        described = (schema.pandas_metadata or {}).get("columns", ())
+        typed = {
+            each.get("field_name") or each["name"]
+            for each in described
+            if each["pandas_type"] == "categorical"
+        }
+        if written := (self.parts[0][1].metadata or {}).get(b"ARROW:schema"):
+            fields = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
+            typed |= {field.name for field in fields if pa.types.is_dictionary(field.type)}
+        return typed
 
     def _schema(self) -> pa.Schema:
         schema = self.parts[0][1].schema.to_arrow_schema()
@@ -143,6 +193,26 @@ class ParquetSource(Source):
             for index, column in enumerate(self._read(names[band]).columns):
                 values[:, index] = column.cast(kind, safe=False).to_numpy()
             yield Piece(0, band.start, values)
+
+
+class _ParquetCells(Cells):
+    def __init__(self, source: ParquetSource, names: Sequence[str]) -> None:
+        self._source = source
+        self._titles = self.names = names
+        self.width = len(names)
+
+    def sample(self, columns: Sequence[int]) -> list[list[str]]:
+        titles = [self._titles[column] for column in columns]
+        head = self._source.head(titles)
+        rows = spread(head.num_rows)
+        found = {
+            name: as_text(cells.to_numpy(False)[rows])
+            for name, cells in zip(head.column_names, head.columns, strict=True)
+        }
+        return [found.get(title, []) for title in titles]
+
+    def read(self, columns: Sequence[int]) -> list[list[str]]:
+        return [as_names(self._source.column(self._titles[column])) for column in columns]
 
 
 def _footer(path: str) -> pq.FileMetaData:

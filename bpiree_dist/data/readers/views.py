@@ -1,14 +1,16 @@
 """Sources that show another source transposed, or without some of its columns."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.data.cells import SEARCHED_ARRAY_COLUMNS, ArrayCells
 from bpiree_dist.data.readers.columns import locate
 from bpiree_dist.data.readers.options import ReadOptions
 from bpiree_dist.data.source import Piece, Source, Targets
-from bpiree_dist.model.arrays import Indices
+from bpiree_dist.model.arrays import Array, Indices
 
 
 class _View(Source):
@@ -75,7 +77,12 @@ def without_columns(source: Source, target: tuple[str | int, ...], ignore: tuple
         ascending, places = np.unique(chosen, return_inverse=True)
         values = Selected(source, ascending).to_array()[:, places]
         rest.targets = Targets(values, None if names is None else [names[index] for index in chosen])
+    rest.cells = ArrayCells(partial(_leading_columns, source), width, chosen or rest.kept)
     return rest
+
+
+def _leading_columns(source: Source) -> Array:
+    return Selected(source, np.arange(min(source.shape[1], SEARCHED_ARRAY_COLUMNS))).to_array()
 
 
 def arranged(source: Source, options: ReadOptions) -> Source:

@@ -2,13 +2,20 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
 from bpiree_dist.data.readers.columns import Cell
 from bpiree_dist.data.readers.delimited.delimiter import NAMES, find_delimiter
 from bpiree_dist.data.readers.delimited.header import has_header
-from bpiree_dist.data.readers.delimited.numbers import Notation, find_notation, is_number, resembles_number
+from bpiree_dist.data.readers.delimited.numbers import (
+    Notation,
+    find_notation,
+    guess_notation,
+    is_number,
+    resembles_number,
+)
 from bpiree_dist.data.readers.delimited.records import EMPTY_CELL, SEPARATOR, cells_of, is_blank, records
 from bpiree_dist.data.readers.options import ReadOptions, setting
 from bpiree_dist.data.readers.text import Line, TextFile, Unsplit
@@ -26,6 +33,7 @@ _JUDGED_COLUMNS = 200
 class Layout:
     delimiter: str
     notation: Notation
+    """That of the table at large, by which its header and identifiers are recognised."""
     width: int
     names: list[str] | None
     first_line: int
@@ -37,6 +45,14 @@ class Layout:
     def sample(self, column: int) -> list[Cell]:
         return [self.notation.read(row.split(SEPARATOR, column + 1)[column].strip()) for row in self.rows]
 
+    def notation_of(self, columns: Sequence[int], name: str, options: ReadOptions) -> Notation:
+        """How these columns spell their numbers. The file's others may hold anything, such as lists."""
+        rows = self.rows[: max(_FEWEST_LINES, _JUDGED_CELLS // self.width)]
+        judged = columns[:_JUDGED_COLUMNS]
+        split = (row.split(SEPARATOR, max(judged, default=0) + 1) for row in rows)
+        cells = [row[column].strip() for row in split for column in judged if column < len(row)]
+        return find_notation(name, cells, list(chain(*map(_leading, rows))), self.delimiter, options)
+
 
 def find_layout(file: TextFile, options: ReadOptions, as_response: bool) -> Layout:
     lines, declared = _first_lines(file, options.skip_lines or 0)
@@ -44,7 +60,7 @@ def find_layout(file: TextFile, options: ReadOptions, as_response: bool) -> Layo
     table, comments = _sampled_records(lines, delimiter, file.path)
     length, width = _usual_size(table, delimiter)
     judged = [_leading(record) for _, record in table[: max(_FEWEST_LINES, _JUDGED_CELLS // width)]]
-    notation = find_notation(file.path, list(chain(*judged[1:] or judged)), delimiter, options)
+    notation = guess_notation(list(chain(*judged[1:] or judged)), delimiter, options)
 
     titles = 0 if options.skip_lines is not None else _count_titles(table, length, width)
     (number, first), body = table[titles], [record for _, record in table[titles + 1 :]]
@@ -67,8 +83,6 @@ def find_layout(file: TextFile, options: ReadOptions, as_response: bool) -> Layo
         raise InputError(ragged(file.path, (number, first), width) + skip)
 
     notes = [f"separated by {NAMES.get(delimiter, repr(delimiter))}"] * (delimiter != SEPARATOR)
-    notes += ["decimal commas"] * (notation.decimal == ",")
-    notes += [f"{notation.thousands!r} between thousands"] * bool(notation.thousands)
     notes += [f"skipped a title of {titles} line{'s' * (titles > 1)}"] * bool(titles)
     if is_header:
         notes.append(f"header on line {number}")

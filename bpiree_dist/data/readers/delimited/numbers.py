@@ -50,6 +50,10 @@ class Notation:
             return _WORDS.get(plain.lower(), text)
         return int(plain) if plain.lstrip("+-").isdigit() and len(plain) < 20 else float(plain)
 
+    def notes(self) -> list[str]:
+        notes = ["decimal commas"] * (self.decimal == ",")
+        return notes + [f"{self.thousands!r} between thousands"] * bool(self.thousands)
+
     @cached_property
     def _grouping(self) -> re.Pattern[str]:
         marks = re.escape(_SPACERS + self.thousands)
@@ -91,16 +95,15 @@ def is_number(text: str) -> bool:
     return not (isinstance(_WITH_POINT.read(text), str) and isinstance(_WITH_COMMA.read(text), str))
 
 
-def without_plink_gaps(cells: list[str]) -> list[str]:
-    """Empty the cells that say NA or nan in any case and, as PLINK 1.9 does, any word among numbers."""
+def plink_gap_words(cells: list[str]) -> tuple[set[str], set[str]]:
+    """The cells that say NA or nan in any case, and the words among numbers, which are gaps to PLINK 1.9."""
     counts = Counter(cells)
     words = {cell for cell in counts if not re.search(r"\d", cell)}
     gaps = {word for word in words if word.lower() in ("na", "nan")}
     labels = {word for word in words - gaps if not is_number(word)}
     has_numbers = len(words) < len(counts) and all(map(is_number, counts.keys() - words)) if labels else False
-    if has_numbers and (len(labels) == 1 or 2 * sum(counts[label] for label in labels) < len(cells)):
-        gaps |= labels
-    return ["" if cell in gaps else cell for cell in cells] if gaps else cells
+    are_few = len(labels) == 1 or 2 * sum(counts[label] for label in labels) < len(cells)
+    return gaps, labels if has_numbers and are_few else set()
 
 
 def resembles_number(text: str) -> bool:
@@ -108,25 +111,50 @@ def resembles_number(text: str) -> bool:
     return bool(re.search(r"\d[.,．]\d|^[\W\d]+$|^#.*[!?]$", text))
 
 
-def find_notation(name: str, cells: Sequence[str], delimiter: str, options: ReadOptions) -> Notation:
-    """Tell the decimal mark from sampled cells. One such as 1,234 says nothing by itself."""
+def find_notation(
+    name: str, cells: Sequence[str], others: Sequence[str], delimiter: str, options: ReadOptions
+) -> Notation:
+    """Tell the decimal mark from sampled cells of the columns that are read as numbers.
+
+    One such as 1,234 says nothing by itself. Only where all are like that do the `others` have a say.
+    """
     if options.decimal or options.thousands:
         decimal = options.decimal or ("," if options.thousands == "." else ".")
         return Notation(decimal, options.thousands or "", options.missing)
-    marked = [text for text in cells if ("," in text or "." in text) and text not in _GAPS]
-    telling = [text for text in marked if not _IS_GROUPED(text.replace("−", "-"))]
-    points = [text for text in telling if not isinstance(_WITH_POINT.read(text), str)]
-    commas = [text for text in telling if not isinstance(_WITH_COMMA.read(text), str)]
-    if points or commas:
-        # Where both occur, the cells of the rarer kind are reported as text, by line and column.
-        found, both = (_WITH_COMMA, commas) if len(commas) > len(points) else (_WITH_POINT, points)
-        is_grouped = any(found.thousands in text for text in both)
-        return Notation(found.decimal, found.thousands * is_grouped, options.missing)
+    told, general = _told_notation(cells, options), _told_notation(others, options)
+    if told and general and told.decimal == general.decimal and general.thousands:
+        return general
+    if found := told or general:
+        return found
     usual, other = ",." if delimiter == ";" else ".,"
-    unclear = [text for text in marked if is_number(text)]
+    unclear = [text for text in _marked(cells) if is_number(text)]
     if unusual := [text for text in unclear if other in text]:
         raise InputError(
             f"in {name}, the {other!r} in {unusual[0]!r} may mark decimals or thousands: "
             f"give {setting('decimal', other)} or {setting('thousands', other)}"
         )
     return Notation(usual if unclear else ".", "", options.missing)
+
+
+def guess_notation(cells: Sequence[str], delimiter: str, options: ReadOptions) -> Notation:
+    """Good enough to tell numbers from text. What is unclear may lie in a column that is never read."""
+    try:
+        return find_notation("", cells, cells, delimiter, options)
+    except InputError:
+        return Notation(".", ",", options.missing)
+
+
+def _marked(cells: Sequence[str]) -> list[str]:
+    return [text for text in cells if ("," in text or "." in text) and text not in _GAPS]
+
+
+def _told_notation(cells: Sequence[str], options: ReadOptions) -> Notation | None:
+    telling = [text for text in _marked(cells) if not _IS_GROUPED(text.replace("−", "-"))]
+    points = [text for text in telling if not isinstance(_WITH_POINT.read(text), str)]
+    commas = [text for text in telling if not isinstance(_WITH_COMMA.read(text), str)]
+    if not points and not commas:
+        return None
+    # Where both occur, the cells of the rarer kind are reported as text, by line and column.
+    found, both = (_WITH_COMMA, commas) if len(commas) > len(points) else (_WITH_POINT, points)
+    is_grouped = any(found.thousands in text for text in both)
+    return Notation(found.decimal, found.thousands * is_grouped, options.missing)

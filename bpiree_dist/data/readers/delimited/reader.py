@@ -1,5 +1,6 @@
 """Read delimited text in two passes: one for its shape, names and responses, and one for its numbers."""
 
+import logging
 import re
 from array import array
 from collections.abc import Callable, Iterator, Sequence
@@ -10,12 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bpiree_dist.data.cells import Cells, spread
 from bpiree_dist.data.limits import LONGEST_ROW, MOST_IDLE_LINES, beyond_limit, check_held
-from bpiree_dist.data.readers.columns import assign_roles, describe_column, locate, text_column_advice
+from bpiree_dist.data.readers.columns import Roles, assign_roles, describe_column, locate, text_column_advice
 from bpiree_dist.data.readers.delimited.layout import find_layout, fits, is_comment, ragged
-from bpiree_dist.data.readers.delimited.numbers import LABEL_GAPS, Notation, is_number, without_plink_gaps
+from bpiree_dist.data.readers.delimited.numbers import LABEL_GAPS, Notation, is_number, plink_gap_words
 from bpiree_dist.data.readers.delimited.records import EMPTY_CELL, SEPARATOR, cells_of, is_blank, records
-from bpiree_dist.data.readers.options import ReadOptions, setting
+from bpiree_dist.data.readers.options import ReadOptions, setting, some
 from bpiree_dist.data.readers.text import Line, TextFile, batches
 from bpiree_dist.data.readers.values import stack_targets
 from bpiree_dist.data.readers.views import Transposed
@@ -23,8 +25,12 @@ from bpiree_dist.data.source import Piece, Source, Targets
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Floats
 
+logger = logging.getLogger("bpiree_dist")
+
 _PARSED_CHARACTERS = 1 << 20  # parsing takes about 20 times the text's memory
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average):?", re.I)
+_PADDED = re.compile(r"0[0-9]+")
+_PADDED_CELL = re.compile(rf"(?<![^{SEPARATOR}]) *(0[0-9]+) *(?![^{SEPARATOR}])")
 _FEW_RESPONSES = 16  # more are streamed as numbers, not gathered as text
 
 
@@ -48,13 +54,16 @@ class DelimitedSource(Source):
         check_held(f"the {layout.width:,} columns of {path}", 48 * layout.width, 64 * layout.width)
         roles = assign_roles(path, layout.names, layout.width, layout.sample, options, as_response)
         self.features, targets = roles.features, roles.targets
-        if as_response and len(targets) > _FEW_RESPONSES and not (roles.is_plink or options.are_covariates):
+        may_hold_text = roles.is_plink or options.are_covariates or roles.categories
+        if as_response and len(targets) > _FEW_RESPONSES and not may_hold_text:
             self.features, targets = np.array(targets), []
+        numeric = [column for column in (*targets, *self.features.tolist()) if column not in roles.categories]
+        self.notation = layout.notation_of(numeric, path, options)
         self.lines_aside: set[int] = set()
         self.blank_rows = 0
-        numbers, kept = self._scan([*roles.identifiers, *targets])
+        numbers, kept = self.scan([*roles.identifiers, *targets])
         self.shape = len(numbers), len(self.features)
-        self.notes = [self.file.encoding, *layout.notes, *roles.notes]
+        self.notes = [self.file.encoding, *layout.notes, *self.notation.notes(), *roles.notes]
         if self.blank_rows:
             advice = f", which {setting('missing', '')} reads as gaps" * (layout.width == 1)
             self.note(f"skipped {self.blank_rows:,} blank row{'s' * (self.blank_rows > 1)}{advice}")
@@ -65,13 +74,13 @@ class DelimitedSource(Source):
                 f"above it: delete it, or give {setting('row_names', True)} to read it as data"
             )
         self.column_names = self._names(self.features.tolist())
+        self.cells = roles.searchable(_TextCells(self), options, as_response)
+        if not as_response and not options.transpose and not options.model_columns:
+            self._warn_of_codes()
         if targets and numbers:
-            notation = replace(layout.notation, missing=options.missing + ("-9",) * roles.is_plink)
-            texts = kept[len(roles.identifiers) :]
-            texts = list(map(without_plink_gaps, texts)) if roles.is_plink else texts
             columns = [
-                self._response(cells, notation, lambda row, column=column: (numbers[row], column))
-                for column, cells in zip(targets, texts, strict=True)
+                self._column(column, cells, numbers, roles, options)
+                for column, cells in zip(targets, kept[len(roles.identifiers) :], strict=True)
             ]
             titles = self._names(targets)
             self.targets = Targets(stack_targets(path, columns, titles, options.are_covariates), titles)
@@ -103,7 +112,7 @@ class DelimitedSource(Source):
                 last_row = number
                 yield number, record
 
-    def _scan(self, columns: list[int]) -> tuple[Sequence[int], list[list[str]]]:
+    def scan(self, columns: Sequence[int]) -> tuple[Sequence[int], list[list[str]]]:
         """The line on which each row starts, and these columns as text."""
         numbers, kept = array("q"), [list[str]() for _ in columns]
         splits = max(columns, default=-1) + 1
@@ -114,15 +123,64 @@ class DelimitedSource(Source):
                 texts.append(cells[column].strip())
         return numbers, kept
 
-    def _response(self, cells: list[str], notation: Notation, place: Callable[..., tuple[int, int]]) -> Array:
+    def _column(
+        self, column: int, cells: list[str], lines: Sequence[int], roles: Roles, options: ReadOptions
+    ) -> Array:
+        """Responses or a covariate: numbers with NaN for a gap, or labels with ""."""
+        title = f"{describe_column(column, self.layout.names)} of {self.name}"
+        missing = options.missing
+        if roles.is_plink:
+            gaps, words = plink_gap_words(cells)
+            missing = (*missing, "-9", *gaps)
+            words = set() if column in roles.categories else words - {*missing, "NONE"}
+            if words:
+                logger.warning(
+                    "%s holds %s among numbers, which is read as a gap, as in PLINK. "
+                    "If it is a category, give %s",
+                    title,
+                    some(sorted(words)),
+                    self._as_categories(column),
+                )
+            missing = (*missing, *words, "NONE")
+        notation = replace(self.notation, missing=missing)
+        if column in roles.categories:
+            return np.array(_labels(cells, notation))
+        if options.are_covariates and not options.model_columns and (code := _padded_code(cells, notation)):
+            logger.warning(
+                "%s holds codes with leading zeros, such as %r, so it is read as categories", title, code
+            )
+            return np.array(_labels(cells, notation))
+        return self._response(cells, notation, lambda row: (lines[row], column), self._as_categories(column))
+
+    def _as_categories(self, column: int) -> str:
+        return setting("categorical", self.layout.names[column] if self.layout.names else column)
+
+    def _warn_of_codes(self) -> None:
+        """No amount is written as 01, so such a feature is likely a category."""
+        for row in self.layout.rows[spread(len(self.layout.rows))]:
+            for code in _PADDED_CELL.finditer(row, 0, _PARSED_CHARACTERS // 100):
+                if (column := row.count(SEPARATOR, 0, code.start())) in self.features:
+                    logger.warning(
+                        "%s of %s holds %r, which looks like the code of a category, but is fitted as an "
+                        "amount. If it is a category, leave it out of A and give it among the covariates",
+                        describe_column(column, self.layout.names),
+                        self.name,
+                        code[1],
+                    )
+                    return
+
+    def _response(
+        self, cells: list[str], notation: Notation, place: Callable[..., tuple[int, int]], declare: str = ""
+    ) -> Array:
+        """`declare` is the option that would make these cells categories."""
         values = notation.read_all(pa.array(cells, pa.large_string()))
         if not isinstance(values, int):
             return values
-        gaps = LABEL_GAPS.union(notation.missing)
-        labels = ["" if cell in gaps else cell for cell in cells]
+        labels = _labels(cells, notation)
         distinct = set(labels) - {""}
         if 2 * sum(is_number(label) for label in distinct) >= len(distinct):
-            raise self._text_error(*place(values), cells[values], is_feature=False)
+            error = self._text_error(*place(values), cells[values], is_feature=False)
+            raise InputError(f"{error}. If the column holds categories, give {declare}") if declare else error
         return np.array(labels)
 
     def set_rows_aside(self, options: ReadOptions) -> Targets | None:
@@ -140,7 +198,7 @@ class DelimitedSource(Source):
         for number, record in (found[row] for row in chosen):
             cells = np.array(cells_of(record), dtype=object)[self.features].tolist()
             columns.append(
-                self._response(cells, self.layout.notation, lambda i, at=number: (at, int(self.features[i])))
+                self._response(cells, self.notation, lambda i, at=number: (at, int(self.features[i])))
             )
         titles = None if names is None else [names[row] for row in chosen]
         return Targets(stack_targets(self.name, columns, titles), titles) if chosen else None
@@ -170,7 +228,7 @@ class DelimitedSource(Source):
         cells, q = rows.flatten(), self.shape[1]
         if len(cells) != len(batch) * q or (np.diff(self.features) < 0).any():
             cells = cells.take((rows.offsets.to_numpy()[:-1, None] + self.features).ravel())
-        values = self.layout.notation.read_all(cells)
+        values = self.notation.read_all(cells)
         if isinstance(values, int):
             row, column = divmod(values, q)
             raise self._text_error(batch[row][0], self.features[column], cells[values].as_py().strip(), True)
@@ -180,7 +238,7 @@ class DelimitedSource(Source):
         advice = f"If it marks a missing value, give {setting('missing', text[:60])}"
         if is_number(text):
             advice = (
-                f"The decimal mark was taken to be {self.layout.notation.decimal!r}; "
+                f"The decimal mark was taken to be {self.notation.decimal!r}; "
                 f"see {setting('decimal')} and {setting('thousands')}"
             )
         elif (
@@ -192,3 +250,31 @@ class DelimitedSource(Source):
             f"line {line}, {describe_column(column, self.layout.names)} of {self.name} holds the text "
             f"{text[:60]!r}, where a number is needed. {advice}"
         )
+
+
+class _TextCells(Cells):
+    def __init__(self, source: DelimitedSource) -> None:
+        self._source = source
+        self.names = source.layout.names
+        self.width = source.layout.width
+
+    def sample(self, columns: Sequence[int]) -> list[list[str]]:
+        records = self._source.layout.rows
+        rows = list(map(cells_of, records[spread(len(records))]))
+        return [[row[column] for row in rows] for column in columns]
+
+    def read(self, columns: Sequence[int]) -> list[list[str]]:
+        return self._source.scan(columns)[1]
+
+
+def _labels(cells: list[str], notation: Notation) -> list[str]:
+    gaps = LABEL_GAPS.union(notation.missing)
+    return ["" if cell in gaps else cell for cell in cells]
+
+
+def _padded_code(cells: list[str], notation: Notation) -> str | None:
+    """One such as 01, if the cells are whole numbers that recur."""
+    distinct = set(_labels(cells, notation)) - {""}
+    if 2 * len(distinct) > len(cells) or not all(map(str.isdigit, distinct)):
+        return None
+    return min(filter(_PADDED.fullmatch, distinct), default=None)
