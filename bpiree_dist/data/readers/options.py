@@ -75,10 +75,10 @@ class ReadOptions:
 
     def given(self) -> list[str]:
         """The names of the options that are not at their defaults."""
-        return [name for name, default in _KEYWORDS.items() if getattr(self, name) != default]
+        return [name for name, default in KEYWORDS.items() if getattr(self, name) != default]
 
 
-_KEYWORDS = {each.name: each.default for each in fields(ReadOptions) if each.name != "model_columns"}
+KEYWORDS = {each.name: each.default for each in fields(ReadOptions) if each.name != "model_columns"}
 
 
 class CovariateOptions(ReadOptions):
@@ -88,7 +88,7 @@ class CovariateOptions(ReadOptions):
 
 
 def parse_read_options(keywords: dict[str, Any]) -> ReadOptions:
-    known = list(_KEYWORDS)
+    known = list(KEYWORDS)
     for name in keywords:
         if name not in known:
             raise TypeError(f"unknown option {name!r}{suggestion(name, known)}")
