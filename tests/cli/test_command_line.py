@@ -16,7 +16,7 @@ from matplotlib.image import imread
 
 import bpiree_dist as bp
 from bpiree_dist.cli import app, fitting, main, stores
-from bpiree_dist.data.readers.options import ReadOptions
+from bpiree_dist.data.readers.options import KEYWORDS
 from bpiree_dist.fitting.options import Options
 
 A, b = regression()
@@ -55,7 +55,7 @@ def test_every_keyword_has_a_flag():
     def flags(command):
         return {parameter.name for parameter in app._flags_of(command)}
 
-    reading = {field.name for field in fields(ReadOptions)}
+    reading = set(KEYWORDS)
     shared = {field.name for field in fields(Options)} - {"callback", "client"} | reading
     pairs = {fitting.solve: bp.solve, fitting.path: bp.solve_path, fitting.cv: bp.cross_validate}
     for command, function in pairs.items():
