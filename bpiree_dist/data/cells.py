@@ -57,6 +57,10 @@ def spread(length: int) -> slice:
 
 def as_text(values: Any) -> list[str]:
     """Cells of any type. A whole number is written as one, though a gap made its column floats."""
-    return [
-        str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell) for cell in values.tolist()
-    ]
+    return list(map(_spelt, values.tolist()))
+
+
+def _spelt(cell: Any) -> str:
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)

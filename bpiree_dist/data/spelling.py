@@ -1,4 +1,4 @@
-"""Names and labels that differ only in letter case, Unicode form or a final stop."""
+"""Names and labels that differ only in letter case, Unicode form, white space or a final stop."""
 
 import logging
 import unicodedata
@@ -16,7 +16,8 @@ _MOST_SHOWN = 5
 
 def folded(text: str) -> str:
     """What all spellings of a word have in common."""
-    return unicodedata.normalize("NFKC", text).casefold().strip().removesuffix(".")
+    words = unicodedata.normalize("NFKC", text).casefold().split()
+    return " ".join(words).removesuffix(".")
 
 
 def spellings(texts: Iterable[str]) -> dict[str, list[str]]:

@@ -17,6 +17,7 @@ _FRACTION = re.compile(r"[-+]?[0-9]*[.,][0-9]*[1-9][0-9]*([eE][-+]?[0-9]+)?")
 _GAPS = frozenset(("", "na", "nan", "<na>", "none"))
 _BEYOND_CHANCE = 8  # so many distinct numbers in common are no accident
 _NEARLY_ALL = 0.9
+_OUTER_COLUMNS = 100  # of a great many tasks, only so many at each end are searched
 
 
 class _Identifiers:
@@ -79,15 +80,19 @@ def identified(theirs: Axis, ours: Axis, name: str) -> Axis:
             return theirs
     if ours.names is None or theirs.cells is None or theirs.cells.width < 2:
         return theirs
+    own_names = theirs.names if theirs.names and _has_identifiers(theirs) else ()
+    if own_names and len(set(own_names) & set(ours.names)) > _NEARLY_ALL * min(ours.length, theirs.length):
+        return theirs
     known = _Identifiers(ours.names)
-    own = known.share_of(theirs.names or ()) if _has_identifiers(theirs) else 0.0
+    own = known.share_of(own_names)
     if own > _NEARLY_ALL:
         return theirs
     found = [column for column in _holding(theirs.cells, known) if known.share_of(column.cells) > own]
     if not found:
         return theirs
     for column in found:
-        if column.position in theirs.cells.used:
+        is_grouping = not known.are_distinct and known.stand_as(column.cells)  # as where donors name the rows
+        if column.position in theirs.cells.used and not is_grouping:
             raise _refusal(theirs.cells, column.position, name, ours.item, "holds")
     if any(known.stand_as(column.cells) for column in found):
         return theirs._replace(names=ours.names, is_default_index=False)
@@ -113,7 +118,9 @@ def _key(cell: str) -> str:
 
 def _holding(cells: Cells, known: _Identifiers) -> list[_Column]:
     """A sample rules most columns out. A lone column in use is what the user asked for, whatever it holds."""
-    searched = [index for index in range(cells.width) if len(cells.used) > 1 or index not in cells.used]
+    used = sorted(cells.used)
+    skipped = set(used if len(used) == 1 else used[_OUTER_COLUMNS:-_OUTER_COLUMNS])
+    searched = [index for index in range(cells.width) if index not in skipped]
     least = 0.5 if known.are_serial else 0.2
     samples = zip(searched, cells.sample(searched), strict=True)
     likely = [index for index, sample in samples if known.share_of(sample) > least]

@@ -24,7 +24,7 @@ from bpiree_dist.data.inputs.matching import (
 )
 from bpiree_dist.data.inputs.request import Data, as_data, is_plain
 from bpiree_dist.data.inputs.responses import Responses, from_targets, load_responses
-from bpiree_dist.data.inputs.traits import without_traits
+from bpiree_dist.data.inputs.traits import warn_of_traits_in_a, without_traits
 from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.blocks import Block, DenseBlock, SparseBlock
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix
@@ -101,6 +101,7 @@ def load_inputs(
         if B is None:
             raise
         raise type(error)(re.sub(r"\(--(?!memory|drop-missing)", "(--b-", str(error))) from error.__cause__
+    warn_of_traits_in_a(features, B, outline.column_names, responses.matrix.column_names)
     if responses.labels is not None:
         warn_of_spellings("B", responses.labels.tolist())
     n, rows = ours.length, None if B is None else match_labels(ours, responses.rows, match, "B")

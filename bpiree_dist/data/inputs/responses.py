@@ -102,9 +102,7 @@ def open_table(given: Any, options: "ReadOptions", rows: Axis, name: str) -> Sou
     from bpiree_dist.data.readers.options import UnclearHeader
 
     n = rows.length
-    if isinstance(given, np.ndarray) and (
-        given.dtype.names or options.categorical or _is_mixed(given, options)
-    ):
+    if _has_column_types(given, options):
         given = _as_frame(given)
         options = (
             options if options.id_column is not None else replace(options, row_names=bool(options.row_names))
@@ -125,16 +123,19 @@ def open_table(given: Any, options: "ReadOptions", rows: Axis, name: str) -> Sou
         raise
 
 
-def _is_mixed(array: Array, options: "ReadOptions") -> bool:
-    return options.are_covariates and array.dtype.kind == "O" and array.ndim == 2
+def _has_column_types(given: Any, options: "ReadOptions") -> bool:
+    """Whether this is an array that must be read as a DataFrame, to keep its numbers and categories apart."""
+    if not isinstance(given, np.ndarray):
+        return options.are_covariates and hasattr(given, "categories")  # pandas' Categorical
+    is_mixed = options.are_covariates and given.dtype.kind == "O" and given.ndim == 2
+    return is_mixed or bool(given.dtype.names or options.categorical)
 
 
-def _as_frame(array: Array) -> Any:
-    """An array whose columns each have a type of their own."""
+def _as_frame(array: Any) -> Any:
     import pandas as pd
 
-    if array.dtype.names:
-        return pd.DataFrame({name: array[name] for name in array.dtype.names})
+    if fields := getattr(array.dtype, "names", None):
+        return pd.DataFrame({name: array[name] for name in fields})
     if array.ndim not in (1, 2):
         raise InputError(f"a table has two dimensions, not {array.ndim}")
     return pd.DataFrame(array)

@@ -221,7 +221,7 @@ class FrameCells(Cells):
     def read(self, columns: Sequence[int]) -> list[list[str]]:
         part = self._frame.iloc[:, list(columns)]
         part = part.compute() if hasattr(part, "npartitions") else part
-        return [as_names(column) for _, column in part.items()]
+        return [as_text(column) for _, column in part.items()]
 
 
 class _DaskFrameSource(Source):

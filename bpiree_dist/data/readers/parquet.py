@@ -20,7 +20,6 @@ from bpiree_dist.data.readers.files import reading
 from bpiree_dist.data.readers.frames import (
     add_side_columns,
     as_cells,
-    as_names,
     index_names,
     is_indicator,
     not_numbers,
@@ -212,7 +211,7 @@ class _ParquetCells(Cells):
         return [found.get(title, []) for title in titles]
 
     def read(self, columns: Sequence[int]) -> list[list[str]]:
-        return [as_names(self._source.column(self._titles[column])) for column in columns]
+        return [as_text(self._source.column(self._titles[column])) for column in columns]
 
 
 def _footer(path: str) -> pq.FileMetaData:

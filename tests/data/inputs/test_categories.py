@@ -46,6 +46,7 @@ def test_types_say_what_is_a_category(truth, tmp_path):
         saved(table, tmp_path, "parquet"),
         tmp_path / "arrow.parquet",
         arrow,
+        table.centre.array,
         arrow.to_pandas(types_mapper=pd.ArrowDtype),
         bp.read(CODES["long"], categorical=0),
     ):

@@ -96,6 +96,17 @@ def test_a_table_in_the_order_of_a_needs_no_option():
     close(dense(paired(FRAME.set_axis(people), B).responses), Y)
 
 
+def test_identifiers_held_as_bytes():
+    records = np.rec.fromarrays([Y[SHUFFLE], np.array(PEOPLE, "S")[SHUFFLE]], names="y,who")
+    close(dense(paired(FRAME, bp.read(records, target="y")).responses), Y)
+
+
+def test_donors_that_name_the_rows_may_be_a_covariate():
+    table = pd.DataFrame({"donor": np.array(list("abcd"))[WHICH], "age": AGE})
+    found = bp.solve(FRAME.set_axis(table.donor), Y, covariates=table, **LASSO)
+    close(found.x, bp.solve(G, Y, covariates=table, **LASSO).x)
+
+
 def test_identifiers_are_never_data():
     A, table = FRAME.set_axis(NUMBERS), traits(NUMBERS)
     for options in ({"covariates": table[["age", "w", "who"]]}, {"offset": table[["age", "w", "who"]]}):

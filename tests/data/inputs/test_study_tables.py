@@ -91,6 +91,17 @@ def test_a_trait_is_not_its_own_covariate(traits, B, options, caplog):
         bp.solve(G, B, covariates=bp.read(table, target=list(table)), **options)
 
 
+def test_a_trait_among_the_features_is_named(caplog):
+    table = FRAME.assign(y=Y)
+    bp.solve(table, bp.read(table, target="y"), **LASSO)
+    assert "'y' is both a response and a feature" in caplog.text
+
+
+def test_blanks_in_each_cell_of_an_unused_column(tmp_path):
+    table = saved(plink_table(y=Y, day="14 March 2020"), tmp_path, "tsv")
+    close(bp.solve(FRAME, bp.read(table, target="y"), **LASSO).x, bp.solve(G, Y, **LASSO).x)
+
+
 def test_an_earlier_measurement_of_the_trait_is_a_covariate(caplog):
     fit = bp.solve(G, pd.Series(Y, name="weight"), covariates={"weight": Y + AGE}, **LASSO)
     assert fit.covariate_names == ["weight"] and "has the name of a response" in caplog.text

@@ -25,7 +25,9 @@ def find_delimiter(name: str, lines: Sequence[Line], options: ReadOptions, as_re
     tables = {delimiter: _table(lines, delimiter, name) for delimiter in candidates + " "}
     scores = {delimiter: _score(rows) for delimiter, rows in tables.items() if _width(rows) > 1}
     marks = [delimiter for delimiter in scores if delimiter != " "]
-    if " " in scores and not _spaces_separate(tables[" "], marks):
+    if " " in scores and (
+        not _spaces_separate(tables[" "], marks) or ("\t" in marks and _tabs_are_exact(lines))
+    ):
         del scores[" "]
     if not scores:
         return SEPARATOR
@@ -76,6 +78,12 @@ def _spaces_separate(rows: list[tuple[int, list[str]]], marks: list[str]) -> boo
         or width > 3
         or any(len(set(part)) == len(part) for part in (firsts, _seconds(regular)))
     )
+
+
+def _tabs_are_exact(lines: Sequence[Line]) -> bool:
+    """Whether tabs give the header and each row one width, where blanks do not, as with "14 March 2020"."""
+    texts = [text for _, text in lines[:_ROWS_TRIED] if "\t" in text]
+    return len({text.count("\t") for text in texts}) == 1 < len({len(text.split()) for text in texts})
 
 
 def _seconds(rows: list[list[str]]) -> list[str]:
