@@ -7,14 +7,18 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.choosing import choose_lam, choose_penalty, is_best_at_its_end, may_improve
+from bpiree_dist.fitting.concavity import warn_if_lasso
 from bpiree_dist.fitting.driver import drive, warn_unless_converged
 from bpiree_dist.fitting.folds import fold_weights
 from bpiree_dist.fitting.options import parse_options
 from bpiree_dist.fitting.outcomes import CrossValidation
-from bpiree_dist.fitting.path import path_goal
-from bpiree_dist.fitting.preparation import prepare, with_penalty
+from bpiree_dist.fitting.path import Grid
+from bpiree_dist.fitting.preparation import with_penalty
+from bpiree_dist.fitting.ranges import check_parameters, prepare_checked
 from bpiree_dist.fitting.scoring import make_scorer
 from bpiree_dist.model.checks import check_count
 from bpiree_dist.model.scores import Patience
@@ -59,6 +63,8 @@ def cross_validate(
     An automatic grid goes on while its last λ is the best; a grid that was given warns.
     The other arguments are those of `solve_path`.
     """
+    shared = parse_options(options, cross_validate)
+    grid = Grid(lams, n_lams, lam_min_ratio, max_nonzeros)
     penalties: list[Any] = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
     if not penalties:
         raise InputError("penalty is an empty list; give at least one")
@@ -68,16 +74,18 @@ def cross_validate(
         raise InputError("per_task=True cannot be honoured under Rows(...), where all tasks share one λ")
     waiting = None if patience is None else Patience(check_count("patience", patience), bool(per_task))
     delivery = Delivery("cross_validate", options | {"rule": rule, "per_task": per_task}, out=out)
-    prepared = prepare(A, B, penalties[0], parse_options(options))
+    prepared = prepare_checked(A, B, penalties[0], shared)
     problem = prepared.problem
     if per_task and problem.loss_of.joins_tasks:
         raise InputError(
             f"per_task=True cannot be honoured under {problem.loss!r}, whose classes share one λ"
         )
     if isinstance(penalty, list | tuple):
+        for one in penalties[1:]:
+            check_parameters(one)
         each = [problem, *(with_penalty(prepared, one).problem for one in penalties[1:])]
         problem = replace(problem, penalties=tuple((one.penalty, one.groups) for one in each))
-    goal = replace(path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros), patience=waiting)
+    goal = replace(grid.goal(prepared), patience=waiting)
     training, held_out = fold_weights(prepared, folds, groups)
     prepared = replace(prepared, problem=replace(problem, fold_weights=training, held_out=held_out))
     if score is not None:
@@ -89,8 +97,9 @@ def cross_validate(
             for path, solutions in drive(prepared, goal, delivery, wants_more)
         ]
         delivery.finish(outcome := choose_penalty(compared) if problem.penalties else compared[0])
-    for one in compared:
+    for one, own in zip(compared, problem.under_each_penalty or [problem], strict=True):
         warn_unless_converged(one.path)
+        warn_if_lasso(replace(prepared, problem=own), one.path[int(np.max(one.best_index))])
         if lams is not None and is_best_at_its_end(one, per_task):
             measure = "loss is least" if score is None else "score is highest"
             under = f" under {one.best.settings['penalty']}" * (len(compared) > 1)

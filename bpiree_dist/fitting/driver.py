@@ -14,6 +14,7 @@ from bpiree_dist.fitting.assembly import as_path
 from bpiree_dist.fitting.messages import with_causes
 from bpiree_dist.fitting.outcomes import Path
 from bpiree_dist.fitting.preparation import Prepared
+from bpiree_dist.fitting.ranges import check_in_range
 from bpiree_dist.fitting.redundancy import hold_redundant_covariates
 from bpiree_dist.fitting.runs import Runs
 from bpiree_dist.fitting.unpenalised import examine_unpenalised
@@ -128,6 +129,8 @@ def drive(
         if checkpoint:
             checkpoint.save(runs.snapshot(), runs.bytes_read, history)
         solutions = [run.solutions() for run in runs.each]
+    for own_solutions in solutions:
+        check_in_range(own_solutions)
     paths, bytes_read = [], runs.bytes_read
     for k, (run, own) in enumerate(zip(runs.each, runs.problems, strict=True)):
         run.bytes_read, alone = bytes_read, prepared if own is problem else replace(prepared, problem=own)

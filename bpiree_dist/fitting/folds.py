@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,9 +14,11 @@ from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.checks import check_count, check_number
+from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.response import Response
 
 _TASKS_AT_ONCE = 256
+_SMALL_BYTES = 64 << 20  # below this, the method can be left to say what budget would do
 
 Split = tuple[Indices, Indices]
 
@@ -54,6 +57,10 @@ def _splits(prepared: Prepared, folds: Any, groups: Any, weights: Floats) -> lis
         splits = draw(prepared, folds, rows, None if groups is None else np.asarray(groups)[rows])
         return [(rows[train], rows[test]) for train, test in splits]
     if callable(getattr(folds, "split", None)) and not isinstance(folds, str):
+        count = 0
+        with suppress(AttributeError, TypeError, ValueError):  # it need not tell; `split` gives any error
+            count = folds.get_n_splits(np.empty((len(weights), 1)), _strata(prepared), groups)
+        _check_room(prepared, count)
         return _split(folds, _strata(prepared), groups)
     if groups is not None:
         raise InputError("groups cannot be honoured together with a list of splits")
@@ -72,6 +79,16 @@ def _splits(prepared: Prepared, folds: Any, groups: Any, weights: Floats) -> lis
     )
 
 
+def _check_room(prepared: Prepared, count: int) -> None:
+    """Before the folds are drawn, since each takes a few numbers for every row."""
+    n = prepared.problem.matrix.shape[0]
+    if (needed := 32 * count * n) > max(prepared.memory, _SMALL_BYTES):
+        raise InputError(
+            f"{count:,} folds of {n:,} rows take {format_bytes(needed)} for their weights alone, but "
+            f"memory={format_bytes(prepared.memory)}; use fewer folds"
+        )
+
+
 def _is_split(pair: Any) -> bool:
     return isinstance(pair, tuple | list) and len(pair) == 2 and all(isinstance(x, Iterable) for x in pair)
 
@@ -81,6 +98,7 @@ def _draw_folds(prepared: Prepared, folds: Any, rows: Indices, groups: Array | N
         raise InputError(f"folds={count} is more than the number of rows, n_samples={len(rows)}")
     if groups is not None and count > (distinct := len(set(groups.tolist()))):
         raise InputError(f"folds={count} is more than the number of groups, {distinct}")
+    _check_room(prepared, count)
     strata = _strata(prepared)[rows]
     stratified = _has_strata(prepared.response) and np.bincount(strata).max() >= count
     seed = prepared.options.seed % 2**32

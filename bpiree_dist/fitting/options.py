@@ -1,6 +1,7 @@
 """The keywords that `solve`, `solve_path` and `cross_validate` share."""
 
 import difflib
+import inspect
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -12,6 +13,8 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.losses import Loss
 from bpiree_dist.methods.base import Method
 from bpiree_dist.model.checks import check_count, check_number
+
+_MOST_THREADS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,11 @@ class Options:
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be a function, not {self.callback!r}")
         if self.tol is not None:
-            check_number("tol", self.tol, at_least=0)
-        for name in ("max_sweeps", "threads"):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
+            check_number("tol", self.tol, at_least=0, at_most=1)
+        if self.max_sweeps is not None:
+            check_count("max_sweeps", self.max_sweeps)
+        if self.threads is not None:
+            check_count("threads", self.threads, at_most=_MOST_THREADS)
         check_count("seed", self.seed, at_least=0)
         check_number("checkpoint_every", self.checkpoint_every, at_least=0)
 
@@ -64,9 +68,11 @@ class Options:
 _NAMES = [field.name for field in fields(Options)]
 
 
-def parse_options(keywords: dict[str, Any]) -> Options:
+def parse_options(keywords: dict[str, Any], function: Callable[..., Any] | None = None) -> Options:
+    """`function` was given these beside its own keywords, which a misspelt one may also have meant."""
     for name in keywords:
         if name not in _NAMES:
-            near = difflib.get_close_matches(name, _NAMES, n=1)
+            own = inspect.getfullargspec(function).kwonlyargs if function else []
+            near = difflib.get_close_matches(name, _NAMES + own, n=1)
             raise TypeError(f"unknown option {name!r}" + (f"; did you mean {near[0]!r}?" if near else ""))
     return Options(**keywords)

@@ -1,20 +1,25 @@
 """Solve for many values of λ at once."""
 
 import os
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.arguments import real_array
+from bpiree_dist.fitting.concavity import warn_if_lasso
 from bpiree_dist.fitting.driver import drive, make_goal, warn_unless_converged
 from bpiree_dist.fitting.options import parse_options
 from bpiree_dist.fitting.outcomes import Path
-from bpiree_dist.fitting.preparation import Prepared, prepare
-from bpiree_dist.model.checks import check_count, check_number
+from bpiree_dist.fitting.preparation import Prepared
+from bpiree_dist.fitting.ranges import LARGEST_LAM, LARGEST_RATIO, prepare_checked
+from bpiree_dist.model.checks import check_count, check_number, check_size
 from bpiree_dist.model.problem import Goal
 from bpiree_dist.penalties import Penalty
 from bpiree_dist.reports.delivery import Delivery
+
+_MOST_LAMS = 100_000  # each has a result of its own
 
 
 def solve_path(
@@ -41,29 +46,55 @@ def solve_path(
     Without `lams` and `lam_min_ratio`, a path also ends once the fit explains 99.9% of the loss that the
     intercept and the unpenalised columns leave. The other arguments are those of `solve`.
     """
+    shared = parse_options(options, solve_path)
+    grid = Grid(lams, n_lams, lam_min_ratio, max_nonzeros)
     delivery = Delivery("solve_path", options, out=out)
-    prepared = prepare(A, B, penalty, parse_options(options))
-    goal = path_goal(prepared, lams, n_lams, lam_min_ratio, max_nonzeros)
+    prepared = prepare_checked(A, B, penalty, shared)
+    goal = grid.goal(prepared)
     with delivery:
         [(path, _)] = drive(prepared, goal, delivery)
         delivery.finish(path)
     warn_unless_converged(path)
+    warn_if_lasso(prepared, path[-1])
     return path
 
 
-def path_goal(
-    prepared: Prepared, lams: Any, n_lams: int | None, lam_min_ratio: float | None, max_nonzeros: int | None
-) -> Goal:
-    if lams is not None:
-        if n_lams is not None or lam_min_ratio is not None:
-            raise InputError("give either lams or an automatic grid (n_lams, lam_min_ratio), and not both")
-        values = np.atleast_1d(real_array("lams", lams))
-        if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values > 0)).all():
-            raise InputError("lams must be a list of one or more finite numbers above 0")
-        return make_goal(prepared, tuple(np.sort(values)[::-1].tolist()), False, max_nonzeros=max_nonzeros)
-    n, q = prepared.problem.matrix.shape
-    count = 100 if n_lams is None else check_count("n_lams", n_lams)
-    last = (0.01 if n < q else 0.001) if lam_min_ratio is None else lam_min_ratio
-    shares = np.geomspace(1.0, check_number("lam_min_ratio", last, above=0, below=1), count)
-    limits = {"max_nonzeros": max_nonzeros, "stop_saturated": True, "by_threshold": lam_min_ratio is None}
-    return make_goal(prepared, tuple(shares.tolist()), True, **limits)
+@dataclass(frozen=True)
+class Grid:
+    """The values of λ that were asked for. They are checked before any data are read."""
+
+    lams: Any
+    n_lams: int | None
+    lam_min_ratio: float | None
+    max_nonzeros: int | None
+
+    def __post_init__(self) -> None:
+        if self.lams is not None:
+            if self.n_lams is not None or self.lam_min_ratio is not None:
+                raise InputError(
+                    "give either lams or an automatic grid (n_lams, lam_min_ratio), and not both"
+                )
+            values = np.atleast_1d(real_array("lams", self.lams))
+            if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values > 0)).all():
+                raise InputError("lams must be a list of one or more finite numbers above 0")
+            check_size("a value of lams", values, LARGEST_LAM)
+        if self.n_lams is not None:
+            check_count("n_lams", self.n_lams, at_most=_MOST_LAMS)
+        if self.lam_min_ratio is not None:
+            last = check_number("lam_min_ratio", self.lam_min_ratio, above=0, below=1)
+            check_size("lam_min_ratio", last, LARGEST_RATIO)
+
+    def goal(self, prepared: Prepared) -> Goal:
+        if self.lams is not None:
+            values = np.sort(np.atleast_1d(real_array("lams", self.lams)))[::-1]
+            return make_goal(prepared, tuple(values.tolist()), False, max_nonzeros=self.max_nonzeros)
+        n, q = prepared.problem.matrix.shape
+        last = float(self.lam_min_ratio or (0.01 if n < q else 0.001))
+        return make_goal(
+            prepared,
+            tuple(np.geomspace(1.0, last, self.n_lams or 100).tolist()),
+            True,
+            max_nonzeros=self.max_nonzeros,
+            stop_saturated=True,
+            by_threshold=self.lam_min_ratio is None,
+        )

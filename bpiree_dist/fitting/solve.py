@@ -4,11 +4,12 @@ import os
 from typing import Any
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.concavity import warn_if_lasso
 from bpiree_dist.fitting.driver import drive, make_goal, warn_unless_converged
 from bpiree_dist.fitting.options import parse_options
 from bpiree_dist.fitting.outcomes import Result
-from bpiree_dist.fitting.preparation import prepare
-from bpiree_dist.model.checks import check_number
+from bpiree_dist.fitting.ranges import LARGEST_LAM, LARGEST_RATIO, prepare_checked
+from bpiree_dist.model.checks import check_number, check_size
 from bpiree_dist.penalties import Penalty
 from bpiree_dist.reports.delivery import Delivery
 
@@ -37,16 +38,18 @@ def solve(
             positive, x0, match, drop_missing, method, tol, max_sweeps, seed, callback, progress, memory,
             threads, client, cluster, checkpoint and checkpoint_every; docs/reference.md describes them.
     """
+    shared = parse_options(options, solve)
     if (lam is None) == (lam_ratio is None):
         raise InputError("give either lam or lam_ratio (a share of λ_max), and not both")
-    level = (
-        check_number("lam_ratio", lam_ratio, above=0) if lam is None else check_number("lam", lam, above=0)
-    )
+    name = "lam_ratio" if lam is None else "lam"
+    level = check_number(name, lam_ratio if lam is None else lam, above=0)
+    check_size(name, level, LARGEST_RATIO if lam is None else LARGEST_LAM)
     delivery = Delivery("solve", options, out=out)
-    prepared = prepare(A, B, penalty, parse_options(options))
+    prepared = prepare_checked(A, B, penalty, shared)
     goal = make_goal(prepared, (level,), relative=lam is None)
     with delivery:
         [(path, _)] = drive(prepared, goal, delivery)
         delivery.finish(path[0])
     warn_unless_converged(path)
+    warn_if_lasso(prepared, path[0])
     return path[0]

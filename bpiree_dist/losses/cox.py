@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xxhash
@@ -13,6 +12,7 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 
 _SPAN = 0.4  # of the logarithm of the risk, within which the Hessian takes risk sets as one
 _MOST_SPANS = 1 << 22  # entries
+_SAME_TIME = np.finfo(float).eps ** 0.5
 
 
 @dataclass(frozen=True)
@@ -76,13 +76,6 @@ class Cox(ShippedLoss, name="cox"):
         sets = self._risk_sets(b, weights)
         tied = sets.masses * sets.counts * sets.scale
         return np.full((*b.shape[:-2], 1), np.log(sets.shares * tied) @ sets.masses)
-
-    def table_of(self, B: Any) -> Any:
-        """scikit-survival's records hold the event first, as a flag."""
-        if not isinstance(B, np.ndarray) or len(fields := B.dtype.names or ()) != 2:
-            return B
-        time, event = sorted(fields, key=lambda name: (B.dtype[name].kind == "b", name == "event"))
-        return np.column_stack([B[time], B[event]])
 
     def strata(self, b: Floats) -> Indices:
         return (b[1] == 1).astype(np.int64)
@@ -208,6 +201,18 @@ def _log_cumsum(logs: Floats) -> Floats:
     if (top - logs[..., :1] < 600).all():
         return np.log(np.exp(logs - top).cumsum(axis=-1)) + top
     return np.logaddexp.accumulate(logs, axis=-1)
+
+
+def tie_times(times: Floats, counted: Array) -> Floats:
+    """Give times that differ by rounding the earliest of their values, as R's `coxph` does with `timefix`.
+
+    Neighbours among the distinct times are tied if their gap is at most 1.5e-8, or that share of their mean.
+    """
+    distinct, places = np.unique(times[counted], return_inverse=True)
+    starts_run = np.diff(distinct, prepend=-np.inf) > _SAME_TIME * max(np.abs(distinct).mean(), 1.0)
+    tied = times.astype(float)
+    tied[counted] = distinct[starts_run][starts_run.cumsum() - 1][places]
+    return tied
 
 
 def concordance(z: Floats, b: Floats, weights: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Checks of single options, with errors that name them."""
 
 import math
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -20,7 +21,10 @@ def check_number(
     at_most: float | None = None,
 ) -> float:
     """Return a finite number that lies within the given limits, as a float."""
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    number = math.nan
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            number = float(value)
     if (
         math.isfinite(number)
         and (above is None or number > above)
@@ -34,10 +38,23 @@ def check_number(
     raise InputError(f"{name} must be a finite number {wanted}".rstrip() + f", not {value!r}")
 
 
-def check_count(name: str, value: object, at_least: int = 1) -> int:
-    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= at_least:
-        return int(value)
-    raise InputError(f"{name} must be a whole number, at least {at_least}, not {value!r}")
+def check_count(name: str, value: object, at_least: int = 1, at_most: int | None = None) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < at_least:
+        raise InputError(f"{name} must be a whole number, at least {at_least}, not {value!r}")
+    if at_most is not None and int(value) > at_most:
+        raise InputError(f"{name} must be at most {at_most:,}, not {int(value):,}")
+    return int(value)
+
+
+def check_size(name: str, values: Any, largest: float, may_be_tiny: bool = False) -> None:
+    """Refuse numbers so large, or so near zero, that their products would leave the range of float64."""
+    sizes = np.abs(np.atleast_1d(np.asarray(values, float)))
+    is_outside = sizes > largest
+    if not may_be_tiny:
+        is_outside |= (sizes > 0) & (sizes < 1 / largest)
+    if is_outside.any():
+        wanted = f"at most {largest:g}" if may_be_tiny else f"between {1 / largest:g} and {largest:g}"
+        raise InputError(f"{name} is out of range: its size must be {wanted}, not {sizes[is_outside][0]:g}")
 
 
 def check_returned(
