@@ -1,12 +1,15 @@
 """What the estimators share: their parameters, the checks of X, and the call to the solver."""
 
 import os
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, fields, is_dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
-from sklearn.base import BaseEstimator, clone, is_classifier, is_regressor
+from sklearn import get_config
+from sklearn.base import BaseEstimator, is_classifier, is_regressor
 from sklearn.model_selection import check_cv
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
@@ -15,22 +18,28 @@ from bpiree_dist.data.inputs import load_matrix
 from bpiree_dist.data.inputs.labelled import frame_axes
 from bpiree_dist.data.inputs.matching import Axis, columns_of, rows_of
 from bpiree_dist.data.inputs.request import Data, as_data, has_index
+from bpiree_dist.data.readers.frames import refuse_categories
 from bpiree_dist.errors import InputError
-from bpiree_dist.estimators.labels import in_order_of
+from bpiree_dist.estimators.labels import as_paired, in_order_of, is_called_by, is_file
 from bpiree_dist.fitting.arguments import nonnegative_vector
 from bpiree_dist.fitting.cross_validation import cross_validate
 from bpiree_dist.fitting.folds import absent_class
 from bpiree_dist.fitting.outcomes import Result
+from bpiree_dist.fitting.ranges import LARGEST_FACTOR, LARGEST_LAM
 from bpiree_dist.fitting.solve import solve
 from bpiree_dist.methods.base import Method
 from bpiree_dist.model.arrays import Array, Floats
-from bpiree_dist.model.checks import check_number
+from bpiree_dist.model.checks import check_number, check_size
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.penalties import Lp, Penalty
 
 parameters = dataclass(repr=False, eq=False)
 """scikit-learn reads an estimator's parameters from `__init__`, which this writes from the fields."""
+
+
+ROW_METADATA = {"offset": True, "covariates": True}
+"""Requested by default under scikit-learn's metadata routing, since a model is wrong without them."""
 
 
 class Training(NamedTuple):
@@ -63,6 +72,10 @@ class SparseModel(BaseEstimator):
     cluster: str | os.PathLike[str] | None = None
     checkpoint: str | os.PathLike[str] | None = None
 
+    __metadata_request__fit = ROW_METADATA
+    __metadata_request__predict = ROW_METADATA
+    __metadata_request__score = ROW_METADATA
+
     @property
     def coef_(self) -> Floats:
         """Dense, with one row a task; built on demand from `sparse_coef_`."""
@@ -88,10 +101,11 @@ class SparseModel(BaseEstimator):
 
     def __sklearn_clone__(self) -> Self:
         """Clones share the Dask client, which cannot be copied."""
-        params = self.get_params(deep=False)
-        return type(self)(
-            **{key: v if key == "client" else clone(v, safe=False) for key, v in params.items()}
-        )
+        without_client = copy(self)
+        without_client.client = None
+        twin = BaseEstimator.__sklearn_clone__(without_client)
+        twin.client = self.client
+        return twin
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "result_")
@@ -108,6 +122,10 @@ class SparseModel(BaseEstimator):
         self.__dict__.pop("result_", None)
         X = load_matrix(X, resolve_memory(self.memory)) if _is_out_of_core(X) else X
         rows, columns = _axes(X)
+        if isinstance(X, pd.DataFrame):  # scikit-learn's checks would turn their codes into slopes
+            refuse_categories(X, "X", list(map(str, X.columns)))
+        if any(np.ma.isMaskedArray(values) and np.ma.is_masked(values) for values in (y, sample_weight)):
+            raise InputError("y or sample_weight has masked entries; leave those rows out")
         more = {name: values for name, values in more.items() if values is not None}
         y, sample_weight, groups, *rest = in_order_of(
             rows, y=y, sample_weight=sample_weight, groups=groups, **more
@@ -136,14 +154,17 @@ class SparseModel(BaseEstimator):
         )
         if not weights.any():
             raise InputError("sample_weight is zero for every row; at least one weight must be above zero")
-        return Training(matrix, y, weights, groups, dict(zip(more, rest, strict=True)))
+        check_size("sample_weight", weights, LARGEST_FACTOR, may_be_tiny=True)
+        return Training(
+            matrix, y, weights, groups, as_paired(matrix, rows, dict(zip(more, rest, strict=True)))
+        )
 
     def _options(self, data: Training, loss: Any) -> dict[str, Any]:
         """Weights that sum to 1 turn the sum over rows into scikit-learn's mean, so that λ is alpha."""
         shared = {field.name: getattr(self, field.name) for field in fields(SparseModel)}
         own = {
             "loss": loss,
-            "match": "position",
+            "match": "auto" if any(map(is_file, data.rows.values())) else "position",
             "sample_weight": data.weights / data.weights.sum(),
             "intercept": shared.pop("fit_intercept"),
         }
@@ -155,23 +176,41 @@ class SparseModel(BaseEstimator):
         self.n_iter_ = result.sweeps
         return self
 
-    def _to_score(self, X: Any, y: Any, sample_weight: Any) -> list[Any]:
+    def _to_score(self, X: Any, y: Any, sample_weight: Any, **rows: Any) -> tuple[Any, Any, Any]:
+        """y, the predictions and the weights, in one order."""
         X = as_data(X) if isinstance(X, str | os.PathLike) else X
-        return [X, *in_order_of(_axes(X)[0], y=y, sample_weight=sample_weight)]
+        y, sample_weight, *rest = in_order_of(_axes(X)[0], y=y, sample_weight=sample_weight, **rows)
+        return y, self.predict(X, **dict(zip(rows, rest, strict=True))), sample_weight
 
     def _predicted(self, method: str, X: Any, **rows: Any) -> Floats:
         """What this method of the result gives. `rows` are its `offset` and `covariates`."""
         check_is_fitted(self)
+        self._check_scorer_gave(rows)
         if not _is_out_of_core(X):
-            ordered = zip(rows, in_order_of(_axes(X)[0], **rows), strict=True)
-            rows = {name: v.reset_index(drop=True) if hasattr(v, "iloc") else v for name, v in ordered}
-            finite, columns = "allow-nan" if self.result_.impute else True, _axes(X)[1]
+            labels, columns = _axes(X)
+            rows = dict(zip(rows, in_order_of(labels, **rows), strict=True))
+            finite = "allow-nan" if self.result_.impute else True
             X = validate_data(self, X, accept_sparse=("csc", "csr"), reset=False, ensure_all_finite=finite)
             X = load_matrix(X, resolve_memory(self.memory))
-            X.column_names = (
-                None if columns is None else columns.names
-            )  # scikit-learn checks only names that are text
+            # scikit-learn checks only names that are text.
+            X.column_names = None if columns is None else columns.names
+            rows = as_paired(X, labels, rows)
         return getattr(self.result_, method)(X, memory=self.memory, **rows)
+
+    def _check_scorer_gave(self, rows: dict[str, Any]) -> None:
+        """A search that scored without the offset would choose its model by the wrong predictions."""
+        was_fitted_with = {
+            "offset": self.result_.settings.get("offset"),
+            "covariates": self.result_.covariates,
+        }
+        lacking = [name for name, had in was_fitted_with.items() if had and rows.get(name) is None]
+        if lacking and is_called_by("sklearn.metrics"):
+            advice = "call sklearn.set_config(enable_metadata_routing=True), and "
+            advice *= not get_config()["enable_metadata_routing"]
+            raise InputError(
+                f"the model was fitted with {' and '.join(lacking)}, but is scored without; {advice}score "
+                "with the estimator's own method (scoring=None): other scorers give predict only X"
+            )
 
 
 @parameters
@@ -185,6 +224,7 @@ class AtOneAlpha(SparseModel):
 
     def _solve(self, data: Training, B: Any, loss: Any, start: Result | None) -> Self:
         lam = check_number("alpha", self.alpha, above=0)
+        check_size("alpha", lam, LARGEST_LAM)
         return self._keep(solve(data.matrix, B, lam=lam, x0=start, **self._options(data, loss)))
 
 
@@ -225,9 +265,10 @@ class OverAlphas(SparseModel):
 
 
 def _is_out_of_core(X: Any) -> bool:
-    """scikit-learn's checks would load such a matrix whole."""
+    """scikit-learn's checks would load such a matrix whole, or ignore its mask."""
     library = type(X).__module__.partition(".")[0]
-    return isinstance(X, str | os.PathLike | Matrix | np.memmap) or library in ("bpiree_dist", "zarr", "dask")
+    kinds = str | os.PathLike | Matrix | np.memmap | np.ma.MaskedArray
+    return isinstance(X, kinds) or library in ("bpiree_dist", "zarr", "dask", "anndata")
 
 
 def _axes(X: Any) -> tuple[Axis | None, Axis | None]:

@@ -12,7 +12,14 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import column_or_1d
 
 from bpiree_dist.errors import InputError
-from bpiree_dist.estimators.base import AtOneAlpha, OverAlphas, SparseModel, Training, parameters
+from bpiree_dist.estimators.base import (
+    ROW_METADATA,
+    AtOneAlpha,
+    OverAlphas,
+    SparseModel,
+    Training,
+    parameters,
+)
 from bpiree_dist.losses import NAMED_LOSSES, Loss, as_loss
 from bpiree_dist.losses.own import as_shipped
 from bpiree_dist.model.arrays import Array, Floats
@@ -25,35 +32,54 @@ class _Classifier(ClassifierMixin, SparseModel):
     class_weight: dict[Any, float] | str | None = None
     loss: str | Loss = "logistic"
 
-    def decision_function(self, X: Any, **rows: Any) -> Floats:
+    __metadata_request__decision_function = ROW_METADATA
+    __metadata_request__predict_log_proba = ROW_METADATA
+    __metadata_request__predict_proba = ROW_METADATA
+
+    def decision_function(
+        self, X: Any, *, offset: Any = None, covariates: Any = None, **options: Any
+    ) -> Floats:
         """The log-odds of `classes_[1]`; beyond two classes, a score for each.
 
         Here and in the other predictions, `offset` and `covariates` are those of these rows.
         """
-        return self._predicted("predict", X, **rows)
+        return self._predicted("predict", X, offset=offset, covariates=covariates, **options)
 
-    def predict(self, X: Any, **rows: Any) -> Array:
-        z = self.decision_function(X, **rows)
+    def predict(self, X: Any, *, offset: Any = None, covariates: Any = None, **options: Any) -> Array:
+        z = self.decision_function(X, offset=offset, covariates=covariates, **options)
         if self._label_dtype is not None:
             return (z > 0).astype(self._label_dtype)
         return self.classes_[(z > 0).astype(np.intp) if z.ndim == 1 else z.argmax(axis=1)]
 
-    def predict_log_proba(self, X: Any, **rows: Any) -> Floats:
-        z = self.decision_function(X, **rows)
+    def predict_log_proba(
+        self, X: Any, *, offset: Any = None, covariates: Any = None, **options: Any
+    ) -> Floats:
+        z = self.decision_function(X, offset=offset, covariates=covariates, **options)
         if z.ndim == 1:
             return log_expit(np.column_stack([-z, z]))
         if NAMED_LOSSES[self.result_.loss_name or "logistic"].joins_tasks:
             return log_softmax(z, axis=1)
         return log_softmax(log_expit(z), axis=1) if self._label_dtype is None else log_expit(z)
 
-    def predict_proba(self, X: Any, **rows: Any) -> Floats:
+    def predict_proba(self, X: Any, *, offset: Any = None, covariates: Any = None, **options: Any) -> Floats:
         """One column a class. One-vs-rest probabilities are scaled to sum to 1; those of labels are not."""
-        return np.exp(self.predict_log_proba(X, **rows))
+        return np.exp(self.predict_log_proba(X, offset=offset, covariates=covariates, **options))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, **rows: Any) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        covariates: Any = None,
+        **options: Any,
+    ) -> float:
         """The accuracy, with rows paired as in `fit`."""
-        X, y, sample_weight = self._to_score(X, y, sample_weight)
-        return accuracy_score(y, self.predict(X, **rows), sample_weight=sample_weight)
+        y, predicted, sample_weight = self._to_score(
+            X, y, sample_weight, offset=offset, covariates=covariates, **options
+        )
+        return accuracy_score(y, predicted, sample_weight=sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

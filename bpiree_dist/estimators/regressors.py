@@ -18,14 +18,25 @@ class _Regressor(MultiOutputMixin, RegressorMixin, SparseModel):
     _: KW_ONLY
     loss: str | Loss = "squared"
 
-    def predict(self, X: Any, **rows: Any) -> Floats:
+    def predict(self, X: Any, *, offset: Any = None, covariates: Any = None, **options: Any) -> Floats:
         """On the scale of y. `offset` and `covariates` are those of these rows."""
-        return self._predicted("predict_mean", X, **rows)
+        return self._predicted("predict_mean", X, offset=offset, covariates=covariates, **options)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, **rows: Any) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        covariates: Any = None,
+        **options: Any,
+    ) -> float:
         """R², with rows paired as in `fit`."""
-        X, y, sample_weight = self._to_score(X, y, sample_weight)
-        return r2_score(y, self.predict(X, **rows), sample_weight=sample_weight)
+        y, predicted, sample_weight = self._to_score(
+            X, y, sample_weight, offset=offset, covariates=covariates, **options
+        )
+        return r2_score(y, predicted, sample_weight=sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -7,8 +7,11 @@ import numpy as np
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.estimators.base import AtOneAlpha, OverAlphas, SparseModel, parameters
-from bpiree_dist.losses.cox import Cox, concordance
+from bpiree_dist.losses.cox import Cox, concordance, tie_times
+from bpiree_dist.losses.survival_columns import time_first, warn_of_censoring
 from bpiree_dist.model.arrays import Array, Floats
+
+_ROUNDING = 1e-12  # a time that falls this little short of a step has reached it
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,7 @@ class StepFunction:
         return 0.0, float(self.x[-1])
 
     def __call__(self, times: Any) -> Any:
-        return np.append(self.start, self.y)[self.x.searchsorted(times, "right")]
+        return np.append(self.start, self.y)[self.x.searchsorted(np.multiply(times, 1 + _ROUNDING), "right")]
 
 
 @parameters
@@ -33,9 +36,9 @@ class _Survival(SparseModel):
     fit_intercept: bool = False
     ties: str = "efron"
 
-    def predict(self, X: Any, **rows: Any) -> Floats:
+    def predict(self, X: Any, *, offset: Any = None, covariates: Any = None, **options: Any) -> Floats:
         """The log hazard ratio: the higher, the sooner the event."""
-        return self._predicted("predict", X, **rows)
+        return self._predicted("predict", X, offset=offset, covariates=covariates, **options)
 
     def predict_survival_function(self, X: Any, return_array: bool = False, **rows: Any) -> Array:
         """A step function of time for each row; or their values at `unique_times_`, as an array."""
@@ -50,14 +53,26 @@ class _Survival(SparseModel):
         values = np.exp(np.minimum(z[:, None] + logs, 700.0))
         return values if return_array else self._steps(values, 0.0)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, **rows: Any) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        covariates: Any = None,
+        **options: Any,
+    ) -> float:
         """Harrell's concordance, with rows paired as in `fit`."""
-        X, y, weights = self._to_score(X, self._loss().table_of(y), sample_weight)
-        z, b = self.predict(X, **rows), _times_and_events(np.asarray(y, float)).T
+        y, z, weights = self._to_score(
+            X, time_first(y), sample_weight, offset=offset, covariates=covariates, **options
+        )
+        b = _times_and_events(np.array(y, float)).T
         if len(z) != b.shape[1]:
             raise InputError(f"X has {len(z)} rows, but y has {b.shape[1]}")
         weights = np.ones(len(z)) if weights is None else np.asarray(weights, float)
         self._loss().check(b, weights, 0)
+        b[0] = tie_times(b[0], weights > 0)
         return float(concordance(z[None], b, weights)[0])
 
     def __sklearn_tags__(self) -> Any:
@@ -69,8 +84,11 @@ class _Survival(SparseModel):
         return Cox(self.ties)
 
     def _survival_data(self, X: Any, y: Any, *companions: Any, **rows: Any) -> Any:
-        data = self._training_data(X, self._loss().table_of(y), *companions, **rows)
-        self.unique_times_ = np.unique(_times_and_events(data.y)[:, 0])
+        y = time_first(y)
+        data = self._training_data(X, y, *companions, **rows)
+        if hasattr(y, "columns"):
+            warn_of_censoring(str(y.columns[-1]))
+        self.unique_times_ = np.unique(tie_times(_times_and_events(data.y)[:, 0], data.weights > 0))
         return data
 
     def _steps(self, values: Floats, start: float) -> Array:

@@ -104,10 +104,6 @@ class ShippedLoss(Loss):
         """For each task, a constant z near the best, and without an offset preferably the best."""
         return np.zeros(b.shape[:-1])
 
-    def table_of(self, B: Any) -> Any:
-        """B in a form that the readers know."""
-        return B
-
     def strata(self, b: Floats) -> Indices | None:
         """Given the `response_columns`, a number for each row, by which folds are stratified."""
         return None

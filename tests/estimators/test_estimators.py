@@ -125,3 +125,22 @@ def test_clones_share_a_client():
 def test_a_warm_start_begins_at_the_last_fit():
     model = bp.SparseRegressor(bp.L1(), 0.05, method=bp.BPIREe(), warm_start=True)
     assert model.fit(A, b).n_iter_ > 3 * model.fit(A, b).n_iter_
+
+
+def test_the_time_and_the_event_are_found_by_name():
+    times, events = np.exp(-b), np.arange(40) % 4 > 0
+    table = pd.DataFrame({"event": events, "time": times})
+    found, wanted = (bp.SparseCox(bp.L1(), 0.1).fit(A, y) for y in (table, np.c_[times, events]))
+    np.testing.assert_allclose(found.coef_, wanted.coef_)
+    assert found.score(A, table) == wanted.score(A, np.c_[times, events])
+
+
+def test_categories_and_masks_are_not_taken_for_numbers():
+    frame = pd.DataFrame(A).add_prefix("g").assign(site=pd.Categorical(10 + np.arange(40) % 3))
+    with pytest.raises(bp.InputError, match="site"):
+        bp.SparseRegressor().fit(frame, b)
+    for given in ((A, np.ma.masked_less(b, 0)), (A, b, np.ma.masked_less(WEIGHTS, 1))):
+        with pytest.raises(bp.InputError, match="masked"):
+            bp.SparseRegressor().fit(*given)
+    with pytest.raises(bp.InputError, match=r"mask|missing"):
+        bp.SparseRegressor().fit(np.ma.masked_less(A, -2), b)
