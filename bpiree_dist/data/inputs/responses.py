@@ -16,7 +16,6 @@ from bpiree_dist.data.inputs.request import as_data
 from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.data.source import SampleIds, Source, unknown_status, without_plink_marks
-from bpiree_dist.data.spelling import in_one_unicode_form
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
@@ -76,7 +75,7 @@ def from_targets(table: Any, name: str, may_be_status: bool) -> Responses:
             unknown = unknown_status(values)
             values[unknown] = np.nan
     if values.dtype.kind in "OSUT":
-        texts = in_one_unicode_form(np.array(values.tolist(), dtype=str))
+        texts = np.array(values.tolist(), dtype=str)
         labels = np.unique(texts[texts != ""])
         values = np.where(texts == "", np.nan, np.searchsorted(labels, texts))
     matrix = as_matrix(values, name)

@@ -121,11 +121,13 @@ def test_spellings_of_one_label_are_shown(other, caplog):
     assert len([text for text in caplog.messages if repr(other) in text and "'north'" in text]) == 3
 
 
-def test_unicode_forms_are_one_level(truth):
+def test_unicode_forms_are_one_level_and_are_shown_as_classes(truth, caplog):
     centres = np.array(["Zürich", "b", "c", "d"])[WHICH].tolist()
     mixed = [unicodedata.normalize("NFD", name) if row % 3 == 0 else name for row, name in enumerate(centres)]
     close(bp.solve(G, Y, covariates={"centre": mixed}, **LASSO).x, truth[0])
-    assert bp.solve(G, mixed, loss="multinomial", **LASSO).classes.tolist() == ["Zürich", "b", "c", "d"]
+    model = bp.SparseClassifier(bp.L1(), loss="multinomial").fit(G, mixed)
+    assert model.result_.classes.tolist() == model.classes_.tolist() == sorted(set(mixed))
+    assert r"'Zu\u0308rich' and 'Z\xfcrich'" in caplog.text
 
 
 def test_new_rows_may_spell_names_and_levels_otherwise(truth, caplog):
