@@ -56,6 +56,8 @@ class ShippedLoss(Loss):
     """Such a loss ignores a shift of z, and so has no intercept."""
     response_columns: ClassVar[tuple[str, ...]] = ()
     """Where B's columns together describe one task: what they hold."""
+    set_apart: ClassVar[str] = "that it fits exactly"
+    """For a message: what rows have in common where a column sends their loss to its infimum."""
     baseline: Any = None
     """A method `baseline(z, b, weights)` gives the records that a result must keep of its training rows."""
 
@@ -101,10 +103,6 @@ class ShippedLoss(Loss):
     def intercept_guess(self, b: Floats, weights: Floats, offset: Floats | None) -> Floats:
         """For each task, a constant z near the best, and without an offset preferably the best."""
         return np.zeros(b.shape[:-1])
-
-    def table_of(self, B: Any) -> Any:
-        """B in a form that the readers know."""
-        return B
 
     def strata(self, b: Floats) -> Indices | None:
         """Given the `response_columns`, a number for each row, by which folds are stratified."""
