@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
+from bpiree_dist.core.designs.beside import Beside as BesideDesign
+from bpiree_dist.core.designs.design import Design
 from bpiree_dist.data.matrices.dense_block import DenseBlock
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Block, Parallel, in_turn
@@ -104,62 +106,8 @@ class BesideBlock(Block):
     def nbytes(self) -> int:
         return self._left.nbytes + self._right.nbytes
 
-    def correlate(self, vectors: Floats) -> Floats:
-        return np.hstack([self._left.correlate(vectors), self._right.correlate(vectors)])
-
-    def combine(self, coefficients: Floats) -> Floats:
-        left, right = map(np.ascontiguousarray, np.hsplit(coefficients, [self._split]))
-        return self._left.combine(left) + self._right.combine(right)
-
-    def survey(self, weights: Floats, vector: Floats) -> tuple[Floats, Floats, Floats]:
-        mean, spread, products = np.hstack([b.survey(weights, vector) for b in (self._left, self._right)])
-        return mean, spread, products
-
-    def power_sums(self, vectors: Floats, centre: Floats, highest: int = 3) -> Floats:
-        sides = zip((self._left, self._right), np.split(centre, [self._split]), strict=True)
-        return np.concatenate([block.power_sums(vectors, own, highest) for block, own in sides], axis=2)
-
-    def moments_at(self, indices: Indices, weights: Floats | None) -> tuple[Floats, Floats]:
-        moments = np.empty((2, len(indices)))
-        for block, places, inside in self._sides(indices):
-            moments[:, places] = block.moments_at(inside, weights)
-        return moments[0], moments[1]
-
-    def correlate_at(self, indices: Indices, centre: Floats, vectors: Floats, parallel: Parallel) -> Floats:
-        out = np.empty((len(vectors), len(indices)))
-        for block, places, inside in self._sides(indices):
-            out[:, places] = block.correlate_at(inside, centre[places], vectors, parallel)
-        return out
-
-    def combine_at(
-        self, indices: Indices, centre: Floats, coefficients: Floats, parallel: Parallel
-    ) -> Floats:
-        out = np.zeros((len(coefficients), self.shape[0]))
-        for block, places, inside in self._sides(indices):
-            out += block.combine_at(inside, centre[places], coefficients.take(places, axis=1), parallel)
-        return out
-
-    def cross(
-        self,
-        indices: Indices,
-        centre: Floats,
-        weights: Floats,
-        out: Floats,
-        start: int,
-        exact: bool,
-        parallel: Parallel,
-    ) -> None:
-        """A left column stands in for the right ones at first, so that `out` is filled in place."""
-        is_right = indices >= self._split
-        if not is_right.all():
-            places = np.where(is_right, is_right.argmin(), np.arange(len(indices)))
-            self._left.cross(indices[places], centre[places], weights, out, start, exact, parallel)
-        right = is_right.nonzero()[0]
-        for own, first in ((right[right < start], start), (right[right >= start], 0)):
-            if len(own) and first < len(indices):
-                weighted = (self._right.values.T[indices[own] - self._split] - centre[own, None]) * weights
-                products = self.correlate_at(indices[first:], centre[first:], weighted, parallel)
-                out[own, first:], out[first:, own] = products, products.T
+    def _make_design(self) -> Design:
+        return BesideDesign(self._left.design, self._right.design)
 
     def take(self, indices: Indices) -> Block:
         parts = [(places, block.take(inside)) for block, places, inside in self._sides(indices)]

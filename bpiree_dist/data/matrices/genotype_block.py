@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from bpiree_dist.core.designs.genotypes import PackedGenotypes
 from bpiree_dist.data.matrices.pieces import read_only
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.block import Block, Parallel, in_turn
+from bpiree_dist.model.block import Block
 
 GENOTYPE = "genotype"
 """The `dtype` that asks for this packing."""
@@ -76,64 +77,9 @@ class GenotypeBlock(Block):
     def with_gaps(self) -> "GenotypeBlock":
         return GenotypeBlock(self.lines, self._n, self.gaps, np.full(len(self.gaps), np.nan))
 
-    def correlate(self, vectors: Floats) -> Floats:
-        return self.correlate_at(self._all, np.zeros(len(self.lines)), vectors, in_turn)
-
-    def correlate_bytes(self, vectors: Array) -> Floats:
-        return self.correlate(vectors)
-
-    def combine(self, coefficients: Floats) -> Floats:
-        return self.combine_at(self._all, np.zeros(len(self.lines)), coefficients, in_turn)
-
-    def survey(self, weights: Floats, vector: Floats) -> tuple[Floats, Floats, Floats]:
-        return *self.moments(weights), self.correlate(vector[None])[0]
-
-    def moments(self, weights: Floats | None) -> tuple[Floats, Floats]:
-        return self.moments_at(self._all, weights)
-
-    def moments_at(self, indices: Indices, weights: Floats | None) -> tuple[Floats, Floats]:
-        weights = np.ones(self._n) if weights is None else weights
-        sums, values = self._sums_by_code(indices, weights[None])[:, 0].T, self._tables(indices, 0.0)
-        commonest = values[np.arange(len(values)), sums.argmax(axis=1)]  # a constant column stays exact
-        mean = commonest + (sums * (values - commonest[:, None])).sum(axis=1) / weights.sum()
-        return mean, (sums * (values - mean[:, None]) ** 2).sum(axis=1)
-
-    def power_sums(self, vectors: Floats, centre: Floats, highest: int = 3) -> Floats:
-        offsets = self._tables(self._all, centre)
-        powers = np.stack([offsets, offsets**2, np.abs(offsets) ** 3][:highest])
-        return np.einsum("pck,kmc->pmc", powers, self._sums_by_code(self._all, vectors))
-
-    def correlate_at(self, indices: Indices, centre: Floats, vectors: Floats, parallel: Parallel) -> Floats:
-        from bpiree_dist.data.matrices.dense_products import shares
-
-        if not len(indices):
-            return np.empty((len(vectors), 0))
-        tables, gap_share = self._tables(indices, centre), self._gap_share(indices)
-
-        def some(part: slice) -> Floats:
-            return _products().correlate(self.lines, indices[part], tables[part], gap_share, vectors)
-
-        parts = [] if parallel is in_turn else shares(len(indices), 128, self._n * len(vectors))
-        return np.hstack(parallel(some, parts)) if len(parts) > 1 else some(slice(None))
-
-    def combine_at(
-        self, indices: Indices, centre: Floats, coefficients: Floats, parallel: Parallel
-    ) -> Floats:
-        tables = self._tables(indices, centre)
-        return _products().combine(self.lines, indices, tables, coefficients, self._n, parallel)
-
-    def cross(
-        self,
-        indices: Indices,
-        centre: Floats,
-        weights: Floats,
-        out: Floats,
-        start: int,
-        exact: bool,
-        parallel: Parallel,
-    ) -> None:
-        chosen = indices, self._tables(indices, centre), self.gaps[indices] / self._n
-        _products().grow_gram(self.lines, *chosen, weights, out, start, exact, parallel)
+    def _make_design(self) -> PackedGenotypes:
+        gaps, fills = np.ascontiguousarray(self.gaps, np.int64), np.ascontiguousarray(self.fills, np.float64)
+        return PackedGenotypes(self.lines, self._n, gaps, fills)
 
     def take(self, indices: Indices) -> "GenotypeBlock":
         return GenotypeBlock(self.lines[indices], self._n, self.gaps[indices], self.fills[indices])
@@ -151,17 +97,11 @@ class GenotypeBlock(Block):
     def _all(self) -> Indices:
         return np.arange(len(self.lines))
 
-    def _gap_share(self, indices: Indices) -> float:
-        return float(self.gaps[indices].sum() / max(len(indices) * self._n, 1))
-
     def _tables(self, indices: Indices, centre: Floats | float) -> Floats:
         """(columns, 4): the centred value of each code."""
         tables = np.tile(_COPIES, (len(indices), 1))
         tables[:, _GAP] = np.where(self.gaps[indices] > 0, self.fills[indices], 1.0)
         return tables - np.reshape(centre, (-1, 1))
-
-    def _sums_by_code(self, indices: Indices, vectors: Floats) -> Floats:
-        return _products().sums_by_code(self.lines, indices, self._gap_share(indices), vectors)
 
     def unpacked(self, dtype: Any) -> Array:
         tables = self._tables(self._all, 0.0).astype(dtype)

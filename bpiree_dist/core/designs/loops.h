@@ -1,0 +1,96 @@
+/* Compile the inner loops twice, for any processor and for those with AVX2 and FMA, and choose at run time. */
+
+#if defined(__x86_64__)
+#include <cpuid.h>
+#include <immintrin.h>
+#endif
+#if !defined(__clang__)
+#pragma GCC optimize("O2", "no-tree-vectorize")
+#endif
+#pragma GCC diagnostic ignored "-Wpsabi" /* vectors are passed only to functions that are inlined */
+
+#include "arrays.h"
+
+typedef double Four __attribute__((vector_size(32)));
+typedef double LooseFour __attribute__((vector_size(32), aligned(1), may_alias));
+typedef int64_t FourWords __attribute__((vector_size(32)));
+
+#define FOUR(address) (*(LooseFour *)(address))
+#define MAGNITUDE(four) ((Four)((FourWords)(four) & INT64_MAX))
+#define TOTAL(four) (((four)[0] + (four)[2]) + ((four)[1] + (four)[3]))
+#define EACH(name, count) _Pragma("GCC unroll 4") for (int name = 0; name < (count); name++)
+#define SURVEY(first, second, product, value, origin, weight, along) \
+    (first += (weight) * (value - origin), second += (weight) * (value - origin) * (value - origin), product += (along) * (value))
+#define BY_KIND(function, lines, ...)                                 \
+    switch (lines->kind) {                                            \
+        case FLOAT64: function(FLOAT64, lines, __VA_ARGS__); break;   \
+        case FLOAT32: function(FLOAT32, lines, __VA_ARGS__); break;   \
+        case INT8: function(INT8, lines, __VA_ARGS__); break;         \
+        case UINT8: function(UINT8, lines, __VA_ARGS__); break;       \
+        case PACKED: function(PACKED, lines, __VA_ARGS__); break;     \
+    }
+
+typedef struct {
+    const char *data; /* at the first entry that is wanted */
+    double centre;
+    Four by_code; /* if PACKED: the centred value of each code */
+} Line;
+
+INLINE void find_line(int kind, const Lines *lines, ptrdiff_t j, Line *line) {
+    static const int BITS[] = {64, 32, 8, 8, 2, 16, 16, 32, 32, 64, 64};
+    int64_t index = index_of(lines, j);
+    line->data = lines->data + index * lines->step + (size_t)lines->first * BITS[kind] / 8;
+    line->centre = lines->centre ? lines->centre[j] : 0.0;
+    if (kind == PACKED) line->by_code = (Four){2, lines->fills[index], 1, 0} - line->centre;
+}
+
+INLINE double one_at(int kind, const Line *line, ptrdiff_t i) {
+    if (kind != PACKED) return number_at(kind, line->data, i) - line->centre;
+    Four by_code = line->by_code;
+    return by_code[code_at(line->data, i)];
+}
+
+INLINE int32_t word_at(const char *data) {
+    int32_t word;
+    memcpy(&word, data, 4);
+    return word;
+}
+
+/* For each byte of four codes: where the 32-bit halves of their values lie in `by_code`. */
+static int32_t HALVES[256][8] __attribute__((aligned(32)));
+
+#include "loop_table.h"
+
+#define NAME(name) name##_plain
+#define TARGET
+#define WITH_AVX2 0
+#include "float_loops.h"
+#undef NAME
+#undef TARGET
+#undef WITH_AVX2
+
+#if defined(__x86_64__)
+#define NAME(name) name##_avx2
+#define TARGET __attribute__((target("avx2,fma,bmi,popcnt")))
+#define WITH_AVX2 1
+#include "float_loops.h"
+
+/* __builtin_cpu_supports would need a run-time library that not every compiler links. */
+static int has_avx2(void) {
+    unsigned a, b, c, d, needed = bit_FMA | bit_OSXSAVE | bit_AVX | bit_POPCNT;
+    if (!__get_cpuid(1, &a, &b, &c, &d) || (c & needed) != needed) return 0;
+    __asm__("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+    if ((a & 6) != 6) return 0; /* the system does not save the wide registers */
+    return __get_cpuid_count(7, 0, &a, &b, &c, &d) && b & bit_AVX2 && b & bit_BMI;
+}
+#endif
+
+static const Loops *best_loops(void) {
+    for (int byte = 0; byte < 256; byte++) {
+        for (int half = 0; half < 8; half++) HALVES[byte][half] = 2 * (byte >> half / 2 * 2 & 3) + half % 2;
+    }
+#if defined(__x86_64__)
+    if (has_avx2()) return &loops_avx2;
+#endif
+    return &loops_plain;
+}

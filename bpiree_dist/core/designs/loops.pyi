@@ -1,0 +1,3 @@
+HAS_AVX2: bool
+
+def use_avx2(wanted: bool) -> None: ...
