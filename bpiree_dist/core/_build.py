@@ -25,6 +25,7 @@ CORE = Path(__file__).resolve().parent
 ROOT = CORE.parents[1]
 SUFFIX = sysconfig.get_config_var("EXT_SUFFIX")
 SHARED = "_cython"  # Cython's own support code, which every module would otherwise compile for itself
+DIRECTIVES = "wraparound=False,cdivision=True,auto_pickle=False,binding=False"
 ZIG = "ziglang>=0.13"
 # Nothing here may reorder a sum or suit one processor alone: a cluster's nodes share one install.
 FLAGS = [
@@ -79,7 +80,6 @@ def sources_of(path: Path, found: dict[Path, bytes]) -> dict[Path, bytes]:
         sources_of(CORE.joinpath(*name.split(".")).with_suffix(".pxd"), found)
     for name in re.findall(r'(?:extern from|include) "([\w./]+)"', text):
         sources_of(path.parent / name, found)
-        sources_of(CORE / name, found)
     return found
 
 
@@ -90,39 +90,49 @@ def run(*command: object) -> None:
     print(done.stderr, end="", file=sys.stderr)
 
 
-def compile_module(source: Path, folder: Path, compiler: list[str], checked: bool) -> Path:
-    """Returns the module, which lies in `folder` at the place that its source has in the core."""
+def digest_of(source: Path, settings: object) -> str:
     import Cython
 
-    c_file = (folder / source.relative_to(CORE)).with_suffix(".c")
-    module = c_file.with_suffix(SUFFIX)
-    stamp = c_file.with_suffix(SUFFIX + ".digest")
-    directives = f"boundscheck={checked},initializedcheck={checked},wraparound=False,cdivision=True"
-    given = [Cython.__version__, compiler, FLAGS, directives, *sources_of(source, {}).values()]
-    digest = hashlib.sha256(repr(given).encode()).hexdigest()
-    if module.is_file() and stamp.is_file() and stamp.read_text() == digest:
-        return module
-    c_file.parent.mkdir(parents=True, exist_ok=True)
-    cython = [sys.executable, "-m", "cython", "-3"]
-    if source.stem == SHARED:
-        run(*cython, f"--generate-shared={c_file}")
-    else:
-        options = ["-X", f"{directives},auto_pickle=False,binding=False", "-I", ROOT]
-        run(*cython, *options, f"--shared=bpiree_dist.core.{SHARED}", source.relative_to(ROOT), "-o", c_file)
-    includes = [f"-I{place}" for place in (python_headers(), source.parent, CORE)]
-    run(*compiler, *FLAGS, *includes, c_file, "-o", module, *link_flags())
-    stamp.write_text(digest)
-    return module
+    given = [Cython.__version__, FLAGS, settings, *sources_of(source, {}).values()]
+    return hashlib.sha256(repr(given).encode()).hexdigest()
+
+
+def translate(sources: list[Path], folder: Path, checked: bool) -> None:
+    """To C. The sources share a folder, and one process, since Cython takes longer to start than to work."""
+    target = folder / sources[0].parent.relative_to(CORE)
+    target.mkdir(parents=True, exist_ok=True)
+    cython = [sys.executable, "-c", "import gc, runpy; gc.disable(); runpy.run_module('cython', run_name='__main__')"]
+    if sources[0].stem == SHARED:
+        run(*cython, "-3", f"--generate-shared={target / SHARED}.c")
+        return
+    checks = f"boundscheck={checked},initializedcheck={checked}"
+    options = ["-3", "-X", f"{checks},{DIRECTIVES}", "-I", ROOT, f"--shared=bpiree_dist.core.{SHARED}"]
+    run(*cython, *options, *(source.relative_to(ROOT) for source in sources), "-o", target)
 
 
 def build(folder: Path, checked: bool = False) -> dict[Path, Path]:
     """Compile into `folder`. Gives each file that was made, and where it belongs."""
-    python_headers()
+    includes = [f"-I{place}" for place in (python_headers(), CORE, CORE / "designs")]
     compiler = system_compiler() or [sys.executable, "-m", "ziglang", "cc"]
+    cores = min(os.cpu_count() or 1, 8)
     largest_first = sorted(CORE.rglob("*.pyx"), key=lambda path: -path.stat().st_size)
-    sources = [CORE / f"{SHARED}.pyx", *largest_first]
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        made = list(pool.map(lambda source: compile_module(source, folder, compiler, checked), sources))
+    stems = {source: folder / source.relative_to(CORE) for source in (CORE / f"{SHARED}.pyx", *largest_first)}
+    digests = {source: digest_of(source, (compiler, checked, DIRECTIVES)) for source in stems}
+    stamps = {source: stem.with_suffix(SUFFIX + ".digest") for source, stem in stems.items()}
+    stale = [source for source, stamp in stamps.items() if not stamp.is_file() or stamp.read_text() != digests[source]]
+
+    def compile_c(source: Path) -> None:
+        c_file, module = (stems[source].with_suffix(suffix) for suffix in (".c", SUFFIX))
+        run(*compiler, *FLAGS, *includes, c_file, "-o", module, *link_flags())
+        stamps[source].write_text(digests[source])
+
+    shares: dict[object, list[Path]] = {}
+    for index, source in enumerate(stale):
+        shares.setdefault(source.stem == SHARED or (source.parent, index % cores), []).append(source)
+    with ThreadPoolExecutor(cores) as pool:
+        list(pool.map(lambda share: translate(share, folder, checked), shares.values()))
+        list(pool.map(compile_c, stale))
+    made = [stem.with_suffix(SUFFIX) for stem in stems.values()]
     freshness = runpy.run_path(str(CORE / "freshness.py"))
     made.append(folder / freshness["STAMP"])
     made[-1].write_text(freshness["digest_of_sources"]())

@@ -36,7 +36,7 @@ def warn_if_lasso(prepared: Prepared, fit: Result) -> None:
         return
     scales = _scales_and_squares(prepared, used)[0] if problem.standardize else np.ones(len(used))
     largest = _largest_size(problem, fit, used, scales)
-    if problem.compiled_penalty.slope(np.array([largest]), fit.lam)[0] < _ALL_BUT_STRAIGHT * fit.lam:
+    if problem.compiled_penalty.evaluate(largest, fit.lam)[1] < _ALL_BUT_STRAIGHT * fit.lam:
         return
     square = float(np.median(_scales_and_squares(prepared, used[:_SAMPLED_COLUMNS])[1]))
     if penalty.gamma * curvature * square < _OUT_OF_SCALE * _USUAL_GAMMA:  # λ is merely near λ_max
@@ -83,7 +83,7 @@ def _scales_and_squares(prepared: Prepared, columns: Indices) -> tuple[Floats, F
     moments = np.empty((2, len(columns)))
     for group in column_groups(features, columns, max(min(prepared.memory // 8, 1 << 24), 1)):
         moments[:, group] = features.columns(columns[group]).moments(weights)
-    _, scales, norms = problem.column_frame(moments[0], moments[1], problem.total_weight)
+    _, scales, norms = problem.standardisation(moments[0], moments[1], problem.total_weight)
     return scales, norms / problem.total_weight
 
 

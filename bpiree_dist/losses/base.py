@@ -1,12 +1,12 @@
 """Smooth losses: f(X) = Σᵢ wᵢ·loss(zᵢ, bᵢ), where z = AX plus any intercept and offset."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
+from bpiree_dist.core import losses as core
 from bpiree_dist.model.arrays import Floats, Indices
 
 Score = Callable[[Floats, Floats, Floats], Floats]
@@ -77,24 +77,12 @@ class ShippedLoss(Loss):
         return self.derivative(z, b) * weights
 
     def hessian_diagonal(self, z: Floats, b: Floats, weights: Floats) -> Floats:
-        """D, where the Hessian in z is diag(D) less what `coupling` gives."""
+        """D, where the Hessian in z is diag(D) less what joins rows or tasks."""
         return self.hessian(z, b) * weights
 
-    def coupling(self, z: Floats, b: Floats, weights: Floats) -> Floats:
-        """Where rows are joined, an (r, n) V such that the Hessian in z is at most diag(D) − VᵀV.
-
-        Where tasks are, a (tasks, n) V whose column v gives that row's Hessian as diag(D) − vvᵀ.
-        """
-        raise NotImplementedError
-
-    def curvature_floor(self, z: Floats, b: Floats, weights: Floats) -> Floats:
-        """c, such that moving z by u raises f above its tangent by at least Σ c·u²/(2 + |u|/radius)."""
-        return np.maximum(self.hessian_diagonal(z, b, weights), 0.0)
-
-    @property
-    def radius(self) -> float:
-        """The distance in z over which the curvature fades."""
-        return math.inf
+    def formula(self, b: Floats, weights: Floats) -> core.Loss | None:
+        """A new instance of its class in the core. Without one, the core calls these methods."""
+        return None
 
     def least_total(self, b: Floats, weights: Floats) -> Floats:
         """Each task's infimum of `total` over z; NaN where that is not known."""
@@ -147,7 +135,26 @@ class ShippedLoss(Loss):
         return z
 
 
-class RobustLoss(ShippedLoss):
+class CompiledLoss(ShippedLoss):
+    """One that is a sum over rows and tasks, and whose formula stands in the core."""
+
+    @abstractmethod
+    def compiled(self) -> core.Loss: ...
+
+    def formula(self, b: Floats, weights: Floats) -> core.Loss:
+        return self.compiled()
+
+    def value(self, z: Floats, b: Floats) -> Floats:
+        return self.compiled().entrywise(z, b, 0)
+
+    def derivative(self, z: Floats, b: Floats) -> Floats:
+        return self.compiled().entrywise(z, b, 1)
+
+    def hessian(self, z: Floats, b: Floats) -> Floats:
+        return self.compiled().entrywise(z, b, 2)
+
+
+class RobustLoss(CompiledLoss):
     """A loss of the residual that is ½r² near zero, and flatter beyond."""
 
     of_residual, curvature = True, 1.0

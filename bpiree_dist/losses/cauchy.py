@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from bpiree_dist.core import losses as core
 from bpiree_dist.losses.base import RobustLoss
-from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_number
 
 
@@ -18,12 +16,5 @@ class Cauchy(RobustLoss, name="cauchy"):
     def __post_init__(self) -> None:
         check_number("Cauchy's scale", self.scale, above=0)
 
-    def value(self, z: Floats, b: Floats) -> Floats:
-        return 0.5 * self.scale**2 * np.log1p(((z - b) / self.scale) ** 2)
-
-    def derivative(self, z: Floats, b: Floats) -> Floats:
-        return (z - b) / (1.0 + ((z - b) / self.scale) ** 2)
-
-    def hessian(self, z: Floats, b: Floats) -> Floats:
-        square = ((z - b) / self.scale) ** 2
-        return (1.0 - square) / (1.0 + square) ** 2
+    def compiled(self) -> core.Loss:
+        return core.Cauchy(self.scale)

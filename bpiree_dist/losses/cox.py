@@ -6,12 +6,11 @@ from functools import cached_property
 import numpy as np
 import xxhash
 
+from bpiree_dist.core import cox as core
 from bpiree_dist.errors import InputError
 from bpiree_dist.losses.base import Score, ShippedLoss
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
-_SPAN = 0.4  # of the logarithm of the risk, within which the Hessian takes risk sets as one
-_MOST_SPANS = 1 << 22  # entries
 _SAME_TIME = np.finfo(float).eps ** 0.5
 
 
@@ -25,7 +24,6 @@ class Cox(ShippedLoss, name="cox"):
 
     ties: str = "efron"
     convex, averaged, joins_rows, response_columns = True, True, True, ("time", "event")
-    radius = 0.5
     set_apart = "that have no events, or whose events all come first or last"
 
     def __post_init__(self) -> None:
@@ -40,42 +38,37 @@ class Cox(ShippedLoss, name="cox"):
 
     derivative = hessian = value
 
-    def total(self, z: Floats, b: Floats, weights: Floats) -> Floats:
+    def formula(self, b: Floats, weights: Floats) -> core.Cox:
         sets = self._risk_sets(b, weights)
-        z = sets.sort(z)
-        return sets.log_risks(z)[0] @ sets.masses - z.take(sets.events, axis=-1) @ sets.weights
+        return core.Cox(sets.order, sets.starts, sets.deaths, self.ties == "efron")
+
+    def total(self, z: Floats, b: Floats, weights: Floats) -> Floats:
+        return self._at(z, b, weights, 0)[0].reshape(z.shape[:-1])
 
     def gradient(self, z: Floats, b: Floats, weights: Floats) -> Floats:
-        return self.hessian_diagonal(z, b, weights) - b[..., 1:, :] * weights
+        return self._at(z, b, weights, 1)[1].reshape(z.shape)
 
     def hessian_diagonal(self, z: Floats, b: Floats, weights: Floats) -> Floats:
         """Each row's expected number of events."""
-        sets = self._risk_sets(b, weights)
-        return sets.unsort(sets.expected(sets.sort(z))[0])
+        return self._at(z, b, weights, 2)[2].reshape(z.shape)
 
-    def coupling(self, z: Floats, b: Floats, weights: Floats) -> Floats:
-        """Each event would have a vector. Those of like risk sets are pooled, which only adds curvature."""
-        sets = self._risk_sets(b, weights)
-        z = sets.sort(z[0])
-        (expected, hazards), risks = sets.expected(z), sets.log_risks(z)[0][sets.first]
-        span = max(_SPAN, np.ptp(risks) / max(_MOST_SPANS // len(z), 16))
-        starts = np.flatnonzero(np.diff((risks - risks[0]) // span, prepend=-1))
-        onward = np.minimum(np.exp(np.minimum(z + sets.log_weights + hazards[starts, None], 700)), expected)
-        onward[:-1] -= onward[1:]
-        return sets.unsort(onward / np.sqrt(np.add.reduceat(sets.masses, starts))[:, None])
+    def _at(self, z: Floats, b: Floats, weights: Floats, order: int) -> tuple[Floats, Floats, Floats]:
+        stack = np.ascontiguousarray(z).reshape(-1, 1, len(weights))
+        return self._bound(b, weights).at(stack, order)
 
-    def curvature_floor(self, z: Floats, b: Floats, weights: Floats) -> Floats:
-        """A row that outweighs the others at risk has little curvature, whatever it expects."""
-        sets = self._risk_sets(b, weights)
-        z = sets.sort(z)
-        squares = sets.log_hazards(2 * sets.log_risks(z)[0]).take(sets.onset, axis=-1)
-        own = np.exp(2 * (z + sets.log_weights) + squares)
-        return sets.unsort(0.7 * np.maximum(sets.expected(z)[0] - own, 0.0))
+    def _bound(self, b: Floats, weights: Floats) -> core.Cox:
+        responses = np.ascontiguousarray(b.reshape(-1, *b.shape[-2:])[:1])
+        return self.formula(b, weights).bind(self, responses, weights, np.zeros(1))
 
     def least_total(self, b: Floats, weights: Floats) -> Floats:
         sets = self._risk_sets(b, weights)
-        tied = sets.masses * sets.counts * sets.scale
-        return np.full((*b.shape[:-2], 1), np.log(sets.shares * tied) @ sets.masses)
+        counts = sets.deaths[sets.deaths > 0]
+        firsts = counts.cumsum() - counts
+        masses = np.add.reduceat(weights[sets.order[sets.events]], firsts)
+        at_risk = masses.repeat(counts) / weights[sets.order].mean()  # once every other row has left
+        if self.ties == "efron":
+            at_risk *= (np.arange(1, len(at_risk) + 1) - firsts.repeat(counts)) / counts.repeat(counts)
+        return np.full((*b.shape[:-2], 1), np.log(at_risk) @ (masses / counts).repeat(counts))
 
     def strata(self, b: Floats) -> Indices:
         return (b[1] == 1).astype(np.int64)
@@ -100,17 +93,19 @@ class Cox(ShippedLoss, name="cox"):
     def recedes(self, direction: Floats, b: Floats, weights: Floats, intercept: bool) -> bool:
         """No event has a row above it in its risk set."""
         sets = self._risk_sets(b, weights)
-        along = sets.sort(direction[0])
+        along = direction[0, sets.order] - direction[0, sets.order].max()
+        ends = (sets.starts[1:] - 1).repeat(sets.deaths)
         own, slack = along[sets.events], 1e-9 * np.abs(along).max()
-        highest, lowest = (bound.accumulate(along)[sets.ends] for bound in (np.maximum, np.minimum))
+        highest, lowest = (bound.accumulate(along)[ends] for bound in (np.maximum, np.minimum))
         return bool((own >= highest - slack).all() and (own > lowest + slack).any())
 
     def baseline(self, z: Floats, b: Floats, weights: Floats) -> Array:
         """Breslow's estimate of the cumulative hazard where z = 0, or under Efron's rule, his."""
         sets = self._risk_sets(b, weights)
-        distinct = np.unique(sets.first)[::-1]
-        hazards = sets.log_hazards(sets.log_risks(z[0].take(sets.order))[0])[distinct] + np.log(sets.scale)
-        times = b[0, sets.order[sets.events[distinct]]]
+        earliest_first = sets.deaths.nonzero()[0][::-1]
+        rises = self._bound(b, weights).log_hazards(np.ascontiguousarray(z[0]))
+        hazards = np.logaddexp.accumulate(rises[earliest_first])
+        times = b[0, sets.order[sets.starts[earliest_first]]]
         return np.rec.fromarrays([times, hazards], [("time", float), ("log_cumulative_hazard", float)])
 
     @property
@@ -128,79 +123,21 @@ class Cox(ShippedLoss, name="cox"):
         if (sets := known.get(key)) is None:
             if len(known) * len(weights) > 1 << 21 and len(known) > 2:
                 known.clear()
-            sets = known[key] = _RiskSets(b[0], b[1], weights, self.ties == "efron")
+            sets = known[key] = _RiskSets(b[0], b[1], weights)
         return sets
 
 
 class _RiskSets:
-    """The rows that have weight, latest first and events after the censored, so each risk set is a prefix.
+    """The rows that have weight, latest first and events after the censored, so each risk set is a prefix."""
 
-    Sums of exp(z) are kept as logarithms, since a fit that nearly orders the events spreads z over thousands.
-    """
-
-    def __init__(self, time: Floats, event: Floats, weights: Floats, efron: bool) -> None:
-        rows, self.n = np.flatnonzero(weights), len(weights)
+    def __init__(self, time: Floats, event: Floats, weights: Floats) -> None:
+        rows = np.flatnonzero(weights)
         self.order = rows[np.lexsort((event[rows], -time[rows]))]
-        time, weights = -time[self.order], weights[self.order]
-        self.scale = 1.0 / weights.mean()  # so that equal weights give the usual partial likelihood
-        self.log_weights = np.log(weights * self.scale)
         self.events = np.flatnonzero(event[self.order])
-        self.weights, times = weights[self.events], time[self.events]
-        self.onset = times.searchsorted(time)
-        """For each row, the first event at which it is at risk."""
-        self.first = self.onset[self.events]
-        self.counts = times.searchsorted(times, "right") - self.first
-        """For each event, the first of those tied with it, and their number."""
-        self.ends = self.events[self.first + self.counts - 1]
-        self.masses = np.bincount(self.first, self.weights)[self.first] / self.counts
-        ranks = np.arange(len(times)) - self.first + 1.0
-        self.shares = ranks / self.counts if efron else np.ones(len(times))
-        """How much of the tied events is at risk at each of them."""
-        self._has_shares = bool((self.shares < 1).any())
-
-    def sort(self, z: Floats) -> Floats:
-        """With the largest at zero, which changes nothing but saves digits."""
-        z = z.take(self.order, axis=-1)
-        return z - z.max(axis=-1, keepdims=True)
-
-    def unsort(self, values: Floats) -> Floats:
-        out = np.zeros((*values.shape[:-1], self.n))
-        out[..., self.order] = values
-        return out
-
-    def log_risks(self, z: Floats) -> tuple[Floats, Floats]:
-        """For each event, log Σ w·exp(z) over those at risk; and the same with all the tied ones at risk."""
-        sums = _log_cumsum(z + self.log_weights)
-        whole = sums.take(self.ends, axis=-1)
-        if not self._has_shares:
-            return whole, whole
-        before = self.ends - self.counts
-        others = np.exp(sums.take(np.maximum(before, 0), axis=-1) - whole) * (before >= 0)
-        return whole + np.log(self.shares + (1.0 - self.shares) * others), whole
-
-    def log_hazards(self, log_risks: Floats) -> Floats:
-        """Summed from each event back to the earliest, and then −∞ for the rows that leave before it."""
-        sums = np.full((*log_risks.shape[:-1], len(self.events) + 1), -np.inf)
-        sums[..., :-1] = _log_cumsum((np.log(self.masses) - log_risks)[..., ::-1])[..., ::-1]
-        return sums
-
-    def expected(self, z: Floats) -> tuple[Floats, Floats]:
-        """Each row's expected number of events, and the `log_hazards`."""
-        (risks, whole), z = self.log_risks(z), z + self.log_weights
-        hazards = self.log_hazards(risks)
-        expected = np.exp(z + hazards.take(self.onset, axis=-1))
-        if self._has_shares:
-            starts, group = np.unique(self.first, return_inverse=True)
-            spared = np.add.reduceat((1.0 - self.shares) * self.masses * np.exp(whole - risks), starts, -1)
-            expected[..., self.events] -= np.exp(z[..., self.events] - whole) * spared[..., group]
-        return expected, hazards
-
-
-def _log_cumsum(logs: Floats) -> Floats:
-    top = logs.max(axis=-1, keepdims=True)
-    if (top - logs[..., :1] < 600).all():
-        return np.log(np.exp(logs - top).cumsum(axis=-1)) + top
-    return np.logaddexp.accumulate(logs, axis=-1)
+        """Their places in that order."""
+        self.starts = np.flatnonzero(np.diff(time[self.order], prepend=np.nan, append=np.nan))
+        """Where each distinct time begins in it, and then its length."""
+        self.deaths = np.diff(self.events.searchsorted(self.starts))
 
 
 def tie_times(times: Floats, counted: Array) -> Floats:

@@ -5,8 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bpiree_dist.core import losses as core
 from bpiree_dist.losses.base import ShippedLoss
 from bpiree_dist.model.arrays import Array, Floats, Indices
+
+_COUPLING_ENTRIES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -58,11 +61,32 @@ class Datafit:
     def hessian_diagonal(self, z: Floats) -> Floats:
         return self.loss.hessian_diagonal(*self._arguments(z))
 
-    def curvature_floor(self, z: Floats) -> Floats:
-        return self.loss.curvature_floor(*self._arguments(z))
-
     def coupling(self, z: Floats) -> Floats:
-        return self.loss.coupling(*self._arguments(z))
+        """Of one problem, as the core's `Loss.coupling`."""
+        most = len(z) if self.loss.joins_tasks else min(max(_COUPLING_ENTRIES // z.size, 16), z.size + 1)
+        return self.compiled().coupling_at(np.ascontiguousarray(self._arguments(z)[0]), most)
+
+    def compiled(self) -> core.Loss:
+        """The core's loss on these responses and weights. Its z includes any offset."""
+        responses = np.ascontiguousarray(self.responses).reshape(-1, *self.responses.shape[-2:])
+        formula = self.loss.formula(responses, self.weights)
+        if formula is None:
+            formula = core.Own(Datafit(self.loss, responses, None, self.weights)._evaluate)
+        return formula.bind(self.loss, responses, self.weights, self.floor.reshape(-1))
+
+    def _evaluate(
+        self, problem: int, z: Floats, order: int
+    ) -> tuple[float, float, Floats | None, Floats | None]:
+        """For `core.Own`. A step that is too long may overflow, and then has no derivatives."""
+        own = self.take(problem)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = own.loss.value(*own._arguments(z)[:2])
+            value = float((values @ self.weights).sum())
+            magnitude = float((np.abs(values) @ self.weights).sum())
+        if not np.isfinite(value):
+            return value, magnitude, np.zeros(1), np.zeros(1)
+        gradient = own.gradient(z) if order > 0 else None
+        return value, magnitude, gradient, own.hessian_diagonal(z) if order > 1 else None
 
     def baseline(self, z: Floats) -> Array:
         return self.loss.baseline(*self._arguments(z))

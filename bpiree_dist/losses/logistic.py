@@ -4,28 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bpiree_dist.losses.base import ShippedLoss
+from bpiree_dist.core import losses as core
+from bpiree_dist.losses.base import CompiledLoss
 from bpiree_dist.model.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Logistic(ShippedLoss, name="logistic"):
+class Logistic(CompiledLoss, name="logistic"):
     """log(1 + exp(−bz)), averaged over rows. The two classes are coded b = −1 and b = +1, in sorted order."""
 
     convex, curvature, averaged, labels = True, 0.25, True, 2
-    radius = 1.0
     set_apart = "by their class, as where a level has no cases or no controls"
 
-    def value(self, z: Floats, b: Floats) -> Floats:
-        margin = b * z  # np.logaddexp takes four times as long
-        return np.log1p(np.exp(-np.abs(margin))) - np.minimum(margin, 0.0)
-
-    def derivative(self, z: Floats, b: Floats) -> Floats:
-        return -b * self.mean(-b * z)
-
-    def hessian(self, z: Floats, b: Floats) -> Floats:
-        odds = np.exp(-np.abs(z))
-        return odds / (1.0 + odds) ** 2
+    def compiled(self) -> core.Loss:
+        return core.Logistic()
 
     def intercept_guess(self, b: Floats, weights: Floats, offset: Floats | None) -> Floats:
         odds = np.log(((b > 0) * weights).sum(axis=-1) / ((b < 0) * weights).sum(axis=-1))

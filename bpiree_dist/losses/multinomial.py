@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bpiree_dist.core import losses as core
 from bpiree_dist.losses.base import Score, ShippedLoss
 from bpiree_dist.model.arrays import Floats
 
@@ -13,12 +14,12 @@ class Multinomial(ShippedLoss, name="multinomial"):
     """log Σₖ exp(zₖ) − z of the row's own class, averaged over rows. Each class is a task, coded 0 and 1."""
 
     convex, curvature, averaged, labels, joins_tasks = True, 0.5, True, -1, True
-    radius = 1.0
-    set_apart = "in which some class never occurs"
+
+    def formula(self, b: Floats, weights: Floats) -> core.Loss:
+        return core.Multinomial()
 
     def value(self, z: Floats, b: Floats) -> Floats:
-        below = z - z.max(axis=-2, keepdims=True)
-        return b * (np.log(np.exp(below).sum(axis=-2, keepdims=True)) - below)
+        return -b * _log_probabilities(z)
 
     def derivative(self, z: Floats, b: Floats) -> Floats:
         return self.mean(z) - b
@@ -29,15 +30,8 @@ class Multinomial(ShippedLoss, name="multinomial"):
     def hessian_diagonal(self, z: Floats, b: Floats, weights: Floats) -> Floats:
         return self.mean(z) * weights
 
-    def coupling(self, z: Floats, b: Floats, weights: Floats) -> Floats:
-        return self.mean(z) * np.sqrt(weights)
-
-    def curvature_floor(self, z: Floats, b: Floats, weights: Floats) -> Floats:
-        return self.hessian(z, b) * weights
-
     def mean(self, z: Floats) -> Floats:
-        odds = np.exp(z - z.max(axis=-2, keepdims=True))
-        return odds / odds.sum(axis=-2, keepdims=True)
+        return np.exp(_log_probabilities(z))
 
     def intercept_guess(self, b: Floats, weights: Floats, offset: Floats | None) -> Floats:
         guess = np.log(b @ weights) - (0.0 if offset is None else offset @ weights / weights.sum())
@@ -63,6 +57,11 @@ class Multinomial(ShippedLoss, name="multinomial"):
     @property
     def scores(self) -> dict[str, Score]:
         return {"accuracy": _accuracy}
+
+
+def _log_probabilities(z: Floats) -> Floats:
+    stack = np.ascontiguousarray(z, float).reshape(-1, *z.shape[-2:])
+    return core.log_probabilities(stack).reshape(z.shape)
 
 
 def _accuracy(z: Floats, b: Floats, weights: Floats) -> Floats:

@@ -46,9 +46,6 @@ class OwnLoss(ShippedLoss):
         width = 1e-5 * np.minimum(typical, 1.0) + 1e-10 * (np.abs(z) + typical) + 1e-100
         return (self.derivative(z + width, b) - self.derivative(z - width, b)) / (2 * width)
 
-    def curvature_floor(self, z: Floats, b: Floats, weights: Floats) -> Floats:
-        return 0.5 * super().curvature_floor(z, b, weights)  # nothing is known of how the curvature fades
-
     def least_total(self, b: Floats, weights: Floats) -> Floats:
         return np.full(b.shape[:-1], np.nan)
 

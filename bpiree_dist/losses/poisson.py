@@ -4,27 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bpiree_dist.core import losses as core
 from bpiree_dist.errors import InputError
-from bpiree_dist.losses.base import ShippedLoss
+from bpiree_dist.losses.base import CompiledLoss
 from bpiree_dist.model.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Poisson(ShippedLoss, name="poisson"):
+class Poisson(CompiledLoss, name="poisson"):
     """exp(z) − b·z, averaged over rows: counts b with the mean exp(z)."""
 
     convex, averaged, counts = True, True, True
-    radius = 1.0
     set_apart = "whose counts are all zero"
 
-    def value(self, z: Floats, b: Floats) -> Floats:
-        return self.mean(z) - b * z
-
-    def derivative(self, z: Floats, b: Floats) -> Floats:
-        return self.mean(z) - b
-
-    def hessian(self, z: Floats, b: Floats) -> Floats:
-        return self.mean(z)
+    def compiled(self) -> core.Loss:
+        return core.Poisson()
 
     def mean(self, z: Floats) -> Floats:
         with np.errstate(over="ignore"):  # a line search takes an infinite loss as a step too long

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.core import penalties as core
 from bpiree_dist.losses.base import Loss, ShippedLoss
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.losses.own import as_shipped
@@ -16,7 +17,6 @@ from bpiree_dist.model.grouping import Grouping
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.scores import Patience, Scorer
 from bpiree_dist.penalties.base import Penalty
-from bpiree_dist.penalties.compiled import CompiledPenalty
 from bpiree_dist.penalties.rows import Rows
 from bpiree_dist.penalties.table import compile_penalty
 
@@ -60,7 +60,7 @@ class Problem:
     """By weighting: held-out rows whose loss is infinite at every λ, and so says nothing of any."""
 
     def __getstate__(self) -> dict[str, Any]:
-        """What is derived below holds addresses, which mean nothing to another process."""
+        """What is derived below is partly compiled, and is made again in another process."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
@@ -68,7 +68,7 @@ class Problem:
         return as_shipped(self.loss)
 
     @cached_property
-    def compiled_penalty(self) -> CompiledPenalty:
+    def compiled_penalty(self) -> core.Penalty:
         return compile_penalty(self.penalty)
 
     @cached_property
@@ -94,7 +94,13 @@ class Problem:
     @cached_property
     def hides_jumps(self) -> bool:
         """Whether a block's prox under its curvature can miss a jump that lowers F."""
-        return not self.compiled_penalty.convex and (not self.loss_of.quadratic or self.groups is not None)
+        if self.compiled_penalty.is_convex:
+            return not self.loss_of.convex
+        return not self.loss_of.quadratic or self.groups is not None
+
+    @property
+    def is_convex(self) -> bool:
+        return self.compiled_penalty.is_convex and self.loss_of.convex
 
     @property
     def n_features(self) -> int:
@@ -184,7 +190,7 @@ class Problem:
             return factors
         return factors * self.penalty_factor[grouping.columns_of(groups)[grouping.starts_of(groups)[:-1]]]
 
-    def column_frame(self, mean: Floats, spread: Floats, total: float) -> tuple[Floats, Floats, Floats]:
+    def standardisation(self, mean: Floats, spread: Floats, total: float) -> tuple[Floats, Floats, Floats]:
         """From `Block.moments` and the weights' sum: the centre, scale and squared norm of each column.
 
         Methods work on the columns (a − centre)/scale. One with a squared norm of 0 stays out of the fit.

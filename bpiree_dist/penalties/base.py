@@ -1,14 +1,10 @@
 """Penalties λ·h(g(x)): h is concave and increasing, and g is convex (|x| unless stated)."""
 
-from dataclasses import fields
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import numpy as np
-
+from bpiree_dist.core import penalties as core
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Floats
-from bpiree_dist.model.compiler import Callback
-from bpiree_dist.penalties.compiled import CompiledPenalty
 from bpiree_dist.penalties.magnitudes import Absolute, Magnitude
 
 
@@ -45,22 +41,16 @@ class Penalty:
 
 
 class ProxPenalty(Penalty):
-    """A shipped penalty: a frozen dataclass of numbers, with two scalar functions that take those in order.
-
-    `terms(t, lam, parameters)` gives the penalty on a size t ≥ 0 and its first two derivatives. It is the
-    one statement of the formula, so it must work on arrays too. `shrink(v, step, lam, parameters)` gives
-    the t ≥ 0 that minimises ½(t − v)² + step·penalty(t), for v ≥ 0.
-    """
+    """A shipped penalty: a frozen dataclass of numbers, whose formula and prox stand in the core."""
 
     named: ClassVar[dict[str, type["ProxPenalty"]]] = {}
-    _callbacks: ClassVar[tuple[Callback, Callback]]
-    _convex: ClassVar[bool]
 
-    def __init_subclass__(
-        cls, name: str = "", terms: Any = None, shrink: Any = None, convex: bool = False
-    ) -> None:
+    def __init_subclass__(cls, name: str = "") -> None:
         if name:
-            cls.named[name], cls._callbacks, cls._convex = cls, (terms, shrink), convex
+            cls.named[name] = cls
+
+    def compiled(self) -> core.Penalty:
+        raise NotImplementedError
 
     def h(self, u: Floats) -> Floats:
         return self._terms(u, 1.0)[0]
@@ -71,17 +61,10 @@ class ProxPenalty(Penalty):
     def prox(self, v: Floats, step: Floats | float, lam: float) -> Floats:
         return self.compiled().prox(v, step, lam) if is_shipped(self) else super().prox(v, step, lam)
 
-    def compiled(self) -> CompiledPenalty:
-        return CompiledPenalty(*self._callbacks, self._parameters(), self._convex)
-
-    def _parameters(self) -> Floats:
-        shipped: Any = next(kind for kind in type(self).__mro__ if kind in self.named.values())
-        return np.array([getattr(self, field.name) for field in fields(shipped)], float)
-
     def _terms(self, u: Floats, lam: float) -> tuple[Floats, Floats]:
-        with np.errstate(divide="ignore", over="ignore"):
-            value, slope, _ = self._callbacks[0](np.asarray(u, float), lam, self._parameters())
-        return value, slope + np.zeros_like(value)
+        formula = self.compiled()
+        values, slopes = formula.evaluate(u, lam)
+        return values + formula.at_zero(lam), slopes[()]
 
 
 class KnottedPenalty(ProxPenalty):

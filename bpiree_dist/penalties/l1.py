@@ -1,22 +1,14 @@
 """The lasso."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from bpiree_dist.core import penalties as core
 from bpiree_dist.penalties.base import ProxPenalty
-from bpiree_dist.penalties.compiled import shrink_callback, terms_callback
-
-
-@terms_callback
-def _terms(t: Any, lam: float, _: Any) -> Any:
-    return lam * t, lam, 0.0
-
-
-@shrink_callback
-def _shrink(v: float, step: float, lam: float, _: Any) -> float:
-    return v - step * lam if v > step * lam else 0.0
 
 
 @dataclass(frozen=True)
-class L1(ProxPenalty, name="l1", terms=_terms, shrink=_shrink, convex=True):
+class L1(ProxPenalty, name="l1"):
     """λ|x|, the lasso."""
+
+    def compiled(self) -> core.Penalty:
+        return core.L1()

@@ -67,7 +67,9 @@ def make(kind, n, count):
         design = Sparse(held.data, held.indices.astype(index), held.indptr.astype(index), n)
         return design, values.astype(float)
     wider = np.zeros((2 * n, count + 3), values.dtype, order="C" if "rows" in layout else "F")
-    view = wider[:: 2 if layout == "strided" else 1][1 : n + 1, 2:-1] if layout != "strided" else wider[::2, 3:]
+    view = (
+        wider[:: 2 if layout == "strided" else 1][1 : n + 1, 2:-1] if layout != "strided" else wider[::2, 3:]
+    )
     view[:] = values
     return (Genotypes if values.itemsize == 1 else Dense)(view), values.astype(float)
 

@@ -6,11 +6,11 @@ import threading
 
 import numpy as np
 import pytest
+from bpiree_dist.methods.working_set.quadratic.problem import Quadratic
 from helpers.farm import wait_until
 from helpers.truth import regression
 
 import bpiree_dist as bp
-from bpiree_dist.methods.working_set.quadratic.problem import Quadratic
 from bpiree_dist.runtime.base import Workspace
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

@@ -79,7 +79,7 @@ class Design:
         moments = self.on_all_parts(survey.measure_moments, None, self.parts)
         for held, reply in zip(self.held, moments, strict=True):
             mean[held], spread[held] = reply
-        self._frame(*self._problem.column_frame(mean, spread, self.total_weight))
+        self._frame(*self._problem.standardisation(mean, spread, self.total_weight))
         jobs = []
         for block in self.blocks:
             held = np.sort(np.concatenate([self.held[part] for part in block]))

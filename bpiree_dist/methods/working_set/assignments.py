@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bpiree_dist.core.continuation import STAGE
+from bpiree_dist.core.search import Effort
 from bpiree_dist.methods.working_set.fits import Datafits, saturated_losses
 from bpiree_dist.methods.working_set.job import Assignment
-from bpiree_dist.methods.working_set.plan import Plan
+from bpiree_dist.methods.working_set.plan import Plan, Stage
 from bpiree_dist.methods.working_set.points import Points
-from bpiree_dist.methods.working_set.route import Route, Stage
-from bpiree_dist.methods.working_set.search import PLAIN, SWAPS
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.grouping import Grouping
 
@@ -34,7 +34,7 @@ class Assigner(NamedTuple):
 
     def without_penalty(self) -> list[Assignment]:
         """Fit the intercepts and the columns that have no penalty."""
-        free, stages = self.plan.working_set(_NONE, _NONE, 0, 1), [Stage(0.0, True, PLAIN)]
+        free, stages = self.plan.working_set(_NONE, _NONE, 0, 1), [Stage(0.0, True, Effort.PLAIN)]
         return [self._assign(fit, free, stages, 1e-5) for fit in np.arange(len(self.fits))[:, None]]
 
     def onward(
@@ -62,19 +62,24 @@ class Assigner(NamedTuple):
         """Only measure each point, at its fit's next λ."""
         plan, jobs = self.plan, []
         for stack in self._stacks(which):
-            stages = [Stage(float(lams[self.fits["count"][stack[0]]]), True, PLAIN)]
+            stages = [Stage(float(lams[self.fits["count"][stack[0]]]), True, Effort.PLAIN)]
             groups = None if plan.takes_all else plan.working_set(self.now.take(stack).support, _NONE, 0, 1)
             jobs.append(self._assign(stack, groups, stages, 1.0)._replace(largest_support=-1))
         return jobs
 
     def _stages(self, index: int, lams: Floats) -> list[Stage]:
         plan, fit, now = self.plan, self.fits[index], self.now.table[index]
-        effort = (plan.effort, plan.effort, min(plan.effort, SWAPS), PLAIN)[min(fit["attempts"], 3)]
+        effort = (plan.effort, plan.effort, min(plan.effort, Effort.SWAPS), Effort.PLAIN)[
+            min(fit["attempts"], 3)
+        ]
         # Where F did not fall, the search may have used up the steps.
-        targets, effort = lams[fit["count"] :][: plan.lookahead], PLAIN if fit["idle_scans"] else effort
+        targets, effort = (
+            lams[fit["count"] :][: plan.lookahead],
+            Effort.PLAIN if fit["idle_scans"] else effort,
+        )
         stages = plan.stages(now["lam"], targets, effort, fit["careful"])
         if fit["careful"] and now["lam"] > targets[0] and now["optimality"] > plan.tolerance:
-            return [Stage(float(now["lam"]), True, PLAIN), *stages]
+            return [Stage(float(now["lam"]), True, Effort.PLAIN), *stages]
         return stages
 
     def _stacks(self, which: Indices) -> list[Indices]:
@@ -97,23 +102,17 @@ class Assigner(NamedTuple):
         largest = plan.largest_support(size, columns, stages[0].wanted and not stack[0] % plan.fits_each)
         is_first = not (is_whole or size or fit["count"] or plan.generous)
         is_path = len(stages) > 1 and stages[-2].wanted
-        route = Route(
-            stages,
-            tolerance=max(accuracy * plan.tolerance, 1e-15) * self.fits["scale"][stack],
-            largest_searched=min(largest, columns // 8) if is_first else largest,
-            takes_jumps=problem.hides_jumps and bool(is_whole or fit["attempts"] or is_path),
-            intercept=problem.intercept and not is_quadratic,
-            seed=plan.goal.seed,
-        )
         return Assignment(
             int(self.datafits.weightings[stack[0]]),
             groups,
             datafit,
             start._replace(intercepts=self.datafits.nulls[stack]) if is_quadratic else start,
-            route,
-            on_gram=plan.on_gram if is_whole else is_quadratic and plan.has_cheap_gram(columns),
-            alone=plan.alone or not is_whole,
+            np.array(stages, STAGE),
+            scales=self.fits["scale"][stack],
+            accuracy=accuracy,
             largest_support=largest,
+            largest_searched=min(largest, columns // 8) if is_first else largest,
+            takes_jumps=problem.hides_jumps and bool(is_whole or fit["attempts"] or is_path),
             least_losses=np.full(len(stack), -np.inf),
             given=given,
         )

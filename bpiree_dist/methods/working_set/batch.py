@@ -12,14 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bpiree_dist.core.scan import optimality, ranked
 from bpiree_dist.methods.working_set.assignments import Assigner
-from bpiree_dist.methods.working_set.examine import Probes
 from bpiree_dist.methods.working_set.fits import FIT, Datafits
-from bpiree_dist.methods.working_set.lam_max import Leader
-from bpiree_dist.methods.working_set.moves import ranked
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
-from bpiree_dist.methods.working_set.scan import Request
+from bpiree_dist.methods.working_set.probes import Probes
+from bpiree_dist.methods.working_set.scan import Leader, Request
 from bpiree_dist.methods.working_set.verdict import judge
 from bpiree_dist.methods.working_set.workers import Scanning, Workers
 from bpiree_dist.model.arrays import Floats, Indices
@@ -55,7 +54,7 @@ class Batch:
         points = self.now.take(self.datafits.weightings.argsort(kind="stable"))
         negligible = 0.1 * plan.tolerance * fits["scale"][points.table["fit"]]
         if len(plan.free_groups) or (probes.intercept_moves(plan.problem) > negligible).any():
-            points, refitted = self._workers.refine(self._assigner.without_penalty(), self._names)
+            points, refitted = self._workers.solve(self._assigner.without_penalty(), self._names)
             probes, is_exact = refitted or probes, self._rescale(points.table["loss"])
         leader, in_folds = (yield from self._scan(points, probes))[1]
         if is_exact:  # then the gradient is rounding error
@@ -102,7 +101,7 @@ class Batch:
     def sweep(self, lams: Floats, stops_saturated: bool) -> Scanning[None]:
         which = self.unfinished(len(lams))
         jobs = self._assigner.onward(which, lams, self.candidates, stops_saturated)
-        points, probes = self._workers.refine(jobs, self._names)
+        points, probes = self._workers.solve(jobs, self._names)
         movers = (yield from self._scan(points, probes, lams[-1]))[0]
         order, fits = points.table["fit"].argsort(kind="stable"), self.fits[which]
         offered = [] if self._plan.takes_all else [len(self.candidates[fit]) for fit in which.tolist()]
@@ -118,7 +117,7 @@ class Batch:
     def abandon(self, lams: Floats, status: Status) -> Scanning[None]:
         """Take each unfinished fit's current point as its answer at its next λ, and measure it there."""
         jobs = self._assigner.in_place(self.unfinished(len(lams)), lams)
-        points, probes = self._workers.refine(jobs, self._names)
+        points, probes = self._workers.solve(jobs, self._names)
         yield from self._scan(points, probes)
         points.table["status"][points.table["optimality"] > self._plan.tolerance] = STATUSES.index(status)
         self._accept(points)
@@ -145,10 +144,9 @@ class Batch:
     ) -> Scanning[tuple[Indices, tuple[Leader, Leader]]]:
         """Fill in the points' optimality, and renew their fits' candidates. Also counts their movers."""
         table, plan = points.table, self._plan
-        scales = self.fits["scale"][table["fit"]]
         if probes is None:
-            table["optimality"] /= scales
             return np.zeros(len(table), np.int64), (Leader(), Leader())
+        scales = self.fits["scale"][table["fit"]]
         fits, rows, counts = np.unique(table["fit"], return_inverse=True, return_counts=True)
         sizes = np.zeros(len(fits), np.int64)
         np.maximum.at(sizes, rows, table["size"])
@@ -156,23 +154,21 @@ class Batch:
         # Movers at a fit's earlier points come first, since no later point can be accepted before those.
         later = np.empty(len(table))
         later[rows.argsort(kind="stable")] = counts.cumsum().repeat(counts) - np.arange(len(table))
-        wishes = rows, 4.0**later, plan.tolerance * scales, int(intakes.max())
+        wishes = rows, 4.0**later, scales, int(intakes.max())
         entries = points.owners, points.support, points.values
-        screens = plan.screens_bytewise or (plan.screens_paths and len(table) >= 8 * len(fits))
-        screens = screens and bool(probes.lams.all())
-        found = yield Request(
-            plan.position, self.start, probes, plan.shape, screens, plan.screens_bytewise, *wishes, *entries
-        )
+        screens = plan.screens and bool(probes.lams.all())
+        found = yield Request(plan.settings, self.start, probes, screens, *wishes, *entries)
         self._workers.record_scan(points, self._names)
-        table["optimality"] = np.maximum(found.largest, probes.intercept_moves(plan.problem)) / scales
+        moves = np.maximum(found.optimality, probes.intercept_moves(plan.problem) / scales)
+        table["optimality"] = optimality(moves, found.excess, plan.tolerance)
         if found.keys.size:
             if plan.convex and last_lam:
-                np.maximum.at(most_movers := np.zeros(len(fits), np.int64), rows, found.movers)
+                np.maximum.at(most_movers := np.zeros(len(fits), np.int64), rows, found.violators)
                 np.minimum.at(lowest := np.full(len(fits), np.inf), rows, table["lam"])
                 intakes = np.minimum(intakes, plan.enough(sizes, most_movers, lowest / last_lam))
             for fit, best, intake in zip(fits.tolist(), ranked(found.keys), intakes, strict=True):
                 self.candidates[fit] = best[:intake][best[:intake] >= 0]
-        return found.movers, found.leaders
+        return found.violators, found.leaders
 
     def _accept(self, points: Points) -> None:
         if len(fits := points.table["fit"]):

@@ -8,9 +8,9 @@ import numpy as np
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.losses.datafit import Datafit
-from bpiree_dist.methods.working_set.examine import Probes
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import Points
+from bpiree_dist.methods.working_set.probes import Probes
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
 SATURATED = 1e-3  # the share of the loss at which an automatic path ends
@@ -81,7 +81,7 @@ class Datafits:
             points.table["loss"][own] = points.table["objective"][own] = losses
             given = self._given and self._given.take(own // self._each)
             points.held_out[own] = problem.validate(weighting, datafit, z, given)
-            parts.append(Probes.at(problem, weighting, np.zeros(len(z)), datafit, z))
+            parts.append(Probes.at(problem, weighting, np.zeros(len(z)), np.zeros(len(z)), datafit, z))
         fits["scale"] = np.where(fits["excess"] > 0, np.sqrt(2.0 * fits["excess"]), 1.0)
         return Probes.join(parts)
 

@@ -1,41 +1,64 @@
-"""What a worker is given for a refinement, and what it gives back."""
+"""What a worker is given for a subproblem, and what it gives back."""
 
 from typing import NamedTuple
 
 from bpiree_dist.losses.datafit import Datafit
-from bpiree_dist.methods.working_set.examine import Probes
 from bpiree_dist.methods.working_set.points import Points
-from bpiree_dist.methods.working_set.route import Route
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.methods.working_set.probes import Probes
+from bpiree_dist.model.arrays import Array, Floats, Indices
 
 COLUMNS_SHARE = 0.75  # of a job's memory, the most that holds columns; Gram matrices get the rest
 
 
+class Settings(NamedTuple):
+    """What all the jobs of a run have in common."""
+
+    penalty: int
+    """A position in `Problem.penalties`."""
+    n_tasks: int
+    """How many are solved together."""
+    tol: float
+    seed: int
+    records: bool
+    """Whether the order of the steps is kept."""
+    on_gram: bool = False
+    """Whether the Gram matrix of all of A is made. Several fits can go in one job only then."""
+    holds_all: bool = False
+    """Whether the budget holds all of A, where that is the working set."""
+    searches_briefly: bool = False
+    room: int = 0
+    """The bytes that one job may use."""
+
+
 class Assignment(NamedTuple):
-    """Take some fits from `start` along a route, moving only the working set."""
+    """Take some fits from `start` through some stages of λ, moving only the working set."""
 
     weighting: int
     groups: Indices | None
-    """The working set, ascending. None is all of A, and then the points are examined here, with no scan."""
+    """The working set, ascending. None is all of A, and then the points need no scan."""
     datafit: Datafit
     start: Points
-    route: Route
-    """One without stages only measures the start."""
-    on_gram: bool
-    """Whether the whole working set's Gram matrix is made. Several fits can go together only then."""
-    alone: bool
+    stages: Array
+    """Of the core's `STAGE`."""
+    scales: Floats
+    """For each fit: moves are measured against this."""
+    accuracy: float
+    """The share of the tolerance to which the stages are solved."""
     largest_support: int
-    """A working set that has given this many columns no longer stands for A, so the route ends there."""
+    """A working set that has given more columns no longer stands for A. Below 0, the start is only measured."""
+    largest_searched: int
+    """Beyond this many blocks the working set is unlikely to be the last, so a search would be wasted."""
+    takes_jumps: bool
     least_losses: Floats
-    """Below these the fits are saturated, and the route ends."""
+    """Below these the fits are saturated, and go no further."""
     given: Datafit | None = None
     """See `Problem.validate`."""
     weakest: Indices | None = None
     """The places in `groups` of the last candidates. Once many enter, so would some that were left out."""
 
 
-class Refined(NamedTuple):
+class Reached(NamedTuple):
     points: Points
-    """Stage after stage: those that were wanted and reached, and the last."""
+    """Fit after fit: the stages that were wanted and reached, and the last."""
     probes: Probes | None
     stepped: Indices

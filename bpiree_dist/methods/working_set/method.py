@@ -6,11 +6,11 @@ from typing import cast
 
 import numpy as np
 
+from bpiree_dist.core.search import Effort
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.base import Method, Report, Run, WantsMore
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.run import WorkingSetRun
-from bpiree_dist.methods.working_set.search import PLAIN, STARTS, THOROUGH
 from bpiree_dist.model.checks import check_count
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
@@ -41,7 +41,9 @@ class WorkingSet(Method):
             raise InputError(f'search must be True, False or "thorough", not {self.search!r}')
 
     def start(self, problem: Problem, response: Response, goal: Goal, runtime: Runtime) -> Run:
-        effort = THOROUGH if self.search == "thorough" else STARTS if self.search else PLAIN
+        effort = (
+            Effort.THOROUGH if self.search == "thorough" else Effort.STARTS if self.search else Effort.PLAIN
+        )
         return WorkingSetRun(
             Plan(problem, response, goal, runtime, self.pool_size, effort, self.record_steps)
         )
@@ -53,5 +55,7 @@ class WorkingSet(Method):
 
 def measure_lam_max(problem: Problem, response: Response, runtime: Runtime) -> tuple[float, int]:
     """λ_max, for a method that takes λ as a number, and the bytes of A that finding it read."""
-    run = WorkingSetRun(Plan(problem, response, Goal((1.0,), relative=True), runtime, None, PLAIN, False))
+    run = WorkingSetRun(
+        Plan(problem, response, Goal((1.0,), relative=True), runtime, None, Effort.PLAIN, False)
+    )
     return run.find_leader().lam, run.bytes_read

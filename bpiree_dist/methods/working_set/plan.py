@@ -1,15 +1,14 @@
 """The sizes that shape the route. They follow from the problem's shape alone, unless the budget binds."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from bpiree_dist.core.active_set import gram_bytes
+from bpiree_dist.core.search import Effort
 from bpiree_dist.errors import InputError
-from bpiree_dist.methods.working_set.hessian import Shape, gram_bytes
-from bpiree_dist.methods.working_set.job import COLUMNS_SHARE
-from bpiree_dist.methods.working_set.quadratic.descent import LAST_INDEX
-from bpiree_dist.methods.working_set.route import Stage
-from bpiree_dist.methods.working_set.search import PLAIN, STARTS, SWAPS
+from bpiree_dist.methods.working_set.job import COLUMNS_SHARE, Settings
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.problem import Goal, Problem
@@ -20,15 +19,24 @@ from bpiree_dist.runtime.base import Runtime
 DEFAULT_TOLERANCE = 1e-8
 _LEAST_INTAKE = 32
 _SMALL = 1 << 20  # a pass over this many entries of A costs less than handling a scan
-_CHEAP_GRAM = 1e7  # multiplications
-_FIT_OVERHEAD = 2e7  # multiplications that BLAS does while Python handles one fit's working set
+_FIT_OVERHEAD = (
+    2e7  # multiplications that BLAS does while one fit's job is made ready and its gradients are taken
+)
 _AMPLE_BATCH = 256  # with this many residuals, a scan runs at the full speed of BLAS
 _COPIES = 4  # of each residual while it travels from a refinement to a scan
 _STACK_BYTES = 1 << 20  # of x, for the fits of one compiled call
 _MOST_PROBES = 128  # of one fit in one scan
-_SCREENED_ROWS, _SCREENED_ENTRIES = 2048, 1 << 22
+_SCREENED_ROWS = 2048
+_LAST_INDEX = (1 << 31) - 1
 _CAREFUL_STAGES = 8
 _STREAMED = 256 << 20  # bytes, beyond which a second reading of A costs less than the memory for a copy
+
+
+class Stage(NamedTuple):
+    lam: float
+    wanted: bool
+    """Whether the fit must come to rest there, or only passes it on the way."""
+    effort: int
 
 
 class Plan:
@@ -43,16 +51,13 @@ class Plan:
         records: bool,
     ) -> None:
         (n, q), t, loss = problem.matrix.shape, response.n_tasks, problem.loss_of
-        if max(n, q) > LAST_INDEX:
-            raise InputError(f"A is {n} × {q}, but at most {LAST_INDEX} rows and columns are supported")
+        if max(n, q) > _LAST_INDEX:
+            raise InputError(f"A is {n} × {q}, but at most {_LAST_INDEX} rows and columns are supported")
         self.problem, self.response, self.goal, self.runtime = problem, response, goal, runtime
         self.tolerance = DEFAULT_TOLERANCE if goal.tol is None else goal.tol
-        self.convex = problem.compiled_penalty.convex
-        self.effort = PLAIN if self.convex else effort
-        self.width = width = t if problem.joins_tasks or loss.joins_tasks else 1
-        joined = problem.joins_tasks or width == 1
-        shared = width == 1 or (joined and not loss.joins_tasks and (loss.quadratic or width > 32))
-        self.shape = Shape(width, joined, shared, problem.positive, 0, records)
+        self.convex = problem.compiled_penalty.is_convex
+        self.effort = Effort.PLAIN if self.convex else effort
+        self.width = t if problem.joins_tasks or loss.joins_tasks else 1
         factor = problem.penalty_factor
         if problem.grouping.weights is not None:
             factor = problem.factors(np.arange(problem.grouping.count))
@@ -61,15 +66,11 @@ class Plan:
         self.measures = 1 if problem.score is None else 2
         """Of each task on held-out rows: the loss, and any score."""
         penalties = [penalty for penalty, _ in problem.penalties or [(problem.penalty, None)]]
-        self.position = [penalty is problem.penalty for penalty in penalties].index(True)
-        """Among the penalties whose runs share the budget."""
+        position = [penalty is problem.penalty for penalty in penalties].index(True)
+        self.settings = Settings(position, self.width, self.tolerance, goal.seed, records)
         self._runs = len(penalties)
-        is_compact = problem.matrix.column_bytes(np.zeros(1, np.int64))[0] in (n, -(-n // 4))
-        is_costly = n >= _SCREENED_ROWS and len(goal.lams) * t >= 8
-        self.screens_bytewise = is_costly and is_compact and not problem.hides_jumps
-        self.screens_paths = n * q >= _SCREENED_ENTRIES and not problem.hides_jumps
-        self.is_bound_by_python = not loss.quadratic and n * min(q, 64) * width <= 1 << 16
-        """Whether threads that refine would only wait for each other."""
+        self.screens = n >= _SCREENED_ROWS and len(goal.lams) * t >= 8 and not problem.hides_jumps
+        """Whether scans try rounded residuals first, where A's type gains by that."""
         self._size_working_sets(intake)
         self._size_batches()
 
@@ -80,7 +81,7 @@ class Plan:
         sharing = min(fits, 8)
         usual = min(max(q // (64 * sharing), 128 if sharing > 2 else 256, min(65536 // n, 512)), 8192)
         # Under a loss whose curvature fades, scans seldom find a mover, so the first working set must serve.
-        self.generous = problem.hides_jumps and self.effort > PLAIN
+        self.generous = problem.hides_jumps and self.effort > Effort.PLAIN
         self._intake = intake or max(usual * (4 if self.generous else 1) * problem.grouping.count // q, 16)
         users = max(1, fits // problem.n_patterns)  # of each Gram matrix
         weightings = problem.n_patterns * self.fits_each
@@ -89,7 +90,7 @@ class Plan:
         room -= 64 * q * (weightings - self.fits_each)  # the columns' frames under gaps
         grams = 8 * q * q * (weightings + 1)
         is_tall = n >= 4 * q and q <= self._widest_tall(users) * (1 if held + grams <= room else 4)
-        is_cheap = n * q * q / 2 < 0.2 * _CHEAP_GRAM + (users - 1) * _FIT_OVERHEAD
+        is_cheap = n * q * q / 2 < (users - 1) * _FIT_OVERHEAD
         pays = (is_tall and grams <= room) or (is_cheap and held + grams <= room)
         self.on_gram = intake is None and problem.loss_of.quadratic and pays
         is_used_once = self.on_gram and fits * self.fits_each == 1 and held > _STREAMED
@@ -97,8 +98,10 @@ class Plan:
         holds_all = held + grams * self.on_gram <= room and not is_streamed
         is_small = n * q <= _SMALL or q <= 2 * self._intake
         self.takes_all = self.on_gram or (intake is None and holds_all and is_small)
-        self.shape = self.shape._replace(holds_all=holds_all)
-        self.alone = fits == 1 or not self.on_gram
+        is_brief = fits > 1 and self.on_gram
+        self.settings = self.settings._replace(
+            on_gram=self.on_gram, holds_all=holds_all, searches_briefly=is_brief
+        )
 
     def _widest_tall(self, users: int) -> float:
         """The most columns whose whole Gram matrix pays. The further λ falls, the more of them enter."""
@@ -155,12 +158,6 @@ class Plan:
         size = 8 * n_lams * self.response.n_tasks * each * self._runs
         return 5 * size // 2 if size > NEGLIGIBLE else 0  # it is put together beside what the run has left
 
-    def has_cheap_gram(self, columns: int) -> bool:
-        """For single entries, a Gram matrix that is made row by row costs less than all but the smallest."""
-        has_blocks = self.width > 1 or self.problem.groups is not None
-        cheap = columns**2 * self.problem.matrix.shape[0] / 2 <= (4 if has_blocks else 0.1) * _CHEAP_GRAM
-        return cheap and 80 * columns**2 <= self.runtime.slot_memory
-
     def job_memory(self, jobs: int) -> int:
         """What each of so many refinements may use. Fewer jobs than threads take the idle threads' share."""
         return max(self.runtime.slot_memory, self.runtime.memory // 2 // jobs)
@@ -209,10 +206,10 @@ class Plan:
         for target in targets.tolist():
             fall = math.log(level) - math.log(target) if level > target > 0 else 0.0
             count = min(math.ceil(fall / -math.log(ratio) - 1e-9), 60)
-            stages += [Stage(target / ratio**k, careful, PLAIN) for k in range(count - 1, 0, -1)]
+            stages += [Stage(target / ratio**k, careful, Effort.PLAIN) for k in range(count - 1, 0, -1)]
             is_next = count <= 1 and level > target and len(self.goal.lams) > 1
-            is_stale = effort == STARTS and is_next and self._rung(level) == self._rung(target)
-            stages.append(Stage(target, True, SWAPS if is_stale else effort))
+            is_stale = effort == Effort.STARTS and is_next and self._rung(level) == self._rung(target)
+            stages.append(Stage(target, True, Effort.SWAPS if is_stale else effort))
             level = target
         return stages[:_CAREFUL_STAGES] if careful else stages
 

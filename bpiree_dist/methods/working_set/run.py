@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from bpiree_dist.methods.base import Report, Run, Snapshot, Solution, WantsMore
 from bpiree_dist.methods.working_set import lockstep, pages, saving
 from bpiree_dist.methods.working_set.batch import Batch, Opening
-from bpiree_dist.methods.working_set.lam_max import Leader
 from bpiree_dist.methods.working_set.plan import Plan
+from bpiree_dist.methods.working_set.scan import Leader
 from bpiree_dist.methods.working_set.workers import Scanning, Workers
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.memory import format_bytes
@@ -103,7 +103,7 @@ class WorkingSetRun(Run):
         leader = Leader()
         for start in range(0, self._n_tasks, self._plan.batch_size):
             opening = yield from self._new_batch(start).open()
-            leader, self.sweeps = max(leader, opening.leader), self.sweeps + 1
+            leader, self.sweeps = leader.beside(opening.leader), self.sweeps + 1
             if self._plan.keeps_openings or self._plan.batch_size >= self._n_tasks:
                 self._opened[start] = opening
         return leader
@@ -128,8 +128,10 @@ class WorkingSetRun(Run):
     def _set_lams(self, leader: Leader) -> None:
         goal, penalty = self._plan.goal, self._plan.problem.compiled_penalty
         shares = np.array(goal.lams)
-        if goal.by_threshold and leader.lam and len(shares) > 1 and not penalty.convex:
-            last, first = (penalty.entry_lam(share * leader.pull, leader.step) for share in (shares[-1], 1.0))
+        if goal.by_threshold and leader.lam and len(shares) > 1 and not penalty.is_convex:
+            last, first = (
+                penalty.lam_to_enter(share * leader.pull, leader.step) for share in (shares[-1], 1.0)
+            )
             shares = np.geomspace(1.0, np.float32(last / first), len(shares))
         self.lam_max, self._lams = leader.lam, leader.lam * shares
         if leader.lam == 0.0 and len(shares) > 1:

@@ -1,40 +1,52 @@
-"""Recognise a point whose coefficients are on their way to infinity."""
+"""Recognise a fit that has no minimum, because it is on its way to infinity."""
 
 import numpy as np
 
-from bpiree_dist.methods.working_set.quadratic.problem import Term
-from bpiree_dist.methods.working_set.solver import Solver
-from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.core.columns import Columns
+from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.methods.working_set.standardisation import Standardisation
+from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.problem import Problem
 
 _CERTAIN = 8.0  # a distance from zero that every diverging fit has passed, on some row, by the time it stops
 
 
-def diverges(solver: Solver, x: Floats, z: Floats, term: Term, intercept: bool) -> bool:
+def diverges(
+    problem: Problem,
+    datafit: Datafit,
+    columns: Columns,
+    standardisation: Standardisation,
+    used: Indices,
+    x: Floats,
+    z: Floats,
+    lam: float,
+) -> bool:
     """Whether f falls for ever along blocks that the penalty has let go of: all together, or one alone.
 
-    Blocks that never had a penalty may help them, but what those do alone is known before the run.
+    x is (tasks, used), on these ascending positions. Blocks that never had a penalty may help, but what those
+    do alone is known before the run.
     """
-    columns, datafit = solver.columns, solver.datafit.take(0)
     counted = z[:, datafit.weights > 0]
-    if max(np.abs(counted).max(), np.ptp(counted)) < _CERTAIN:
+    if max(np.abs(counted).max(), np.ptp(counted)) < _CERTAIN or not len(used):
         return False
-    sizes = solver.sizes(x[None])[0]
-    is_free = term.factor == 0
-    let_go = (sizes > 0) & ~is_free & (term.penalty.slope(np.maximum(sizes, 1e-300), term.lam) == 0)
+    groups = standardisation.starts.searchsorted(used, side="right") - 1
+    _, firsts, owners = np.unique(groups, return_index=True, return_inverse=True)
+    squares = np.add.reduceat(x * x, firsts, axis=1)
+    sizes = np.sqrt(squares.sum(axis=0, keepdims=True) if problem.joins_tasks else squares)[:, owners]
+    is_free = standardisation.factor[groups] == 0
+    let_go = (sizes > 0) & ~is_free & (problem.compiled_penalty.evaluate(sizes, lam)[1] == 0)
     if not let_go.any():
         return False
 
-    def part(blocks: Array) -> Floats:
-        return x * blocks.reshape(-1, len(columns.frame.norm)).repeat(np.diff(columns.frame.starts), axis=1)
+    def recedes(positions: Indices, direction: Floats) -> bool:
+        along = columns.predict(positions, direction)
+        return datafit.loss.recedes(along, datafit.responses, datafit.weights, problem.intercept)
 
-    together = columns.combine(part(let_go | is_free))
-    if datafit.loss.recedes(together, datafit.responses, datafit.weights, intercept):
+    if recedes(used, x * (let_go | is_free)):
         return True
-    for task, position in np.argwhere(part(let_go)[:, columns.lead :]):
-        alone = np.zeros(z.shape)
-        alone[task] = (
-            np.sign(x[task, position + columns.lead]) * columns.dense(np.array([position + columns.lead]))[0]
-        )
-        if datafit.loss.recedes(alone, datafit.responses, datafit.weights, intercept):
+    for task, place in np.argwhere(x * let_go):
+        alone = np.zeros((len(x), 1))
+        alone[task] = np.sign(x[task, place])
+        if recedes(used[place : place + 1], alone):
             return True
     return False

@@ -1,18 +1,17 @@
-"""Share scans and refinements among the workers."""
+"""Share scans and subproblems among the workers."""
 
 from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bpiree_dist.methods.working_set.examine import Probes
-from bpiree_dist.methods.working_set.hessian import Shape
-from bpiree_dist.methods.working_set.job import Assignment, Refined
+from bpiree_dist.methods.working_set.job import Assignment, Reached, Settings
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import Points
-from bpiree_dist.methods.working_set.refine import refine
+from bpiree_dist.methods.working_set.probes import Probes
 from bpiree_dist.methods.working_set.rivals import under_penalty
 from bpiree_dist.methods.working_set.scan import Findings, Request, merge, scan
+from bpiree_dist.methods.working_set.subproblem import solve_subproblems
 from bpiree_dist.model.arrays import Indices
 from bpiree_dist.runtime.base import Workspace
 
@@ -44,17 +43,17 @@ class Step(NamedTuple):
 class Workers:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._runtime, self.bytes_read = plan, plan.runtime, 0
-        self.steps: list[Step] | None = [] if plan.shape.records else None
+        self.steps: list[Step] | None = [] if plan.settings.records else None
 
-    def refine(self, jobs: Sequence[Assignment], names: Names) -> tuple[Points, Probes | None]:
+    def solve(self, jobs: Sequence[Assignment], names: Names) -> tuple[Points, Probes | None]:
         """There are no probes where the working sets were all of A, since the points are then examined."""
         slots, matrix = self._runtime.slots, self._plan.problem.matrix
         count = min(len(jobs), slots * (1 if slots == 1 or len(jobs) < 8 * slots else 4))
         if self._runtime.is_one_process:  # where a job costs nothing to send, threads take one at a time
-            count = 1 if self._plan.is_bound_by_python else len(jobs) if self._plan.on_gram else count
+            count = len(jobs) if self._plan.takes_all else count
         shares = [jobs[k * len(jobs) // count : (k + 1) * len(jobs) // count] for k in range(count)]
-        shape = self._plan.shape._replace(room=self._plan.job_memory(count))
-        answers = self._runtime.map(_refine, (self._plan.position, shape), shares)
+        settings = self._plan.settings._replace(room=self._plan.job_memory(min(count, slots)))
+        answers = self._runtime.map(_solve, settings, shares)
         replies = [reply for answer in answers for reply in answer[0]]
         # Examining points on all of A counts as a pass, also where the columns were already at hand.
         self.bytes_read += max(
@@ -90,7 +89,5 @@ class Workers:
             self.steps += [Step("scan", *names(fit)) for fit in np.unique(points.table["fit"]).tolist()]
 
 
-def _refine(
-    workspace: Workspace, shared: tuple[int, Shape], jobs: Sequence[Assignment]
-) -> tuple[list[Refined], int]:
-    return refine(under_penalty(workspace, shared[0]), shared[1], jobs)
+def _solve(workspace: Workspace, settings: Settings, jobs: Sequence[Assignment]) -> tuple[list[Reached], int]:
+    return solve_subproblems(under_penalty(workspace, settings.penalty), settings, jobs)

@@ -1,0 +1,267 @@
+"""The blocks of a working set on which there is a quadratic model: the support, and those about to enter.
+
+Its Hessian grows as blocks come in, and is made anew where the loss's curvature has changed enough to pay for
+that. One that exceeds the budget is cut into parts of neighbouring columns, each with a model of its own.
+"""
+
+from libc.math cimport sqrt
+from libc.stdlib cimport qsort
+
+from bpiree_dist.core.blocks cimport size_of
+from bpiree_dist.core.hessian cimport Gram, Hessian, Isotropic
+from bpiree_dist.core.quadratic cimport Quadratic
+from bpiree_dist.core.ranking cimport index_of, key_of, offer
+from bpiree_dist.core.tuning cimport BY_LOSS, BY_VECTOR, LARGEST_FACTOR, LARGEST_PART, SPARE
+
+import numpy as np
+
+
+def gram_bytes(size):
+    """For so many variables: their triangle, a copy while it grows, and its factor."""
+    return 8 * size**2 + 4 * np.minimum(size, LARGEST_FACTOR) ** 2
+
+
+cdef int by_index(const void* first, const void* second) noexcept nogil:
+    return <int>(index_of((<int64_t*>first)[0]) - index_of((<int64_t*>second)[0]))
+
+
+cdef class ActiveSet:
+    """`room` is the bytes that the Hessian may take. `stepped` is as for `Descent`."""
+
+    def __init__(self, Datafit datafit, Products products, Py_ssize_t room, list stepped):
+        self.datafit = datafit
+        self.blocks = datafit.blocks
+        self.products = products
+        self.room = room
+        self.stepped = stepped
+        self.largest = max(8, <Py_ssize_t>sqrt(max(room / 12.0, (room - 4.0 * LARGEST_FACTOR**2) / 8.0)))
+        if products.is_whole:  # then the budget has held a larger one
+            self.largest = self.blocks.n_columns
+        self._largest_factor = min(self.largest, LARGEST_FACTOR)
+        self.members, self._heap = np.empty((2, self.blocks.count), np.int64)
+        self.is_active = np.zeros(self.blocks.count, np.uint8)
+        self._panel = Scratch()
+        self._whole = self.part = self._new_part(min(self.blocks.size, self.largest * self.blocks.tasks_each), False)
+        self.clear()
+
+    def whole_gram(self):
+        """Under least squares, the positions of the Hessian's columns and its triangle; unless it is in parts."""
+        if self.n_parts != 1:
+            return None
+        variables = np.asarray(self._whole.model.variables[:self._whole.model.hessian.size])
+        return variables // self.blocks.column_step, self._whole.newton.gram
+
+    cdef Descent _new_part(self, Py_ssize_t capacity, bint is_oversize):
+        cdef Hessian hessian
+        runner = self.datafit.columns.runner
+        hessian = Isotropic() if is_oversize else Gram(runner, self._panel, min(self.room // 64, 1 << 20))
+        return Descent(Quadratic(self.blocks, hessian, capacity), runner, self._largest_factor, self.stepped)
+
+    cdef void clear(self) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(self.count):
+            self.is_active[self.members[k]] = False
+        self.count = self.size = self._placed = self.age = 0
+        self._has_weights = self._is_due = False
+        self._damping = 1e-9
+        self._progress = 0.0
+
+    cdef void activate(self, Py_ssize_t block) noexcept nogil:
+        """It gets its rows of the Hessian before the next step."""
+        if not self.is_active[block]:
+            self.is_active[block] = True
+            self.members[self.count] = block
+            self.count += 1
+            self.size += self.blocks.starts[block + 1] - self.blocks.starts[block]
+
+    cdef bint _is_needed(self, Term term, Py_ssize_t block) noexcept nogil:
+        """Whether it is in the support, or has no penalty."""
+        if self.blocks.factor[block] == 0.0:
+            return self.blocks.norm[block] > 0.0
+        return size_of(&self.datafit.x[0], self.blocks.starts[block], self.blocks.starts[block + 1]) > 0.0
+
+    cdef int begin(self, Term term) except -1 nogil:
+        """Make ready for a descent from the present point, which has been evaluated."""
+        cdef Py_ssize_t block
+        for block in range(self.blocks.count):
+            if self._is_needed(term, block):
+                self.activate(block)
+        if not self._has_weights:
+            self._take_weights()
+        elif not self.datafit.loss.is_quadratic:
+            self.age += 1
+        return 0
+
+    cdef bint is_exact(self) noexcept nogil:
+        """Whether one step solves the problem on the active blocks."""
+        return self.datafit.loss.is_quadratic and self.n_parts == 1
+
+    cdef Py_ssize_t admit(self, Term term, const double[::1] scores) except -1 nogil:
+        """Take in the worst violators and some runners-up, and drop idle blocks. Returns how many came."""
+        cdef Py_ssize_t block, k, wanted, violators = 0, used = 0, came = 0
+        cdef bint is_scattered = self.n_parts > 1 and self._appended > 4 * SPARE
+        for block in range(self.blocks.count):
+            violators += scores[block] > 1.0 and not self.is_active[block]
+        if not violators:
+            return 0
+        for k in range(self.count):
+            used += self._is_needed(term, self.members[k])
+        # Of linked violators only one may enter, and the others' rows of the Hessian would be wasted.
+        wanted = min(violators + violators // 2, SPARE + min(used // 2, 100 + used // 8)) + SPARE
+        if self.count > 2 * used + 4 * SPARE or is_scattered or (self.age and self._cost() > 1.0 and self._is_due):
+            self._prune(term, scores, SPARE + used // 4)
+        wanted = min(wanted, self.blocks.count)
+        for k in range(wanted):
+            self._heap[k] = 0
+        for block in range(self.blocks.count):
+            if scores[block] > 0.5 and not self.is_active[block]:
+                offer(&self._heap[0], wanted, key_of(scores[block], block))
+        qsort(&self._heap[0], wanted, sizeof(int64_t), by_index)
+        for k in range(wanted):
+            if self._heap[k]:
+                self.activate(index_of(self._heap[k]))
+                came += 1
+        return came
+
+    cdef int _prune(self, Term term, const double[::1] scores, Py_ssize_t spare) except -1 nogil:
+        """Keep what is needed, and so many of the others that are nearest to entering."""
+        cdef Py_ssize_t k, block, count = self.count, placed = self._placed
+        spare = min(spare, self.blocks.count)
+        for k in range(spare):
+            self._heap[k] = 0
+        for k in range(count):
+            block = self.members[k]
+            self.is_active[block] = self._is_needed(term, block)
+            if not self.is_active[block] and scores[block] > 0.8:
+                offer(&self._heap[0], spare, key_of(scores[block], block))
+        for k in range(spare):
+            if self._heap[k]:
+                self.is_active[index_of(self._heap[k])] = True
+        self.count = self.size = self._placed = 0
+        for k in range(count):
+            block = self.members[k]
+            if self.is_active[block]:
+                self.is_active[block] = False
+                self.activate(block)
+                self._placed += k < placed and self.n_parts == 1
+        if self._placed:
+            self._whole.keep(self.is_active)
+        return 0
+
+    cdef double _cost(self) noexcept nogil:
+        """Of a new Hessian, in steps."""
+        cdef double variables = self.size / <double>self.products.sides
+        cdef double step = (BY_LOSS + 2 * BY_VECTOR * self.size / self.blocks.tasks_each) * self.blocks.n_tasks
+        return 0.5 * variables * variables / max(self.n_parts, 1) / step
+
+    cdef int prepare(self, double progress) except -1 nogil:
+        """Before a step, whose largest move is this share of the last one's. Returns whether the model changed.
+
+        A new Hessian pays if it costs no more than the steps that the old one is slowing.
+        """
+        cdef double cost = self._cost()
+        cdef double blame = 9.0 if self.n_parts == 1 else 0.5  # parts are slow however fresh they are
+        cdef double latest = progress
+        cdef bint has_grown = self._placed < self.count
+        if cost > 5.0:  # one slow step, or one that follows a newcomer, says little of the Hessian
+            progress = min(progress, self._progress)
+            self._progress = 0.0 if has_grown else latest
+        self._is_due |= cost < 1.0 or (progress > 0.03 and cost < blame * self.age * max(progress, 0.1))
+        if (self.age and self._is_due) or self.products.outgrows(self.size):
+            self._take_weights()
+        if self._placed == self.count:
+            return False
+        if self.size > self.largest and self.products.sides < self.blocks.tasks_each:
+            self._take_weights()
+        if self.size > self.largest * self.products.sides or (self._placed and self.n_parts > 1):
+            self._place_in_parts()
+            return True
+        if not self._placed:
+            self.n_parts = 1
+            self.select(-1)
+            self._whole.forget_hessian()
+            self._whole.model.count = self._whole.model.size = 0
+        while self._placed < self.count:
+            self._whole.model.add(self.members[self._placed])
+            self._placed += 1
+        self._whole.model.fill(self.products)
+        return True
+
+    cdef int renew(self) except -1 nogil:
+        """Have a model on all the members, from the present point."""
+        self._is_due = True
+        return self.prepare(0.0)
+
+    cdef int _take_weights(self) except -1 nogil:
+        self.products.take_weights(self.datafit, self._damping, self.size, self.size <= self.largest)
+        self._has_weights = True
+        self._is_due = False
+        self.age = self._placed = 0
+        return 0
+
+    cdef int _place_in_parts(self) except -1 with gil:
+        """Neighbouring columns are often alike, and parts converge slowly once many lie apart."""
+        cdef Py_ssize_t k, block, length, sides = self.products.sides
+        cdef Py_ssize_t most = sides * max(8, min(LARGEST_PART, self.room // (12 * self.size // sides)))
+        cdef Descent part = None
+        if self.n_parts == 1 or not self._placed:
+            np.asarray(self.members)[:self.count].sort()
+            self._whole = self._new_part(self._whole.model.x.shape[0], False)  # which frees its Hessian
+            self._parts = []
+            self._placed = 0
+            self._appended = -self.count
+        elif self._parts[len(self._parts) - 1].model.hessian.__class__ is Gram:
+            part = self._parts[len(self._parts) - 1]
+        for k in range(self._placed, self.count):
+            block = self.members[k]
+            length = self.blocks.starts[block + 1] - self.blocks.starts[block]
+            if part is None or part.model.size + length > part.model.x.shape[0]:
+                part = self._new_part(max(most, length), length > max(most, self.largest * sides // 4))
+                self._parts.append(part)
+                if part.newton.gram is None:
+                    (<Isotropic>part.model.hessian).curvature = (
+                        self.products.curvature * self.blocks.norm[block] * self.blocks.tasks_each / length
+                    )
+            part.model.add(block)
+            self._appended += 1
+        self._placed = self.count
+        self.n_parts = max(len(self._parts), 2)
+        for part in self._parts:
+            with nogil:
+                part.model.fill(self.products)
+        return 0
+
+    cdef int select(self, Py_ssize_t part) except -1 nogil:
+        """Turn to this part. Returns whether there is one."""
+        if self.n_parts == 1:
+            if self.part is not self._whole:
+                with gil:
+                    self.part = self._whole
+                    self._parts = None
+            return part == 0
+        with gil:
+            if part >= len(self._parts):
+                return False
+            self.part = self._parts[part]
+        return True
+
+    cdef void note_step(self, double length) noexcept nogil:
+        """Damping grows where the line search had to come far back, and then the Hessian is renewed."""
+        if self.datafit.loss.is_quadratic:
+            return
+        self.age += 1
+        if length > 0.2:
+            self._damping = max(self._damping / 5, 1e-14)
+        else:
+            self._is_due = True
+            self._damping = min(1.0, max(self._damping, 1e-6) / max(length, 1e-3))
+
+    cdef bint damp(self) noexcept nogil:
+        """After a step that failed: call for a new Hessian, or a damped one. Returns whether to try again."""
+        if self.datafit.loss.is_quadratic or (not self.age and self._damping >= 1e-2):
+            return False
+        if not self.age:
+            self._damping = 1e-2
+        self.age += 1
+        self._is_due = True
+        return True

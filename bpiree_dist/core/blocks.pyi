@@ -1,0 +1,13 @@
+import numpy as np
+from numpy.typing import NDArray
+
+class Blocks:
+    def __init__(
+        self,
+        group_starts: NDArray[np.int64],
+        norm: NDArray[np.float64],
+        factor: NDArray[np.float64],
+        n_tasks: int,
+        joined: bool,
+        n_positive: int,
+    ) -> None: ...

@@ -1,0 +1,74 @@
+"""L, with LLᵀ the support's Gram matrix plus a shift on the diagonal, kept as variables come and go.
+
+A variable's *slot* is its row here. The diagonal is held inverted, since a division would hold up a solve.
+"""
+
+from libc.math cimport sqrt
+
+from bpiree_dist.core.triangle cimport entry_of, row_of
+from bpiree_dist.core.tuning cimport RIDGE
+from bpiree_dist.core.vectors cimport add_scaled, dot
+
+import numpy as np
+
+
+cdef class Cholesky:
+    def __init__(self, Py_ssize_t capacity):
+        self.factor = Triangle()
+        self.shifts, self._cosines, self._sines = np.empty((3, capacity))
+
+    cdef int append(self, Triangle gram, const int64_t[::1] slots, double shift) except -1 nogil:
+        """Take in the next of these variables."""
+        cdef Py_ssize_t i, size = self.factor.size
+        cdef double square = entry_of(gram, slots[size], slots[size]) + shift
+        cdef double rest = square
+        cdef double* row
+        cdef double* new
+        self.factor.resize(size + 1)
+        new = row_of(self.factor, size)
+        for i in range(size):
+            row = row_of(self.factor, i)
+            new[i] = (entry_of(gram, slots[size], slots[i]) - dot(row, new, i)) * row[i]
+            rest -= new[i] * new[i]
+        new[size] = 1.0 / sqrt(max(rest, -rest) + RIDGE * square + 1e-300)
+        self.shifts[size] = shift
+        return 0
+
+    cdef void delete(self, Py_ssize_t slot) noexcept nogil:
+        """Close the gap, and rotate pairs of columns until the factor is triangular again."""
+        cdef Py_ssize_t i, j
+        cdef double upper, lower
+        cdef double* old
+        cdef double* new
+        for j in range(slot, self.factor.size - 1):
+            old = row_of(self.factor, j + 1)
+            new = row_of(self.factor, j)
+            for i in range(slot):
+                new[i] = old[i]
+            upper = old[slot]
+            for i in range(slot, j):
+                new[i] = self._cosines[i] * upper + self._sines[i] * old[i + 1]
+                upper = self._cosines[i] * old[i + 1] - self._sines[i] * upper
+            lower = 1.0 / old[j + 1]
+            new[j] = 1.0 / sqrt(upper * upper + lower * lower)
+            self._cosines[j] = upper * new[j]
+            self._sines[j] = lower * new[j]
+            self.shifts[j] = self.shifts[j + 1]
+        self.factor.size -= 1
+
+    cdef void solve(self, double* vector, Py_ssize_t sides) noexcept nogil:
+        """vector = (LLᵀ)⁻¹ vector, for each of its sides, which lie one after another."""
+        cdef Py_ssize_t side, i, size = self.factor.size
+        cdef const double* row
+        cdef double* own
+        for i in range(size):
+            row = row_of(self.factor, i)
+            for side in range(sides):
+                own = vector + side * size
+                own[i] = (own[i] - dot(row, own, i)) * row[i]
+        for i in range(size - 1, -1, -1):
+            row = row_of(self.factor, i)
+            for side in range(sides):
+                own = vector + side * size
+                own[i] *= row[i]
+                add_scaled(own, -own[i], row, i)

@@ -1,0 +1,36 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bpiree_dist.core.penalties import Penalty
+from bpiree_dist.core.prox_newton import ProxNewton
+from bpiree_dist.core.search import Search
+from bpiree_dist.core.settling import Settling
+
+POINT: np.dtype[np.void]
+STAGE: np.dtype[np.void]
+
+class Continuation:
+    def __init__(
+        self,
+        solver: ProxNewton,
+        penalty: Penalty,
+        stages: NDArray[Any],
+        *,
+        tol: float,
+        accuracy: float,
+        largest_support: int,
+        weakest: NDArray[np.int64],
+        search: Search | None,
+        largest_searched: int,
+        settling: Settling | None,
+    ) -> None: ...
+    def run(
+        self,
+        sizes: NDArray[np.int64],
+        positions: NDArray[np.int64],
+        values: NDArray[np.float64],
+        scales: NDArray[np.float64],
+        least_losses: NDArray[np.float64],
+    ) -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.float64]]: ...

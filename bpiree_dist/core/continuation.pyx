@@ -1,0 +1,277 @@
+"""The door for a working set: follow λ down on its columns, for one fit or for a stack of them.
+
+    for each stage, as λ falls
+        descend from the last stage's point
+        where that λ is wanted and F is not convex
+            search for a lower minimum
+            take the jumps that only the true loss shows
+        stop once the working set can no longer stand for A
+
+Which problems are solved on the way decides the minimum.
+"""
+
+from libc.math cimport INFINITY, sqrt
+from libc.stdint cimport int64_t
+
+from bpiree_dist.core.blocks cimport Blocks
+from bpiree_dist.core.datafit cimport Datafit
+from bpiree_dist.core.penalties cimport Penalty
+from bpiree_dist.core.prox_newton cimport EVERYWHERE, ProxNewton, Unrest
+from bpiree_dist.core.search cimport Search
+from bpiree_dist.core.settling cimport Settling
+from bpiree_dist.core.term cimport Term, Tolerance, optimality_of
+from bpiree_dist.core.tuning cimport ACCURACY, EXHAUSTED, GAP_PER_TOL, ROUGHLY, SCOUTING_STRIDE
+
+import numpy as np
+
+cdef packed struct Stage:
+    double lam
+    int64_t wanted  # a λ at which the fit must come to rest, not one on the way to it
+    int64_t effort
+
+cdef packed struct Point:
+    int64_t fit  # its place in the stack
+    double lam
+    int64_t wanted
+    double loss
+    double objective
+    double optimality  # on the working set
+    double rounding  # as in `Tolerance`
+    int64_t size  # how many columns it uses
+
+POINT = np.dtype(
+    [("fit", "i8"), ("lam", "f8"), ("wanted", "i8")]
+    + [(name, "f8") for name in ("loss", "objective", "optimality", "rounding")]
+    + [("size", "i8")]
+)
+STAGE = np.dtype([("lam", "f8"), ("wanted", "i8"), ("effort", "i8")])
+
+
+cdef class Continuation:
+    """Args:
+        stages: of `STAGE`. At λ = 0 only what has no penalty is fitted.
+        tol: the largest optimality at rest. Stages are solved to a share `accuracy` of that.
+        largest_support: a working set that has given more columns no longer stands for A. Below 0, the start
+            is only measured.
+        weakest: the blocks that were the last candidates.
+        search: a `Search`, or None; it leaves supports of more than `largest_searched` blocks alone.
+        settling: a `Settling`, or None.
+    """
+
+    cdef ProxNewton solver
+    cdef Datafit datafit
+    cdef Blocks blocks
+    cdef Term term
+    cdef Search search
+    cdef Settling settling
+    cdef const Stage[::1] stages
+    cdef const int64_t[::1] weakest
+    cdef double tol, accuracy, typical_norm, typical_factor
+    cdef Py_ssize_t largest_support, largest_searched
+    cdef bint is_convex
+
+    cdef Point[::1] points
+    cdef int64_t[::1] positions
+    cdef double[:, ::1] values
+    cdef Py_ssize_t n_points, n_entries
+
+    def __init__(
+        self, ProxNewton solver, Penalty penalty, stages, *, double tol, double accuracy,
+        Py_ssize_t largest_support, weakest, Search search, Py_ssize_t largest_searched, Settling settling,
+    ):
+        cdef Py_ssize_t block, penalised = 0
+        self.solver = solver
+        self.datafit = solver.datafit
+        self.blocks = solver.blocks
+        self.term = Term(self.blocks, penalty)
+        self.stages = stages
+        self.tol = tol
+        self.accuracy = accuracy
+        self.largest_support = largest_support
+        self.weakest = weakest
+        self.search = search
+        self.largest_searched = largest_searched
+        self.settling = settling
+        self.is_convex = penalty.is_convex and self.datafit.loss.is_convex
+        for block in range(self.blocks.count):
+            if self.blocks.factor[block] * self.blocks.norm[block] > 0.0:
+                self.typical_norm += self.blocks.norm[block]
+                self.typical_factor += self.blocks.factor[block]
+                penalised += 1
+        self.typical_norm = self.typical_norm / penalised if penalised else 1.0
+        self.typical_factor = self.typical_factor / penalised if penalised else 1.0
+
+    def run(
+        self, const int64_t[::1] sizes, const int64_t[::1] positions, const double[:, ::1] values,
+        const double[::1] scales, const double[::1] least_losses,
+    ):
+        """Take each fit from its start, which is so many of these columns with their (columns, tasks) values.
+
+        Moves are measured against its scale, and below its least loss it is saturated. Returns the points that
+        were wanted and reached, and each fit's last; and their columns and values.
+        """
+        cdef Py_ssize_t fit, entry, task, first = 0
+        if not np.all(np.less(positions, self.blocks.n_columns) & np.greater_equal(positions, 0)):
+            raise IndexError("a start has a column outside the working set")
+        self.points = np.zeros(len(sizes) * len(self.stages), POINT)
+        self.positions = np.empty(0, np.int64)
+        self.values = np.empty((0, self.blocks.n_tasks))
+        with nogil:
+            for fit in range(sizes.shape[0]):
+                self.datafit.begin(fit)
+                self.solver.active.clear()
+                for entry in range(first, first + sizes[fit]):
+                    for task in range(self.blocks.n_tasks):
+                        self.datafit.x[positions[entry] * self.blocks.column_step + task * self.blocks.task_step] = (
+                            values[entry, task]
+                        )
+                first += sizes[fit]
+                self.solver.scale = scales[fit]
+                self._follow(least_losses[fit])
+        used = slice(self.n_entries)
+        return np.asarray(self.points)[:self.n_points], np.asarray(self.positions)[used], np.asarray(self.values)[used]
+
+    cdef int _follow(self, double least_loss) except -1 nogil:
+        cdef Py_ssize_t index, last = self.stages.shape[0] - 1
+        cdef bint is_at_rest, ends
+        cdef Stage stage
+        if self.largest_support < 0:
+            self.term.go_to(self.stages[0].lam)
+            self.solver.evaluate(self.term)
+            self.datafit.sharpen(0.0)
+            if self.settling is not None:
+                self.settling.list_jumps(self.term)
+            return self._record(self.stages[0].wanted)
+        if not self.datafit.loss.is_quadratic:
+            self._draw_in()
+        for index in range(last + 1):
+            stage = self.stages[index]
+            is_at_rest = self._reach(stage)
+            ends = index == last or self._support() > self.largest_support
+            ends = ends or stage.wanted != 0 and (not is_at_rest or self.datafit.value < least_loss)
+            if stage.wanted or ends:
+                self._record(stage.wanted)
+            if ends:
+                break
+            if stage.wanted and self._is_exhausted():
+                return self._scout(index + 1)
+        return 0
+
+    cdef int _draw_in(self) except -1 nogil:
+        """Far from its minimum a loss may overflow or be flat. So halve a start for as long as the loss falls."""
+        cdef double before
+        cdef Py_ssize_t i
+        self.datafit.evaluate()
+        for _ in range(2000):
+            before = self.datafit.value
+            for i in range(self.blocks.size):
+                self.datafit.x[i] *= 0.5
+            self.datafit.forget()
+            self.datafit.evaluate()
+            if before < INFINITY and not self.datafit.value < before - 0.5 * self.solver.scale**2:
+                break
+        for i in range(self.blocks.size):
+            self.datafit.x[i] *= 2.0
+        self.datafit.forget()
+        return 0
+
+    cdef int _reach(self, Stage stage) except -1 nogil:
+        """Returns whether the point is at rest."""
+        cdef double move = max(self.accuracy * self.tol, 1e-15) * self.solver.scale
+        cdef double gap = ACCURACY * GAP_PER_TOL * self.tol if self.is_convex else INFINITY
+        cdef Tolerance tolerance = Tolerance(move, gap, 0.25)
+        cdef Tolerance rough
+        cdef bint is_at_rest
+        self.term.go_to(stage.lam)
+        if stage.effort or not stage.wanted:
+            self.solver.evaluate(self.term)
+            rough = Tolerance(move + ROUGHLY * self._typical_move(), INFINITY, 0.0)
+            self.solver.descend(self.term, rough)
+            if stage.effort and self.search is not None:
+                self.search.seek(self.term, rough, <int>stage.effort, self.largest_searched)
+        if not stage.wanted:
+            return False
+        is_at_rest = self.solver.descend(self.term, tolerance)
+        for _ in range(3):
+            if not self.datafit.sharpen(move):
+                break
+            is_at_rest = self.solver.descend(self.term, tolerance)
+        if self.settling is not None and stage.lam:
+            is_at_rest &= self.settling.settle(self.term, tolerance)
+        return is_at_rest
+
+    cdef double _typical_move(self) noexcept nogil:
+        """That of a typical block as it enters."""
+        cdef double curvature = self.typical_norm * self.solver.active.products.curvature
+        cdef double threshold = self.term.slope_at_zero
+        if not self.term.penalty.is_convex:
+            threshold = self.term.penalty.threshold(curvature / self.typical_factor, self.term.lam)
+        return self.typical_factor * threshold / sqrt(curvature)
+
+    cdef int _scout(self, Py_ssize_t first) except -1 nogil:
+        """No later point would pass its scan, so a few rough ones will do to show what is missing."""
+        cdef Py_ssize_t index, last = self.stages.shape[0] - 1
+        for index in range(first, last + 1):
+            if (last - index) % SCOUTING_STRIDE == 0:
+                self._reach(Stage(self.stages[index].lam, False, 0))
+                self._record(False)
+                if self._support() > self.largest_support:
+                    break
+        return 0
+
+    cdef bint _is_used(self, Py_ssize_t column) noexcept nogil:
+        cdef Py_ssize_t task
+        for task in range(self.blocks.n_tasks):
+            if self.datafit.x[column * self.blocks.column_step + task * self.blocks.task_step] != 0.0:
+                return True
+        return False
+
+    cdef Py_ssize_t _support(self) noexcept nogil:
+        """How many columns are in use."""
+        cdef Py_ssize_t column, count = 0
+        for column in range(self.blocks.n_columns):
+            count += self._is_used(column)
+        return count
+
+    cdef bint _is_exhausted(self) noexcept nogil:
+        cdef Py_ssize_t k, used = 0
+        for k in range(self.weakest.shape[0]):
+            used += self._is_used(self.blocks.group_starts[self.weakest[k]])
+        return used >= EXHAUSTED
+
+    cdef int _record(self, bint wanted) except -1 nogil:
+        cdef Py_ssize_t column, task, size = self._support()
+        cdef double gap = GAP_PER_TOL * self.tol if self.is_convex else INFINITY
+        cdef Unrest unrest
+        self.solver.evaluate(self.term)
+        self.solver.measure(
+            self.term, Tolerance(self.tol * self.solver.scale, gap, 1.0),
+            self.datafit.loss.curvature(self.datafit.diagonal), EVERYWHERE, &unrest,
+        )
+        if wanted and self.settling is not None:
+            unrest.move = max(unrest.move, self.settling.largest_move)
+        self.points[self.n_points] = Point(
+            self.datafit.loss.problem, self.term.lam, wanted, self.datafit.value, self.solver.objective,
+            optimality_of(unrest.move / self.solver.scale, unrest.excess, self.tol), unrest.rounding, size,
+        )
+        self.n_points += 1
+        if self.n_entries + size > self.positions.shape[0]:
+            self._make_room(2 * (self.n_entries + size))
+        for column in range(self.blocks.n_columns):
+            if self._is_used(column):
+                self.positions[self.n_entries] = column
+                for task in range(self.blocks.n_tasks):
+                    self.values[self.n_entries, task] = self.datafit.x[
+                        column * self.blocks.column_step + task * self.blocks.task_step
+                    ]
+                self.n_entries += 1
+        return 0
+
+    cdef int _make_room(self, Py_ssize_t entries) except -1 with gil:
+        positions = np.empty(entries, np.int64)
+        values = np.empty((entries, self.blocks.n_tasks))
+        positions[:self.n_entries] = self.positions[:self.n_entries]
+        values[:self.n_entries] = np.asarray(self.values)[:self.n_entries]
+        self.positions = positions
+        self.values = values
+        return 0

@@ -1,0 +1,46 @@
+from libc.stdint cimport int64_t, uint8_t
+
+from bpiree_dist.core.blocks cimport Blocks
+from bpiree_dist.core.columns cimport Columns
+from bpiree_dist.core.losses cimport Loss
+
+
+cdef class Datafit:
+    cdef Columns columns
+    cdef Blocks blocks
+    cdef Loss loss
+    cdef const double[:, :, ::1] offsets
+
+    # The present point. Whoever changes x calls `forget` or `accept`.
+    cdef double[::1] x
+    cdef double value
+    cdef double[::1] gradient
+    cdef double[:, ::1] z, residual, diagonal
+    cdef bint is_evaluated  # whether the value, z, the residual and the diagonal are those of x
+    cdef bint has_drifted  # whether z was reached by steps, whose rounding adds up
+    cdef bint has_gradient  # on all blocks
+
+    # A step from it.
+    cdef double[:, ::1] image  # its change of z
+    cdef double trial_value
+    cdef double[:, ::1] _trial_z, _trial_residual, _trial_diagonal
+
+    cdef int64_t[::1] _positions
+    cdef uint8_t[::1] _is_listed
+    cdef double[:, ::1] _by_column
+
+    cdef int begin(self, Py_ssize_t problem) except -1 nogil
+    cdef void forget(self) noexcept nogil
+    cdef void move_to(self, const double[::1] x) noexcept nogil
+    cdef int evaluate(self) except -1 nogil
+    cdef int find_z(self) except -1 nogil
+    cdef int find_gradient(self) except -1 nogil
+    cdef int find_gradient_on(self, const int64_t[::1] blocks) except -1 nogil
+    cdef int aim(self, const int64_t[::1] blocks, const double[::1] change) except -1 nogil
+    cdef int try_step(self, double length) except -1 nogil
+    cdef void accept(self) noexcept nogil
+    cdef int sharpen(self, double tolerance) except -1 nogil
+    cdef int _evaluate_columns(self) except -1 nogil
+    cdef Py_ssize_t _list_columns(self, const int64_t[::1] blocks) noexcept nogil
+    cdef int _correlate(self, const int64_t[::1] positions) except -1 nogil
+    cdef int _combine(self, const int64_t[::1] positions, const double[::1] x, double[:, ::1] out) except -1 nogil

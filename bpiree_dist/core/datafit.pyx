@@ -1,0 +1,232 @@
+"""The loss's part of F on a working set: its value and gradient at the present point, and along a step."""
+
+from bpiree_dist.core.blocks cimport column_of
+from bpiree_dist.core.losses cimport DIAGONAL, GRADIENT
+from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot
+
+import numpy as np
+
+
+cdef class Datafit:
+    """From the columns. `offsets` is None, or is shaped (problems, tasks, n)."""
+
+    def __init__(self, Columns columns, Blocks blocks, Loss loss, offsets):
+        self.columns = columns
+        self.blocks = blocks
+        self.loss = loss
+        self.offsets = np.empty((0, 0, 0)) if offsets is None else offsets
+        self.x, self.gradient = np.zeros((2, blocks.size))
+        cdef double[:, :, ::1] lines = np.empty((7, blocks.n_tasks, columns.n_rows))
+        self.z = lines[0]
+        self.residual = lines[1]
+        self.diagonal = lines[2]
+        self.image = lines[3]
+        self._trial_z = lines[4]
+        self._trial_residual = lines[5]
+        self._trial_diagonal = lines[6]
+        self._positions = np.empty(columns.size, np.int64)
+        self._is_listed = np.zeros(columns.size, np.uint8)
+        self._by_column = np.empty((blocks.n_tasks, columns.size))
+
+    cdef int begin(self, Py_ssize_t problem) except -1 nogil:
+        """Turn to another problem, at X = 0."""
+        self.loss.problem = problem
+        clear(&self.x[0], self.x.shape[0])
+        self.forget()
+        return 0
+
+    cdef void forget(self) noexcept nogil:
+        self.is_evaluated = self.has_gradient = False
+
+    cdef void move_to(self, const double[::1] x) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(x.shape[0]):
+            if x[i] != self.x[i]:
+                copy(&self.x[0], &x[0], x.shape[0])
+                self.forget()
+                return
+
+    cdef int evaluate(self) except -1 nogil:
+        if not self.is_evaluated:
+            self._evaluate_columns()
+        return 0
+
+    cdef int find_z(self) except -1 nogil:
+        return self.evaluate()
+
+    cdef int _evaluate_columns(self) except -1 nogil:
+        cdef Py_ssize_t column, task, count = 0
+        for column in range(self.blocks.n_columns):
+            for task in range(self.blocks.n_tasks):
+                if self.x[column * self.blocks.column_step + task * self.blocks.task_step] != 0.0:
+                    self._positions[count] = column
+                    count += 1
+                    break
+        self._combine(self._positions[:count], self.x, self.z)
+        for task in range(self.offsets.shape[1]):
+            add_scaled(&self.z[task, 0], 1.0, &self.offsets[self.loss.problem, task, 0], self.z.shape[1])
+        self.loss.evaluate(
+            self.z, GRADIENT if self.loss.is_quadratic else DIAGONAL, &self.value, self.residual, self.diagonal
+        )
+        self.is_evaluated = True
+        self.has_drifted = False
+        return 0
+
+    cdef int find_gradient(self) except -1 nogil:
+        """On all blocks, and exactly."""
+        if not self.has_gradient:
+            if self.has_drifted or not self.is_evaluated:
+                self._evaluate_columns()
+            self._correlate(self.columns.everything)
+            self.has_gradient = True
+        return 0
+
+    cdef int find_gradient_on(self, const int64_t[::1] blocks) except -1 nogil:
+        if not self.has_gradient:
+            self.evaluate()
+            self._correlate(self._positions[:self._list_columns(blocks)])
+        return 0
+
+    cdef int aim(self, const int64_t[::1] blocks, const double[::1] change) except -1 nogil:
+        """Find the `image` of a change, which is shaped like x and is zero outside these blocks."""
+        return self._combine(self._positions[:self._list_columns(blocks)], change, self.image)
+
+    cdef int try_step(self, double length) except -1 nogil:
+        """Find the `trial_value`, this share of the way along the image."""
+        cdef Py_ssize_t entries = self.z.shape[0] * self.z.shape[1]
+        copy(&self._trial_z[0, 0], &self.z[0, 0], entries)
+        add_scaled(&self._trial_z[0, 0], length, &self.image[0, 0], entries)
+        return self.loss.evaluate(
+            self._trial_z, DIAGONAL, &self.trial_value, self._trial_residual, self._trial_diagonal
+        )
+
+    cdef void accept(self) noexcept nogil:
+        """x has taken the step that was tried last."""
+        cdef Py_ssize_t entries = self.z.shape[0] * self.z.shape[1]
+        copy(&self.z[0, 0], &self._trial_z[0, 0], entries)
+        copy(&self.residual[0, 0], &self._trial_residual[0, 0], entries)
+        copy(&self.diagonal[0, 0], &self._trial_diagonal[0, 0], entries)
+        self.value = self.trial_value
+        self.has_drifted = True
+        self.has_gradient = False
+
+    cdef int sharpen(self, double tolerance) except -1 nogil:
+        """If rounding could hide a move of this size, or spoil the value, mend that and return 1."""
+        return 0
+
+    cdef Py_ssize_t _list_columns(self, const int64_t[::1] blocks) noexcept nogil:
+        """Put their columns in `_positions`, each once. Returns how many there are."""
+        cdef Py_ssize_t place, column, first, count = 0
+        for place in range(blocks.shape[0]):
+            first = column_of(self.blocks, self.blocks.starts[blocks[place]])
+            if not self._is_listed[first]:
+                self._is_listed[first] = True
+                for column in range(first, column_of(self.blocks, self.blocks.starts[blocks[place] + 1] - 1) + 1):
+                    self._positions[count] = column
+                    count += 1
+        for place in range(count):
+            self._is_listed[self._positions[place]] = False
+        return count
+
+    cdef int _correlate(self, const int64_t[::1] positions) except -1 nogil:
+        cdef Py_ssize_t j, task, column_step = self.blocks.column_step, task_step = self.blocks.task_step
+        self.columns.correlate(positions, self.residual, self._by_column[:, :positions.shape[0]])
+        for task in range(self.blocks.n_tasks):
+            for j in range(positions.shape[0]):
+                self.gradient[positions[j] * column_step + task * task_step] = self._by_column[task, j]
+        return 0
+
+    cdef int _combine(self, const int64_t[::1] positions, const double[::1] x, double[:, ::1] out) except -1 nogil:
+        cdef Py_ssize_t j, task, column_step = self.blocks.column_step, task_step = self.blocks.task_step
+        for task in range(self.blocks.n_tasks):
+            for j in range(positions.shape[0]):
+                self._by_column[task, j] = x[positions[j] * column_step + task * task_step]
+        return self.columns.combine(positions, self._by_column[:, :positions.shape[0]], out)
+
+
+cdef class GramFit(Datafit):
+    """Least squares from the Gram matrix of all the columns, at a cost that does not grow with the rows.
+
+    It is the quadratic about an *anchor*, where the value and the gradient came from the columns. Its rounding
+    error grows with the distance from there, and the anchor is moved up once that could matter.
+    """
+
+    cdef const double[:, ::1] gram
+    cdef double[:, ::1] gradients_at_zero  # by problem and task
+    cdef double[::1] anchor, anchor_gradient
+    cdef double anchor_value
+    cdef double distance  # Σ |x − anchor|·(the column's norm)
+
+    def __init__(self, Columns columns, Blocks blocks, Loss loss, gram):
+        Datafit.__init__(self, columns, blocks, loss, None)
+        self.gram = gram
+        self.anchor, self.anchor_gradient = np.empty((2, blocks.size))
+        weighted = np.multiply(loss.responses, np.negative(loss.weights))
+        cdef const double[:, ::1] residuals = weighted.reshape(-1, columns.n_rows)
+        self.gradients_at_zero = np.empty((len(residuals), columns.size))
+        with nogil:
+            columns.correlate(columns.everything, residuals, self.gradients_at_zero)
+
+    cdef int begin(self, Py_ssize_t problem) except -1 nogil:
+        cdef Py_ssize_t task, j, i, n_tasks = self.blocks.n_tasks
+        Datafit.begin(self, problem)
+        clear(&self.anchor[0], self.anchor.shape[0])
+        self.anchor_value = 0.0
+        for task in range(n_tasks):
+            for j in range(self.columns.size):
+                self.anchor_gradient[j * n_tasks + task] = self.gradients_at_zero[problem * n_tasks + task, j]
+            for i in range(self.columns.n_rows):
+                self.image[task, i] = self.loss.weights[i] * self.loss.responses[problem, task, i]
+            self.anchor_value += 0.5 * dot(
+                &self.image[task, 0], &self.loss.responses[problem, task, 0], self.columns.n_rows
+            )
+        return 0
+
+    cdef int evaluate(self) except -1 nogil:
+        """z is left as it was."""
+        cdef Py_ssize_t i, j, column, n_tasks = self.blocks.n_tasks, size = self.x.shape[0]
+        cdef double change
+        if self.is_evaluated and self.has_gradient:
+            return 0
+        copy(&self.gradient[0], &self.anchor_gradient[0], size)
+        self.distance = self.value = 0.0
+        for i in range(size):
+            change = self.x[i] - self.anchor[i]
+            if change == 0.0:
+                continue
+            column = i // n_tasks
+            self.distance += abs(change) * self.gram[column, column] ** 0.5
+            if n_tasks == 1:
+                add_scaled(&self.gradient[0], change, &self.gram[column, 0], size)
+            else:
+                for j in range(self.columns.size):
+                    self.gradient[j * n_tasks + i % n_tasks] += change * self.gram[column, j]
+        for i in range(size):
+            if self.x[i] != self.anchor[i]:
+                self.value += 0.5 * (self.x[i] - self.anchor[i]) * (self.anchor_gradient[i] + self.gradient[i])
+        self.value += self.anchor_value
+        self.is_evaluated = self.has_gradient = True
+        return 0
+
+    cdef int find_z(self) except -1 nogil:
+        self.evaluate()
+        return self._evaluate_columns()
+
+    cdef int find_gradient(self) except -1 nogil:
+        return self.evaluate()
+
+    cdef int find_gradient_on(self, const int64_t[::1] blocks) except -1 nogil:
+        return self.evaluate()
+
+    cdef int sharpen(self, double tolerance) except -1 nogil:
+        self.evaluate()
+        cdef double reach = self.distance + (2.0 * self.anchor_value) ** 0.5
+        if self.distance == 0.0 or (4e-15 * self.distance <= tolerance and 4e-15 * reach**2 <= 1e-10 * self.value):
+            return 0
+        self._evaluate_columns()
+        self._correlate(self.columns.everything)
+        copy(&self.anchor[0], &self.x[0], self.x.shape[0])
+        copy(&self.anchor_gradient[0], &self.gradient[0], self.x.shape[0])
+        self.anchor_value = self.value
+        self.distance = 0.0
+        return 1

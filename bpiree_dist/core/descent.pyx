@@ -1,0 +1,149 @@
+"""Minimise the quadratic model plus the penalty, to a point at which no block would move alone.
+
+    repeat
+        take Newton's steps on the support
+        let each block of the support jump to its prox
+        let the worst violators enter, one at a time
+    until nothing moves
+"""
+
+from libc.math cimport INFINITY, sqrt
+from libc.stdint cimport int64_t
+
+from bpiree_dist.core.blocks cimport pull_of, size_of
+from bpiree_dist.core.hessian cimport Gram
+from bpiree_dist.core.ranking cimport index_of, key_of
+from bpiree_dist.core.runner cimport Runner
+from bpiree_dist.core.tuning cimport JUMP_MARGIN, MOST_ROUNDS
+
+import numpy as np
+
+cdef enum:
+    # What became of a block's step.
+    AT_REST, WOULD_MOVE, MOVED
+
+
+cdef class Descent:
+    """`stepped` is None, or a list that gets each block that takes a step of its own."""
+
+    def __init__(self, Quadratic model, Runner runner, Py_ssize_t largest_factor, list stepped):
+        self.model = model
+        gram = (<Gram>model.hessian).triangle if isinstance(model.hessian, Gram) else None
+        self.newton = Newton(model, gram, runner, largest_factor)
+        self._stepped = stepped
+        self._thresholds, self._reach, self._wishes = np.empty((3, model.x.shape[0]))
+        self._is_open = np.empty(model.x.shape[0], np.uint8)
+
+    cdef void forget_hessian(self) noexcept nogil:
+        self.newton.forget()
+        self.model.forget_hessian()
+
+    cdef int keep(self, const uint8_t[::1] is_kept) except -1 nogil:
+        self.newton.keep(is_kept)
+        return self.model.keep(is_kept)
+
+    cdef int minimise(self, Term term, double tolerance, int moves) except -1 nogil:
+        """Returns whether it came to rest."""
+        cdef Py_ssize_t turn, k, place
+        cdef bint is_settled, is_moving, has_entered = True
+        self.newton.work = 0.0
+        for place in range(self.model.count):
+            if size_of(&self.model.x[0], self.model.starts[place], self.model.starts[place + 1]) > 0.0:
+                self.newton.admit(place)
+            if moves == ANY:
+                self._thresholds[place] = term.threshold(self.model.blocks[place], self.model.curvature[place])
+                self._reach[place] = 1.0 / sqrt(self.model.curvature[place] + 1e-300)
+        for turn in range(MOST_ROUNDS):
+            is_settled = self._settle_support(term, tolerance, has_entered and moves == ANY)
+            if moves == SMOOTH:
+                return is_settled
+            is_moving = False
+            for k in range(self.newton.count):
+                # Small steps of single blocks only spoil Newton's, unless those have failed or are slow.
+                is_moving |= self._step(term, self.newton.support[k], tolerance, is_settled and turn % 8 < 7) > AT_REST
+            if moves == ANY:
+                has_entered = self._admit_violators(term, tolerance, (2 + self.newton.count // 3) * (1 + turn**2 // 256))
+                is_moving |= has_entered
+            if not is_moving:
+                return True
+            if turn > 8:
+                self.newton.runner.poll()
+        return False
+
+    cdef int _settle_support(self, Term term, double tolerance, bint briefly) except -1 nogil:
+        """While blocks are coming in, one full step is enough. Returns whether Newton's steps worked."""
+        cdef double share, worst = self.newton.linearise(term)
+        if self.newton.gram is None:
+            return False
+        for _ in range(25 + self.newton.count):
+            if worst <= 0.5 * tolerance:
+                break
+            if briefly or self.newton.is_factored:
+                self.newton.find_direction(1e-3)
+            else:  # a restart of conjugate gradients loses what they have learnt
+                self.newton.find_direction(max(1e-7, (0.2 * tolerance / worst) ** 2))
+            share = self.newton.search_line(term)
+            if share == 0.0:
+                return False
+            worst = self.newton.linearise(term)
+            if briefly and (share == 1.0 or not self.newton.is_factored):
+                break
+        return True
+
+    cdef int _admit_violators(self, Term term, double tolerance, Py_ssize_t most) except -1 nogil:
+        """Each time the block whose gradient is furthest past its threshold. Returns whether any entered."""
+        cdef Py_ssize_t place, entered = 0
+        cdef int64_t best
+        cdef double excess
+        cdef const double* gradient = &self.model.gradient[0]
+        for place in range(self.model.count):
+            self._is_open[place] = not self.newton.is_in_support[place]
+        while True:
+            best = 0
+            for place in range(self.model.count):
+                if self._is_open[place]:
+                    excess = pull_of(
+                        gradient, self.model.starts[place], self.model.starts[place + 1],
+                        self.model.layout.lower[self.model.blocks[place]],
+                    ) - self._thresholds[place]
+                    best = max(best, key_of(excess * self._reach[place], place))
+            if best == 0:
+                break
+            place = index_of(best)
+            self._is_open[place] = False
+            if self._step(term, place, tolerance, False) == MOVED:
+                self.newton.admit(place)
+                entered += 1
+                if entered == most:
+                    break
+        return entered > 0
+
+    cdef int _step(self, Term term, Py_ssize_t place, double least, bint jumps_only) except -1 nogil:
+        """Move a block to its prox, if that is a move of more than `least`, or takes it to zero."""
+        cdef Py_ssize_t i, start = self.model.starts[place], length = self.model.starts[place + 1] - start
+        cdef Py_ssize_t block = self.model.blocks[place]
+        cdef const double* x = &self.model.x[start]
+        cdef double* wishes = &self._wishes[0]
+        cdef double curvature = self.model.curvature[place]
+        cdef double now = size_of(x, 0, length)
+        cdef double wish, size, along = 0.0, square = 0.0
+        if not 0.0 < curvature < INFINITY:
+            return AT_REST
+        for i in range(length):
+            wishes[i] = max(x[i] - self.model.gradient[start + i] / curvature, self.model.layout.lower[block])
+            along += x[i] * wishes[i]
+        wish = size_of(wishes, 0, length)
+        size = term.best_size(block, now, wish, curvature, JUMP_MARGIN) if wish > 0.0 else 0.0
+        for i in range(length):
+            wishes[i] = wishes[i] * (size / wish) if size > 0.0 else 0.0
+            square += (wishes[i] - x[i]) ** 2
+        if not (size == 0.0 and now > 0.0):
+            if not square * curvature > least * least:
+                return AT_REST
+            if jumps_only and along > 0.0:
+                return WOULD_MOVE
+        self.model.move_block(place, wishes)
+        if self._stepped is not None:
+            with gil:
+                self._stepped.append(block)
+        return MOVED

@@ -1,0 +1,70 @@
+"""λ_max: the least λ at which no penalised block leaves zero."""
+
+from libc.math cimport fabs
+
+from bpiree_dist.core.blocks cimport pull_of
+
+cdef double UNBOUNDED = 30.0  # times the mean curvature, which stands in for a bound where a loss has none
+
+
+cdef class Leader:
+    """The first block to enter, among those seen so far.
+
+    Under a quadratic bound on the loss it enters at `bound_lam`. `pull` is its gradient over its factor, and
+    `step` its factor over its curvature. Where jumps are sought, some block enters up to `true_lam`.
+    """
+
+    cdef Py_ssize_t raise_by_bound(
+        self, Term term, const double[::1] gradient, double curvature, double[::1] scores
+    ) except -2 nogil:
+        """Returns the block that is nearest to entering."""
+        cdef Py_ssize_t block, nearest = 0
+        cdef double pull, step
+        term.go_to(self.bound_lam or 1e-300)
+        term.score(gradient, curvature, scores)
+        for block in range(term.blocks.count):
+            if not scores[block] > 1.0 or term.factor[block] == 0.0:
+                continue
+            pull = pull_of(&gradient[0], term.blocks.starts[block], term.blocks.starts[block + 1], term.blocks.lower[block])
+            if pull <= term.threshold(block, curvature * term.blocks.norm[block]):
+                continue
+            pull /= term.factor[block]
+            step = term.factor[block] / (curvature * term.blocks.norm[block])
+            if term.penalty.shrink(pull * step, step, self.bound_lam) > 0.0:
+                self.bound_lam = term.penalty.entry_lam(pull, step)
+                self.pull = pull
+                self.step = step
+                term.go_to(self.bound_lam or 1e-300)
+                nearest = block
+        return nearest
+
+    cdef int raise_on_loss(self, Term term, Jumps jumps, const double[:, ::1] z, double[::1] scores) except -1 nogil:
+        """The bound gives a start from below. The likeliest block goes first, so that few are left in doubt."""
+        cdef double curvature = jumps.at.curvature * (1.0 if jumps.profile.loss.bound else UNBOUNDED)
+        cdef Py_ssize_t block = self.raise_by_bound(term, jumps.gradient, curvature, scores)
+        self.true_lam = max(self.true_lam, self.bound_lam)
+        if not self.true_lam:
+            return 0
+        term.go_to(self.true_lam)
+        self._raise_past(term, jumps, z, block)
+        for block in range(term.blocks.count):
+            self._raise_past(term, jumps, z, block)
+        return 0
+
+    cdef int _raise_past(self, Term term, Jumps jumps, const double[:, ::1] z, Py_ssize_t block) except -1 nogil:
+        """Until the block has no jump: each time, to where its best one would gain nothing."""
+        cdef double gain, needed, ratio, lam
+        while jumps.may_jump(term, block):
+            gain = jumps.find(term, block, z)
+            if not gain:
+                break
+            lam = term.lam
+            needed = term.penalty.terms(jumps.size, lam).value + gain / term.factor[block]
+            for _ in range(40):  # the penalty grows with λ, but no faster than its square
+                ratio = needed / term.penalty.terms(jumps.size, lam).value
+                lam *= ratio if term.penalty.terms(jumps.size, 2 * lam).value < 2.0001 * needed / ratio else ratio**0.5
+                if fabs(ratio - 1.0) < 1e-13:
+                    break
+            self.true_lam = lam
+            term.go_to(lam)
+        return 0

@@ -1,0 +1,42 @@
+from bpiree_dist.core.penalties cimport Terms
+
+cdef enum:
+    # How much of f is wanted: the value, that and the gradient, or those and the Hessian's diagonal.
+    VALUE, GRADIENT, DIAGONAL
+
+
+cdef class Loss:
+    cdef readonly bint is_convex
+    cdef readonly bint is_quadratic
+    cdef readonly bint joins_tasks
+    cdef readonly bint joins_rows
+    cdef readonly double bound  # on the second derivative; 0 if there is none
+    cdef readonly double radius  # the distance in z over which the curvature fades
+
+    cdef const double[:, :, ::1] responses  # (problems, tasks, n)
+    cdef const double[::1] weights
+    cdef const double[::1] floors  # the least that f could be in each problem; NaN if that is not known
+    cdef double total_weight
+    cdef Py_ssize_t problem
+    cdef double magnitude  # the sum of the terms' sizes at the last evaluation, which sets its rounding error
+
+    cdef Terms terms(self, double z, double b, int order) noexcept nogil
+    cdef int evaluate(
+        self, const double[:, ::1] z, int order, double* value, double[:, ::1] gradient, double[:, ::1] diagonal
+    ) except -1 nogil
+    cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil
+    cdef Py_ssize_t coupling(self, const double[:, ::1] z, double[:, ::1] out) except -1 nogil
+    cdef double curvature(self, const double[:, ::1] diagonal) noexcept nogil
+
+
+cdef struct Sum:
+    double total
+    double lost  # by rounding
+
+
+cdef inline void add_to(Sum* running, double term) noexcept nogil:
+    """Kahan's summation: a line search must see a fall in the last digits of a sum over millions of rows."""
+    cdef double added = term + running.lost
+    cdef double total = running.total + added
+    running.lost = added - (total - running.total)
+    running.total = total

@@ -1,0 +1,293 @@
+"""Losses: f as a function of z = AX + intercept + offset. Python's classes call these formulas too.
+
+One that is a sum over rows and tasks defines `terms`, and its `radius` if the curvature fades.
+"""
+
+from libc.math cimport INFINITY, exp, fabs, log1p
+
+import numpy as np
+
+
+cdef class Loss:
+    """Once it is bound to its data, a loss serves one thread. z is (tasks, n), of the present `problem`."""
+
+    def __cinit__(self):
+        self.radius = INFINITY
+
+    def bind(self, traits, responses, weights, floors):
+        """Take the (problems, tasks, n) responses, the row weights, and each problem's infimum of f.
+
+        `traits` is the Python class's object, which says what kind of loss this is.
+        """
+        self.is_convex = traits.convex
+        self.is_quadratic = traits.quadratic
+        self.joins_tasks = traits.joins_tasks
+        self.joins_rows = traits.joins_rows
+        self.bound = traits.curvature or 0.0
+        self.responses = responses
+        self.weights = weights
+        self.floors = floors
+        self.total_weight = weights.sum()
+        return self
+
+    cdef Terms terms(self, double z, double b, int order) noexcept nogil:
+        """One row's loss and its derivatives in z. Those beyond `order` may be left out."""
+        return Terms(0.0, 0.0, 0.0)
+
+    cdef int evaluate(
+        self, const double[:, ::1] z, int order, double* value, double[:, ::1] gradient, double[:, ::1] diagonal
+    ) except -1 nogil:
+        """f, which is infinite or NaN where it overflows. The Hessian is the diagonal less any `coupling`."""
+        cdef Sum total = Sum(0.0, 0.0)
+        cdef double weight, magnitude = 0.0
+        cdef Terms terms
+        cdef Py_ssize_t task, i
+        for task in range(z.shape[0]):
+            for i in range(z.shape[1]):
+                weight = self.weights[i]
+                if weight > 0.0:
+                    terms = self.terms(z[task, i], self.responses[self.problem, task, i], order)
+                else:  # a row that is left out may overflow
+                    terms = Terms(0.0, 0.0, 0.0)
+                add_to(&total, weight * terms.value)
+                magnitude += weight * fabs(terms.value) + weight * fabs(terms.slope * z[task, i])
+                if order >= GRADIENT:
+                    gradient[task, i] = weight * terms.slope
+                if order >= DIAGONAL:
+                    diagonal[task, i] = weight * terms.bend
+        value[0] = total.total
+        self.magnitude = magnitude
+        return 0
+
+    cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil:
+        """Turn the diagonal at z into c, so that a move u lifts f Σ c·u²/(2 + |u|/radius) above its tangent.
+
+        Under a nonconvex loss that is only an estimate.
+        """
+        cdef Py_ssize_t task, i
+        for task in range(z.shape[0]):
+            for i in range(z.shape[1]):
+                diagonal[task, i] = max(diagonal[task, i], 0.0)
+        return 0
+
+    cdef Py_ssize_t coupling(self, const double[:, ::1] z, double[:, ::1] out) except -1 nogil:
+        """Where rows are joined, vectors V such that the Hessian is at most the diagonal less VᵀV.
+
+        Where tasks are, a V shaped like z, whose column v gives that row's Hessian as its diagonal less vvᵀ.
+        Returns the number of vectors.
+        """
+        return 0
+
+    cdef double curvature(self, const double[:, ::1] diagonal) noexcept nogil:
+        """By which moves are measured: the bound, or where there is none, the mean of the diagonal."""
+        cdef double total, largest = 1e-100
+        cdef Py_ssize_t task, i
+        if self.bound:
+            return self.bound
+        for task in range(diagonal.shape[0]):
+            total = 0.0
+            for i in range(diagonal.shape[1]):
+                total += fabs(diagonal[task, i])
+            largest = max(largest, total / self.total_weight)
+        return largest
+
+    def entrywise(self, z, b, int order):
+        """Each entry's loss, or its first or second derivative."""
+        z, b = np.broadcast_arrays(np.asarray(z, float), np.asarray(b, float))
+        out = np.empty(z.shape)
+        cdef const double[::1] points = z.ravel()
+        cdef const double[::1] responses = b.ravel()
+        cdef double[::1] results = out.ravel()
+        cdef Terms terms
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(results.shape[0]):
+                terms = self.terms(points[i], responses[i], order)
+                results[i] = terms.value if order == VALUE else terms.slope if order == GRADIENT else terms.bend
+        return out
+
+    def coupling_at(self, const double[:, ::1] z, Py_ssize_t most):
+        """At most so many vectors of `coupling`."""
+        out = np.empty((most, z.shape[1]))
+        return out[:self.coupling(z, out)]
+
+    def at(self, const double[:, :, ::1] z, int order):
+        """f at each of these points, its gradients and its diagonals. The points take the problems in turn."""
+        values = np.empty(z.shape[0])
+        derivatives = np.empty((2, z.shape[0] if order else 1, z.shape[1], z.shape[2]))
+        cdef double[::1] totals = values
+        cdef double[:, :, :, ::1] out = derivatives
+        cdef Py_ssize_t point, place
+        with nogil:
+            for point in range(z.shape[0]):
+                self.problem = point % self.responses.shape[0]
+                place = point if order else 0
+                self.evaluate(z[point], order, &totals[point], out[0, place], out[1, place])
+        return values, derivatives[0], derivatives[1]
+
+
+cdef class Squared(Loss):
+    cdef Terms terms(self, double z, double b, int order) noexcept nogil:
+        return Terms(0.5 * (z - b) * (z - b), z - b, 1.0)
+
+
+cdef class Logistic(Loss):
+    """The classes are −1 and +1."""
+
+    def __init__(self):
+        self.radius = 1.0
+
+    cdef Terms terms(self, double z, double b, int order) noexcept nogil:
+        cdef double margin = b * z
+        cdef double odds = exp(-fabs(margin))
+        cdef double likelier = 1.0 / (1.0 + odds)
+        cdef double wrong = odds * likelier if margin > 0.0 else likelier
+        return Terms(log1p(odds) - min(margin, 0.0), -b * wrong, odds * likelier * likelier)
+
+
+cdef class Poisson(Loss):
+    def __init__(self):
+        self.radius = 1.0
+
+    cdef Terms terms(self, double z, double b, int order) noexcept nogil:
+        cdef double mean = exp(z)
+        return Terms(mean - b * z, mean - b, mean)
+
+
+cdef class Huber(Loss):
+    def __init__(self, double delta):
+        self.radius = delta
+
+    cdef Terms terms(self, double z, double b, int order) noexcept nogil:
+        cdef double slope = max(-self.radius, min(z - b, self.radius))
+        return Terms(slope * (z - b - 0.5 * slope), slope, fabs(z - b) <= self.radius)
+
+    cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil:
+        """A residual near delta is about to lose its curvature."""
+        cdef Py_ssize_t task, i
+        for task in range(z.shape[0]):
+            for i in range(z.shape[1]):
+                diagonal[task, i] *= 1.0 - fabs(z[task, i] - self.responses[self.problem, task, i]) / self.radius
+        return Loss.curvature_floor(self, z, diagonal)
+
+
+cdef class Cauchy(Loss):
+    def __init__(self, double scale):
+        self.radius = scale
+
+    cdef Terms terms(self, double z, double b, int order) noexcept nogil:
+        cdef double square = ((z - b) / self.radius) ** 2
+        cdef double trust = 1.0 / (1.0 + square)
+        return Terms(0.5 * self.radius**2 * log1p(square), (z - b) * trust, (1.0 - square) * trust * trust)
+
+
+cdef inline double softmax(const double[:, ::1] z, Py_ssize_t row, double[:, ::1] out, Py_ssize_t* top) noexcept nogil:
+    """Fill in the row's probabilities, and its likeliest class. Returns −log of that one's probability."""
+    cdef double others = 0.0
+    cdef Py_ssize_t task
+    top[0] = 0
+    for task in range(z.shape[0]):
+        if z[task, row] > z[top[0], row]:
+            top[0] = task
+    for task in range(z.shape[0]):
+        out[task, row] = 1.0 if task == top[0] else exp(z[task, row] - z[top[0], row])
+        others += 0.0 if task == top[0] else out[task, row]
+    for task in range(z.shape[0]):
+        out[task, row] /= 1.0 + others
+    return log1p(others)
+
+
+def log_probabilities(const double[:, :, ::1] z):
+    """Of each class, for a stack of (classes, n) predictions."""
+    logs = np.empty((z.shape[0], z.shape[1], z.shape[2]))
+    cdef double[:, :, ::1] out = logs
+    cdef const double[:, ::1] given
+    cdef double[:, ::1] own
+    cdef Py_ssize_t point, i, task, top
+    cdef double spread
+    for point in range(z.shape[0]):
+        given = z[point]
+        own = out[point]
+        for i in range(z.shape[2]):
+            spread = softmax(given, i, own, &top)
+            for task in range(z.shape[1]):
+                own[task, i] = given[task, i] - given[top, i] - spread
+    return logs
+
+
+cdef class Multinomial(Loss):
+    """Each class is a task, coded 0 and 1."""
+
+    def __init__(self):
+        self.radius = 1.0
+
+    cdef int evaluate(
+        self, const double[:, ::1] z, int order, double* value, double[:, ::1] gradient, double[:, ::1] diagonal
+    ) except -1 nogil:
+        """The diagonal is weight·probability. `gradient` is needed as room, whatever the order."""
+        cdef Sum total = Sum(0.0, 0.0)
+        cdef double weight, spread, magnitude = 0.0
+        cdef Py_ssize_t task, top, i
+        for i in range(z.shape[1]):
+            weight = self.weights[i]
+            spread = softmax(z, i, gradient, &top)
+            for task in range(z.shape[0]):
+                if self.responses[self.problem, task, i]:
+                    add_to(&total, weight * (spread + (z[top, i] - z[task, i])))
+            for task in range(z.shape[0]):
+                gradient[task, i] *= weight
+                if order >= DIAGONAL:
+                    diagonal[task, i] = gradient[task, i]
+                gradient[task, i] -= weight * self.responses[self.problem, task, i]
+                magnitude += fabs(gradient[task, i] * z[task, i])
+        value[0] = total.total
+        self.magnitude = magnitude + total.total
+        return 0
+
+    cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil:
+        """One class against the rest is a logistic loss."""
+        cdef Py_ssize_t task, i
+        for task in range(z.shape[0]):
+            for i in range(z.shape[1]):
+                if self.weights[i] > 0.0:
+                    diagonal[task, i] *= max(1.0 - diagonal[task, i] / self.weights[i], 0.0)
+        return 0
+
+    cdef Py_ssize_t coupling(self, const double[:, ::1] z, double[:, ::1] out) except -1 nogil:
+        cdef double value
+        cdef Py_ssize_t task, i
+        self.evaluate(z, GRADIENT, &value, out, out)
+        for task in range(z.shape[0]):
+            for i in range(z.shape[1]):
+                if self.weights[i] > 0.0:  # from the gradient to √weight·probability
+                    out[task, i] += self.weights[i] * self.responses[self.problem, task, i]
+                    out[task, i] /= self.weights[i] ** 0.5
+        return z.shape[0]
+
+
+cdef class Own(Loss):
+    """A user's loss in NumPy. `function(problem, z, order)` gives f, its gradient and its diagonal."""
+
+    cdef object function
+
+    def __init__(self, function):
+        self.function = function
+
+    cdef int evaluate(
+        self, const double[:, ::1] z, int order, double* value, double[:, ::1] gradient, double[:, ::1] diagonal
+    ) except -1 nogil:
+        with gil:
+            value[0], self.magnitude, slopes, bends = self.function(self.problem, np.asarray(z), order)
+            if order >= GRADIENT:
+                np.asarray(gradient)[:] = slopes
+            if order >= DIAGONAL:
+                np.asarray(diagonal)[:] = bends
+        return 0
+
+    cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil:
+        """Nothing is known of how the curvature fades, so this is an estimate."""
+        cdef Py_ssize_t task, i
+        for task in range(z.shape[0]):
+            for i in range(z.shape[1]):
+                diagonal[task, i] = 0.5 * max(diagonal[task, i], 0.0)
+        return 0

@@ -1,0 +1,45 @@
+from bpiree_dist.core.active_set cimport ActiveSet
+from bpiree_dist.core.anderson cimport Anderson
+from bpiree_dist.core.blocks cimport Blocks
+from bpiree_dist.core.datafit cimport Datafit
+from bpiree_dist.core.term cimport Term, Tolerance
+
+
+cdef struct Unrest:
+    double move  # the largest of any block
+    double excess  # the largest as a share of what its block is allowed, so that rest is at most 1
+    double aim  # the least that is allowed to a block which is not at rest
+    double rounding  # below this, a move may be rounding error
+    Py_ssize_t outside  # violators that are not active
+
+
+cdef class ProxNewton:
+    cdef Datafit datafit
+    cdef Blocks blocks
+    cdef readonly ActiveSet active
+    cdef double objective
+    cdef double scale  # the size of the responses, as a move
+    cdef double[::1] scores
+
+    cdef Anderson _anderson
+    cdef Term _tangent
+    cdef double[::1] _change, _origin
+    cdef bint _is_jumping, _keeps_support, _is_gradient_current
+
+    cdef int evaluate(self, Term term) except -1 nogil
+    cdef int descend(self, Term term, Tolerance tolerance) except -1 nogil
+    cdef int refit(self, Term term, Tolerance tolerance, double ceiling) except -1 nogil
+    cdef int measure(
+        self, Term term, Tolerance tolerance, double curvature, int scope, Unrest* unrest
+    ) except -1 nogil
+    cdef bint has_exact_prox(self, Term term) noexcept nogil
+    cdef int _iterate(self, Term term, Tolerance tolerance, bint whole, double ceiling) except -1 nogil
+    cdef int _step(self, Term term, double accuracy, int moves) except -1 nogil
+    cdef double _search_line(self, Term term, double length, int tries) except -1 nogil
+    cdef void _note_support(self) noexcept nogil
+    cdef double _first_length(self) noexcept nogil
+
+
+cdef enum:
+    # Where unrest is measured.
+    ON_SUPPORT, ON_ACTIVE, EVERYWHERE

@@ -1,0 +1,31 @@
+from bpiree_dist.core.datafit cimport Datafit
+from bpiree_dist.core.prox_newton cimport ProxNewton
+from bpiree_dist.core.starts cimport Starts
+from bpiree_dist.core.swaps cimport Swaps
+from bpiree_dist.core.term cimport Term, Tolerance
+
+
+cpdef enum Effort:
+    # How hard a stage looks for a lower minimum.
+    PLAIN, SWAPS, STARTS, THOROUGH
+
+
+cdef class Search:
+    cdef ProxNewton solver
+    cdef Datafit datafit
+    cdef Swaps swaps
+    cdef Starts starts
+    cdef bint is_brief
+    cdef Py_ssize_t seed
+
+    cdef double[::1] _best_x, _lasso_x
+    cdef double _best, _coherence
+    cdef Py_ssize_t _rows
+    cdef Tolerance _tolerance
+
+    cdef int seek(self, Term term, Tolerance tolerance, int effort, Py_ssize_t largest) except -1 nogil
+    cdef int _try_starts(self, Term term, bint is_cheap, bint is_crowded) except -1 nogil
+    cdef int _improve(self, Term term, bint has_rivals) except -1 nogil
+    cdef int _enter(self, Term term) except -1 nogil
+    cdef void _keep_if_lower(self) noexcept nogil
+    cdef Py_ssize_t _count(self, Term term) noexcept nogil

@@ -1,0 +1,143 @@
+"""From one minimum of a nonconvex F, look for a lower one. Whatever is tried, F never ends higher.
+
+    swap blocks while that lowers F
+    unless the columns are nearly orthogonal, come in from the lasso too, swap there, and keep the lower F
+    where they are nearly collinear, or the support rivals the rows in number
+        come in from looser lassos, and by reweighting one as the paper does
+    where they are nearly collinear, come in by way of a higher λ
+    where so large a support fits all but exactly, come in by reweighted least squares
+    for a thorough search, shake the best point again and again
+
+The effort follows cheap signs, and shrinks as the support grows.
+"""
+
+from libc.math cimport INFINITY
+
+from bpiree_dist.core.blocks cimport size_of
+from bpiree_dist.core.swaps cimport is_below
+from bpiree_dist.core.tuning cimport COHERENT, COLLINEAR, CROWDED, SHAKES, STARTS_BUDGET, SWAPS_BUDGET
+from bpiree_dist.core.vectors cimport clear, copy
+
+import numpy as np
+
+cdef double[3] LASSO_SHARES = [0.35, 0.12, 0.04]  # of the penalty's thresholds
+cdef double NOISELESS = 0.01  # the share of F at zero that is left
+
+
+cdef class Search:
+    """One that `is_brief` takes a single other start, as suits many small tasks."""
+
+    def __init__(self, ProxNewton solver, bint is_brief, Py_ssize_t seed):
+        self.solver = solver
+        self.datafit = solver.datafit
+        self.swaps = Swaps(solver)
+        self.starts = Starts(solver)
+        self.is_brief = is_brief
+        self.seed = seed
+        self._best_x, self._lasso_x = np.empty((2, solver.blocks.size))
+        self._rows = np.count_nonzero(self.datafit.loss.weights)
+
+    cdef int seek(self, Term term, Tolerance tolerance, int effort, Py_ssize_t largest) except -1 nogil:
+        """A point with no penalised block in its support, or with more than the `largest`, stays as it is."""
+        cdef Py_ssize_t count = self._count(term)
+        cdef double cost = <double>count * count * (self._rows + 10 * count)
+        cdef bint is_crowded = count > CROWDED * self._rows
+        if not 0 < count <= largest or (cost > SWAPS_BUDGET and effort < THOROUGH):
+            return 0
+        self._tolerance = tolerance
+        self._best = INFINITY
+        self._keep_if_lower()
+        if self.is_brief and effort >= STARTS:
+            self._coherence = COHERENT
+            self.starts.lasso(term, 0.6, 20 * tolerance.move)
+            self.solver.descend(term, tolerance)
+            self._keep_if_lower()
+            self.datafit.move_to(self._best_x)
+            self.solver.evaluate(term)
+        if not self.swaps.recruit(term):
+            return 0
+        self._coherence = COHERENT if self.is_brief else self.swaps.coherence
+        self._improve(term, True)
+        if effort >= STARTS and cost <= STARTS_BUDGET and not self.is_brief:
+            if self._coherence > COHERENT or is_crowded:
+                self._try_starts(term, cost < 0.1 * STARTS_BUDGET, is_crowded)
+        self.starts.random_state = self.seed
+        for _ in range(SHAKES if effort == THOROUGH else 0):
+            self.datafit.move_to(self._best_x)
+            self.starts.shake(term, tolerance)
+            self._enter(term)
+        self.datafit.move_to(self._best_x)
+        return self.solver.evaluate(term)
+
+    cdef int _try_starts(self, Term term, bint is_cheap, bint is_crowded) except -1 nogil:
+        cdef bint is_quadratic = self.datafit.loss.is_quadratic
+        cdef bint is_collinear = is_quadratic and self._coherence > COLLINEAR
+        cdef bint is_hard = is_collinear or (is_quadratic and is_cheap and is_crowded)
+        cdef double tolerance = self._tolerance.move, lam = term.lam
+        cdef bint is_full
+        cdef Py_ssize_t k, size = self._best_x.shape[0]
+        copy(&self._lasso_x[0], &self._best_x[0], size)
+        if not is_quadratic:  # other losses may be flat at the present point
+            clear(&self._lasso_x[0], size)
+        for k in range(1 + is_hard + is_collinear):
+            self.datafit.move_to(self._lasso_x)
+            # Among similar columns a lasso's support settles late, and least squares can afford to wait for it.
+            self.starts.lasso(
+                term, LASSO_SHARES[k] if is_cheap or is_collinear else 0.6, tolerance * (2 if is_quadratic else 20)
+            )
+            copy(&self._lasso_x[0], &self.datafit.x[0], size)
+            is_full = self._count(term) > 0.8 * self._rows
+            self.starts.reweight(term, 0.3, 5 * tolerance)
+            self._enter(term)
+            if is_full:
+                break
+        if is_hard:
+            self.datafit.move_to(self._lasso_x)
+            self.starts.reweight_until_settled(term, 0.1 * tolerance)
+            self._enter(term)
+        if is_collinear:
+            self.datafit.move_to(self._best_x)
+            term.set_lam(3 * lam)
+            self.solver.descend(term, self._tolerance)
+            if self.swaps.recruit(term):
+                self.swaps.swap(term, self._tolerance)
+            term.set_lam(lam)
+            self._enter(term)
+        if is_crowded and self.starts.can_smooth() and self._best < NOISELESS * 0.5 * self.solver.scale**2:
+            self.datafit.move_to(self._best_x)
+            self.starts.smooth(term)
+            self._enter(term)
+        return 0
+
+    cdef int _enter(self, Term term) except -1 nogil:
+        """Descend from a start and swap there, unless that is the best point over again."""
+        self.solver.descend(term, self._tolerance)
+        if abs(self.solver.objective - self._best) > self._tolerance.move**2:
+            self._improve(term, False)
+        self._keep_if_lower()
+        return 0
+
+    cdef int _improve(self, Term term, bint has_rivals) except -1 nogil:
+        """Swap, among rivals that move along with the support, and keep the point if it is the best."""
+        for _ in range(4 if self._coherence > COLLINEAR else 2 if self._coherence > COHERENT else 1):
+            if not ((has_rivals or self.swaps.recruit(term)) and self.swaps.swap(term, self._tolerance)):
+                break
+            has_rivals = False
+        self._keep_if_lower()
+        return 0
+
+    cdef void _keep_if_lower(self) noexcept nogil:
+        if self._best == INFINITY or is_below(self.solver.objective, self._best, self._tolerance):
+            self._best = self.solver.objective
+            copy(&self._best_x[0], &self.datafit.x[0], self._best_x.shape[0])
+
+    cdef Py_ssize_t _count(self, Term term) noexcept nogil:
+        """The penalised blocks of the support."""
+        cdef Py_ssize_t k, block, count = 0
+        for k in range(self.solver.active.count):
+            block = self.solver.active.members[k]
+            if term.factor[block] > 0.0:
+                count += size_of(
+                    &self.datafit.x[0], self.solver.blocks.starts[block], self.solver.blocks.starts[block + 1]
+                ) > 0.0
+        return count

@@ -1,0 +1,290 @@
+"""Between correlated columns no single block can move, although a swap would lower F.
+
+    recruit: price the whole working set, and make the likeliest rivals of the support active
+    swap: repeat while F falls
+        price the active blocks
+        for each move, best first, until a few have failed
+            make it, refit the support, and undo it unless F fell
+
+Under least squares the quadratic model is f itself, so the trials never touch the rows. Under other losses the
+model proposes, and the true F decides.
+"""
+
+from libc.math cimport INFINITY, sqrt
+
+from bpiree_dist.core.blocks cimport pull_of, size_of
+from bpiree_dist.core.descent cimport ANY, SMOOTH, SUPPORT
+from bpiree_dist.core.penalties cimport Terms
+from bpiree_dist.core.ranking cimport index_of, key_of, offer
+from bpiree_dist.core.tuning cimport FAILURES, PRICING_BUDGET, RIVALS
+from bpiree_dist.core.vectors cimport copy
+
+import numpy as np
+
+cdef enum:
+    # A move's numbers. A place of −1 is none, and the entering block's values come last.
+    GAIN, LEAVING, ENTERING, VALUES
+    PROPOSALS = 8  # moves that are refitted on the model, of which the true loss then judges the best few
+    MOST_TURNS = 30
+
+cdef double SHORTFALL = 0.1  # of a block's penalty beyond its tangent: moves that lack less are tried too
+
+
+cdef class Swaps:
+    def __init__(self, ProxNewton solver):
+        self.solver = solver
+        self.active = solver.active
+        self._prices = Prices(solver.blocks)
+        self._heap = np.empty(solver.blocks.count + 1, np.int64)
+        self._moves = Scratch()
+        self._saved = Scratch()
+        self._proposals = Scratch()
+        self._best_x = np.empty(solver.blocks.size)
+
+    cdef int _load(self) except -1 nogil:
+        """Expand f about the present point, on all the active blocks. Returns whether one model holds them."""
+        self.solver.datafit.find_gradient()
+        if self.active.size > self.active.largest * self.active.products.sides:
+            self.is_cramped = True
+            return False
+        self.active.renew()
+        self.active.part.model.load(self.solver.datafit.x, self.solver.datafit.gradient)
+        return self.active.n_parts == 1
+
+    cdef int recruit(self, Term term) except -1 nogil:
+        """Returns whether the budget allowed it."""
+        cdef Py_ssize_t leaving, k, wanted
+        if not self._load():
+            return False
+        self._prices.take_support(self.active.part.model)
+        self._list_candidates()
+        self._prices.take_candidates(self.active.products, self.solver.datafit.gradient)
+        self.coherence = self._prices.coherence(self.active.part.model)
+        for leaving in range(self._prices.count + 1):
+            if leaving == self._prices.count:
+                wanted = 4 * RIVALS + self._prices.count // 2
+            elif term.factor[self.active.part.model.blocks[self._prices.support[leaving]]] > 0.0:
+                wanted = RIVALS if self._prices.count < 32 else 2 if self._prices.count < 128 else 1
+            else:
+                continue
+            wanted = min(wanted, self.solver.blocks.count)
+            for k in range(wanted):
+                self._heap[k] = 0
+            self._prices.rank_for(self.active.part.model, leaving, &self._heap[0], wanted)
+            for k in range(wanted):
+                if self._heap[k] and 4 * self.active.size < 3 * self.active.largest * self.active.products.sides:
+                    self.active.activate(self._prices.candidates[index_of(self._heap[k])])
+        return True
+
+    cdef int _list_candidates(self) except -1 nogil:
+        """The penalised blocks at zero: all, or as many of the largest gradients as time and room allow."""
+        cdef Py_ssize_t block, start, stop, rank = max(self._prices.rank, 1), sides = self._prices.sides
+        cdef Py_ssize_t rows = 0 if self.active.products.is_whole else self.solver.datafit.columns.n_rows
+        cdef double affordable = min(
+            PRICING_BUDGET / (rank * (rows + 2.0 * rank + 4 * sides)), self.active.room / (48.0 * (rank + sides + 3))
+        )
+        cdef Py_ssize_t wanted = self.solver.blocks.count
+        cdef double* scores = &self.solver.scores[0]
+        cdef int64_t least = 0
+        for block in range(self.solver.blocks.count):
+            start = self.solver.blocks.starts[block]
+            stop = self.solver.blocks.starts[block + 1]
+            scores[block] = 0.0
+            if self.solver.blocks.factor[block] * self.solver.blocks.norm[block] > 0.0:
+                if size_of(&self.solver.datafit.x[0], start, stop) == 0.0:
+                    scores[block] = 1.0
+        if affordable * sides < self.solver.blocks.size:
+            wanted = <Py_ssize_t>(wanted * affordable * sides / self.solver.blocks.size) + 1
+            for block in range(wanted):
+                self._heap[block] = 0
+            for block in range(self.solver.blocks.count):
+                scores[block] *= pull_of(
+                    &self.solver.datafit.gradient[0], self.solver.blocks.starts[block],
+                    self.solver.blocks.starts[block + 1], self.solver.blocks.lower[block],
+                ) / sqrt(self.solver.blocks.norm[block] + 1e-300)
+                offer(&self._heap[0], wanted, key_of(scores[block], block))
+            least = self._heap[0]
+        for block in range(self.solver.blocks.count):
+            if scores[block] > 0.0 and key_of(scores[block], block) >= least:
+                self._prices.add_candidate(block, block)
+        return 0
+
+    cdef int swap(self, Term term, Tolerance tolerance) except -1 nogil:
+        """Among the active blocks, ending at rest on all. Returns whether F fell."""
+        cdef bint has_fallen = False
+        if self.active.is_exact() and term.penalty.is_exact:
+            has_fallen = self._load() and self._swap_on_model(term, tolerance)
+            if has_fallen:
+                self.active.part.model.store(self.solver.datafit.x)
+                self.solver.datafit.forget()
+                self.solver.descend(term, tolerance)
+            return has_fallen
+        for _ in range(MOST_TURNS):
+            if not (self._load() and self._swap_on_loss(term, tolerance)):
+                break
+            has_fallen = True
+            self.solver.descend(term, tolerance)
+        return has_fallen
+
+    cdef int _swap_on_model(self, Term term, Tolerance tolerance) except -1 nogil:
+        cdef double first = self.active.part.model.objective(term)
+        cdef double trial, before, objective = first
+        cdef Py_ssize_t turn, chances
+        for turn in range(MOST_TURNS):
+            self._price_moves(term)
+            self._save()
+            before = objective
+            chances = FAILURES + self._prices.count // 16
+            while chances and self._make_next_move():
+                self.active.part.minimise(term, tolerance.move, SUPPORT)
+                trial = self.active.part.model.objective(term)
+                if is_below(self.solver.objective + trial - first, self.solver.objective + objective - first, tolerance):
+                    objective = trial
+                    self._save()
+                else:
+                    self._restore()
+                    chances -= 1
+                self.solver.datafit.columns.runner.poll()
+            if objective == before:
+                break
+            self.active.part.minimise(term, tolerance.move, ANY)
+            objective = self.active.part.model.objective(term)
+            if (turn - 1.0) * self._prices.rank * self._prices.rank * self.active.size >= 0.1 * PRICING_BUDGET:
+                break
+        return objective < first
+
+    cdef int _swap_on_loss(self, Term term, Tolerance tolerance) except -1 nogil:
+        """Make the first move that lowers the true F, if there is one."""
+        cdef Py_ssize_t k, count = 0, size = self.active.part.model.size
+        cdef double objective = self.solver.objective
+        cdef double levels[PROPOSALS]
+        cdef int64_t best
+        self._price_moves(term)
+        self._save()
+        # A refit on the true loss makes up for a part of one block's penalty, at most.
+        cdef double ceiling = objective + 0.15 * (objective - self.solver.datafit.value) / max(self._prices.count, 1)
+        self._proposals.fit(PROPOSALS, size)
+        copy(&self._best_x[0], &self.solver.datafit.x[0], self._best_x.shape[0])
+        while count < PROPOSALS and self._make_next_move():
+            self.active.part.minimise(term, tolerance.move, SMOOTH)
+            copy(&self._proposals.table[count, 0], &self.active.part.model.x[0], size)
+            self.active.part.model.store(self.solver.datafit.x)
+            self.solver.datafit.forget()
+            self.solver.evaluate(term)
+            levels[count] = self.solver.objective
+            count += 1
+            self._restore()
+        for _ in range(FAILURES):
+            best = 0
+            for k in range(count):
+                best = max(best, key_of(ceiling - levels[k], k))
+            if not best:
+                break
+            levels[index_of(best)] = INFINITY
+            copy(&self.active.part.model.x[0], &self._proposals.table[index_of(best), 0], size)
+            self.active.part.model.store(self.solver.datafit.x)
+            self.solver.datafit.forget()
+            self.solver.refit(term, tolerance, objective)
+            if is_below(self.solver.objective, objective, tolerance):
+                return True
+        self.solver.datafit.move_to(self._best_x)
+        self.solver.evaluate(term)
+        return False
+
+    cdef int _price_moves(self, Term term) except -1 nogil:
+        """For each penalised block of the support, its drop and its best replacement; and the best addition."""
+        cdef Py_ssize_t leaving, place, block, entering, i, length
+        cdef double cost, slack, refund, size, wish, stiffness, factor
+        cdef double* move
+        cdef int64_t best
+        cdef Terms terms
+        self._prices.take_support(self.active.part.model)
+        self._prices.take_active(self.active.part.model)
+        self._moves.fit(
+            2 * self._prices.count + 1, VALUES + self.solver.blocks.largest_group * self.solver.blocks.tasks_each
+        )
+        self._n_moves = 0
+        for leaving in range(self._prices.count + 1):
+            place = self._prices.support[leaving] if leaving < self._prices.count else -1
+            factor = term.factor[self.active.part.model.blocks[place]] if place >= 0 else 1.0
+            if factor == 0.0:
+                continue
+            best = 0
+            cost = self._prices.rank_for(self.active.part.model, leaving, &best, 1)
+            slack = 0.0
+            if place >= 0:
+                size = size_of(
+                    &self.active.part.model.x[0], self.active.part.model.starts[place],
+                    self.active.part.model.starts[place + 1],
+                )
+                terms = term.penalty.terms(size, term.lam)
+                refund = factor * (terms.value - terms.slope * size)
+                cost -= refund
+                slack = SHORTFALL * refund
+                move = &self._moves.table[self._n_moves, 0]
+                move[GAIN] = slack - cost
+                move[LEAVING] = place
+                move[ENTERING] = -1
+                self._n_moves += move[GAIN] > 0.0
+            if not best:
+                continue
+            move = &self._moves.table[self._n_moves, 0]
+            entering = self._prices.candidates[index_of(best)]
+            block = self.active.part.model.blocks[entering]
+            length = self.active.part.model.starts[entering + 1] - self.active.part.model.starts[entering]
+            stiffness = self._prices.entering_values(index_of(best), move + VALUES)
+            wish = size_of(move + VALUES, 0, length)
+            stiffness /= wish * wish
+            # Where the prox is zero, the move may yet pay through the others' concavity.
+            size = max(term.penalty.shrink(wish, term.factor[block] / stiffness, term.lam), 0.6 * wish)
+            terms = term.penalty.terms(size, term.lam)
+            cost += stiffness * size * (0.5 * size - wish) + term.factor[block] * terms.value
+            slack = slack or SHORTFALL * term.factor[block] * (terms.value - terms.slope * size)
+            move[GAIN] = slack - cost
+            move[LEAVING] = place
+            move[ENTERING] = entering
+            for i in range(length):
+                move[VALUES + i] *= size / wish
+            self._n_moves += move[GAIN] > 0.0
+        return 0
+
+    cdef int _make_next_move(self) except -1 nogil:
+        """On the model: the best that is left and still possible. Returns whether there was one."""
+        cdef Py_ssize_t k, leaving, entering
+        cdef const double* x = &self.active.part.model.x[0]
+        cdef const int64_t* starts = &self.active.part.model.starts[0]
+        cdef double* move
+        cdef int64_t best
+        while True:
+            best = 0
+            for k in range(self._n_moves):
+                best = max(best, key_of(self._moves.table[k, GAIN], k))
+            if not best:
+                return False
+            move = &self._moves.table[index_of(best), 0]
+            move[GAIN] = 0.0
+            leaving = <Py_ssize_t>move[LEAVING]
+            entering = <Py_ssize_t>move[ENTERING]
+            if leaving >= 0 and size_of(x, starts[leaving], starts[leaving + 1]) == 0.0:
+                continue
+            if entering >= 0 and size_of(x, starts[entering], starts[entering + 1]) > 0.0:
+                continue
+            if leaving >= 0:
+                self.active.part.model.move_block(leaving, NULL)
+            if entering >= 0:
+                self.active.part.model.move_block(entering, move + VALUES)
+            return True
+
+    cdef int _save(self) except -1 nogil:
+        cdef Py_ssize_t size = self.active.part.model.size
+        self._saved.fit(2, size)
+        copy(&self._saved.table[0, 0], &self.active.part.model.x[0], size)
+        copy(&self._saved.table[1, 0], &self.active.part.model.gradient[0], size)
+        self._saved_level = self.active.part.model.level
+        return 0
+
+    cdef void _restore(self) noexcept nogil:
+        cdef Py_ssize_t size = self.active.part.model.size
+        copy(&self.active.part.model.x[0], &self._saved.table[0, 0], size)
+        copy(&self.active.part.model.gradient[0], &self._saved.table[1, 0], size)
+        self.active.part.model.level = self._saved_level

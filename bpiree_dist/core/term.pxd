@@ -1,0 +1,45 @@
+from libc.stdint cimport int64_t
+
+from bpiree_dist.core.blocks cimport Blocks
+from bpiree_dist.core.penalties cimport Penalty
+
+
+cdef struct Tolerance:
+    double move  # the largest |Δ|·√curvature of a block at rest
+    double gap  # the share of the penalty's slope by which a gradient may be off; infinite unless F is convex
+    double rounding  # a move below this may be rounding error, and is not held against the gap
+
+
+cdef class Term:
+    cdef Blocks blocks
+    cdef Penalty penalty
+    cdef double lam
+    cdef double[::1] factor
+    cdef double slope_at_zero
+    cdef double[::1] reach  # 1/threshold, where the loss has `_curvature`
+    cdef double _curvature
+    cdef double _knots[2047]
+    cdef Py_ssize_t _first_knot, _last_knot
+    cdef double[:, ::1] _room
+
+    cdef void set_lam(self, double lam) noexcept nogil
+    cdef void go_to(self, double lam) noexcept nogil
+    cdef void reset_factors(self) noexcept nogil
+    cdef double threshold(self, Py_ssize_t block, double curvature) noexcept nogil
+    cdef double _knot(self, Py_ssize_t exponent) noexcept nogil
+    cdef void score(self, const double[::1] gradient, double curvature, double[::1] scores) noexcept nogil
+    cdef double best_size(
+        self, Py_ssize_t block, double now, double wish, double curvature, double margin
+    ) noexcept nogil
+    cdef double move_of(
+        self, Py_ssize_t block, const double* x, const double* gradient, double curvature, bint by_prox
+    ) noexcept nogil
+    cdef double allowed_move(self, Py_ssize_t block, double curvature, Tolerance* tolerance) noexcept nogil
+    cdef int total(self, const int64_t[::1] blocks, const double[::1] x, double* value) except -1 nogil
+    cdef int tilt(self, const int64_t[::1] blocks, const double[::1] x, double[::1] gradient) except -1 nogil
+    cdef int _evaluate_exactly(self, const int64_t[::1] blocks, const double[::1] x) except -1 nogil
+
+
+cdef inline double optimality_of(double move, double excess, double tol) noexcept nogil:
+    """The largest move, as a share of the scale. Where that passes but the gap does not, it is raised above tol."""
+    return max(move, excess * tol) if move <= tol and excess > 1.0 else move

@@ -1,0 +1,65 @@
+/* The tuned numbers of the loops, each with its reason. A loss's or a design's own stand with it. */
+
+/* Rounding */
+/* The share of a sum within which a fall cannot be told from a rise. */
+#define ROUNDING 4e-15
+/* A jump must gain this share of its square, so that rounding cannot break a tie both ways. A scan asks
+   for ten times as much, so that whatever a descent leaves passes it. */
+#define JUMP_MARGIN 1e-10
+/* Keeps a factor whole where columns are duplicates, or outnumber the rows. */
+#define RIDGE 1e-13
+/* The working set is solved to this share of the tolerance, so that the scan's own rounding passes it. */
+#define ACCURACY 0.1
+/* A convex fit's F must be proved within this many times `tol` of its minimum. The bound is of first
+   order, so the true gap is nearer its square. */
+#define GAP_PER_TOL 1e3
+
+/* Coordinate descent and Newton's steps on the quadratic model */
+/* Each round steps a block at most once, so that scans are a bounded number of steps apart. */
+#define MOST_ROUNDS 400
+#define MOST_CG_STEPS 40
+/* Multiplications that a Cholesky factor may cost before conjugate gradients have cost as much. */
+#define FREE_FACTOR 1e7
+#define LARGEST_FACTOR 2000
+
+/* Prox-Newton */
+#define MOST_STEPS 500
+/* A product with one vector costs this much more than one with many, for each multiplication. */
+#define BY_VECTOR 8.0
+/* Evaluating a loss costs as much as this many multiplications a row. */
+#define BY_LOSS 300.0
+/* Runners-up that become active beside the violators, since a few entries usually draw in others. */
+#define SPARE 8
+/* Variables beyond which tasks that share their blocks make do with one Gram matrix between them. */
+#define SHARED_FROM 300
+/* Multiplications beyond which a Hessian that only proposes steps is made roughly. */
+#define ROUGH_FROM 1e8
+/* Variables in each part, where the whole Hessian exceeds the budget. */
+#define LARGEST_PART 512
+/* A loss may fall for ever, so z at most doubles in a step, plus this many radii. */
+#define STRIDE 30.0
+
+/* The search for lower minima */
+/* The cosine between a column of the support and its nearest other, above which other starts pay. */
+#define COHERENT 0.4
+#define COLLINEAR 0.97
+/* The support's share of the rows above which they pay, however the columns lie. */
+#define CROWDED 0.25
+/* Multiplications for one round of swaps, up to which other starts are tried; and any search at all. */
+#define STARTS_BUDGET 1e8
+#define SWAPS_BUDGET 2e9
+/* Multiplications for pricing the working set, beyond which only its largest gradients are priced. */
+#define PRICING_BUDGET 3e8
+/* Replacements for each block of the support that become active. */
+#define RIVALS 4
+/* Moves that may fail in one round. */
+#define FAILURES 3
+#define SHAKES 96
+
+/* Continuation */
+/* A stage on the way is solved to this share of a typical entering move. */
+#define ROUGHLY 0.01
+/* Once so many of the weakest candidates have entered, so would some that were left out. */
+#define EXHAUSTED 6
+/* Then only one value of lambda in so many is tried, to show the next scan what is missing. */
+#define SCOUTING_STRIDE 4

@@ -1,1 +1,0 @@
-"""The quadratic subproblem on a Gram matrix: the only compiled solver."""

@@ -1,0 +1,137 @@
+"""The worker's side of a subproblem: gather a working set, hand it to the core, and measure the points reached."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bpiree_dist.core.active_set import ActiveSet
+from bpiree_dist.core.blocks import Blocks
+from bpiree_dist.core.columns import Columns
+from bpiree_dist.core.continuation import Continuation
+from bpiree_dist.core.datafit import Datafit, GramFit
+from bpiree_dist.core.designs.beside import Beside
+from bpiree_dist.core.designs.dense import Dense
+from bpiree_dist.core.products import LeastSquares, Products, Weighted
+from bpiree_dist.core.prox_newton import ProxNewton
+from bpiree_dist.core.search import Search
+from bpiree_dist.core.settling import Settling
+from bpiree_dist.methods.working_set.column_cache import ColumnCache
+from bpiree_dist.methods.working_set.job import COLUMNS_SHARE, Assignment, Reached, Settings
+from bpiree_dist.methods.working_set.kept_gram import keep_gram, recall_gram
+from bpiree_dist.methods.working_set.measuring import Entries, measure_points
+from bpiree_dist.methods.working_set.standardisation import Standardisation
+from bpiree_dist.methods.working_set.whole import all_columns, standardised
+from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.runtime.base import Workspace
+
+_NONE = np.empty(0, np.int64)
+
+
+def solve_subproblems(
+    workspace: Workspace, settings: Settings, jobs: Sequence[Assignment]
+) -> tuple[list[Reached], int]:
+    """Also returns the bytes of A that were read."""
+    common = _common_cache(workspace, settings, jobs)
+    replies, bytes_read = [], 0
+    for job in jobs:
+        workspace.stop_if_closed()
+        cache = common or _own_cache(workspace, settings, job)
+        replies.append(_solve(workspace, settings, job, cache))
+        bytes_read += 0 if common else cache.bytes_read
+        del cache  # before the next is gathered
+    return replies, bytes_read + (common.bytes_read if common else 0)
+
+
+def _common_cache(workspace: Workspace, settings: Settings, jobs: Sequence[Assignment]) -> ColumnCache | None:
+    """The folds of a task want much the same columns."""
+    if len(jobs) == 1 or jobs[0].groups is None:
+        return None
+    room = int(COLUMNS_SHARE * settings.room)
+    wanted = workspace.problem.grouping.columns_of(np.concatenate([job.groups for job in jobs]))
+    union = np.unique(wanted)
+    if len(union) < 0.7 * len(wanted) and workspace.problem.matrix.column_bytes(union).sum() <= room:
+        return ColumnCache(workspace, union, room)
+    return None
+
+
+def _own_cache(workspace: Workspace, settings: Settings, job: Assignment) -> ColumnCache:
+    if job.groups is None:
+        return all_columns(workspace, settings)
+    columns = np.sort(workspace.problem.grouping.columns_of(job.groups))
+    return ColumnCache(workspace, columns, int(COLUMNS_SHARE * settings.room))
+
+
+def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: ColumnCache) -> Reached:
+    problem = workspace.problem
+    room, gram = settings.room, None
+    if job.groups is None:
+        groups = np.arange(problem.grouping.count)
+        standardisation, gram = standardised(workspace, cache, job.weighting, settings.on_gram)
+    else:
+        groups = job.groups
+        standardisation = cache.standardise(groups, job.weighting)
+        room -= cache.nbytes if cache.block else int(COLUMNS_SHARE * room)
+    ids = problem.grouping.columns_of(groups)
+    design, places = cache.design, cache.places(ids)
+    has_ones = problem.intercept and not problem.loss_of.quadratic  # under least squares, centring fits it
+    if has_ones:
+        places = np.append(places, design.n_columns)
+        design = Beside(design, Dense(np.ones((design.n_rows, 1), order="F")))
+        standardisation = standardisation.with_ones(problem.total_of(job.weighting))
+    columns, blocks = standardisation.view(problem, settings.n_tasks, design, places, cache.runner, has_ones)
+
+    stepped: list[int] | None = [] if settings.records else None
+    active = ActiveSet(*_smooth_part(workspace, job, columns, blocks, gram, ids), room, stepped)
+    solver = ProxNewton(active)
+    continuation = Continuation(
+        solver,
+        problem.compiled_penalty,
+        job.stages,
+        tol=settings.tol,
+        accuracy=job.accuracy,
+        largest_support=job.largest_support,
+        weakest=_NONE if job.weakest is None else job.weakest,
+        search=Search(solver, settings.searches_briefly, settings.seed)
+        if job.stages["effort"].any()
+        else None,
+        largest_searched=job.largest_searched,
+        settling=Settling(solver, has_ones) if job.takes_jumps else None,
+    )
+    start = _start(job, ids, standardisation, has_ones)
+    table, *entries = continuation.run(*start, job.scales, job.least_losses)
+    if problem.loss_of.quadratic and gram is None:
+        keep_gram(workspace, job.weighting, ids, active)
+    del continuation, solver, active
+
+    reached = Entries(table["size"], *entries)
+    points, probes = measure_points(problem, job, table, reached, columns, standardisation, ids, room)
+    in_groups = np.array(stepped or _NONE) % len(standardisation.norm)
+    return Reached(points, probes, groups[in_groups[in_groups < len(groups)]])
+
+
+def _smooth_part(
+    workspace: Workspace, job: Assignment, columns: Columns, blocks: Blocks, gram: Floats | None, ids: Indices
+) -> tuple[Datafit, Products]:
+    """Where the core gets f and its gradient, and the entries of its Hessian."""
+    loss, offset = job.datafit.compiled(), job.datafit.offset
+    if gram is not None:
+        return GramFit(columns, blocks, loss, gram), LeastSquares(columns, blocks, loss, gram)
+    datafit = Datafit(columns, blocks, loss, None if offset is None else np.ascontiguousarray(offset))
+    if not job.datafit.loss.quadratic:
+        return datafit, Weighted(columns, blocks, loss)
+    return datafit, LeastSquares(columns, blocks, loss, None, *recall_gram(workspace, job.weighting, ids))
+
+
+def _start(job: Assignment, ids: Indices, standardisation: Standardisation, has_ones: bool) -> Entries:
+    """On the working set, whose columns have these numbers in A."""
+    start = job.start
+    sizes, positions, values = start.table["size"].copy(), start.support, start.values
+    if len(positions):
+        order = ids.argsort()
+        positions = order[ids.searchsorted(positions, sorter=order)]
+        unit = standardisation.unit[positions, None]
+        values = values / np.where(unit > 0, unit, np.inf)
+    if has_ones:  # then the job has one fit
+        level = start.intercepts + standardisation.centre[positions] @ start.values
+        return Entries(sizes + 1, np.append(positions, len(ids)), np.vstack([values, level]))
+    return Entries(sizes, positions, np.ascontiguousarray(values))
