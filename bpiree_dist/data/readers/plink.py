@@ -14,7 +14,8 @@ from bpiree_dist.data.readers.options import ReadOptions, setting, some
 from bpiree_dist.data.readers.text import TextFile
 from bpiree_dist.data.readers.values import stack_targets
 from bpiree_dist.data.readers.views import arranged
-from bpiree_dist.data.source import SampleIds, Source, Targets, matrix_shape, plink_gaps
+from bpiree_dist.data.source import SampleIds, Source, Targets, matrix_shape, without_plink_marks
+from bpiree_dist.data.spelling import folded
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 
@@ -88,8 +89,8 @@ def _chosen_phenotypes(path: str, titles: list[str], options: ReadOptions) -> li
     """Those that `target` names, or else the only one, or PLINK's PHENO1. A target may be a variant too."""
     if not options.target:
         return titles if len(titles) == 1 else ["PHENO1"] * ("PHENO1" in titles)
-    known = {title.casefold() for title in titles}
-    if options.transpose or not any(str(item).casefold() in known for item in options.target):
+    known = {folded(title) for title in titles}
+    if options.transpose or not any(folded(str(item)) in known for item in options.target):
         return []
     return [titles[index] for index in locate(path, "target", options.target, titles, len(titles))]
 
@@ -142,11 +143,10 @@ def _has_values(column: Array) -> bool:
 
 def _phenotype(texts: list[str]) -> Array:
     """One column. As in PLINK 1.9, a word among numbers is a gap. Words alone are PLINK 2's categories."""
-    numbers = plink_gaps(
-        np.array([float(text) if _NUMBER.fullmatch(text) else np.nan for text in texts])[:, None]
-    )
+    numbers = np.array([float(text) if _NUMBER.fullmatch(text) else np.nan for text in texts])
+    numbers = without_plink_marks(numbers[:, None])  # whether 0 is a gap depends on the loss
     if _has_values(numbers):
         return numbers
     is_gap = [bool(_NUMBER.fullmatch(text)) or text.lower() in ("na", "nan") for text in texts]
-    labels = plink_gaps(np.where(is_gap, "", texts)[:, None])
+    labels = without_plink_marks(np.where(is_gap, "", texts)[:, None])
     return labels if (labels != "").any() else numbers

@@ -281,6 +281,22 @@ def test_libsvm_width_and_base(tmp_path):
     assert assemble(open_source(path, zero_based=True)).tolist() == [[0, 0, 5], [0, 0, 0], [0, 2, 0]]
 
 
+def test_zarr_at_the_url_of_a_file_system_that_is_not_asynchronous(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=np.eye(3))
+    np.testing.assert_array_equal(assemble(open_source(f"file://{tmp_path}/a.zarr")), np.eye(3))
+
+
+@pytest.mark.parametrize("loss", ["poisson", "logistic"])
+def test_zero_in_a_fam_file_is_a_count_or_an_unknown_status(tmp_path, loss):
+    calls = np.random.default_rng(0).integers(0, 3, (30, 4)).astype(float)
+    values = np.resize([0.0, 1, 2, 1, 2], 30)
+    path = write_bed(tmp_path / "a", calls, phenotypes=values.astype(int).tolist())
+    options = dict(loss=loss, penalty=bp.L1(), lam=0.01, intercept=True, drop_missing=True)
+    expected = bp.solve(calls, values if loss == "poisson" else np.where(values, values, np.nan), **options)
+    for given in (path, bp.convert(path, tmp_path / "store")):
+        np.testing.assert_allclose(bp.solve(given, **options).x, expected.x, atol=1e-5)
+
+
 @pytest.mark.parametrize("has_gaps", [False, True])
 def test_plink(tmp_path, has_gaps):
     calls = RANDOM.integers(0, 3, (7, 5)).astype(np.float32)
@@ -291,7 +307,7 @@ def test_plink(tmp_path, has_gaps):
     assert source.dtype == (np.float32 if has_gaps else np.int8)
     assert (source.row_names, source.column_names) == (list("abcdefg"), list("vwxyz"))
     np.testing.assert_array_equal(assemble(source, 20), calls)
-    np.testing.assert_array_equal(source.targets.values.ravel(), [1, 2, 1, 2, np.nan, np.nan, 1])
+    np.testing.assert_array_equal(source.targets.values.ravel(), [1, 2, 1, 2, 0, np.nan, 1])
     path.write_bytes(path.read_bytes()[:-1])
     with pytest.raises(bp.InputError, match=r"has 12 bytes.* need 13"):
         open_source(path)
