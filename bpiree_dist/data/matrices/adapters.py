@@ -10,7 +10,13 @@ from bpiree_dist.data.matrices.dask_array import DaskMatrix
 from bpiree_dist.data.matrices.dtypes import WORKING_DTYPES, check_shape, working_dtype
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix, SparseMatrix
 from bpiree_dist.data.matrices.in_place import MappedMatrix, ZarrMatrix, shared_mapping
-from bpiree_dist.data.matrices.libraries import is_annotated, is_backed_sparse, is_instance, with_masks
+from bpiree_dist.data.matrices.libraries import (
+    is_annotated,
+    is_backed_sparse,
+    is_hdf5_array,
+    is_instance,
+    with_masks,
+)
 from bpiree_dist.data.matrices.sparse_checks import check_sparse
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
@@ -32,7 +38,7 @@ def as_matrix(x: Any, name: str = "A") -> Matrix:
         return ZarrMatrix(x, name)
     if is_instance(x, "dask.array", "Array"):
         return DaskMatrix(x, name)
-    if is_instance(x, "h5py", "Dataset"):
+    if is_hdf5_array(x):
         return _from_array(coding_of(x, name).decode(x[...]), name)
     if is_backed_sparse(x):
         return _from_sparse(x.to_memory(), name)

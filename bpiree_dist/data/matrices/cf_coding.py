@@ -88,6 +88,10 @@ def _gap_marks(array: Any, name: str) -> tuple[Any, ...]:
                 "xarray.open_zarr(..., mask_and_scale=False)[key].data in its place",
                 name,
             )
+    # netCDF gives every type a default fill value, and its library masks all but those of single bytes.
+    is_netcdf = hasattr(array, "file") and "_NCProperties" in array.file.attrs
+    if is_netcdf and array.dtype.itemsize > 1 and array.fillvalue != 0:
+        given.append(array.fillvalue)
     marks = [_number(item) for each in given if each is not None for item in np.ravel(each).tolist()]
     if array.dtype.kind == "f":  # an attribute may have more digits than the array
         with np.errstate(over="ignore"):

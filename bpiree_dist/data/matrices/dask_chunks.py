@@ -27,7 +27,7 @@ class Declared(NamedTuple):
         return cls(name, dtype, sp.issparse(array._meta), array.chunks)
 
     def conform(self, chunk: Any, place: tuple[int, ...]) -> Any:
-        """The chunk at this place in the grid, as declared, or an error if that would change a value."""
+        """The chunk at this place in the grid, in the declared type. No value may change."""
         what = f"chunk {place} of the Dask array {self.name}"
         shape = tuple(lengths[index] for lengths, index in zip(self.chunks, place, strict=True))
         if np.shape(chunk) != shape:
@@ -37,9 +37,7 @@ class Declared(NamedTuple):
             )
         if sp.issparse(chunk):
             check_sparse(chunk, what)
-            if self.sparse:
-                return self._sparse(chunk, what)
-            chunk = chunk.toarray()
+            return self._sparse(chunk, what)  # even if declared dense: the whole might not fit in memory
         values = self._dense(chunk, what)
         return sp.csc_matrix(values) if self.sparse else values
 

@@ -20,11 +20,15 @@ def is_backed_sparse(value: Any) -> bool:
     return is_instance(value, "anndata.abc", "CSRDataset") or is_instance(value, "anndata.abc", "CSCDataset")
 
 
+def is_hdf5_array(value: Any) -> bool:
+    return is_instance(value, "h5py", "Dataset") or is_instance(value, "h5netcdf", "Variable")
+
+
 def lies_in_file(value: Any) -> bool:
     """Whether `as_matrix` would load this whole, where a reader can stream it within a budget."""
     if is_annotated(value):
         return lies_in_file(value.X)
-    return is_backed_sparse(value) or is_instance(value, "h5py", "Dataset")
+    return is_backed_sparse(value) or is_hdf5_array(value)
 
 
 def with_masks(values: Any) -> Any:

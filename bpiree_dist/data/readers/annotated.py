@@ -14,6 +14,7 @@ from bpiree_dist.data.readers.frames import as_names, open_frame
 from bpiree_dist.data.readers.options import ReadOptions, setting, some
 from bpiree_dist.data.readers.views import arranged
 from bpiree_dist.data.source import Source
+from bpiree_dist.data.spelling import folded, respelt
 from bpiree_dist.errors import InputError
 
 
@@ -74,6 +75,8 @@ def _open(contents: _Contents, options: ReadOptions, as_response: bool) -> Sourc
     """`target` names columns of obs, or else of the chosen matrix."""
     cells = contents.cells
     titles = [str(item) for item in options.target]
+    if not set(titles) <= set(cells.columns):  # a gene's exact name comes before another spelling in obs
+        titles = respelt(titles, list(map(str, [*cells.columns, *contents.table("var").index])))
     is_annotation = [title in cells.columns and not options.transpose for title in titles]
     if any(is_annotation) and not all(is_annotation):
         absent = titles[is_annotation.index(False)]
@@ -133,5 +136,6 @@ def _annotations(group: Any, wanted: list[str]) -> pd.DataFrame:
         return read(group)
     except Exception:
         titles = map(str, group.attrs["column-order"])
-        columns = {title: read(group[title]) if title in wanted else None for title in titles}
+        needed = set(map(folded, wanted))
+        columns = {title: read(group[title]) if folded(title) in needed else None for title in titles}
         return pd.DataFrame(columns, index=read(group[group.attrs["_index"]]))

@@ -16,7 +16,7 @@ from bpiree_dist.data.matrices.dask_array import as_declared
 from bpiree_dist.data.matrices.dask_chunks import Declared
 from bpiree_dist.data.matrices.dtypes import working_dtype
 from bpiree_dist.data.matrices.in_place import shared_mapping
-from bpiree_dist.data.matrices.libraries import is_backed_sparse, with_masks
+from bpiree_dist.data.matrices.libraries import is_backed_sparse, is_hdf5_array, with_masks
 from bpiree_dist.data.matrices.sparse_checks import check_indices, check_pointers, check_sparse
 from bpiree_dist.data.readers.files import reading
 from bpiree_dist.data.readers.values import numbers_or_labels, plain_array
@@ -89,8 +89,7 @@ class _TiledSource(Source):
             self.order = "columns"
 
     def in_place(self) -> Any:
-        is_hdf5 = hasattr(self.values, "file")
-        return None if self.is_vector or self.sparse or is_hdf5 else self.values
+        return None if self.is_vector or self.sparse or is_hdf5_array(self.values) else self.values
 
     @abstractmethod
     def _chunk_edges(self) -> tuple[Sequence[int], Sequence[int]]:
@@ -167,7 +166,8 @@ class DaskSource(_TiledSource):
         return np.cumsum([0, *heights]).tolist(), np.cumsum([0, *widths]).tolist()
 
     def _read(self, place: Any) -> Any:
-        return self._checked[place].compute()
+        tile = self._checked[place].compute()
+        return tile.toarray() if sp.issparse(tile) and not self.sparse else tile
 
 
 class CompressedSource(Source):

@@ -184,7 +184,7 @@ class NpySource(Source):
         count, length = self.shape if self.order == "rows" else self.shape[::-1]
         buffer = None
         with self.stored.opener() as file:
-            file.read(self.stored.offset)  # not every decompressor can seek
+            file.seek(self.stored.offset)
             for band in bands(count, length * self.stored.dtype.itemsize, max_bytes):
                 if buffer is None:
                     buffer = np.empty((band.stop, length), self.stored.dtype)

@@ -40,7 +40,7 @@ def test_cells_and_genes_pair_by_name(given, tmp_path):
     for inputs in (
         (given, CELLS.y[::-1]),
         (bp.read(given, target="y"),),
-        (given, bp.read(given, target="y")),
+        (given, bp.read(given, target="Y")),
     ):
         fit = bp.solve(*inputs, **OPTIONS)
         np.testing.assert_allclose(fit.x, expected.x)
@@ -78,6 +78,9 @@ def test_a_frame_in_obsm_is_a_table_like_any_other(given):
     for covariates in (bp.read(given, key="obsm/notes"), bp.read(given, target=["y", "kind"])):
         fit = bp.solve(given, X[:, 2], covariates=covariates, **OPTIONS)
         np.testing.assert_allclose(fit.covariate_coefficients, expected.covariate_coefficients)
+        np.testing.assert_allclose(
+            fit.predict(given, covariates=covariates), expected.predict(X, covariates=CELLS)
+        )
     with pytest.raises(bp.InputError, match=r"no array 'obsm/absent'.*'obsm/proteins' \(20 × 2\)"):
         paired(bp.read(given, key="obsm/absent"), X)
     with pytest.raises(bp.InputError, match="obs has 'y', 'kind'"):

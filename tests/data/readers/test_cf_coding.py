@@ -92,6 +92,16 @@ def test_hdf5_with_the_attributes_of_netcdf(tmp_path, attributes):
         np.testing.assert_allclose(fit.predict(file["A"]), imputed(truth) @ fit.x, rtol=1e-6)
 
 
+@pytest.mark.parametrize(("dtype", "fill"), [("f4", 9.969209968386869e36), ("i2", -32767)])
+def test_the_default_fill_value_of_netcdf_is_a_gap(tmp_path, dtype, fill):
+    with h5py.File(path := tmp_path / "x.nc", "w") as file:
+        file.attrs["_NCProperties"] = np.bytes_(b"version=2")
+        file.create_dataset("A", data=np.nan_to_num(HOLED, nan=fill).astype(dtype), fillvalue=fill)
+    np.testing.assert_allclose(
+        dense(paired(bp.read(path, impute="mean"), WHOLE).matrix), imputed(HOLED), rtol=1e-6
+    )
+
+
 def test_zarrs_own_fill_value_is_a_gap_only_where_xarray_takes_it_for_one(tmp_path, caplog):
     values = np.arange(6).reshape(2, 3)
     array = zarr.create_array(tmp_path / "x.zarr", data=values, zarr_format=2, fill_value=0)
