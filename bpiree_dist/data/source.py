@@ -57,12 +57,6 @@ class SampleIds(list[str]):
         return list(map(mark.join, zip(self.families, self.individuals, strict=True)))
 
 
-def plink_gaps(phenotypes: Array) -> Array:
-    """A copy with gaps for PLINK's codes: −9, the category NONE, and 0 where cases are 2 and controls 1."""
-    values = without_plink_marks(phenotypes)
-    return values if values.dtype.kind != "f" else np.where(unknown_status(values), np.nan, values)
-
-
 def without_plink_marks(values: Array) -> Array:
     """A copy with gaps for −9 and the category NONE, which PLINK writes for a gap in any column."""
     if values.dtype.kind not in "biuf":

@@ -76,18 +76,17 @@ def identified(theirs: Axis, ours: Axis, name: str) -> Axis:
     """
     if not _has_identifiers(ours):
         _refuse_unused_identifiers(ours, theirs, name)
-        if ours.names is None or _has_identifiers(theirs):
-            return theirs
     if ours.names is None or theirs.cells is None or theirs.cells.width < 2:
         return theirs
     own_names = theirs.names if theirs.names and _has_identifiers(theirs) else ()
-    if own_names and len(set(own_names) & set(ours.names)) > _NEARLY_ALL * min(ours.length, theirs.length):
+    if own_names and len(set(own_names) & set(ours.names)) == min(ours.length, theirs.length):
         return theirs
     known = _Identifiers(ours.names)
     own = known.share_of(own_names)
-    if own > _NEARLY_ALL:
-        return theirs
     found = [column for column in _holding(theirs.cells, known) if known.share_of(column.cells) > own]
+    if not _has_identifiers(ours):  # a column that counts the rows, as A's names do, is no evidence
+        used = () if own_names else theirs.cells.used
+        found = [column for column in found if column.position in used or not known.stand_as(column.cells)]
     if not found:
         return theirs
     for column in found:

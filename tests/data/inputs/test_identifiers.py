@@ -91,9 +91,19 @@ def test_a_column_that_may_hold_them_is_named(people, table, form, tmp_path):
 
 
 def test_a_table_in_the_order_of_a_needs_no_option():
+    for people, more in [(np.arange(1, N + 1), {}), (SHUFFLE[::-1] + 1, {"rank": SHUFFLE + 1})]:
+        B = bp.read(pd.DataFrame({"y": Y, "who": people, **more}), target="y")
+        close(dense(paired(FRAME.set_axis(people), B).responses), Y)
+
+
+def test_row_numbers_and_other_names_do_not_hide_serial_identifiers(tmp_path):
     people = np.arange(1, N + 1)
-    B = bp.read(pd.DataFrame({"y": Y, "who": people, "rank": SHUFFLE + 1}), target="y")
-    close(dense(paired(FRAME.set_axis(people), B).responses), Y)
+    for table in (as_r_writes_it(traits(people), tmp_path), traits(people).set_axis(PEOPLE)):
+        with pytest.raises(bp.InputError, match=r"'who'.* may hold"):
+            paired(bed(tmp_path, people), bp.read(table, target="y"))
+    B = bp.read(traits(SHUFFLE + 1).sample(frac=1, random_state=0), target="y")
+    with pytest.raises(bp.InputError, match=r"'who'.* may hold"):
+        paired(FRAME.set_axis(SHUFFLE + 1), B, drop_missing=True)
 
 
 def test_identifiers_held_as_bytes():

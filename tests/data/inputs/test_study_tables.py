@@ -152,3 +152,26 @@ def test_masked_factors_and_survival_records():
     records["time"][7] = np.ma.masked
     found = bp.solve(G, records, drop_missing=True, **COX)
     close(found.x, bp.solve(G[~IS_MASKED], np.c_[TIMES, EVENTS][~IS_MASKED], **COX).x)
+
+
+def test_zero_counts_in_a_fam_file(tmp_path):
+    A = bed(tmp_path, phenotypes=COUNTS.tolist())
+    for given in (A, bp.convert(A, tmp_path / "g.zarr")):
+        close(bp.solve(given, loss="poisson", **SMALL).x, bp.solve(G, COUNTS, loss="poisson", **SMALL).x)
+
+
+def test_the_estimators_read_tables_alike():
+    y = pd.DataFrame({"status": EVENTS * 1, "time": TIMES})
+    found, wanted = (bp.SparseCox(bp.L1()).fit(G, B) for B in (y, np.c_[TIMES, EVENTS]))
+    close(found.coef_, wanted.coef_)
+    close(found.unique_times_, wanted.unique_times_)
+    assert found.score(G, y) == wanted.score(G, np.c_[TIMES, EVENTS])
+    with pytest.raises(bp.InputError, match="'site' of X holds categories"):
+        bp.SparseRegressor().fit(FRAME.assign(site=pd.Categorical(WHICH)), Y)
+
+
+def test_tables_in_anndata():
+    cells = pytest.importorskip("anndata").AnnData(G, obs=pd.DataFrame({"Height": Y}, FRAME.index))
+    cells.obsm["design"] = table = pd.DataFrame({"site": pd.Categorical(WHICH), "age": AGE}, FRAME.index)
+    found = bp.solve(bp.read(cells, target="height"), covariates=bp.read(cells, key="obsm/design"), **LASSO)
+    close(found.x, bp.solve(G, Y, covariates=table.astype({"site": str}), **LASSO).x)
