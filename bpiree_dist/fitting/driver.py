@@ -27,6 +27,7 @@ from bpiree_dist.model.result import Sweep
 from bpiree_dist.model.spill import Spill
 from bpiree_dist.reports.delivery import Delivery
 from bpiree_dist.reports.progress import open_progress
+from bpiree_dist.runtime.blas import single_threaded_blas
 from bpiree_dist.runtime.choice import open_runtime
 
 
@@ -75,10 +76,11 @@ def drive(
         raise InputError(f"{method!r} solves for one λ; paths and cross-validation need the default method")
     if not method.follows_paths and problem.gaps is not None:
         raise InputError(f'{method!r} fits all tasks on the same rows; "per_task" needs the default method')
-    prepared = hold_redundant_covariates(prepared)
+    with single_threaded_blas():
+        prepared = hold_redundant_covariates(prepared)
+        asked = prepared.problem
+        prepared, no_minimum = examine_unpenalised(prepared)
     goal = replace(goal, x0=prepared.x0)
-    asked = prepared.problem
-    prepared, no_minimum = examine_unpenalised(prepared)
     problem = prepared.problem
     size = max(problem.matrix.nbytes, 1)
     history: list[Sweep] = []

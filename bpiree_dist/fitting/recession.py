@@ -17,6 +17,7 @@ _LONGEST_STEP = 10.0  # in z, beyond the largest |z| so far
 _FADED = 1e-6  # a fall in the loss, in rows of mean weight
 _DIGITS = 7  # of a direction, beyond which lies the error of the coefficients that do converge
 _NO_RESIDUAL = 1e-4
+_ORDERED = 100.0  # between the quartiles of z, where rows are joined. To order every pair would take far more
 
 
 class Recession(NamedTuple):
@@ -56,6 +57,8 @@ def find_recession(datafit: Datafit, columns: Floats, has_constant: bool) -> Rec
                     largest = np.abs(residuals[:, counted] / weights[counted]).max()
                     moves[np.abs(moves) < 100 * 0.1**_DIGITS] = 0.0
                     return Recession(np.asarray(direction, float), moves, bool(largest < _NO_RESIDUAL))
+        if loss.joins_rows and np.ptp(np.quantile(z[:, counted], [0.25, 0.75])) > _ORDERED:
+            return Recession(x, _moves(datafit, z), True)
         length = min(1.0, (_LONGEST_STEP + np.abs(z[:, counted]).max()) / longest)
         with np.errstate(over="ignore", invalid="ignore"):
             while not datafit.value(z + length * change) <= value + 1e-13 * abs(value):

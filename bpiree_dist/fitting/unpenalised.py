@@ -18,7 +18,7 @@ from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.recession import Recession, find_recession
 from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.losses.datafit import Datafit
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.gaps import Gaps
 from bpiree_dist.model.problem import Problem
 
@@ -27,6 +27,7 @@ logger = logging.getLogger("bpiree_dist")
 _ENTRIES_AT_ONCE = 1 << 20  # of B
 _MOST_COLUMNS = 512  # of A, that are examined together
 _NEGLIGIBLE = 1e-4  # of a direction's largest coefficient
+_MINOR = 0.1  # likewise where all rows are separated, since any column may then take a small part
 
 
 class _Cause(NamedTuple):
@@ -133,8 +134,8 @@ def _search(
         coefficients = recession.coefficients[:, lead:]
         if datafit.loss.joins_tasks:  # only their differences matter, so all can be positive
             coefficients = coefficients - coefficients.min(axis=0)
-        coefficients = coefficients * (np.abs(coefficients) > _NEGLIGIBLE * np.abs(coefficients).max())
-        is_negative = (coefficients < 0).any(axis=0) & (indices < problem.n_features)
+        is_negative = coefficients.min(axis=0) < -_NEGLIGIBLE * np.abs(coefficients).max()
+        is_negative &= indices < problem.n_features
         if not (problem.positive and is_negative.any()):
             return recession._replace(coefficients=coefficients)
         is_barred |= is_negative
@@ -144,21 +145,26 @@ def _search(
 def _cause(prepared: Prepared, datafit: Datafit, indices: Indices, recession: Recession) -> _Cause:
     is_own = indices < prepared.problem.n_features
     names = prepared.problem.matrix.column_names
-    used = indices[is_own & recession.coefficients.any(axis=0)].tolist()
+    least = _MINOR if recession.is_complete else _NEGLIGIBLE
+    sizes = np.abs(recession.coefficients).max(axis=0)
+    is_used = sizes > least * sizes.max()
+    used = indices[is_own & is_used].tolist()
     columns = tuple(str(column) if names is None else names[column] for column in used)
     covariates: list[str] = []
     if prepared.basis is not None and prepared.basis.kept:
-        coefficients = recession.coefficients[:, ~is_own]
-        covariates = _covariates_at_fault(prepared.basis, datafit.weights, coefficients, recession.moves)
+        covariates = _covariates_at_fault(
+            prepared.basis, datafit.weights, is_used[~is_own], recession.moves, least
+        )
     return _Cause(tuple(covariates), columns, recession.is_complete)
 
 
-def _covariates_at_fault(basis: Basis, weights: Floats, coefficients: Floats, moves: Floats) -> list[str]:
+def _covariates_at_fault(
+    basis: Basis, weights: Floats, is_used: Array, moves: Floats, least: float
+) -> list[str]:
     """The levels whose rows are all set apart, and the numbers that the direction uses."""
     design = basis.design
     values = design.values[weights > 0]
     is_apart = np.abs(moves[:, weights > 0]).max(axis=0) > 0
-    is_used = np.abs(coefficients).max(axis=0) > 0
     at_fault = []
     for span in design.categories:
         if is_used[np.isin(basis.kept, span)].any():
@@ -172,7 +178,7 @@ def _covariates_at_fault(basis: Basis, weights: Floats, coefficients: Floats, mo
         sizes = np.abs(
             np.linalg.lstsq(kept - kept.mean(axis=0), change - change.mean(axis=0), rcond=1e-10)[0]
         )
-        needed = np.array(basis.kept)[sizes.max(axis=1) > _NEGLIGIBLE * sizes.max()]
+        needed = np.array(basis.kept)[sizes.max(axis=1) > least * sizes.max()]
         at_fault += np.intersect1d(needed, design.numbers).tolist()
     return design.names(sorted(at_fault))
 
@@ -230,8 +236,8 @@ def _leaving_unscored(prepared: Prepared, unscored: dict[tuple[int, int], Indice
         return problem
     tasks = np.unique([task for task, _ in unscored])
     logger.warning(
-        "a fold's training rows give an unpenalised coefficient%s no finite best value, so the %d held-out "
-        "responses that contradict it have an infinite loss at every λ, and are not scored",
+        "a fold's training rows give an unpenalised coefficient%s no finite best value, so the held-out "
+        "responses that contradict it (%d) have an infinite loss at every λ, and are not scored",
         of_tasks(prepared.response, tasks.tolist()),
         sum(map(len, unscored.values())),
     )

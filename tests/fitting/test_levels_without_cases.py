@@ -78,6 +78,8 @@ def test_an_unpenalised_column_of_a_is_named_and_ends_nothing():
 def test_a_covariate_that_explains_everything():
     with pytest.raises(bp.InputError, match="all rows are separable along the covariate 'age'"):
         bp.solve(G, AGE > 55, covariates={"age": AGE}, lam=0.01, **LASSO)
+    with pytest.raises(bp.InputError, match="all rows are separable along the covariate 'age',"):
+        bp.solve(G, np.c_[np.exp(-AGE / 10), ~NONE], covariates=TINY, loss="cox", penalty=bp.L1(), lam=0.01)
     traits = pd.DataFrame({"old": AGE > 55, "ill": responses("logistic", NONE)})
     with pytest.warns(bp.ConvergenceWarning, match="rows of task 'old' are separable along the covariate"):
         path = bp.solve_path(G, traits, covariates={"age": AGE}, n_lams=6, **LASSO)
@@ -101,7 +103,10 @@ def test_the_only_case_of_a_level_is_not_scored_by_the_fold_that_never_saw_one(c
     test = np.arange(N) % 3 == 0
     options = LASSO | {"lams": [0.05, 0.01, 0.0001]}
     cv = bp.cross_validate(G, traits, covariates=TINY, folds=test, **options)
-    assert "coefficient of task 'rare' no finite best value, so the 1 held-out" in caplog.text
+    assert (
+        "coefficient of task 'rare' no finite best value" in caplog.text
+        and "contradict it (1)" in caplog.text
+    )
     for task, scored in enumerate([test, test & (np.arange(N) > 0)]):
         y = traits.to_numpy()[:, task]
         path = bp.solve_path(G[~test], y[~test], covariates=TINY[~test], **options)
