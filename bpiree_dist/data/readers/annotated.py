@@ -86,7 +86,9 @@ def _open(contents: _Contents, options: ReadOptions, as_response: bool) -> Sourc
             f"choose the responses in {contents.name} with {setting('target')}: "
             f"obs has {some(cells.columns, 30)}"
         )
-    if not any(is_annotation):
+    key = (options.key or "").strip("/")
+    is_in_frame = key in contents.frames and set(titles) <= set(contents.table(key).columns)
+    if is_in_frame or not any(is_annotation):  # a response must not stay among the frame's features
         return _open_matrix(contents, options, as_response)
     chosen = replace(options, target=tuple(titles), ignore=())
     responses = open_frame(cells[list(dict.fromkeys(titles))], contents.name, chosen, True)

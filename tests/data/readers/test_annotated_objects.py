@@ -26,11 +26,11 @@ def study(layout=sp.csr_matrix):
     return data
 
 
-@pytest.fixture(params=["memory", "backed", "h5ad", "zarr"])
-def given(request, tmp_path):
+@pytest.fixture(params=["memory", "backed", "h5ad", "zarr"], scope="module")
+def given(request, tmp_path_factory):
     if request.param == "memory":
         return study()
-    path = tmp_path / ("a.zarr" if request.param == "zarr" else "a.h5ad")
+    path = tmp_path_factory.mktemp("study") / ("a.zarr" if request.param == "zarr" else "a.h5ad")
     (study().write_zarr if request.param == "zarr" else study().write_h5ad)(path)
     return anndata.read_h5ad(path, backed="r") if request.param == "backed" else path
 
@@ -74,6 +74,7 @@ def test_a_key_chooses_the_matrix(given, key, truth, names):
 def test_a_frame_in_obsm_is_a_table_like_any_other(given):
     inputs = paired(bp.read(given, key="obsm/proteins", target="cd8"))
     np.testing.assert_array_equal(np.c_[dense(inputs.matrix), dense(inputs.responses)], PROTEINS)
+    assert bp.read(given, key="obsm/notes", target="kind").column_names == ["y"]
     expected = bp.solve(X, X[:, 2], covariates=CELLS.reset_index(drop=True), **OPTIONS)
     for covariates in (bp.read(given, key="obsm/notes"), bp.read(given, target=["y", "kind"])):
         fit = bp.solve(given, X[:, 2], covariates=covariates, **OPTIONS)
