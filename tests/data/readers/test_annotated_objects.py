@@ -26,11 +26,11 @@ def study(layout=sp.csr_matrix):
     return data
 
 
-@pytest.fixture(params=["memory", "backed", "h5ad", "zarr"])
-def given(request, tmp_path):
+@pytest.fixture(params=["memory", "backed", "h5ad", "zarr"], scope="module")
+def given(request, tmp_path_factory):
     if request.param == "memory":
         return study()
-    path = tmp_path / ("a.zarr" if request.param == "zarr" else "a.h5ad")
+    path = tmp_path_factory.mktemp("study") / ("a.zarr" if request.param == "zarr" else "a.h5ad")
     (study().write_zarr if request.param == "zarr" else study().write_h5ad)(path)
     return anndata.read_h5ad(path, backed="r") if request.param == "backed" else path
 
@@ -40,7 +40,7 @@ def test_cells_and_genes_pair_by_name(given, tmp_path):
     for inputs in (
         (given, CELLS.y[::-1]),
         (bp.read(given, target="y"),),
-        (given, bp.read(given, target="y")),
+        (given, bp.read(given, target="Y")),
     ):
         fit = bp.solve(*inputs, **OPTIONS)
         np.testing.assert_allclose(fit.x, expected.x)
@@ -74,10 +74,14 @@ def test_a_key_chooses_the_matrix(given, key, truth, names):
 def test_a_frame_in_obsm_is_a_table_like_any_other(given):
     inputs = paired(bp.read(given, key="obsm/proteins", target="cd8"))
     np.testing.assert_array_equal(np.c_[dense(inputs.matrix), dense(inputs.responses)], PROTEINS)
+    assert bp.read(given, key="obsm/notes", target="kind").column_names == ["y"]
     expected = bp.solve(X, X[:, 2], covariates=CELLS.reset_index(drop=True), **OPTIONS)
     for covariates in (bp.read(given, key="obsm/notes"), bp.read(given, target=["y", "kind"])):
         fit = bp.solve(given, X[:, 2], covariates=covariates, **OPTIONS)
         np.testing.assert_allclose(fit.covariate_coefficients, expected.covariate_coefficients)
+        np.testing.assert_allclose(
+            fit.predict(given, covariates=covariates), expected.predict(X, covariates=CELLS)
+        )
     with pytest.raises(bp.InputError, match=r"no array 'obsm/absent'.*'obsm/proteins' \(20 × 2\)"):
         paired(bp.read(given, key="obsm/absent"), X)
     with pytest.raises(bp.InputError, match="obs has 'y', 'kind'"):
