@@ -15,6 +15,16 @@ typedef struct {
     ptrdiff_t step; /* entries from one row to the next */
 } Table;
 
+typedef struct {
+    int8_t *data;
+    ptrdiff_t rows, columns, step;
+} Bytes;
+
+enum {
+    SPAN = 2048, /* over so many rows, a 16-bit sum of genotypes times bytes cannot overflow */
+    STEP = 128,  /* rows, whose packed calls fill a register */
+};
+
 /* Entries first : first + length of some lines, less their centres. A line is contiguous in memory. */
 typedef struct {
     int kind;

@@ -1,6 +1,6 @@
 # See arrays.h.
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int8_t, int64_t
 
 
 cdef extern from "arrays.h" nogil:
@@ -12,6 +12,15 @@ cdef extern from "arrays.h" nogil:
 
     ctypedef struct Table:
         double* data
+        Py_ssize_t rows
+        Py_ssize_t columns
+        Py_ssize_t step
+
+    enum:
+        SPAN, STEP
+
+    ctypedef struct Bytes:
+        int8_t* data
         Py_ssize_t rows
         Py_ssize_t columns
         Py_ssize_t step
@@ -28,4 +37,3 @@ cdef extern from "arrays.h" nogil:
         Py_ssize_t length
 
     double number_at(int kind, const char* data, Py_ssize_t i) noexcept
-    int code_at(const char* data, Py_ssize_t i) noexcept

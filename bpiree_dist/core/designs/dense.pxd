@@ -10,3 +10,6 @@ cdef class Dense(Design):
     cdef bint _is_row_major
 
     cdef Lines _rows(self, const int64_t[::1] columns, Py_ssize_t first, Py_ssize_t count) noexcept nogil
+
+
+cdef bint is_run(const int64_t[::1] columns) noexcept nogil

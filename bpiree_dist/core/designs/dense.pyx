@@ -5,7 +5,7 @@ from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 from bpiree_dist.core.designs.arrays cimport FLOAT64, PACKED, number_at
 from bpiree_dist.core.designs.design cimport FEW, address_of, kind_of, parts_of
-from bpiree_dist.core.designs.loops cimport loops
+from bpiree_dist.core.designs.loops cimport float_loops
 from bpiree_dist.core.designs.scratch cimport as_table, first_float, first_index, table_at
 from bpiree_dist.core.runner cimport Runner
 from bpiree_dist.core.vectors cimport multiply
@@ -49,7 +49,7 @@ cdef class Dense(Design):
         lines.count = columns.shape[0]
         lines.first = first
         lines.length = out.shape[1]
-        loops().widen(&lines, as_table(out))
+        float_loops().widen(&lines, as_table(out))
         return 0
 
     cdef int correlate_piece(
@@ -74,7 +74,7 @@ cdef class Dense(Design):
             while row < n:
                 rows = self._rows(columns, row, min(height, n - row))
                 for t in range(m):
-                    loops().add_combination(&rows, &vectors[t, row], &out[t, 0])
+                    float_loops().add_combination(&rows, &vectors[t, row], &out[t, 0])
                 runner.poll()
                 row += height
         elif self._is_row_major:
@@ -94,7 +94,7 @@ cdef class Dense(Design):
         for band in range(parts_of(self.n_rows, SLAB_COLUMNS)):
             row = band * SLAB_COLUMNS
             rows = self._rows(columns, row, min(SLAB_COLUMNS, self.n_rows - row))
-            loops().survey_rows(&rows, &origins[0], &weights[row], &vector[row], as_table(out))
+            float_loops().survey_rows(&rows, &origins[0], &weights[row], &vector[row], as_table(out))
             runner.poll()
         return 0
 

@@ -137,6 +137,14 @@ cdef inline Py_ssize_t parts_of(Py_ssize_t count, Py_ssize_t most) noexcept nogi
     return (count + most - 1) // most
 
 
+cdef inline Side part_of(Side side, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    side.columns += start
+    if side.centre != NULL:
+        side.centre += start
+    side.count = stop - start
+    return side
+
+
 cdef void round_weights(const double[::1] weights, double unit, double[::1] out) noexcept nogil
 cdef int kind_of(dtype) except -1
 cdef const char* address_of(array) except? NULL

@@ -4,14 +4,14 @@ With a few vectors, a loop in C reads each value once. With more, panels that fi
 """
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport fabsf, rint, sqrt
+from libc.math cimport fabsf, sqrt
 from libc.stdint cimport uint64_t
 from scipy.linalg.cython_blas cimport dsyrk, sgemm, ssyrk
 
 from bpiree_dist.core.designs.arrays cimport (
     FLOAT32, FLOAT64, INT8, INT16, INT32, INT64, UINT8, UINT16, UINT32, UINT64,
 )
-from bpiree_dist.core.designs.loops cimport loops
+from bpiree_dist.core.designs.loops cimport float_loops
 from bpiree_dist.core.designs.scratch cimport (
     Scratch, as_table, as_view, clear_table, first_float, first_index, floats_at, indices_at, new_floats,
     new_indices, new_singles, new_table, release, table_at,
@@ -246,7 +246,7 @@ cdef class Design:
             while step(&walk, self, runner):
                 for power in range(3):
                     sums[power] = columns_from(out[power], walk.column)
-                loops().add_powers(&walk.lines, columns_from(band, walk.row), sums)
+                float_loops().add_powers(&walk.lines, columns_from(band, walk.row), sums)
         finally:
             release(scratch)
         return 0
@@ -296,7 +296,7 @@ cdef class Design:
             zeros[:] = 0.0
             begin_walk(&walk, self, as_side(columns, zeros), 0, self.n_rows, 2, False, &scratch)
             while step(&walk, self, runner):
-                loops().survey_columns(
+                float_loops().survey_columns(
                     &walk.lines, &origins[walk.column], &weights[walk.row], &vector[walk.row],
                     columns_from(as_table(out), walk.column),
                 )

@@ -3,6 +3,11 @@
    loops.h includes this file once for each kind of processor. A function marked INLINE is a template: its
    `kind` and its sizes are constants wherever it is used, so its switches and short loops vanish. */
 
+#if !defined(__clang__) /* they are vectors already, and GCC would take 20 s to find nothing more */
+#pragma GCC push_options
+#pragma GCC optimize("O2", "no-tree-vectorize")
+#endif
+
 /* Four centred values from i on, which is a multiple of 4 if they are packed. */
 INLINE TARGET Four NAME(four_at)(int kind, const Line *line, size_t i) {
 #if WITH_AVX2 /* GCC would convert them one by one */
@@ -78,7 +83,7 @@ INLINE TARGET void NAME(sum_tile)(
 INLINE TARGET void NAME(add_products_as)(int kind, const Lines *lines, Table vectors, Table out) {
     for (ptrdiff_t j = 0; j < lines->count; j += 4) {
         ptrdiff_t t = 0;
-        for (; t + 3 <= vectors.rows; t += 3) NAME(sum_tile)(kind, 1, 4, 3, lines, j, vectors, t, &out);
+        for (; kind <= FLOAT32 && t + 3 <= vectors.rows; t += 3) NAME(sum_tile)(kind, 1, 4, 3, lines, j, vectors, t, &out);
         for (; t < vectors.rows; t++) NAME(sum_tile)(kind, 1, 4, 1, lines, j, vectors, t, &out);
     }
 }
@@ -91,7 +96,7 @@ static TARGET void NAME(add_products)(const Lines *lines, Table vectors, Table o
 INLINE TARGET void NAME(add_powers_as)(int kind, const Lines *lines, Table vectors, const Table *out) {
     for (ptrdiff_t j = 0; j < lines->count; j += 2) {
         ptrdiff_t t = 0;
-        for (; t + 3 <= vectors.rows; t += 3) {
+        for (; kind <= FLOAT32 && t + 3 <= vectors.rows; t += 3) {
             for (ptrdiff_t k = j; k < j + 2 && k < lines->count; k++) NAME(sum_tile)(kind, 3, 1, 3, lines, k, vectors, t, out);
         }
         for (; t < vectors.rows; t++) NAME(sum_tile)(kind, 3, 2, 1, lines, j, vectors, t, out);
@@ -215,7 +220,11 @@ static TARGET void NAME(survey_rows)(
     BY_KIND(NAME(survey_rows_as), lines, origins, weights, vector, out);
 }
 
-static const Loops NAME(loops) = {
+static const FloatLoops NAME(float_loops) = {
     NAME(widen), NAME(add_products), NAME(add_powers), NAME(add_combination), NAME(survey_columns),
     NAME(survey_rows),
 };
+
+#if !defined(__clang__)
+#pragma GCC pop_options
+#endif

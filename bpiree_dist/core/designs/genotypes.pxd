@@ -1,3 +1,5 @@
+from libc.stdint cimport int64_t
+
 from bpiree_dist.core.designs.dense cimport Dense
 
 
@@ -6,4 +8,5 @@ cdef class Genotypes(Dense):
 
 
 cdef class PackedGenotypes(Genotypes):
-    cdef const double[::1] _fills
+    cdef const int64_t[::1] _gaps
+    cdef double[::1] _fills

@@ -9,4 +9,16 @@ typedef struct {
     void (*add_combination)(const Lines *, const double *, double *);
     void (*survey_columns)(const Lines *, const double *, const double *, const double *, Table);
     void (*survey_rows)(const Lines *, const double *, const double *, const double *, Table);
-} Loops;
+} FloatLoops;
+
+typedef struct {
+    int (*add_call_products)(const Lines *, uint32_t, Bytes, ptrdiff_t, Table);
+    int (*weigh_calls)(const Lines *, uint32_t, const int8_t *, Bytes);
+    void (*split_digits)(const double *, ptrdiff_t, double, int, Bytes);
+    double (*largest)(const double *, ptrdiff_t);
+    void (*add_totals)(Bytes, double *);
+    void (*turn_bytes)(Bytes, Bytes);
+    void (*add_at_gaps)(const Lines *, Bytes, Table);
+    void (*count_codes)(const char *, ptrdiff_t, int64_t *);
+    void (*pack_calls)(const int8_t *, ptrdiff_t, uint8_t *);
+} IntegerLoops;

@@ -4,12 +4,11 @@
 #include <cpuid.h>
 #include <immintrin.h>
 #endif
-#if !defined(__clang__)
-#pragma GCC optimize("O2", "no-tree-vectorize")
-#endif
 #pragma GCC diagnostic ignored "-Wpsabi" /* vectors are passed only to functions that are inlined */
 
-#include "arrays.h"
+#include "loop_table.h"
+
+/* For float_loops.h. */
 
 typedef double Four __attribute__((vector_size(32)));
 typedef double LooseFour __attribute__((vector_size(32), aligned(1), may_alias));
@@ -18,7 +17,7 @@ typedef int64_t FourWords __attribute__((vector_size(32)));
 #define FOUR(address) (*(LooseFour *)(address))
 #define MAGNITUDE(four) ((Four)((FourWords)(four) & INT64_MAX))
 #define TOTAL(four) (((four)[0] + (four)[2]) + ((four)[1] + (four)[3]))
-#define EACH(name, count) _Pragma("GCC unroll 4") for (int name = 0; name < (count); name++)
+#define EACH(name, count) _Pragma("GCC unroll 16") for (int name = 0; name < (count); name++)
 #define SURVEY(first, second, product, value, origin, weight, along) \
     (first += (weight) * (value - origin), second += (weight) * (value - origin) * (value - origin), product += (along) * (value))
 #define BY_KIND(function, lines, ...)                                 \
@@ -59,12 +58,42 @@ INLINE int32_t word_at(const char *data) {
 /* For each byte of four codes: where the 32-bit halves of their values lie in `by_code`. */
 static int32_t HALVES[256][8] __attribute__((aligned(32)));
 
-#include "loop_table.h"
+static void fill_halves(void) {
+    for (int byte = 0; byte < 256; byte++) {
+        for (int half = 0; half < 8; half++) HALVES[byte][half] = 2 * (byte >> half / 2 * 2 & 3) + half % 2;
+    }
+}
+
+/* For integer_loops.h. */
+
+typedef int8_t Sixteen __attribute__((vector_size(16)));
+
+#define LESSER(a, b) ((a) < (b) ? (a) : (b))
+#define WHOLE_STEPS(rows) (((rows) + STEP - 1) & -STEP)
+#define LOAD(address) _mm256_loadu_si256((const __m256i *)(address))
+#define EVEN_BITS 0x5555555555555555u
+#define IS_BIG_ENDIAN (__BYTE_ORDER__ == __ORDER_BIG_ENDIAN__)
+/* A coding, reordered to be looked up by the number of copies. */
+#define BY_COPIES(coding) ((coding) >> 24 | ((coding) >> 8 & 0xFF00) | ((coding) & 0xFF) << 16)
+/* Eight bytes of each from k on, in turn. */
+#define IN_TURN(k) k, k + 16, k + 1, k + 17, k + 2, k + 18, k + 3, k + 19, k + 4, k + 20, k + 5, k + 21, k + 6, k + 22, k + 7, k + 23
+#if defined(__clang__)
+#define INTERLEAVED(a, b, k) __builtin_shufflevector(a, b, IN_TURN(k))
+#else
+#define INTERLEAVED(a, b, k) __builtin_shuffle(a, b, (Sixteen){IN_TURN(k)})
+#endif
+
+INLINE uint64_t long_word_at(const char *data) {
+    uint64_t word;
+    memcpy(&word, data, 8);
+    return IS_BIG_ENDIAN ? __builtin_bswap64(word) : word;
+}
 
 #define NAME(name) name##_plain
 #define TARGET
 #define WITH_AVX2 0
 #include "float_loops.h"
+#include "integer_loops.h"
 #undef NAME
 #undef TARGET
 #undef WITH_AVX2
@@ -74,6 +103,7 @@ static int32_t HALVES[256][8] __attribute__((aligned(32)));
 #define TARGET __attribute__((target("avx2,fma,bmi,popcnt")))
 #define WITH_AVX2 1
 #include "float_loops.h"
+#include "integer_loops.h"
 
 /* __builtin_cpu_supports would need a run-time library that not every compiler links. */
 static int has_avx2(void) {
@@ -83,14 +113,12 @@ static int has_avx2(void) {
     if ((a & 6) != 6) return 0; /* the system does not save the wide registers */
     return __get_cpuid_count(7, 0, &a, &b, &c, &d) && b & bit_AVX2 && b & bit_BMI;
 }
-#endif
 
-static const Loops *best_loops(void) {
-    for (int byte = 0; byte < 256; byte++) {
-        for (int half = 0; half < 8; half++) HALVES[byte][half] = 2 * (byte >> half / 2 * 2 & 3) + half % 2;
-    }
-#if defined(__x86_64__)
-    if (has_avx2()) return &loops_avx2;
+static const FloatLoops *FLOAT_LOOPS[] = {&float_loops_plain, &float_loops_avx2};
+static const IntegerLoops *INTEGER_LOOPS[] = {&integer_loops_plain, &integer_loops_avx2};
+#else
+static int has_avx2(void) { return 0; }
+
+static const FloatLoops *FLOAT_LOOPS[] = {&float_loops_plain, NULL};
+static const IntegerLoops *INTEGER_LOOPS[] = {&integer_loops_plain, NULL};
 #endif
-    return &loops_plain;
-}

@@ -1,20 +1,25 @@
 """The inner loops, which are in C so that each processor can get its own."""
 
 cdef extern from "loops.h":
-    const Loops loops_plain
-    const Loops* best_loops()
+    const FloatLoops* FLOAT_LOOPS[2]  # for any processor, and for those with AVX2
+    const IntegerLoops* INTEGER_LOOPS[2]
+    bint has_avx2()
+    void fill_halves()
 
-cdef const Loops* best = best_loops()
-cdef const Loops* chosen = best
+fill_halves()
+HAS_AVX2 = has_avx2()
+cdef bint uses_avx2 = HAS_AVX2
 
-HAS_AVX2 = best != &loops_plain
+
+cdef const FloatLoops* float_loops() noexcept nogil:
+    return FLOAT_LOOPS[uses_avx2]
 
 
-cdef const Loops* loops() noexcept nogil:
-    return chosen
+cdef const IntegerLoops* integer_loops() noexcept nogil:
+    return INTEGER_LOOPS[uses_avx2]
 
 
 def use_avx2(bint wanted):
     """Lets tests run the loops of other processors too."""
-    global chosen
-    chosen = best if wanted else &loops_plain
+    global uses_avx2
+    uses_avx2 = wanted and HAS_AVX2

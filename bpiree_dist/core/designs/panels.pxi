@@ -88,7 +88,7 @@ cdef int add_products(
                     1.0, 1.0, out[:, walk.column:walk.column + walk.lines.count],
                 )
             else:
-                loops().add_products(
+                float_loops().add_products(
                     &walk.lines, columns_from(as_table(vectors), walk.row),
                     columns_from(as_table(out), walk.column),
                 )
@@ -124,7 +124,7 @@ cdef int combine_in_place(
         walk.width = max(walk.width // 16 & -4, 4)
     while step(&walk, design, runner):
         for t in range(m):
-            loops().add_combination(&walk.lines, &coefficients[t, walk.column], &out[t, walk.row])
+            float_loops().add_combination(&walk.lines, &coefficients[t, walk.column], &out[t, walk.row])
     return 0
 
 

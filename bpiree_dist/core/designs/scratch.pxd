@@ -10,7 +10,7 @@ from libc.stdint cimport int8_t, int64_t, uintptr_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
-from bpiree_dist.core.designs.arrays cimport Table
+from bpiree_dist.core.designs.arrays cimport Bytes, Table
 
 
 cdef extern from "views.h" nogil:
@@ -24,9 +24,6 @@ cdef extern from "views.h" nogil:
     ) noexcept
     float[:, ::1] singles_at "VIEW_2D"(
         const float* address, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t step,
-    ) noexcept
-    int8_t[:, ::1] bytes_at "VIEW_2D"(
-        const int8_t* address, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t step,
     ) noexcept
     double* first_float "FIRST_FLOAT"(const double[::1] view) noexcept
     int64_t* first_index "FIRST_INDEX"(const int64_t[::1] view) noexcept
@@ -79,10 +76,16 @@ cdef inline float[:, ::1] new_singles(Scratch* scratch, Py_ssize_t rows, Py_ssiz
     return singles_at(address, rows, columns, step)
 
 
-cdef inline int8_t[:, ::1] new_bytes(Scratch* scratch, Py_ssize_t rows, Py_ssize_t columns) nogil:
+cdef inline int make_bytes(Bytes* out, Py_ssize_t rows, Py_ssize_t columns, Scratch* scratch) except -1 nogil:
     cdef Py_ssize_t step = odd_lines(columns)
-    cdef int8_t* address = <int8_t*>allocate(scratch, rows * step)
-    return bytes_at(address, rows, columns, step)
+    out[0] = Bytes(<int8_t*>allocate(scratch, rows * step), rows, columns, step)
+    return 0
+
+
+cdef inline int make_zeros(Table* out, Py_ssize_t rows, Py_ssize_t columns, Scratch* scratch) except -1 nogil:
+    cdef Py_ssize_t size = rows * columns * sizeof(double)
+    out[0] = Table(<double*>memset(allocate(scratch, size), 0, size), rows, columns, columns)
+    return 0
 
 
 cdef inline Py_ssize_t odd_lines(Py_ssize_t size) noexcept nogil:
@@ -97,6 +100,10 @@ cdef inline Table as_table(const double[:, ::1] view) noexcept nogil:
 
 cdef inline double[:, ::1] as_view(Table table) noexcept nogil:
     return table_at(table.data, table.rows, table.columns, table.step)
+
+
+cdef inline double[:, ::1] as_row(const double[::1] vector) noexcept nogil:
+    return table_at(first_float(vector), 1, vector.shape[0], vector.shape[0])
 
 
 cdef inline void clear_table(double[:, ::1] table) noexcept nogil:

@@ -17,10 +17,6 @@ cdef inline Py_ssize_t edge(Py_ssize_t count, Py_ssize_t part, Py_ssize_t parts)
     return count if part == parts else count * part // parts & -4
 
 
-cdef inline Side part_of(Side side, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    return Side(side.columns + start, side.centre + start, stop - start)
-
-
 cdef int share_columns(
     Design design, int (*part)(void*, Py_ssize_t) except -1 nogil, Call* call, Py_ssize_t vectors,
     Runner runner,
@@ -101,7 +97,7 @@ cdef void round_weights(const double[::1] weights, double unit, double[::1] out)
     """To whole multiples of `unit`, among which no row that counted may vanish."""
     cdef Py_ssize_t i
     for i in range(weights.shape[0]):
-        out[i] = unit * max(rint(weights[i] / unit), 1.0 if weights[i] > 0 else 0.0)
+        out[i] = unit * max(<int>(weights[i] / unit + 0.5), <int>(weights[i] > 0))
 
 
 cdef int fill_by_tiles(

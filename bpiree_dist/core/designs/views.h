@@ -3,6 +3,10 @@
    Cython has no syntax for this. Its view is a plain struct, and it counts no references to one whose owner
    is None. Should that struct ever change, these lines fail to compile. */
 
+#if !defined(__clang__) /* GCC cannot see that Cython never counts those references */
+#pragma GCC diagnostic ignored "-Wstringop-overflow"
+#endif
+
 #define VIEW(address, ...) \
     ((__Pyx_memviewslice){.memview = (void *)Py_None, .data = (char *)(address), .suboffsets = {-1, -1, -1}, __VA_ARGS__})
 #define VIEW_1D(address, count) VIEW(address, .shape = {count}, .strides = {sizeof *(address)})

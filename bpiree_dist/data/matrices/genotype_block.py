@@ -1,19 +1,18 @@
 """Columns of genotypes at two bits a call, packed as in PLINK's .bed. Missing calls are filled on the fly."""
 
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from bpiree_dist.core.designs.genotypes import PackedGenotypes
-from bpiree_dist.data.matrices.pieces import read_only
+from bpiree_dist.core.designs.genotypes import PackedGenotypes, count_codes, pack_calls
+from bpiree_dist.data.matrices.pieces import cut, read_only
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.block import Block
 
 GENOTYPE = "genotype"
 """The `dtype` that asks for this packing."""
 _COPIES = np.array([2.0, np.nan, 1.0, 0.0])  # by code
-_GAP = 1
+_UNPACKED_ENTRIES = 1 << 15  # as float64 on their way to another type, which stay in the cache
 
 
 def is_genotype(dtype: Any) -> bool:
@@ -26,21 +25,16 @@ def packed_bytes(n: int) -> int:
 
 def pack(values: Array) -> Array:
     """From (n, c) copies, with anything else for a missing call, to (c, bytes)."""
-    from bpiree_dist.data.matrices.genotype_kernels import pack_lines
-
-    copies = values.T if values.dtype == np.int8 else values.T.astype(np.float32, order="C", copy=False)
-    lines = np.empty((len(copies), packed_bytes(len(values))), np.uint8)
-    pack_lines(read_only(copies), lines)
-    return lines
+    copies = values.T
+    if copies.dtype != np.int8:
+        none, one, two = ((copies == count).view(np.int8) for count in range(3))
+        copies = none + 2 * one + 3 * two - 1
+    return pack_calls(np.ascontiguousarray(copies))
 
 
 def count_calls(lines: Array, n: int) -> Indices:
     """(c, 4): how many calls of each column have each code."""
-    from bpiree_dist.data.matrices.genotype_kernels import count_codes
-
-    counts = np.empty((len(lines), 4), np.int64)
-    count_codes(read_only(lines), n, counts)
-    return counts
+    return count_codes(read_only(lines), n)
 
 
 def called_moments(counts: Indices) -> tuple[Floats, Floats]:
@@ -48,12 +42,6 @@ def called_moments(counts: Indices) -> tuple[Floats, Floats]:
     called, copies = counts[:, [0, 2, 3]], _COPIES[[0, 2, 3]]
     mean = called @ copies / np.maximum(called.sum(axis=1), 1)
     return mean, (called * (copies - mean[:, None]) ** 2).sum(axis=1)
-
-
-def _products() -> ModuleType:
-    from bpiree_dist.data.matrices import genotype_products
-
-    return genotype_products
 
 
 class GenotypeBlock(Block):
@@ -78,8 +66,7 @@ class GenotypeBlock(Block):
         return GenotypeBlock(self.lines, self._n, self.gaps, np.full(len(self.gaps), np.nan))
 
     def _make_design(self) -> PackedGenotypes:
-        gaps, fills = np.ascontiguousarray(self.gaps, np.int64), np.ascontiguousarray(self.fills, np.float64)
-        return PackedGenotypes(self.lines, self._n, gaps, fills)
+        return PackedGenotypes(self.lines, self._n, self.gaps, self.fills)
 
     def take(self, indices: Indices) -> "GenotypeBlock":
         return GenotypeBlock(self.lines[indices], self._n, self.gaps[indices], self.fills[indices])
@@ -93,16 +80,10 @@ class GenotypeBlock(Block):
             return None
         return int(np.isnan(self.take(columns).dense()).argmax()), int(columns[0]), np.nan
 
-    @property
-    def _all(self) -> Indices:
-        return np.arange(len(self.lines))
-
-    def _tables(self, indices: Indices, centre: Floats | float) -> Floats:
-        """(columns, 4): the centred value of each code."""
-        tables = np.tile(_COPIES, (len(indices), 1))
-        tables[:, _GAP] = np.where(self.gaps[indices] > 0, self.fills[indices], 1.0)
-        return tables - np.reshape(centre, (-1, 1))
-
     def unpacked(self, dtype: Any) -> Array:
-        tables = self._tables(self._all, 0.0).astype(dtype)
-        return _products().unpacked(self.lines, self._all, tables, 0, self._n).T
+        if np.dtype(dtype) == np.float64:
+            return self.design.py_expand().T
+        out = np.empty(self.shape, dtype, order="F")
+        for part in cut(self.shape[1], _UNPACKED_ENTRIES // max(self._n, 1)):
+            out[:, part] = self.design.py_expand(np.arange(part.start, part.stop)).T
+        return out

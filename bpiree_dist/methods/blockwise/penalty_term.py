@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bpiree_dist.core.blockwise import sharpen
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.blockwise.tables import Table
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_number
-from bpiree_dist.model.compiler import kernel
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.penalties import Lp, Penalty, Rows
 from bpiree_dist.penalties.base import innermost, is_shipped
@@ -96,23 +96,11 @@ class PenaltyTerm:
             total = self.lam * _weighted_sum(levels, factor)
             return None, total, total, levels / bases
         sharper, bases = np.empty(smoothing.shape), np.empty((2, *smoothing.shape))
-        _sharpen(self.g.value(x), smoothing, self.mu, sharper, bases)
+        size = self.g.value(x).ravel()
+        sharpen(size, smoothing.ravel(), self.mu, _LEAST_EPS**2, sharper.ravel(), bases.reshape(2, -1))
         levels = bases**self.lp.p
         before, after = np.add.reduce(levels if factor is None else levels * factor, axis=(1, 2)).tolist()
         return sharper, self.lam * before, self.lam * after, levels[1] / bases[1]
-
-
-@kernel
-def _sharpen(size: Floats, smoothing: Floats, mu: float, sharper: Floats, bases: Floats) -> None:
-    """Fills in the new ε², and `bases` with size + ε² before and after."""
-    for i in range(size.size):
-        old = smoothing.flat[i]
-        new = old if size.flat[i] == 0.0 else max(mu * old, _LEAST_EPS**2)
-        sharper.flat[i], bases.flat[i], bases.flat[size.size + i] = (
-            new,
-            size.flat[i] + old,
-            size.flat[i] + new,
-        )
 
 
 def _weighted_sum(values: Floats, factor: Floats | None) -> float:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from bpiree_dist.core.blockwise import soft_threshold
 from bpiree_dist.methods.blockwise.columns import Piece
 from bpiree_dist.methods.blockwise.penalty_term import PenaltyTerm
 from bpiree_dist.model.arrays import Floats
-from bpiree_dist.model.compiler import kernel
 from bpiree_dist.penalties.magnitudes import Absolute
 
 Sums = tuple[float, float, float, int]
@@ -27,8 +27,8 @@ def descend(
     weights = weights if piece.factor is None else weights * piece.factor
     if type(penalty.g) is Absolute:
         x_new, move = np.empty(x.shape), np.empty(x.shape)
-        sums = _soft_threshold(
-            x, last_move, beta, alpha, gradient, reach, weights, penalty.positive, x_new, move
+        sums = soft_threshold(
+            x.ravel(), last_move.ravel(), beta, alpha, gradient.ravel(), reach, weights.ravel(), penalty.positive, x_new.ravel(), move.ravel()
         )
         return x_new, move, sums
     x_hat = x + beta * last_move
@@ -40,30 +40,3 @@ def descend(
     move = x_new - x
     size, moved, distance = (float(np.vdot(part, part)) for part in (x_new, move, x_new - x_hat))
     return x_new, move, (size, moved, distance, int(np.count_nonzero(x_new)))
-
-
-@kernel
-def _soft_threshold(
-    x: Floats,
-    last_move: Floats,
-    beta: float,
-    alpha: float,
-    gradient: Floats,
-    reach: float,
-    weights: Floats,
-    positive: bool,
-    x_new: Floats,
-    move: Floats,
-) -> Sums:
-    size = moved = distance = 0.0
-    nonzeros = 0
-    for i in range(x.size):
-        x_hat = x.flat[i] + beta * last_move.flat[i]
-        v, weight = x_hat - alpha * gradient.flat[i], reach * weights.flat[i]
-        new = v - weight if v > weight else (v + weight if v < -weight and not positive else 0.0)
-        x_new.flat[i], move.flat[i] = new, new - x.flat[i]
-        size += new * new
-        moved += (new - x.flat[i]) ** 2
-        distance += (new - x_hat) ** 2
-        nonzeros += new != 0.0
-    return size, moved, distance, nonzeros

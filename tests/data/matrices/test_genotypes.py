@@ -13,8 +13,8 @@ import zarr
 from helpers.genotypes import filled, holed, write_bed
 
 import bpiree_dist as bp
+from bpiree_dist.core.designs import loops
 from bpiree_dist.data.inputs import load_matrix
-from bpiree_dist.data.matrices import byte_products
 from bpiree_dist.data.matrices.genotype_block import GenotypeBlock, pack
 from bpiree_dist.data.stores.packing import filled_block
 from bpiree_dist.model.block import in_turn
@@ -29,11 +29,13 @@ def close(found, wanted):
     np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-9)
 
 
-@pytest.fixture(params=[True, False], ids=["integers", "floats"])
-def arithmetic(request, monkeypatch):
-    if request.param and not byte_products.HAS_AVX2:
+@pytest.fixture(params=[True, False], ids=["AVX2", "plain"])
+def arithmetic(request):
+    if request.param and not loops.HAS_AVX2:
         pytest.skip("needs AVX2")
-    monkeypatch.setattr(byte_products, "HAS_AVX2", request.param)
+    loops.use_avx2(request.param)
+    yield
+    loops.use_avx2(True)
 
 
 @pytest.mark.parametrize(("n", "share"), [(1, 0), (258, 0), (1023, 0.3), (9001, 0.01)])
@@ -79,8 +81,8 @@ def test_gaps_in_many_columns_are_summed_row_by_row(n, share):
         gram = np.empty((420, 420))
         block.cross(order[:230], centre[:230], weights, gram[:230, :230], 0, exact, in_turn)
         block.cross(order, centre, weights, gram, 230, exact, in_turn)
-        if not exact and n >= 1024 and byte_products.HAS_AVX2:
-            weights = np.multiply(*byte_products.weight_levels(weights, exact))
+        if not exact and n >= 1024:
+            weights = block.design.py_rounded_weights(weights)
         close(gram, centred.T * weights @ centred)
 
 

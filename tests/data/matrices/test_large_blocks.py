@@ -5,15 +5,16 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from bpiree_dist.data.matrices import byte_products
+from bpiree_dist.core.designs import loops
 from bpiree_dist.data.matrices.blocks import DenseBlock
 from bpiree_dist.model.block import in_turn
 
 
 @pytest.fixture(params=["this processor", "no AVX2"])
-def processor(request, monkeypatch):
-    if request.param == "no AVX2":
-        monkeypatch.setattr(byte_products, "HAS_AVX2", False)
+def processor(request):
+    loops.use_avx2(request.param != "no AVX2")
+    yield
+    loops.use_avx2(True)
 
 
 def on_threads(function, items):
