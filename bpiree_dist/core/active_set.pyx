@@ -169,7 +169,7 @@ cdef class ActiveSet:
         self._is_due |= cost < 1.0 or (progress > 0.03 and cost < blame * self.age * max(progress, 0.1))
         if (self.age and self._is_due) or self.products.outgrows(self.size):
             self._take_weights()
-        if self._placed == self.count:
+        if self._placed == self.count > 0:
             return False
         if self.size > self.largest and self.products.sides < self.blocks.tasks_each:
             self._take_weights()

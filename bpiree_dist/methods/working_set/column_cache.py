@@ -67,7 +67,6 @@ class ColumnCache:
             out[:, part] = block.design.py_correlate(inside, centre[part], vectors, runner=self.runner)
 
     def combine(self, columns: Indices, centre: Floats, coefficients: Floats, out: Floats) -> None:
-        out[:] = 0.0
         for part, block, inside in self._pieces(columns):
             out += block.design.py_combine(inside, centre[part], coefficients[:, part], self.runner)
 
@@ -90,8 +89,6 @@ class ColumnCache:
         out: Floats,
     ) -> None:
         """In one reading where A can be read a band of rows at a time, and otherwise from pairs of runs."""
-        if not out.size:
-            return
         columns, positions = np.unique(np.append(left, right), return_inverse=True)
         itemsize = self._matrix.dtype.itemsize
         height = min(self._room // 3, _PIECE_BYTES) // (len(columns) * itemsize)

@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold
 
 import bpiree_dist as bp
 from bpiree_dist.losses.datafit import Datafit
-from bpiree_dist.methods.working_set import plan, screening
+
 
 both = pytest.mark.parametrize("penalty", [bp.L1(), bp.Lp(0.5)], ids=repr)
 

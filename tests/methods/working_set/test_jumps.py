@@ -5,7 +5,7 @@ import pytest
 from helpers.truth import assert_coordinatewise_minimum, awkward_problem
 
 import bpiree_dist as bp
-from bpiree_dist.methods.working_set import doubt, jumps
+
 
 PENALTIES = [bp.Lp(0.5), bp.Lp(0.1), bp.Log(0.1), bp.MCP(3), bp.SCAD(3.7), bp.Rows(bp.Lp(0.5))]
 
