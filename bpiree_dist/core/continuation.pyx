@@ -113,7 +113,7 @@ cdef class Continuation:
         cdef Py_ssize_t fit, entry, task, first = 0
         if not np.all(np.less(positions, self.blocks.n_columns) & np.greater_equal(positions, 0)):
             raise IndexError("a start has a column outside the working set")
-        self.points = np.zeros(len(sizes) * len(self.stages), POINT)
+        self.points = points = np.zeros(len(sizes) * len(self.stages), POINT)
         self.positions = np.empty(0, np.int64)
         self.values = np.empty((0, self.blocks.n_tasks))
         with nogil:
@@ -129,7 +129,7 @@ cdef class Continuation:
                 self.solver.scale = scales[fit]
                 self._follow(least_losses[fit])
         used = slice(self.n_entries)
-        return np.asarray(self.points)[:self.n_points], np.asarray(self.positions)[used], np.asarray(self.values)[used]
+        return points[:self.n_points], np.asarray(self.positions)[used], np.asarray(self.values)[used]
 
     cdef int _follow(self, double least_loss) except -1 nogil:
         cdef Py_ssize_t index, last = self.stages.shape[0] - 1

@@ -8,9 +8,27 @@ from bpiree_dist.core.vectors cimport clear
 
 import numpy as np
 
+# A view that another design has made may belong to no Python object, so NumPy is shown its memory.
+
+
+cdef indices(const int64_t[::1] view):
+    return np.array(<int64_t[:view.shape[0]]><int64_t*>&view[0])
+
+
+cdef line(const double[::1] view):
+    return np.asarray(<double[:view.shape[0]]><double*>&view[0])
+
+
+cdef table(const double[:, ::1] view):
+    first = np.asarray(<double[:1]><double*>&view[0, 0])
+    return np.lib.stride_tricks.as_strided(first, (view.shape[0], view.shape[1]), (view.strides[0], 8))
+
 
 cdef class Streamed(Design):
-    """`reader` has a method for each operation, which gets NumPy arrays and fills the last; `combine` adds to it."""
+    """`reader` has a method for each operation, which gets NumPy arrays and fills the last.
+
+    `combine` adds to that, and `power_sums` returns its three tables.
+    """
 
     cdef object reader
 
@@ -25,20 +43,20 @@ cdef class Streamed(Design):
         if not columns.shape[0]:
             return 0
         with gil:
-            self.reader.correlate(np.array(columns), np.array(centre), np.array(vectors), np.asarray(out))
+            self.reader.correlate(indices(columns), line(centre), table(vectors), table(out))
         return 0
 
     cdef int combine(
         self, const int64_t[::1] columns, const double[::1] centre, const double[:, ::1] coefficients,
         double[:, ::1] out, Runner runner,
     ) except -1 nogil:
-        cdef Py_ssize_t line
-        for line in range(out.shape[0]):
-            clear(&out[line, 0], out.shape[1])
+        cdef Py_ssize_t row
+        for row in range(out.shape[0]):
+            clear(&out[row, 0], out.shape[1])
         if not columns.shape[0]:
             return 0
         with gil:
-            self.reader.combine(np.array(columns), np.array(centre), np.array(coefficients), np.asarray(out))
+            self.reader.combine(indices(columns), line(centre), table(coefficients), table(out))
         return 0
 
     cdef int cross(
@@ -49,8 +67,8 @@ cdef class Streamed(Design):
             return 0
         with gil:
             self.reader.cross(
-                np.array(left), np.array(left_centre), np.array(right), np.array(right_centre),
-                np.asarray(weights), exact, np.asarray(out),
+                indices(left), line(left_centre), indices(right), line(right_centre),
+                line(weights), exact, table(out),
             )
         return 0
 
@@ -64,15 +82,18 @@ cdef class Streamed(Design):
         if not columns.shape[0]:
             return 0
         with gil:
-            self.reader.expand(np.array(columns), np.array(centre), np.asarray(out))
+            self.reader.expand(indices(columns), line(centre), table(out))
         return 0
 
     cdef int power_sums(
         self, const int64_t[::1] columns, const double[::1] centre, const double[:, ::1] vectors,
         double[:, :, ::1] out, Runner runner,
     ) except -1 nogil:
+        cdef Py_ssize_t power
         if not columns.shape[0]:
             return 0
         with gil:
-            self.reader.power_sums(np.array(columns), np.array(centre), np.array(vectors), np.asarray(out))
+            for power, sums in enumerate(self.reader.power_sums(indices(columns), line(centre), table(vectors))):
+                if power < out.shape[0]:
+                    table(out[power])[:] = sums
         return 0

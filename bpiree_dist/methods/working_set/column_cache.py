@@ -74,9 +74,11 @@ class ColumnCache:
         for part, block, inside in self._pieces(columns):
             out[part] = block.design.py_expand(inside, centre[part])
 
-    def power_sums(self, columns: Indices, centre: Floats, vectors: Floats, out: Floats) -> None:
+    def power_sums(self, columns: Indices, centre: Floats, vectors: Floats) -> Floats:
+        out = np.empty((3, len(vectors), len(columns)))
         for part, block, inside in self._pieces(columns):
-            out[:, :, part] = block.design.py_power_sums(inside, centre[part], vectors, len(out), self.runner)
+            out[:, :, part] = block.design.py_power_sums(inside, centre[part], vectors, 3, self.runner)
+        return out
 
     def cross(
         self,
