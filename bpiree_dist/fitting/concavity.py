@@ -16,7 +16,7 @@ from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.sheets import parts_of, unassembled
 from bpiree_dist.penalties import MCP, SCAD
-from bpiree_dist.penalties.base import innermost
+from bpiree_dist.penalties.base import innermost, is_shipped
 
 _ALL_BUT_STRAIGHT = 0.8  # the share of its slope at zero that the penalty still has at the largest size
 _USUAL_GAMMA = 3.0
@@ -28,7 +28,9 @@ def warn_if_lasso(prepared: Prepared, fit: Result) -> None:
     """Call from a public function: the warning points at that function's caller."""
     problem = prepared.problem
     penalty = innermost(problem.penalty)
-    if not isinstance(penalty, MCP | SCAD) or not len(used := _penalised_support(problem, fit)):
+    if not isinstance(penalty, MCP | SCAD) or not is_shipped(penalty):
+        return
+    if not len(used := _penalised_support(problem, fit)):
         return
     curvature = problem.total_weight * _curvature_of_a_row(prepared)
     is_in_scale = penalty.gamma * curvature < _OUT_OF_SCALE * _USUAL_GAMMA
