@@ -22,7 +22,7 @@ KINDS = [
     *("packed 0", "packed 0.01", "packed 0.4", "beside f8", "beside packed"),
 ]
 LARGE_KINDS = [kind for kind in KINDS if kind[-2:] not in DTYPES or kind[-2:] == "f8" or "call" in kind]
-CASES = [(kind, 39, 14) for kind in KINDS] + [(kind, 2503, 75) for kind in LARGE_KINDS]
+CASES = [(kind, 39, 14) for kind in KINDS] + [(kind, 2203, 45) for kind in LARGE_KINDS]
 
 
 def numbers(rng, shape, dtype):
@@ -67,7 +67,7 @@ def make(kind, n, count):
         design = Sparse(held.data, held.indices.astype(index), held.indptr.astype(index), n)
         return design, values.astype(float)
     wider = np.zeros((2 * n, count + 3), values.dtype, order="C" if "rows" in layout else "F")
-    view = wider[:: 2 if layout == "strided" else 1][1 : n + 1, 2:-1] if layout != "strided" else wider[::2, 3:]
+    view = wider[::2, 3:] if layout == "strided" else wider[1 : n + 1, 2:-1]
     view[:] = values
     return (Genotypes if values.itemsize == 1 else Dense)(view), values.astype(float)
 
@@ -209,13 +209,13 @@ def test_a_survey_shows_what_is_not_finite_even_without_weight(bad, layout):
 
 
 @pytest.mark.parametrize("kind", ["columns f8", "rows f8", "sparse f8", "calls i1", "packed 0.01"])
-@pytest.mark.parametrize(("n", "count"), [(70_001, 40), (1100, 2100)])
+@pytest.mark.parametrize(("n", "count"), [(40_001, 24), (900, 1100)])
 def test_shared_work_is_right_and_does_not_depend_on_the_threads(kind, n, count):
     design, values = make.__wrapped__(kind, n, count)
     rng, shared = np.random.default_rng(1), []
     centre, weights = values.mean(0), 0.5 * (rng.random(n) < 0.8)
-    vectors, x, centred = rng.normal(size=(14, n)), rng.normal(size=(14, count)), values - centre
-    some = np.arange(count)[:600]
+    vectors, x, centred = rng.normal(size=(30, n)), rng.normal(size=(30, count)), values - centre
+    some = np.arange(count)[:530]
     scaled = centred[:, some] * np.sqrt(weights)[:, None]
 
     def on_threads(function, items):
@@ -243,9 +243,9 @@ def test_a_long_call_can_be_given_up():
     def stop():
         raise InterruptedError
 
-    design, columns = make("columns f8", 2503, 75)[0], np.zeros(3000, int)
+    design, columns = make("columns f8", 2203, 45)[0], np.zeros(3000, int)
     with pytest.raises(InterruptedError):
-        design.py_gram(columns, None, np.ones(2503), True, Runner(None, stop))
+        design.py_gram(columns, None, np.ones(2203), True, Runner(None, stop))
 
 
 @pytest.mark.parametrize("kind", ["columns f8", "sparse f8", "packed 0", "beside f8"])

@@ -15,6 +15,8 @@ import numpy as np
 cdef enum:
     SLAB_COLUMNS = 1024  # narrower slabs of a row-major array read slowly
     SLAB_ENTRIES = 1 << 15  # of the rows that one vector after another meets, which stay in the second cache
+    SLAB_ROWS = 512  # between two polls
+    BLAS_PRODUCTS = 1 << 30  # likewise, which take about a tenth of a second
     TURNED_ROWS = 8  # at a time, so that each store fills a cache line of float64
 
 
@@ -56,32 +58,15 @@ cdef class Dense(Design):
         self, const int64_t[::1] columns, const double[::1] centre, const double[:, ::1] vectors,
         double[:, ::1] out, int digits, Runner runner,
     ) except -1 nogil:
-        """A scan asks for a run of columns with no centre. BLAS can read those in place."""
-        cdef Py_ssize_t m = vectors.shape[0]
-        cdef Py_ssize_t count = columns.shape[0]
-        cdef Py_ssize_t n = self.n_rows
-        cdef Py_ssize_t step = self._lines.step // 8
-        cdef const double* data = <const double*>self._lines.data
-        cdef bint suits_blas = m > FEW and self._lines.kind == FLOAT64 and step <= INT_MAX
-        cdef bint suits_rows = m <= FEW and self._is_row_major and self._lines.kind <= PACKED
-        cdef Py_ssize_t height = max(SLAB_ENTRIES // count & -4, 4)
-        cdef Py_ssize_t row = 0
-        cdef Py_ssize_t t
-        cdef Lines rows
-        if not ((suits_blas or suits_rows) and is_run(columns) and are_zeros(centre)):
+        """A scan asks for a run of columns with no centre. That can be read in place, in either order."""
+        cdef bint suits_blas = self._lines.kind == FLOAT64 and self._lines.step <= INT_MAX
+        cdef bint suits_rows = self._is_row_major and self._lines.kind <= PACKED
+        cdef bint are_many = vectors.shape[0] > FEW
+        if not ((suits_blas if are_many else suits_rows) and is_run(columns) and are_zeros(centre)):
             return Design.correlate_piece(self, columns, centre, vectors, out, digits, runner)
-        if suits_rows:
-            while row < n:
-                rows = self._rows(columns, row, min(height, n - row))
-                for t in range(m):
-                    float_loops().add_combination(&rows, &vectors[t, row], &out[t, 0])
-                runner.poll()
-                row += height
-        elif self._is_row_major:
-            multiply(vectors, False, table_at(data + columns[0], n, count, step), False, 1.0, 1.0, out)
-        else:
-            multiply(vectors, False, table_at(data + columns[0] * step, count, n, step), True, 1.0, 1.0, out)
-        return 0
+        if are_many:
+            return correlate_by_blas(self, columns, vectors, out, runner)
+        return correlate_by_rows(self, columns, vectors, out, runner)
 
     cdef int add_moments(
         self, const int64_t[::1] columns, const double[::1] origins, const double[::1] weights,
@@ -91,9 +76,9 @@ cdef class Dense(Design):
         cdef Lines rows
         if not (self._is_row_major and self._lines.kind <= PACKED and is_run(columns)):
             return Design.add_moments(self, columns, origins, weights, vector, out, runner)
-        for band in range(parts_of(self.n_rows, SLAB_COLUMNS)):
-            row = band * SLAB_COLUMNS
-            rows = self._rows(columns, row, min(SLAB_COLUMNS, self.n_rows - row))
+        for band in range(parts_of(self.n_rows, SLAB_ROWS)):
+            row = band * SLAB_ROWS
+            rows = self._rows(columns, row, min(SLAB_ROWS, self.n_rows - row))
             float_loops().survey_rows(&rows, &origins[0], &weights[row], &vector[row], as_table(out))
             runner.poll()
         return 0
@@ -106,6 +91,43 @@ cdef class Dense(Design):
         rows.first = columns[0]
         rows.length = columns.shape[0]
         return rows
+
+
+cdef int correlate_by_blas(
+    Dense design, const int64_t[::1] run, const double[:, ::1] vectors, double[:, ::1] out, Runner runner,
+) except -1 nogil:
+    cdef Py_ssize_t count = run.shape[0]
+    cdef Py_ssize_t step = design._lines.step // sizeof(double)
+    cdef Py_ssize_t height = max(BLAS_PRODUCTS // (count * vectors.shape[0]), SLAB_ROWS)
+    cdef const double* data = <const double*>design._lines.data
+    cdef double[:, ::1] band
+    cdef Py_ssize_t part, row, length
+    for part in range(parts_of(design.n_rows, height)):
+        row = part * height
+        length = min(height, design.n_rows - row)
+        if design._is_row_major:
+            band = table_at(data + row * step + run[0], length, count, step)
+        else:
+            band = table_at(data + run[0] * step + row, count, length, step)
+        multiply(vectors[:, row:row + length], False, band, not design._is_row_major, 1.0, 1.0, out)
+        runner.poll()
+    return 0
+
+
+cdef int correlate_by_rows(
+    Dense design, const int64_t[::1] run, const double[:, ::1] vectors, double[:, ::1] out, Runner runner,
+) except -1 nogil:
+    """Each vector's products are a combination of the rows."""
+    cdef Py_ssize_t height = max(SLAB_ENTRIES // run.shape[0] & -4, 4)
+    cdef Py_ssize_t part, row, t
+    cdef Lines rows
+    for part in range(parts_of(design.n_rows, height)):
+        row = part * height
+        rows = design._rows(run, row, min(height, design.n_rows - row))
+        for t in range(vectors.shape[0]):
+            float_loops().add_combination(&rows, &vectors[t, row], &out[t, 0])
+        runner.poll()
+    return 0
 
 
 cdef bint are_lines(values, int axis) except -1:
@@ -137,8 +159,9 @@ cdef bint are_zeros(const double[::1] centre) noexcept nogil:
 cdef void widen_rows(
     Lines rows, const int64_t[::1] columns, const double[::1] centre, double[:, ::1] out,
 ) noexcept nogil:
-    cdef Py_ssize_t band, i, j
-    for band in range(0, out.shape[1], 8):
+    cdef Py_ssize_t part, band, i, j
+    for part in range(parts_of(out.shape[1], TURNED_ROWS)):
+        band = part * TURNED_ROWS
         for j in range(columns.shape[0]):
             for i in range(band, min(band + TURNED_ROWS, out.shape[1])):
                 out[j, i] = number_at(rows.kind, rows.data + i * rows.step, columns[j]) - centre[j]
@@ -154,8 +177,9 @@ ctypedef fused word:
 cdef void turn(const word[:, :] rows, const int64_t[::1] columns, word[:, :] out) noexcept nogil:
     cdef Py_ssize_t whole = rows.shape[0] - rows.shape[0] % TURNED_ROWS
     cdef word held[TURNED_ROWS]
-    cdef Py_ssize_t band, i, j
-    for band in range(0, whole, 8):
+    cdef Py_ssize_t part, band, i, j
+    for part in range(whole // TURNED_ROWS):
+        band = part * TURNED_ROWS
         for j in range(columns.shape[0]):
             for i in range(TURNED_ROWS):
                 held[i] = rows[band + i, columns[j]]

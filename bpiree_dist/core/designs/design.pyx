@@ -25,6 +25,7 @@ cdef enum:
     LEAST_WORK = 1 << 20  # of a piece, since sharing costs 0.1 ms
     MOST_WORK = 1 << 28  # of a piece, so that no thread is long in noticing Ctrl-C
     USUAL_PIECES = 8  # more would repeat the work on the vectors too often
+    PIECE_ROWS = 4096  # at least, since short runs of a column are slow to arrive from memory
     VECTORS_A_READING = 8  # products with so many vectors take as long as reading the column
     BAND_ENTRIES = 1 << 15  # of the vectors that many columns meet, which stay in the second cache
     PANEL_COLUMNS = 128
@@ -115,7 +116,10 @@ cdef class Design:
         call.side = as_side(columns, centre)
         call.given = as_table(coefficients)
         call.out[0] = as_table(out)
-        call.pieces = count_pieces(work_of(self, columns.shape[0], m), <Py_ssize_t>self._column_cost // 1024)
+        call.pieces = count_pieces(
+            work_of(self, columns.shape[0], m),
+            <Py_ssize_t>self._column_cost // (2 * PANEL_ROWS if m > FEW else PIECE_ROWS),
+        )
         if call.pieces == 1:
             return combine_part(&call, 0)
         return runner.share(combine_part, &call, call.pieces)

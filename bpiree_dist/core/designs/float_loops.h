@@ -10,18 +10,29 @@
 
 /* Four centred values from i on, which is a multiple of 4 if they are packed. */
 INLINE TARGET Four NAME(four_at)(int kind, const Line *line, size_t i) {
-#if WITH_AVX2 /* GCC would convert them one by one */
     const char *data = line->data;
-    switch (kind) {
-        case FLOAT32: return _mm256_cvtps_pd(_mm_loadu_ps((const float *)data + i)) - line->centre;
-        case INT8: return _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(_mm_cvtsi32_si128(word_at(data + i)))) - line->centre;
-        case UINT8: return _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(_mm_cvtsi32_si128(word_at(data + i)))) - line->centre;
-        case PACKED:
-            return (Four)_mm256_permutevar8x32_ps((__m256)line->by_code, *(__m256i *)HALVES[(uint8_t)data[i / 4]]);
-    }
+    Four values;
+    if (kind == FLOAT64) {
+        values = FOUR(data + 8 * i);
+    } else if (kind == PACKED) {
+        uint8_t byte = data[i / 4];
+        Four fills = {line->fill, line->fill, line->fill, line->fill};
+        values = (Four)((FourWords)COPIES_OF[byte] | (GAPS_OF[byte] & (FourWords)fills));
+#if WITH_AVX2 /* GCC would convert these one by one */
+    } else if (kind == FLOAT32) {
+        values = _mm256_cvtps_pd(_mm_loadu_ps((const float *)data + i));
+    } else if (kind == INT8) {
+        values = _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(_mm_cvtsi32_si128(word_at(data + i))));
+    } else if (kind == UINT8) {
+        values = _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(_mm_cvtsi32_si128(word_at(data + i))));
 #endif
-    if (kind == FLOAT64) return FOUR(line->data + 8 * i) - line->centre;
-    return (Four){one_at(kind, line, i), one_at(kind, line, i + 1), one_at(kind, line, i + 2), one_at(kind, line, i + 3)};
+    } else {
+        values = (Four){
+            number_at(kind, data, i), number_at(kind, data, i + 1), number_at(kind, data, i + 2),
+            number_at(kind, data, i + 3),
+        };
+    }
+    return values - line->centre;
 }
 
 INLINE TARGET void NAME(widen_as)(int kind, const Lines *lines, Table out) {
@@ -30,7 +41,7 @@ INLINE TARGET void NAME(widen_as)(int kind, const Lines *lines, Table out) {
         find_line(kind, lines, j, &line);
         double *target = out.data + j * out.step;
         ptrdiff_t i = 0, length = lines->length;
-        for (; kind <= PACKED && i + 4 <= length; i += 4) FOUR(target + i) = NAME(four_at)(kind, &line, i);
+        for (; i + 4 <= length; i += 4) FOUR(target + i) = NAME(four_at)(kind, &line, i);
         for (; i < length; i++) target[i] = one_at(kind, &line, i);
     }
 }
@@ -108,6 +119,29 @@ static TARGET void NAME(add_powers)(const Lines *lines, Table vectors, const Tab
     BY_KIND(NAME(add_powers_as), lines, vectors, out);
 }
 
+/* Four packed lines at once: their codes in a row make one byte, by which that row's sum is looked up.
+   Returns how many rows it has done. */
+static TARGET ptrdiff_t NAME(add_packed_lines)(const Line *line, const double *factor, ptrdiff_t length, double *out) {
+    Four terms[4], sums[64];
+    FourWords codes[4];
+    ptrdiff_t row = 0;
+    if (length < 512) return 0; /* too few to repay the table */
+    EACH(a, 4) terms[a] = factor[a] * ((Four){2, line[a].fill, 1, 0} - line[a].centre);
+    for (int k = 0; k < 64; k++) sums[k] = terms[0] + (terms[1][k % 4] + terms[2][k / 4 % 4] + terms[3][k / 16]);
+    for (; row + 128 <= length; row += 128) {
+        /* Transpose each 4 × 4 square of codes. Byte k of codes[place] is then for row 4k + place. */
+        EACH(a, 4) memcpy(&codes[a], line[a].data + row / 4, 32);
+        EACH(a, 2) SWAP_BITS(codes[2 * a], codes[2 * a + 1], 2, 0x3333333333333333);
+        EACH(a, 2) SWAP_BITS(codes[a], codes[a + 2], 4, 0x0F0F0F0F0F0F0F0F);
+        const uint8_t *bytes = (const uint8_t *)codes;
+        const double *sum = (const double *)sums;
+        for (int k = 0; k < 32; k++) {
+            FOUR(out + row + 4 * k) += (Four){sum[bytes[k]], sum[bytes[32 + k]], sum[bytes[64 + k]], sum[bytes[96 + k]]};
+        }
+    }
+    return row;
+}
+
 INLINE TARGET void NAME(add_lines)(
     int kind, int wide, const Lines *lines, const ptrdiff_t *used, const double *coefficients, double *out
 ) {
@@ -116,6 +150,7 @@ INLINE TARGET void NAME(add_lines)(
     ptrdiff_t i = 0, length = lines->length;
     EACH(a, wide) find_line(kind, lines, used[a], &line[a]);
     EACH(a, wide) factor[a] = coefficients[used[a]];
+    if (kind == PACKED && wide == 4) i = NAME(add_packed_lines)(line, factor, length, out);
     for (; i + 4 <= length; i += 4) {
         Four sum = FOUR(out + i);
         EACH(a, wide) sum += factor[a] * NAME(four_at)(kind, &line[a], i);

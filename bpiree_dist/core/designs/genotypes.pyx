@@ -13,7 +13,7 @@ from bpiree_dist.core.designs.arrays cimport (
     MISSING, NO_COPY, ONE_COPY, PACKED, SPAN, STEP, TWO_COPIES, Bytes, Lines, Table,
 )
 from bpiree_dist.core.designs.dense cimport is_run
-from bpiree_dist.core.designs.design cimport EXACT, Design, Side, Tile, address_of, part_of, parts_of
+from bpiree_dist.core.designs.design cimport EXACT, Design, Side, Tile, address_of, kind_of, part_of, parts_of
 from bpiree_dist.core.designs.loops cimport integer_loops
 from bpiree_dist.core.designs.scratch cimport (
     Scratch, as_row, as_table, as_view, clear_table, first_float, first_index, floats_at, make_bytes,
@@ -36,7 +36,7 @@ cdef enum:
     FEWEST_ROWS = 256  # with fewer, or with fewer columns, splitting the vectors costs more than it saves
     FEWEST_COLUMNS = 16
     PIECE_COLUMNS = 512  # at least, since each piece splits the vectors anew
-    FEW_LINES = 6  # multiplying so many by a coding of the gaps is quicker than finding the gaps
+    FEW_LINES = 4  # multiplying so many by a coding of the gaps is quicker than finding the gaps
     FEW_GAPPY_COLUMNS = 24  # likewise for turning so many columns' gaps into lines
     ROUNDED_ROWS = 1024  # with fewer, a Gram matrix is too cheap to be worth rounding the weights
     LEVELS = 128  # a weight is one or two digits of this base, so that either fits a signed byte
@@ -152,14 +152,19 @@ cdef class PackedGenotypes(Genotypes):
         return Dense.survey_piece(self, columns, weights, vector, out, runner)
 
 
-def pack_calls(const int8_t[:, ::1] copies):
-    """From a row of copies for each column, with anything but 0, 1 and 2 missing, to a row of packed bytes."""
-    lines = np.empty((copies.shape[0], parts_of(copies.shape[1], 4)), np.uint8)
+def pack_calls(copies):
+    """From a row of copies for each column, with anything but 0, 1 and 2 missing, to rows of packed bytes."""
+    copies = np.ascontiguousarray(copies, np.int8 if copies.dtype == np.int8 else np.float32)
+    cdef int kind = kind_of(copies.dtype)
+    cdef const char* data = address_of(copies)
+    cdef Py_ssize_t n_rows = copies.shape[1]
+    cdef Py_ssize_t step = n_rows * copies.itemsize
+    lines = np.empty((len(copies), parts_of(n_rows, 4)), np.uint8)
     cdef uint8_t[:, ::1] out = lines
     cdef Py_ssize_t j
     with nogil:
-        for j in range(out.shape[0] if out.shape[1] else 0):
-            integer_loops().pack_calls(&copies[j, 0], copies.shape[1], &out[j, 0])
+        for j in range(out.shape[0] if n_rows else 0):
+            integer_loops().pack_calls(kind, data + j * step, n_rows, &out[j, 0])
     return lines
 
 

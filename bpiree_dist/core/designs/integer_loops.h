@@ -60,21 +60,29 @@ INLINE TARGET void NAME(add_tile)(
     const uint8_t *strips, const int8_t *line, ptrdiff_t step, ptrdiff_t length, double *out, ptrdiff_t out_step
 ) {
 #if WITH_AVX2
-    __m256i sums[4][2] = {0}, ones = _mm256_set1_epi16(1);
-    for (ptrdiff_t i = 0; i < length; i += 32) {
-        __m256i signs[2] = {LOAD(line + i), LOAD(line + step + i)};
-        EACH(a, 4) {
-            __m256i calls = LOAD(strips + a * SPAN + i);
-            __asm__("" : "+x"(calls)); /* or GCC loads it twice */
-            EACH(b, 2) sums[a][b] = _mm256_add_epi16(sums[a][b], _mm256_maddubs_epi16(calls, signs[b]));
+    Shorts sums[4][2] = {0};
+    for (ptrdiff_t i = 0; i < length; i += 64) {
+        EACH(half, 2) {
+            __m256i signs[2] = {LOAD(line + i + 32 * half), LOAD(line + step + i + 32 * half)};
+            EACH(b, 2) IN_A_REGISTER(signs[b]);
+            EACH(a, 4) {
+                __m256i calls = LOAD(strips + a * SPAN + i + 32 * half);
+                EACH(b, 2) sums[a][b] += (Shorts)_mm256_maddubs_epi16(calls, signs[b]);
+                EACH(b, 2) IN_A_REGISTER(sums[a][b]);
+            }
         }
     }
-    EACH(a, 4) EACH(b, 2) sums[a][b] = _mm256_madd_epi16(sums[a][b], ones);
+    __m256i pairs[4];
+    EACH(a, 4) {
+        __m256i wide[2];
+        EACH(b, 2) wide[b] = _mm256_madd_epi16((__m256i)sums[a][b], _mm256_set1_epi16(1));
+        pairs[a] = _mm256_hadd_epi32(wide[0], wide[1]);
+    }
     EACH(half, 2) {
-        __m256i *some = sums[2 * half];
-        __m256i four = _mm256_hadd_epi32(_mm256_hadd_epi32(some[0], some[1]), _mm256_hadd_epi32(sums[2 * half + 1][0], sums[2 * half + 1][1]));
-        __m256d totals = _mm256_cvtepi32_pd(_mm_add_epi32(_mm256_castsi256_si128(four), _mm256_extracti128_si256(four, 1)));
-        EACH(a, 2) EACH(b, 2) out[(2 * half + a) * out_step + b] += totals[2 * a + b];
+        __m256i four = _mm256_hadd_epi32(pairs[2 * half], pairs[2 * half + 1]);
+        __m128i totals = _mm_add_epi32(_mm256_castsi256_si128(four), _mm256_extracti128_si256(four, 1));
+        __m256d numbers = _mm256_cvtepi32_pd(totals);
+        EACH(a, 2) EACH(b, 2) out[(2 * half + a) * out_step + b] += numbers[2 * a + b];
     }
 #else
     EACH(a, 4) {
@@ -273,16 +281,26 @@ static TARGET void NAME(count_codes)(const char *calls, ptrdiff_t length, int64_
     for (ptrdiff_t i = whole; i < length; i++) counts[code_at(calls, i)]++;
 }
 
-/* Pack so many bytes, each a number of copies or anything else for a missing call. */
-static TARGET void NAME(pack_calls)(const int8_t *copies, ptrdiff_t length, uint8_t *restrict out) {
-#define CODE(value) (MISSING + 2 * ((value) == 0) + ((value) == 1) - ((value) == 2))
-    for (ptrdiff_t k = 0; k < length / 4; k++) {
-        uint8_t byte = 0;
-        EACH(place, 4) byte |= (uint8_t)CODE(copies[4 * k + place]) << 2 * place;
-        out[k] = byte;
+INLINE TARGET void NAME(pack_as)(int kind, const char *copies, ptrdiff_t length, uint8_t *restrict out) {
+    for (ptrdiff_t row = 0; row < length; row += SPAN) {
+        uint8_t codes[SPAN + 3];
+        ptrdiff_t count = LESSER(SPAN, length - row);
+        for (ptrdiff_t i = 0; i < count; i++) {
+            float value = number_at(kind, copies, row + i);
+            int8_t byte = copies[row + i];
+            codes[i] = kind == INT8 ? CODE_OF(byte) : CODE_OF(value);
+        }
+        memset(codes + count, 0, 3);
+        for (ptrdiff_t k = 0; k < (count + 3) / 4; k++) {
+            out[row / 4 + k] = codes[4 * k] | codes[4 * k + 1] << 2 | codes[4 * k + 2] << 4 | codes[4 * k + 3] << 6;
+        }
     }
-    if (length % 4) out[length / 4] = 0;
-    for (ptrdiff_t i = length & -4; i < length; i++) out[i / 4] |= CODE(copies[i]) << 2 * (i % 4);
+}
+
+/* Pack so many INT8 or FLOAT32, each a number of copies or anything else for a missing call. */
+static TARGET void NAME(pack_calls)(int kind, const char *copies, ptrdiff_t length, uint8_t *out) {
+    if (kind == INT8) NAME(pack_as)(INT8, copies, length, out);
+    else NAME(pack_as)(FLOAT32, copies, length, out);
 }
 
 static const IntegerLoops NAME(integer_loops) = {

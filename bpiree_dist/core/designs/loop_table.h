@@ -20,5 +20,5 @@ typedef struct {
     void (*turn_bytes)(Bytes, Bytes);
     void (*add_at_gaps)(const Lines *, Bytes, Table);
     void (*count_codes)(const char *, ptrdiff_t, int64_t *);
-    void (*pack_calls)(const int8_t *, ptrdiff_t, uint8_t *);
+    void (*pack_calls)(int, const char *, ptrdiff_t, uint8_t *);
 } IntegerLoops;

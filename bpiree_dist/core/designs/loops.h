@@ -12,11 +12,13 @@
 
 typedef double Four __attribute__((vector_size(32)));
 typedef double LooseFour __attribute__((vector_size(32), aligned(1), may_alias));
-typedef int64_t FourWords __attribute__((vector_size(32)));
+typedef uint64_t FourWords __attribute__((vector_size(32)));
 
 #define FOUR(address) (*(LooseFour *)(address))
-#define MAGNITUDE(four) ((Four)((FourWords)(four) & INT64_MAX))
+#define MAGNITUDE(four) ((Four)((FourWords)(four) & UINT64_MAX >> 1))
 #define TOTAL(four) (((four)[0] + (four)[2]) + ((four)[1] + (four)[3]))
+#define SWAP_BITS(low, high, shift, mask) /* those of `mask` in `high`, with those `shift` above them in `low` */ \
+    { FourWords differing = (low >> shift ^ high) & mask; low ^= differing << shift; high ^= differing; }
 #define EACH(name, count) _Pragma("GCC unroll 16") for (int name = 0; name < (count); name++)
 #define SURVEY(first, second, product, value, origin, weight, along) \
     (first += (weight) * (value - origin), second += (weight) * (value - origin) * (value - origin), product += (along) * (value))
@@ -32,7 +34,7 @@ typedef int64_t FourWords __attribute__((vector_size(32)));
 typedef struct {
     const char *data; /* at the first entry that is wanted */
     double centre;
-    Four by_code; /* if PACKED: the centred value of each code */
+    double fill; /* if PACKED */
 } Line;
 
 INLINE void find_line(int kind, const Lines *lines, ptrdiff_t j, Line *line) {
@@ -40,13 +42,13 @@ INLINE void find_line(int kind, const Lines *lines, ptrdiff_t j, Line *line) {
     int64_t index = index_of(lines, j);
     line->data = lines->data + index * lines->step + (size_t)lines->first * BITS[kind] / 8;
     line->centre = lines->centre ? lines->centre[j] : 0.0;
-    if (kind == PACKED) line->by_code = (Four){2, lines->fills[index], 1, 0} - line->centre;
+    line->fill = kind == PACKED ? lines->fills[index] : 0.0;
 }
 
 INLINE double one_at(int kind, const Line *line, ptrdiff_t i) {
     if (kind != PACKED) return number_at(kind, line->data, i) - line->centre;
-    Four by_code = line->by_code;
-    return by_code[code_at(line->data, i)];
+    double by_code[] = {2, line->fill, 1, 0};
+    return by_code[code_at(line->data, i)] - line->centre;
 }
 
 INLINE int32_t word_at(const char *data) {
@@ -55,22 +57,29 @@ INLINE int32_t word_at(const char *data) {
     return word;
 }
 
-/* For each byte of four codes: where the 32-bit halves of their values lie in `by_code`. */
-static int32_t HALVES[256][8] __attribute__((aligned(32)));
+/* For each byte of four codes: their copies, with 0 for a missing call, and a mask of the missing ones. */
+static Four COPIES_OF[256];
+static FourWords GAPS_OF[256];
 
-static void fill_halves(void) {
-    for (int byte = 0; byte < 256; byte++) {
-        for (int half = 0; half < 8; half++) HALVES[byte][half] = 2 * (byte >> half / 2 * 2 & 3) + half % 2;
+static void fill_tables(void) {
+    static const double COPIES[] = {2, 0, 1, 0};
+    for (int i = 0; i < 4 * 256; i++) {
+        int code = i / 4 >> 2 * (i % 4) & 3;
+        COPIES_OF[i / 4][i % 4] = COPIES[code];
+        GAPS_OF[i / 4][i % 4] = -(code == MISSING);
     }
 }
 
 /* For integer_loops.h. */
 
+typedef int16_t Shorts __attribute__((vector_size(32)));
 typedef int8_t Sixteen __attribute__((vector_size(16)));
 
 #define LESSER(a, b) ((a) < (b) ? (a) : (b))
 #define WHOLE_STEPS(rows) (((rows) + STEP - 1) & -STEP)
 #define LOAD(address) _mm256_loadu_si256((const __m256i *)(address))
+#define IN_A_REGISTER(vector) __asm__("" : "+x"(vector)) /* or GCC reloads and moves it */
+#define CODE_OF(copies) (MISSING + 2 * ((copies) == 0) + ((copies) == 1) - ((copies) == 2))
 #define EVEN_BITS 0x5555555555555555u
 #define IS_BIG_ENDIAN (__BYTE_ORDER__ == __ORDER_BIG_ENDIAN__)
 /* A coding, reordered to be looked up by the number of copies. */

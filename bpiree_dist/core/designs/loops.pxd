@@ -31,7 +31,7 @@ cdef extern from "loop_table.h" nogil:
         void turn_bytes(Bytes given, Bytes out) noexcept nogil
         void add_at_gaps(const Lines* lines, Bytes by_row, Table out) noexcept nogil
         void count_codes(const char* calls, Py_ssize_t length, int64_t* counts) noexcept nogil
-        void pack_calls(const int8_t* copies, Py_ssize_t length, uint8_t* out) noexcept nogil
+        void pack_calls(int kind, const char* copies, Py_ssize_t length, uint8_t* out) noexcept nogil
 
 
 cdef const FloatLoops* float_loops() noexcept nogil

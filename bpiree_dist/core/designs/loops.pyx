@@ -4,9 +4,9 @@ cdef extern from "loops.h":
     const FloatLoops* FLOAT_LOOPS[2]  # for any processor, and for those with AVX2
     const IntegerLoops* INTEGER_LOOPS[2]
     bint has_avx2()
-    void fill_halves()
+    void fill_tables()
 
-fill_halves()
+fill_tables()
 HAS_AVX2 = has_avx2()
 cdef bint uses_avx2 = HAS_AVX2
 

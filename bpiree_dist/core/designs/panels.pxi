@@ -29,7 +29,7 @@ cdef int begin_walk(
         walk.panel = as_table(new_table(scratch, min(walk.width, side.count), min(walk.height, length)))
     else:
         walk.height = max(BAND_ENTRIES // vectors & -4, 256)
-        walk.width = max(LEAST_WORK // min(walk.height, length) & -4, 4)
+        walk.width = max(LEAST_WORK // min(walk.height, length) // parts_of(vectors, FEW) & -4, 4)
     return 0
 
 
@@ -186,6 +186,8 @@ cdef int cross_as_vectors(Design design, const Tile* tile, double[:, ::1] out, R
                     vectors[j, i] *= weights[row + i]
             add_products(design, tile.many, tile.first + row, vectors, out, runner)
             row += height
+            if row < tile.length:
+                runner.poll()
     finally:
         release(scratch)
     return 0

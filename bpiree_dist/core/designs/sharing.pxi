@@ -120,7 +120,7 @@ cdef int fill_by_tiles(
     tiling.few_parts = parts_of(whole.few.count, TILE_COLUMNS)
     tiling.many_parts = parts_of(whole.many.count, TILE_COLUMNS)
     tiles = tiling.few_parts * tiling.many_parts
-    tiling.shares = 1 if tiles > 1 else count_pieces(work, min(ROW_SHARES, n // 4096))
+    tiling.shares = 1 if tiles > 1 else count_pieces(work, min(ROW_SHARES, n // PIECE_ROWS))
     try:
         whole.weights = first_float(weights)
         whole.unit = design.weight_unit(weights, whole.exact)

@@ -7,8 +7,9 @@ close to a large centre, but such a column is nearly full, so it costs little to
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t
 
-from bpiree_dist.core.designs.arrays cimport FLOAT64, Table, number_at
+from bpiree_dist.core.designs.arrays cimport FLOAT64, Lines, Table, number_at
 from bpiree_dist.core.designs.design cimport Design, Side, Tile, address_of, kind_of
+from bpiree_dist.core.designs.loops cimport float_loops
 from bpiree_dist.core.designs.scratch cimport (
     Scratch, allocate, as_view, floats_at, new_floats, new_indices, release, table_at,
 )
@@ -25,14 +26,17 @@ cdef enum:
     POLL_ENTRIES = 1 << 20
 
 
-cdef struct Entries:  # of one column, at the places start:stop
+cdef struct Entries:  # of one column
     const char* rows
-    const char* values
     bint are_rows_wide
-    int kind
+    const double* values
+    Py_ssize_t count
+    double centre  # which has yet to be taken off, in every row
+
+
+cdef struct Span:  # of places among all the entries
     Py_ssize_t start
     Py_ssize_t stop
-    double centre  # which has yet to be taken off, in every row
 
 
 cdef struct Reading:  # of some rows of one column after another
@@ -40,7 +44,7 @@ cdef struct Reading:  # of some rows of one column after another
     Py_ssize_t stop
     Py_ssize_t unpolled  # entries since the last poll
     int64_t* rows  # room to spell out a column, once there is need
-    double* values
+    double* values  # likewise, and to widen its values
     Scratch scratch
 
 
@@ -52,10 +56,6 @@ cdef inline Py_ssize_t row_at(Entries entries, Py_ssize_t k) noexcept nogil:
     return whole_at(entries.rows, entries.are_rows_wide, k)
 
 
-cdef inline double value_at(Entries entries, Py_ssize_t k) noexcept nogil:
-    return number_at(entries.kind, entries.values, k)
-
-
 cdef inline Reading reading_of(Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
     return Reading(first, stop, 0, NULL, NULL, NULL)
 
@@ -64,24 +64,27 @@ cdef class Sparse(Design):
     """The three arrays of a CSC matrix, whose row indices are in range, sorted, and not repeated."""
 
     cdef object _arrays  # keeps the memory alive
-    cdef Entries _all
+    cdef const char* _values
+    cdef int _kind
+    cdef const char* _rows
+    cdef bint _are_rows_wide
     cdef const char* _starts
     cdef bint _are_starts_wide
 
     def __init__(self, data, indices, indptr, Py_ssize_t n_rows):
         Design.__init__(self, n_rows, len(indptr) - 1)
-        data = np.ascontiguousarray(data)
-        indices = np.ascontiguousarray(indices)
-        indptr = np.ascontiguousarray(indptr)
+        data = np.require(data, requirements="CA")
+        indices = np.require(indices, requirements="CA")
+        indptr = np.require(indptr, requirements="CA")
         if indices.dtype not in (np.int32, np.int64) or indptr.dtype not in (np.int32, np.int64):
             raise TypeError("a sparse design needs indices of type int32 or int64")
         if not 0 <= indptr[0] <= indptr[self.n_columns] <= min(len(data), len(indices)):
             raise ValueError("the column pointers lie outside the entries")
         self._arrays = (data, indices, indptr)
-        self._all.rows = address_of(indices)
-        self._all.are_rows_wide = indices.itemsize == 8
-        self._all.values = address_of(data)
-        self._all.kind = kind_of(data.dtype)
+        self._rows = address_of(indices)
+        self._are_rows_wide = indices.itemsize == 8
+        self._values = address_of(data)
+        self._kind = kind_of(data.dtype)
         self._starts = address_of(indptr)
         self._are_starts_wide = indptr.itemsize == 8
         self._column_cost = COLUMN_COST + ENTRY_COST * len(data) / max(self.n_columns, 1)
@@ -89,14 +92,9 @@ cdef class Sparse(Design):
     cdef int panel(
         self, const int64_t[::1] columns, const double[::1] centre, Py_ssize_t first, double[:, ::1] out,
     ) except -1 nogil:
-        cdef Entries entries
-        cdef Py_ssize_t j, k
+        cdef Py_ssize_t j
         for j in range(columns.shape[0]):
-            entries = stored(self, columns[j], first, first + out.shape[1])
-            for k in range(out.shape[1]):
-                out[j, k] = 0.0 - centre[j]
-            for k in range(entries.start, entries.stop):
-                out[j, row_at(entries, k) - first] += value_at(entries, k)
+            spell_out(self, span_of(self, columns[j], first, first + out.shape[1]), centre[j], first, out[j])
         return 0
 
     cdef int correlate_piece(
@@ -140,8 +138,8 @@ cdef class Sparse(Design):
                     if factor == 0:
                         continue
                     read(self, columns[j], centre[j], &reading, runner, &entries)
-                    for k in range(entries.start, entries.stop):
-                        out[t, row_at(entries, k) - first] += factor * value_at(entries, k)
+                    for k in range(entries.count):
+                        out[t, row_at(entries, k) - first] += factor * entries.values[k]
                     shift += factor * entries.centre
                 for i in range(out.shape[1] if shift != 0 else 0):
                     out[t, i] -= shift
@@ -153,14 +151,11 @@ cdef class Sparse(Design):
         """Halves the rows until the entries that must be sorted are few enough."""
         cdef Tile half = tile[0]
         cdef Py_ssize_t count = 0
-        cdef Entries entries
+        cdef Span span
         cdef Py_ssize_t j
         for j in range(tile.many.count):
-            entries = stored(self, tile.many.columns[j], tile.first, tile.first + tile.length)
-            if is_spelt_out(entries, tile.many.centre[j], tile.length):
-                count += tile.length
-            else:
-                count += entries.stop - entries.start
+            span = span_of(self, tile.many.columns[j], tile.first, tile.first + tile.length)
+            count += tile.length if is_spelt_out(span, tile.many.centre[j], tile.length) else span.stop - span.start
         if max(count, tile.length // 2) <= SORTED_ENTRIES:
             return cross_by_rows(self, tile, count, out, runner)
         half.length = tile.length // 2
@@ -188,9 +183,9 @@ cdef class Sparse(Design):
                     read(self, columns[j], centre[j], &reading, runner, &entries)
                     absent = whole
                     first = second = third = 0.0
-                    for k in range(entries.start, entries.stop):
+                    for k in range(entries.count):
                         along = vectors[t, row_at(entries, k)]
-                        offset = value_at(entries, k) - entries.centre
+                        offset = entries.values[k] - entries.centre
                         absent -= along
                         first += along * offset
                         second += along * offset * offset
@@ -213,84 +208,108 @@ cdef class Sparse(Design):
         cdef Entries entries
         cdef double held, first, second, product, value, weight, mean
         cdef Py_ssize_t j, k
-        for j in range(columns.shape[0]):
-            read(self, columns[j], 0.0, &reading, runner, &entries)
-            held = first = second = product = 0.0
-            for k in range(entries.start, entries.stop):
-                value = value_at(entries, k)
-                weight = weights[row_at(entries, k)]
-                held += weight
-                first += weight * value
-                second += weight * value * value
-                product += vector[row_at(entries, k)] * value
-            mean = first / total
-            out[0, j] = mean
-            out[1, j] = second - first * mean
-            out[2, j] = product
-            if 2 * held > total:  # in a column this full, that difference may have lost its digits
-                out[1, j] = spread_about(entries, mean, weights, total - held, total)
+        try:
+            for j in range(columns.shape[0]):
+                read(self, columns[j], 0.0, &reading, runner, &entries)
+                held = first = second = product = 0.0
+                for k in range(entries.count):
+                    value = entries.values[k]
+                    weight = weights[row_at(entries, k)]
+                    held += weight
+                    first += weight * value
+                    second += weight * value * value
+                    product += vector[row_at(entries, k)] * value
+                mean = first / total
+                out[0, j] = mean
+                out[1, j] = second - first * mean
+                out[2, j] = product
+                if 2 * held > total:  # in a column this full, that difference may have lost its digits
+                    out[1, j] = spread_about(entries, mean, weights, total - held, total)
+        finally:
+            release(reading.scratch)
         return 0
 
 
-cdef inline Entries stored(Sparse design, int64_t column, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
-    """The entries of a column in the rows first:stop."""
-    cdef Entries entries = design._all
-    entries.start = whole_at(design._starts, design._are_starts_wide, column)
-    entries.stop = whole_at(design._starts, design._are_starts_wide, column + 1)
+cdef inline Span span_of(Sparse design, int64_t column, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+    """The places of a column's entries in the rows first:stop."""
+    cdef Span span
+    span.start = whole_at(design._starts, design._are_starts_wide, column)
+    span.stop = whole_at(design._starts, design._are_starts_wide, column + 1)
     if first > 0:
-        entries.start = place_of(entries, first)
+        span.start = place_of(design, span, first)
     if stop < design.n_rows:
-        entries.stop = place_of(entries, stop)
-    return entries
+        span.stop = place_of(design, span, stop)
+    return span
 
 
-cdef Py_ssize_t place_of(Entries entries, Py_ssize_t row) noexcept nogil:
+cdef Py_ssize_t place_of(Sparse design, Span span, Py_ssize_t row) noexcept nogil:
     """Of the first entry in this row or a later one."""
     cdef Py_ssize_t middle
-    while entries.start < entries.stop:
-        middle = (entries.start + entries.stop) // 2
-        if row_at(entries, middle) < row:
-            entries.start = middle + 1
+    while span.start < span.stop:
+        middle = (span.start + span.stop) // 2
+        if whole_at(design._rows, design._are_rows_wide, middle) < row:
+            span.start = middle + 1
         else:
-            entries.stop = middle
-    return entries.start
+            span.stop = middle
+    return span.start
 
 
-cdef inline bint is_spelt_out(Entries entries, double centre, Py_ssize_t length) noexcept nogil:
-    return 2 * (entries.stop - entries.start) > length and centre != 0
+cdef inline bint is_spelt_out(Span span, double centre, Py_ssize_t length) noexcept nogil:
+    return 2 * (span.stop - span.start) > length and centre != 0
+
+
+cdef void spell_out(Sparse design, Span span, double centre, Py_ssize_t first, double[::1] out) noexcept nogil:
+    cdef Py_ssize_t row, k
+    out[:] = 0.0 - centre
+    for k in range(span.start, span.stop):
+        row = whole_at(design._rows, design._are_rows_wide, k)
+        out[row - first] += number_at(design._kind, design._values, k)
 
 
 cdef inline int read(
     Sparse design, int64_t column, double centre, Reading* reading, Runner runner, Entries* out,
 ) except -1 nogil:
-    """The entries of a centred column. They last until the next is read."""
-    cdef Entries entries = stored(design, column, reading.first, reading.stop)
+    """The entries of a centred column, as float64. They last until the next is read."""
+    cdef Span span = span_of(design, column, reading.first, reading.stop)
     cdef Py_ssize_t length = reading.stop - reading.first
-    entries.centre = centre
-    reading.unpolled += entries.stop - entries.start + 1
+    cdef const char* rows = design._rows + span.start * (8 if design._are_rows_wide else 4)
+    reading.unpolled += span.stop - span.start + 1
     if reading.unpolled > POLL_ENTRIES:
         reading.unpolled = 0
         runner.poll()
-    if is_spelt_out(entries, centre, length):
-        spell_out(entries, reading)
-        entries = Entries(<char*>reading.rows, <char*>reading.values, True, FLOAT64, 0, length, 0.0)
-    out[0] = entries
+    if is_spelt_out(span, centre, length):
+        read_every_row(design, span, centre, reading)
+        out[0] = Entries(<const char*>reading.rows, True, reading.values, length, 0.0)
+        return 0
+    out[0] = Entries(rows, design._are_rows_wide, NULL, span.stop - span.start, centre)
+    if design._kind == FLOAT64:
+        out.values = <const double*>design._values + span.start
+    else:
+        out.values = widened(design, span, reading)
     return 0
 
 
-cdef int spell_out(Entries entries, Reading* reading) except -1 nogil:
-    cdef Py_ssize_t length = reading.stop - reading.first
-    cdef double[::1] values
-    cdef Py_ssize_t k
+cdef const double* widened(Sparse design, Span span, Reading* reading) except NULL nogil:
+    cdef Py_ssize_t count = span.stop - span.start
+    cdef Lines line = Lines(design._kind, design._values, 0, NULL, NULL, NULL, 1, span.start, count)
+    if count > reading.stop - reading.first:
+        with gil:
+            raise ValueError("a sparse column repeats a row")
     if reading.values == NULL:
+        reading.values = <double*>allocate(&reading.scratch, (reading.stop - reading.first) * sizeof(double))
+    float_loops().widen(&line, Table(reading.values, 1, count, count))
+    return reading.values
+
+
+cdef int read_every_row(Sparse design, Span span, double centre, Reading* reading) except -1 nogil:
+    cdef Py_ssize_t length = reading.stop - reading.first
+    cdef Py_ssize_t k
+    if reading.rows == NULL:
         reading.values = <double*>allocate(&reading.scratch, length * sizeof(double))
         reading.rows = <int64_t*>allocate(&reading.scratch, length * sizeof(int64_t))
         for k in range(length):
             reading.rows[k] = reading.first + k
-    values = floats_at(reading.values, length)
-    values[:] = -entries.centre
-    for k in range(entries.start, entries.stop):
-        values[row_at(entries, k) - reading.first] += value_at(entries, k)
+    spell_out(design, span, centre, reading.first, floats_at(reading.values, length))
     return 0
 
 
@@ -315,8 +334,8 @@ cdef double spread_about(
     cdef double spread = absent * mean * mean if absent > 1e-12 * total else 0.0
     cdef double offset
     cdef Py_ssize_t k
-    for k in range(entries.start, entries.stop):
-        offset = value_at(entries, k) - mean
+    for k in range(entries.count):
+        offset = entries.values[k] - mean
         spread += weights[row_at(entries, k)] * offset * offset
     return spread
 
@@ -332,8 +351,8 @@ cdef int correlate_one(
     for j in range(columns.shape[0]):
         read(design, columns[j], centre[j], reading, runner, &entries)
         product = 0.0
-        for k in range(entries.start, entries.stop):
-            product += value_at(entries, k) * vector[row_at(entries, k)]
+        for k in range(entries.count):
+            product += entries.values[k] * vector[row_at(entries, k)]
         out[j] = product - entries.centre * whole
     return 0
 
@@ -358,8 +377,8 @@ cdef int correlate_lanes(
         read(design, columns[j], centre[j], reading, runner, &entries)
         for t in range(LANES):
             sums[t] = 0.0
-        for k in range(entries.start, entries.stop):
-            value = value_at(entries, k)
+        for k in range(entries.count):
+            value = entries.values[k]
             row = row_at(entries, k)
             for t in range(LANES):
                 sums[t] += value * by_row[row, t]
@@ -392,19 +411,19 @@ cdef int cross_by_rows(
         ends[:] = 0
         for j in range(many.count):
             read(design, many.columns[j], many.centre[j], &reading, runner, &entries)
-            for k in range(entries.start, entries.stop):
+            for k in range(entries.count):
                 ends[row_at(entries, k) - tile.first + 2] += 1
         for row in range(tile.length):
             ends[row + 2] += ends[row + 1]
         for j in range(many.count):
             read(design, many.columns[j], many.centre[j], &reading, runner, &entries)
             own_sum = 0.0
-            for k in range(entries.start, entries.stop):
+            for k in range(entries.count):
                 row = row_at(entries, k) - tile.first
                 place = ends[row + 1]
                 ends[row + 1] += 1
                 owners[place] = j
-                weighed[place] = weights[row] * value_at(entries, k)
+                weighed[place] = weights[row] * entries.values[k]
                 own_sum += weighed[place]
             sums[j] = own_sum
             centres[j] = entries.centre
@@ -412,11 +431,11 @@ cdef int cross_by_rows(
         for i in range(tile.few.count):
             read(design, tile.few.columns[i], tile.few.centre[i], &reading, runner, &entries)
             own_sum = -total * entries.centre
-            for k in range(entries.start, entries.stop):
+            for k in range(entries.count):
                 row = row_at(entries, k) - tile.first
                 if weights[row] == 0:
                     continue
-                value = value_at(entries, k)
+                value = entries.values[k]
                 own_sum += weights[row] * value
                 for place in range(ends[row], ends[row + 1]):
                     out[i, owners[place]] += value * weighed[place]

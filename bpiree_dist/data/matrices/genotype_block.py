@@ -25,11 +25,7 @@ def packed_bytes(n: int) -> int:
 
 def pack(values: Array) -> Array:
     """From (n, c) copies, with anything else for a missing call, to (c, bytes)."""
-    copies = values.T
-    if copies.dtype != np.int8:
-        none, one, two = ((copies == count).view(np.int8) for count in range(3))
-        copies = none + 2 * one + 3 * two - 1
-    return pack_calls(np.ascontiguousarray(copies))
+    return pack_calls(values.T)
 
 
 def count_calls(lines: Array, n: int) -> Indices:
