@@ -16,9 +16,7 @@ def soft_threshold(
     cdef double distance = 0.0
     cdef double x_hat, target, threshold, above, below, new
     cdef Py_ssize_t i
-    if not (
-        count == last_move.shape[0] == gradient.shape[0] == weights.shape[0] == x_new.shape[0] == move.shape[0]
-    ):
+    if not count == len(last_move) == len(gradient) == len(weights) == len(x_new) == len(move):
         raise ValueError("the arrays differ in size")
     with nogil:
         for i in range(count):

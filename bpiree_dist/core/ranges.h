@@ -12,6 +12,8 @@ static void close_file(int file) {}
 
 static int open_file(const char *path) { return open(path, O_RDONLY | O_CLOEXEC); }
 static int64_t file_size(int file) { return lseek(file, 0, SEEK_END); }
-static int64_t read_at(int file, void *out, int64_t size, int64_t start) { return pread(file, out, size, start); }
+static int64_t read_at(int file, void *out, int64_t size, int64_t start) {
+    return pread(file, out, size, start);
+}
 static void close_file(int file) { close(file); }
 #endif

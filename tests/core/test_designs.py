@@ -1,5 +1,6 @@
 """Every operation of every kind of design, against plain NumPy."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -13,6 +14,7 @@ from bpiree_dist.core.designs.dense import Dense, turn_columns
 from bpiree_dist.core.designs.genotypes import Genotypes, PackedGenotypes
 from bpiree_dist.core.designs.sparse import Sparse
 from bpiree_dist.core.runner import Runner
+from bpiree_dist.data.matrices.blocks import DenseBlock
 from bpiree_dist.data.matrices.dtypes import WORKING_DTYPES
 
 DTYPES = sorted(dtype.str[1:] for dtype in WORKING_DTYPES)
@@ -237,6 +239,12 @@ def test_shared_work_is_right_and_does_not_depend_on_the_threads(kind, n, count)
         np.testing.assert_array_equal(found, alone)
         assert_product(found, *pair, 1e-12)
     assert shared
+
+
+def test_a_block_pickles_without_its_design():
+    block = DenseBlock(np.eye(3))
+    assert block.design is block.design
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(block)).design.py_expand(), np.eye(3))
 
 
 def test_a_long_call_can_be_given_up():

@@ -22,26 +22,31 @@ typedef struct {
 
 enum {
     SPAN = 2048, /* over so many rows, a 16-bit sum of genotypes times bytes cannot overflow */
-    STEP = 128,  /* rows, whose packed calls fill a register */
+    STEP = 128, /* rows, whose packed calls fill a register */
 };
 
 /* Entries first : first + length of some lines, less their centres. A line is contiguous in memory. */
 typedef struct {
     int kind;
     const char *data;
-    ptrdiff_t step;         /* bytes from one line to the next */
-    const double *fills;    /* if PACKED: what a missing call stands for, in every line of `data` */
-    const int64_t *chosen;  /* which lines, or NULL for the first `count` */
-    const double *centre;   /* one for each chosen line, or NULL for zeros */
+    ptrdiff_t step; /* bytes from one line to the next */
+    const double *fills; /* if PACKED: what a missing call stands for, in every line of `data` */
+    const int64_t *chosen; /* which lines, or NULL for the first `count` */
+    const double *centre; /* one for each chosen line, or NULL for zeros */
     ptrdiff_t count;
-    ptrdiff_t first;        /* a multiple of 4 if PACKED */
+    ptrdiff_t first; /* a multiple of 4 if PACKED */
     ptrdiff_t length;
 } Lines;
 
 INLINE int64_t index_of(const Lines *lines, ptrdiff_t j) { return lines->chosen ? lines->chosen[j] : j; }
 
 /* A file that is mapped at an odd offset has values that are not aligned, hence memcpy. */
-#define RETURN_AS(type) { type value; memcpy(&value, data + i * sizeof value, sizeof value); return value; }
+#define RETURN_AS(type)                                        \
+    {                                                          \
+        type value;                                            \
+        memcpy(&value, data + i * sizeof value, sizeof value); \
+        return value;                                          \
+    }
 
 INLINE double number_at(int kind, const char *data, ptrdiff_t i) {
     if (kind == FLOAT64) RETURN_AS(double)

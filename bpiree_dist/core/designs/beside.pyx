@@ -1,4 +1,5 @@
 # cython: show_performance_hints=False
+# (They say that returning a memoryview takes the GIL, which it does not.)
 """Two designs side by side, such as features and covariates.
 
 The left one works straight into the result, on the shortest stretch of the columns that holds all of its own.
@@ -66,8 +67,8 @@ cdef class Beside(Design):
         try:
             divide(self, columns, centre, out.shape[1], &split, &scratch)
             self.left.correlate(
-                columns_of(split.left), centre_of(split.left), vectors, out[:, split.start:split.stop], digits,
-                runner,
+                columns_of(split.left), centre_of(split.left), vectors, out[:, split.start:split.stop],
+                digits, runner,
             )
             if split.right.count:
                 apart = new_table(&scratch, out.shape[0], split.right.count)
@@ -110,8 +111,8 @@ cdef class Beside(Design):
             while done < m:
                 image = room[:m - done]
                 self.right.combine(
-                    columns_of(split.right), centre_of(split.right), factors[done:done + image.shape[0]], image,
-                    runner,
+                    columns_of(split.right), centre_of(split.right), factors[done:done + image.shape[0]],
+                    image, runner,
                 )
                 for t in range(image.shape[0]):
                     for i in range(image.shape[1]):
@@ -149,18 +150,18 @@ cdef class Beside(Design):
         double[:, ::1] out, bint exact, Runner runner,
     ) except -1 nogil:
         cdef Scratch scratch = NULL
+        cdef const double[::1] used
         cdef Split split
         try:
-            divide(self, columns, centre, out.shape[0] if out.shape[0] == out.shape[1] else -1, &split, &scratch)
+            self.check(columns[:0], 0, out.shape[0] == out.shape[1])
+            divide(self, columns, centre, out.shape[0], &split, &scratch)
             self.left.gram(
                 columns_of(split.left), centre_of(split.left), weights,
                 out[split.start:split.stop, split.start:split.stop], exact, runner,
             )
             if split.right.count:
-                cross_right(
-                    self, &split, columns, centre, weights_used(self, weights, exact, &scratch), out, True, True,
-                    runner,
-                )
+                used = weights_used(self, weights, exact, &scratch)
+                cross_right(self, &split, columns, centre, used, out, True, True, runner)
         finally:
             release(scratch)
         return 0
@@ -176,7 +177,9 @@ cdef class Beside(Design):
             self.left.expand(columns_of(split.left), centre_of(split.left), out[split.start:split.stop])
             for j in range(split.right.count):
                 place = split.places[j]
-                self.right.expand(columns_of(split.right)[j:j + 1], centre[place:place + 1], out[place:place + 1])
+                self.right.expand(
+                    columns_of(split.right)[j:j + 1], centre[place:place + 1], out[place:place + 1],
+                )
         finally:
             release(scratch)
         return 0
@@ -187,16 +190,17 @@ cdef class Beside(Design):
     ) except -1 nogil:
         cdef Scratch scratch = NULL
         cdef double[:, :, ::1] apart
-        cdef double* room
+        cdef double[::1] room
         cdef Py_ssize_t power
         cdef Split split
         try:
             divide(self, columns, centre, out.shape[2], &split, &scratch)
             self.left.power_sums(
-                columns_of(split.left), centre_of(split.left), vectors, out[:, :, split.start:split.stop], runner,
+                columns_of(split.left), centre_of(split.left), vectors, out[:, :, split.start:split.stop],
+                runner,
             )
-            room = <double*>allocate(&scratch, out.shape[0] * out.shape[1] * split.right.count * sizeof(double))
-            apart = stack_at(room, out.shape[0], out.shape[1], split.right.count)
+            room = new_floats(&scratch, out.shape[0] * out.shape[1] * split.right.count)
+            apart = stack_at(first_float(room), out.shape[0], out.shape[1], split.right.count)
             self.right.power_sums(columns_of(split.right), centre_of(split.right), vectors, apart, runner)
             for power in range(out.shape[0]):
                 scatter(apart[power], split.places, out[power])

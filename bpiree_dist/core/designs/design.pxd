@@ -36,9 +36,8 @@ cdef class Design:
     cdef readonly bint rounds
     # The columns, if the loops in C can read them where they lie. Otherwise its `data` is NULL.
     cdef Lines _in_place
-    # How work is shared out: what reading a column costs, in float64 entries, and the fewest columns a piece.
-    cdef double _column_cost
-    cdef Py_ssize_t _narrowest
+    cdef double _column_cost  # of reading one, in float64 entries, by which work is shared out
+    cdef Py_ssize_t _narrowest  # the fewest columns of a piece
 
     # out (m, columns) = vectors (m, n) @ the columns. If the design `rounds`, each entry of a vector may be
     # off by the vector's largest magnitude over 254·256^(digits − 1). Zeros stay zero.
@@ -53,12 +52,13 @@ cdef class Design:
         double[:, ::1] out, Runner runner,
     ) except -1 nogil
 
-    # out (left, right) = Σᵢ weightsᵢ·aᵢ·bᵢ for each a of the left columns and b of the right; weights are ≥ 0.
+    # out (left, right) = Σᵢ weightsᵢ·aᵢ·bᵢ for each left column a and right column b; weights are ≥ 0.
     # Unless `exact`, the weights may be rounded by about 1%, in a way that depends on the weights alone, and
     # the sums may have single precision. Either side may be the short one.
     cdef int cross(
         self, const int64_t[::1] left, const double[::1] left_centre, const int64_t[::1] right,
-        const double[::1] right_centre, const double[::1] weights, double[:, ::1] out, bint exact, Runner runner,
+        const double[::1] right_centre, const double[::1] weights, double[:, ::1] out, bint exact,
+        Runner runner,
     ) except -1 nogil
 
     # `cross` of the columns with themselves, in half the work. Both triangles are filled, and are equal.
@@ -129,6 +129,7 @@ cdef class Design:
     # A number to whose whole multiples `cross` rounds these weights, or 0 if it takes them as they are.
     cdef double weight_unit(self, const double[::1] weights, bint exact) noexcept nogil
 
+    # Raises unless the columns are in range, have so many centres, and the other shapes fit.
     cdef int check(self, const int64_t[::1] columns, Py_ssize_t centres, bint shapes_fit) except -1 nogil
 
 

@@ -1,6 +1,7 @@
 """The operations on columns, written once for any storage that can give a panel of centred float64.
 
 With a few vectors, a loop in C reads each value once. With more, panels that fit the cache go to BLAS.
+sharing.pxi cuts an operation into pieces, panels.pxi does their arithmetic, and arguments.pxi serves Python.
 """
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
@@ -25,6 +26,7 @@ cdef enum:
     LEAST_WORK = 1 << 20  # of a piece, since sharing costs 0.1 ms
     MOST_WORK = 1 << 28  # of a piece, so that no thread is long in noticing Ctrl-C
     USUAL_PIECES = 8  # more would repeat the work on the vectors too often
+    PIECE_COLUMNS = 16  # at least, since each piece reads all of the vectors
     PIECE_ROWS = 4096  # at least, since short runs of a column are slow to arrive from memory
     VECTORS_A_READING = 8  # products with so many vectors take as long as reading the column
     BAND_ENTRIES = 1 << 15  # of the vectors that many columns meet, which stay in the second cache
@@ -79,7 +81,7 @@ cdef class Design:
         self.n_rows = n_rows
         self.n_columns = n_columns
         self._column_cost = n_rows
-        self._narrowest = 16
+        self._narrowest = PIECE_COLUMNS
 
     cdef int correlate(
         self, const int64_t[::1] columns, const double[::1] centre, const double[:, ::1] vectors,

@@ -28,7 +28,9 @@ INLINE TARGET Four NAME(four_at)(int kind, const Line *line, size_t i) {
 #endif
     } else {
         values = (Four){
-            number_at(kind, data, i), number_at(kind, data, i + 1), number_at(kind, data, i + 2),
+            number_at(kind, data, i),
+            number_at(kind, data, i + 1),
+            number_at(kind, data, i + 2),
             number_at(kind, data, i + 3),
         };
     }
@@ -74,27 +76,35 @@ INLINE TARGET void NAME(sum_tile)(
         EACH(a, wide) {
             Four d = NAME(four_at)(kind, &line[a], i);
             Four raised[3] = {d, d * d, d * d * MAGNITUDE(d)};
-            EACH(b, tall) EACH(p, powers) sums[p][b][a] += FOUR(vector + b * vectors.step + i) * raised[p];
+            EACH(b, tall)
+                EACH(p, powers) sums[p][b][a] += FOUR(vector + b * vectors.step + i) * raised[p];
         }
     }
     double totals[3][3][4];
-    EACH(a, wide) EACH(b, tall) EACH(p, powers) totals[p][b][a] = TOTAL(sums[p][b][a]);
+    EACH(a, wide)
+        EACH(b, tall)
+            EACH(p, powers) totals[p][b][a] = TOTAL(sums[p][b][a]);
     for (ptrdiff_t i = whole; i < lines->length; i++) {
         EACH(a, wide) {
             double d = one_at(kind, &line[a], i);
             double raised[3] = {d, d * d, d * d * __builtin_fabs(d)};
-            EACH(b, tall) EACH(p, powers) totals[p][b][a] += vector[b * vectors.step + i] * raised[p];
+            EACH(b, tall)
+                EACH(p, powers) totals[p][b][a] += vector[b * vectors.step + i] * raised[p];
         }
     }
-    EACH(a, wide) EACH(b, tall) EACH(p, powers) {
-        if (j + a < lines->count && out[p].data) out[p].data[(t + b) * out[p].step + j + a] += totals[p][b][a];
-    }
+    EACH(a, wide)
+        EACH(b, tall)
+            EACH(p, powers) {
+                if (j + a < lines->count && out[p].data)
+                    out[p].data[(t + b) * out[p].step + j + a] += totals[p][b][a];
+            }
 }
 
 INLINE TARGET void NAME(add_products_as)(int kind, const Lines *lines, Table vectors, Table out) {
     for (ptrdiff_t j = 0; j < lines->count; j += 4) {
         ptrdiff_t t = 0;
-        for (; kind <= FLOAT32 && t + 3 <= vectors.rows; t += 3) NAME(sum_tile)(kind, 1, 4, 3, lines, j, vectors, t, &out);
+        for (; kind <= FLOAT32 && t + 3 <= vectors.rows; t += 3)
+            NAME(sum_tile)(kind, 1, 4, 3, lines, j, vectors, t, &out);
         for (; t < vectors.rows; t++) NAME(sum_tile)(kind, 1, 4, 1, lines, j, vectors, t, &out);
     }
 }
@@ -108,7 +118,8 @@ INLINE TARGET void NAME(add_powers_as)(int kind, const Lines *lines, Table vecto
     for (ptrdiff_t j = 0; j < lines->count; j += 2) {
         ptrdiff_t t = 0;
         for (; kind <= FLOAT32 && t + 3 <= vectors.rows; t += 3) {
-            for (ptrdiff_t k = j; k < j + 2 && k < lines->count; k++) NAME(sum_tile)(kind, 3, 1, 3, lines, k, vectors, t, out);
+            for (ptrdiff_t k = j; k < j + 2 && k < lines->count; k++)
+                NAME(sum_tile)(kind, 3, 1, 3, lines, k, vectors, t, out);
         }
         for (; t < vectors.rows; t++) NAME(sum_tile)(kind, 3, 2, 1, lines, j, vectors, t, out);
     }
@@ -121,13 +132,15 @@ static TARGET void NAME(add_powers)(const Lines *lines, Table vectors, const Tab
 
 /* Four packed lines at once: their codes in a row make one byte, by which that row's sum is looked up.
    Returns how many rows it has done. */
-static TARGET ptrdiff_t NAME(add_packed_lines)(const Line *line, const double *factor, ptrdiff_t length, double *out) {
+static TARGET ptrdiff_t
+NAME(add_packed_lines)(const Line *line, const double *factor, ptrdiff_t length, double *out) {
     Four terms[4], sums[64];
     FourWords codes[4];
     ptrdiff_t row = 0;
     if (length < 512) return 0; /* too few to repay the table */
     EACH(a, 4) terms[a] = factor[a] * ((Four){2, line[a].fill, 1, 0} - line[a].centre);
-    for (int k = 0; k < 64; k++) sums[k] = terms[0] + (terms[1][k % 4] + terms[2][k / 4 % 4] + terms[3][k / 16]);
+    for (int k = 0; k < 64; k++)
+        sums[k] = terms[0] + (terms[1][k % 4] + terms[2][k / 4 % 4] + terms[3][k / 16]);
     for (; row + 128 <= length; row += 128) {
         /* Transpose each 4 × 4 square of codes. Byte k of codes[place] is then for row 4k + place. */
         EACH(a, 4) memcpy(&codes[a], line[a].data + row / 4, 32);
@@ -136,7 +149,8 @@ static TARGET ptrdiff_t NAME(add_packed_lines)(const Line *line, const double *f
         const uint8_t *bytes = (const uint8_t *)codes;
         const double *sum = (const double *)sums;
         for (int k = 0; k < 32; k++) {
-            FOUR(out + row + 4 * k) += (Four){sum[bytes[k]], sum[bytes[32 + k]], sum[bytes[64 + k]], sum[bytes[96 + k]]};
+            FOUR(out + row + 4 * k) +=
+                (Four){sum[bytes[k]], sum[bytes[32 + k]], sum[bytes[64 + k]], sum[bytes[96 + k]]};
         }
     }
     return row;
@@ -156,10 +170,13 @@ INLINE TARGET void NAME(add_lines)(
         EACH(a, wide) sum += factor[a] * NAME(four_at)(kind, &line[a], i);
         FOUR(out + i) = sum;
     }
-    for (; i < length; i++) EACH(a, wide) out[i] += factor[a] * one_at(kind, &line[a], i);
+    for (; i < length; i++)
+        EACH(a, wide) out[i] += factor[a] * one_at(kind, &line[a], i);
 }
 
-INLINE TARGET void NAME(add_combination_as)(int kind, const Lines *lines, const double *coefficients, double *out) {
+INLINE TARGET void NAME(add_combination_as)(
+    int kind, const Lines *lines, const double *coefficients, double *out
+) {
     ptrdiff_t used[4], count = 0;
     for (ptrdiff_t j = 0; j < lines->count; j++) {
         used[count] = j;
@@ -178,7 +195,8 @@ static TARGET void NAME(add_combination)(const Lines *lines, const double *coeff
 }
 
 INLINE TARGET void NAME(survey_columns_as)(
-    int kind, const Lines *lines, const double *origins, const double *weights, const double *vector, Table out
+    int kind, const Lines *lines, const double *origins, const double *weights, const double *vector,
+    Table out
 ) {
     ptrdiff_t whole = lines->length & -4;
     for (ptrdiff_t j = 0; j < lines->count; j += 3) {
@@ -191,7 +209,9 @@ INLINE TARGET void NAME(survey_columns_as)(
             EACH(a, 3) {
                 line[a].centre = 0;
                 Four value = NAME(four_at)(kind, &line[a], i);
-                SURVEY(sums[a][0], sums[a][1], sums[a][2], value, origin[a], FOUR(weights + i), FOUR(vector + i));
+                SURVEY(
+                    sums[a][0], sums[a][1], sums[a][2], value, origin[a], FOUR(weights + i), FOUR(vector + i)
+                );
             }
         }
         EACH(a, 3) {
@@ -206,7 +226,8 @@ INLINE TARGET void NAME(survey_columns_as)(
     }
 }
 
-/* out (3, lines) += Σ weights·(a − origin), Σ weights·(a − origin)² and Σ vector·a. The lines have no centre. */
+/* out (3, lines) += Σ weights·(a − origin), Σ weights·(a − origin)² and Σ vector·a.
+   The lines have no centre. */
 static TARGET void NAME(survey_columns)(
     const Lines *lines, const double *origins, const double *weights, const double *vector, Table out
 ) {
@@ -236,12 +257,16 @@ INLINE TARGET void NAME(survey_band)(
         EACH(p, 3) FOUR(first + p * out.step + j) = sums[p];
     }
     for (; j < length; j++) {
-        EACH(b, tall) SURVEY(first[j], second[j], product[j], one_at(kind, &line[b], j), origins[j], weight[b], along[b]);
+        EACH(b, tall)
+            SURVEY(
+                first[j], second[j], product[j], one_at(kind, &line[b], j), origins[j], weight[b], along[b]
+            );
     }
 }
 
 INLINE TARGET void NAME(survey_rows_as)(
-    int kind, const Lines *lines, const double *origins, const double *weights, const double *vector, Table out
+    int kind, const Lines *lines, const double *origins, const double *weights, const double *vector,
+    Table out
 ) {
     ptrdiff_t i = 0;
     for (; i + 4 <= lines->count; i += 4) NAME(survey_band)(kind, 4, lines, i, origins, weights, vector, out);
@@ -256,8 +281,8 @@ static TARGET void NAME(survey_rows)(
 }
 
 static const FloatLoops NAME(float_loops) = {
-    NAME(widen), NAME(add_products), NAME(add_powers), NAME(add_combination), NAME(survey_columns),
-    NAME(survey_rows),
+    NAME(widen),           NAME(add_products),   NAME(add_powers),
+    NAME(add_combination), NAME(survey_columns), NAME(survey_rows),
 };
 
 #if !defined(__clang__)

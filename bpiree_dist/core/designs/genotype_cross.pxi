@@ -23,7 +23,9 @@ cdef int sum_weighed(
     cdef int shift = 7 if place else 0
     cdef Py_ssize_t count = weighed.count
     cdef Py_ssize_t reach = 2 if tile.is_diagonal and multiplied == 1 + count else multiplied
-    cdef int8_t* levels = sums.panel.data
+    cdef Bytes levels = rows_of(sums.panel, 0, 1)
+    cdef Bytes copies = rows_of(sums.panel, 1, count)
+    cdef Bytes gaps = rows_of(sums.panel, 1 + count, count)
     cdef Py_ssize_t band, row, length, i
     cdef Lines calls
     for band in range(parts_of(tile.length, sums.height)):
@@ -31,12 +33,12 @@ cdef int sum_weighed(
         length = min(sums.height, tile.length - row)
         for i in range(length):
             digit[i] = <int>(weights[row + i] * scale + 0.5) >> shift & (LEVELS - 1)
-        integer_loops().split_digits(&digit[0], length, 1, design._lines.kind == PACKED, rows_of(sums.panel, 0, 1))
+        integer_loops().split_digits(&digit[0], length, 1, design._lines.kind == PACKED, levels)
         calls = calls_of(design, weighed, tile.first + row, length)
-        if not integer_loops().weigh_calls(&calls, COPIES, levels, rows_of(sums.panel, 1, count)):
+        if not integer_loops().weigh_calls(&calls, COPIES, levels.data, copies):
             return False
         if sums.lines > 1 + count:
-            integer_loops().weigh_calls(&calls, ONE_PLUS_MISSING, levels, rows_of(sums.panel, 1 + count, count))
+            integer_loops().weigh_calls(&calls, ONE_PLUS_MISSING, levels.data, gaps)
         calls = begin_band(sums, design, tile.first + row, length)
         if multiplied and not integer_loops().add_call_products(
             &calls, COPIES, rows_of(sums.panel, 0, multiplied), reach, sums.coded[0],
@@ -112,7 +114,9 @@ cdef inline double over_gaps(const Sums* sums, Py_ssize_t j, Py_ssize_t line, do
     return sum_at(sums.at_gaps, j, line) - (centre - 1) * sum_at(sums.at_gaps, j, 0)
 
 
-cdef int correct_the_few(Genotypes design, const Tile* tile, double[:, ::1] out, Runner runner) except -1 nogil:
+cdef int correct_the_few(
+    Genotypes design, const Tile* tile, double[:, ::1] out, Runner runner,
+) except -1 nogil:
     """Add what `cross_in_integers` left, with the roles exchanged: the many columns go in the panel."""
     cdef Scratch scratch = NULL
     cdef Py_ssize_t groups = parts_of(tile.many.count, PANEL_LINES - 1)

@@ -38,7 +38,7 @@ cdef int begin_sums(
         make_zeros(&sums.coded[k], count, width, scratch)
     sums.at_gaps.data = NULL
     if has_gaps(design, side):
-        make_zeros(&sums.at_gaps, count, width if lines <= FEW_LINES else rounded_up(lines, 32), scratch)
+        make_zeros(&sums.at_gaps, count, rounded_up(lines, 32), scratch)
         make_bytes(&sums.turned, SPAN, rounded_up(lines, 32), scratch)
     elif design._is_row_major:
         make_bytes(&sums.turned, side.count, SPAN, scratch)
@@ -65,22 +65,25 @@ cdef Lines begin_band(Sums* sums, Genotypes design, Py_ssize_t first, Py_ssize_t
         return calls
     corner = <int8_t*>calls.data + first * calls.step + calls.chosen[0]
     integer_loops().turn_bytes(Bytes(corner, length, calls.count, calls.step), sums.turned)
-    return Lines(calls.kind, <char*>sums.turned.data, sums.turned.step, NULL, NULL, NULL, calls.count, 0, length)
+    calls.data = <char*>sums.turned.data
+    calls.step = sums.turned.step
+    calls.chosen = NULL
+    calls.first = 0
+    return calls
 
 
 cdef inline bint add_coded(Sums* sums, const Lines* calls, uint32_t coding, Table out) noexcept nogil:
     """Returns whether the calls were all genotypes."""
-    return integer_loops().add_call_products(calls, coding, rows_of(sums.panel, 0, sums.lines), sums.lines, out)
+    cdef Bytes panel = rows_of(sums.panel, 0, sums.lines)
+    return integer_loops().add_call_products(calls, coding, panel, sums.lines, out)
 
 
 cdef void add_at_gaps(Sums* sums, Lines calls) noexcept nogil:
+    """With the panel turned, each missing call adds one row of it."""
     cdef Lines span = calls
     cdef Bytes part = sums.panel
     cdef Py_ssize_t done = 0
     if sums.at_gaps.data == NULL:
-        return
-    if sums.lines <= FEW_LINES:
-        add_coded(sums, &calls, IS_MISSING, sums.at_gaps)
         return
     while done < calls.length:
         span.first = calls.first + done

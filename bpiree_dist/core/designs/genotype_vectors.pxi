@@ -36,8 +36,8 @@ cdef int by_digits(
                 left = side.count * part // parts
                 right = side.count * (part + 1) // parts
                 if not sum_digits(
-                    design, part_of(side, left, right), vectors[top:bottom], units[top:bottom], digits, wanted,
-                    out, top, left, runner,
+                    design, part_of(side, left, right), vectors[top:bottom], units[top:bottom], digits,
+                    wanted, out, top, left, runner,
                 ):
                     return False
     finally:

@@ -25,7 +25,6 @@ import numpy as np
 
 cdef enum:  # codings: what each code counts for, a byte each, in the order of the codes from the right
     COPIES = 0x00010102
-    IS_MISSING = 0x00000100
     IS_ONE = 0x00010000
     IS_NONE = 0x01000000
     ONE_PLUS_MISSING = 0x01010201
@@ -36,8 +35,7 @@ cdef enum:
     FEWEST_ROWS = 256  # with fewer, or with fewer columns, splitting the vectors costs more than it saves
     FEWEST_COLUMNS = 16
     PIECE_COLUMNS = 512  # at least, since each piece splits the vectors anew
-    FEW_LINES = 4  # multiplying so many by a coding of the gaps is quicker than finding the gaps
-    FEW_GAPPY_COLUMNS = 24  # likewise for turning so many columns' gaps into lines
+    FEW_GAPPY_COLUMNS = 24  # multiplying so many columns' gaps is quicker than summing the others at them
     ROUNDED_ROWS = 1024  # with fewer, a Gram matrix is too cheap to be worth rounding the weights
     LEVELS = 128  # a weight is one or two digits of this base, so that either fits a signed byte
     SAMPLE = 16  # of so many rows and columns, which tells genotypes from other bytes

@@ -42,10 +42,11 @@ INLINE TARGET int NAME(decode)(
 #else
     uint8_t two = coding, gap = coding >> 8, one = coding >> 16, none = coding >> 24, most = 0;
     for (ptrdiff_t i = 0; i < size && is_packed; i += 32) {
-        EACH(place, 4) for (int k = 0; k < 32; k++) {
-            uint8_t code = source[i + k] >> 2 * place & 3;
-            strip[4 * i + 32 * place + k] = code & 2 ? (code & 1 ? none : one) : (code & 1 ? gap : two);
-        }
+        EACH(place, 4)
+            for (int k = 0; k < 32; k++) {
+                uint8_t code = source[i + k] >> 2 * place & 3;
+                strip[4 * i + 32 * place + k] = code & 2 ? (code & 1 ? none : one) : (code & 1 ? gap : two);
+            }
     }
     for (ptrdiff_t i = 0; i < size && !is_packed; i++) {
         most = source[i] > most ? source[i] : most;
@@ -57,7 +58,8 @@ INLINE TARGET int NAME(decode)(
 
 /* out (4, 2) += the products of four strips with two signed lines. */
 INLINE TARGET void NAME(add_tile)(
-    const uint8_t *strips, const int8_t *line, ptrdiff_t step, ptrdiff_t length, double *out, ptrdiff_t out_step
+    const uint8_t *strips, const int8_t *line, ptrdiff_t step, ptrdiff_t length, double *out,
+    ptrdiff_t out_step
 ) {
 #if WITH_AVX2
     Shorts sums[4][2] = {0};
@@ -82,7 +84,8 @@ INLINE TARGET void NAME(add_tile)(
         __m256i four = _mm256_hadd_epi32(pairs[2 * half], pairs[2 * half + 1]);
         __m128i totals = _mm_add_epi32(_mm256_castsi256_si128(four), _mm256_extracti128_si256(four, 1));
         __m256d numbers = _mm256_cvtepi32_pd(totals);
-        EACH(a, 2) EACH(b, 2) out[(2 * half + a) * out_step + b] += numbers[2 * a + b];
+        EACH(a, 2)
+            EACH(b, 2) out[(2 * half + a) * out_step + b] += numbers[2 * a + b];
     }
 #else
     EACH(a, 4) {
@@ -98,7 +101,9 @@ INLINE TARGET void NAME(add_tile)(
 /* out (columns, lines) += the columns' coded calls times the signed lines, which end in zeros up to a whole
    STEP. `out` has room for a multiple of 4 columns, and both for an even number of lines. Column j needs only
    the first reach + j lines. Returns 0, leaving `out` spoilt, at a byte that is no genotype. */
-static TARGET int NAME(add_call_products)(const Lines *lines, uint32_t coding, Bytes panel, ptrdiff_t reach, Table out) {
+static TARGET int NAME(add_call_products)(
+    const Lines *lines, uint32_t coding, Bytes panel, ptrdiff_t reach, Table out
+) {
     uint8_t strips[4 * SPAN] __attribute__((aligned(64)));
     int shift = lines->kind == PACKED ? 2 : 0;
     for (ptrdiff_t j = 0; j < lines->count; j += 4) {
@@ -109,8 +114,12 @@ static TARGET int NAME(add_call_products)(const Lines *lines, uint32_t coding, B
             int is_last = row + SPAN >= lines->length;
             const char *next[4];
             for (int a = 0; a < 4; a++) {
-                if (!NAME(decode)(lines, LESSER(j + a, lines->count - 1), row, length, coding, strips + a * SPAN)) return 0;
-                next[a] = lines->data + index_of(lines, LESSER(j + a + 4 * is_last, lines->count - 1)) * lines->step;
+                if (!NAME(decode)(
+                        lines, LESSER(j + a, lines->count - 1), row, length, coding, strips + a * SPAN
+                    ))
+                    return 0;
+                next[a] = lines->data +
+                          index_of(lines, LESSER(j + a + 4 * is_last, lines->count - 1)) * lines->step;
                 next[a] += (lines->first + (is_last ? 0 : row + SPAN)) >> shift;
             }
             for (ptrdiff_t t = 0; t < wanted; t += 2) {
@@ -119,7 +128,9 @@ static TARGET int NAME(add_call_products)(const Lines *lines, uint32_t coding, B
                     EACH(a, 4) __builtin_prefetch(next[a] + fetched);
                 }
                 const int8_t *line = panel.data + t * panel.step + row;
-                NAME(add_tile)(strips, line, panel.step, WHOLE_STEPS(length), out.data + j * out.step + t, out.step);
+                NAME(add_tile)(
+                    strips, line, panel.step, WHOLE_STEPS(length), out.data + j * out.step + t, out.step
+                );
             }
         }
     }
@@ -143,23 +154,32 @@ static TARGET int NAME(weigh_calls)(const Lines *lines, uint32_t coding, const i
     return 1;
 }
 
-/* Line d of `out` = digit d of vector × scale, rounded, in base 256 with digits from −128 to 127. The lines are
-   dealt if need be, and end in zeros up to a whole STEP. */
-static TARGET void NAME(split_digits)(const double *vector, ptrdiff_t length, double scale, int is_dealt, Bytes out) {
+/* Line d of `out` = digit d of vector × scale, rounded, in base 256 with digits from −128 to 127.
+   The lines are dealt if need be, and end in zeros up to a whole STEP. */
+static TARGET void NAME(split_digits)(
+    const double *vector, ptrdiff_t length, double scale, int is_dealt, Bytes out
+) {
     /* Adding this leaves a number's whole part in the low bytes of the sum, each of them 128 too high. */
     const double rounder = 0x1.8p52 + 0x808080808080;
     for (ptrdiff_t row = 0; row < length; row += STEP) {
-        union { double number[STEP]; uint32_t half[STEP][2]; } sums;
+        union {
+            double number[STEP];
+            uint32_t half[STEP][2];
+        } sums;
         uint32_t halves[2][STEP];
         ptrdiff_t count = LESSER(STEP, length - row);
         for (ptrdiff_t i = 0; i < count; i++) sums.number[i] = vector[row + i] * scale + rounder;
         for (ptrdiff_t i = count; i < STEP; i++) sums.number[i] = rounder;
-        for (int i = 0; i < STEP; i++) EACH(h, 2) halves[h ^ IS_BIG_ENDIAN][i] = sums.half[i][h];
+        for (int i = 0; i < STEP; i++)
+            EACH(h, 2) halves[h ^ IS_BIG_ENDIAN][i] = sums.half[i][h];
         for (int d = 0; d < out.rows; d++) {
             int8_t digits[STEP], *restrict target = out.data + d * out.step + row;
             for (int i = 0; i < STEP; i++) digits[i] = (halves[d / 4][i] >> 8 * (d % 4)) ^ 128;
-            if (!is_dealt) memcpy(target, digits, STEP);
-            else for (int k = 0; k < 32; k++) EACH(place, 4) target[32 * place + k] = digits[4 * k + place];
+            if (!is_dealt)
+                memcpy(target, digits, STEP);
+            else
+                for (int k = 0; k < 32; k++)
+                    EACH(place, 4) target[32 * place + k] = digits[4 * k + place];
         }
     }
 }
@@ -251,7 +271,8 @@ static TARGET void NAME(add_at_gaps)(const Lines *lines, Bytes by_row, Table out
                 __m256i held[2] = {0};
                 for (ptrdiff_t k = start; k < LESSER(start + 256, count); k++) {
                     const __m128i *row = (const __m128i *)(by_row.data + places[k] * by_row.step + t);
-                    EACH(h, 2) held[h] = _mm256_add_epi16(held[h], _mm256_cvtepi8_epi16(_mm_loadu_si128(row + h)));
+                    EACH(h, 2)
+                        held[h] = _mm256_add_epi16(held[h], _mm256_cvtepi8_epi16(_mm_loadu_si128(row + h)));
                 }
                 memcpy(sums, held, sizeof sums);
 #else
@@ -292,18 +313,21 @@ INLINE TARGET void NAME(pack_as)(int kind, const char *copies, ptrdiff_t length,
         }
         memset(codes + count, 0, 3);
         for (ptrdiff_t k = 0; k < (count + 3) / 4; k++) {
-            out[row / 4 + k] = codes[4 * k] | codes[4 * k + 1] << 2 | codes[4 * k + 2] << 4 | codes[4 * k + 3] << 6;
+            out[row / 4 + k] =
+                codes[4 * k] | codes[4 * k + 1] << 2 | codes[4 * k + 2] << 4 | codes[4 * k + 3] << 6;
         }
     }
 }
 
 /* Pack so many INT8 or FLOAT32, each a number of copies or anything else for a missing call. */
 static TARGET void NAME(pack_calls)(int kind, const char *copies, ptrdiff_t length, uint8_t *out) {
-    if (kind == INT8) NAME(pack_as)(INT8, copies, length, out);
-    else NAME(pack_as)(FLOAT32, copies, length, out);
+    if (kind == INT8)
+        NAME(pack_as)(INT8, copies, length, out);
+    else
+        NAME(pack_as)(FLOAT32, copies, length, out);
 }
 
 static const IntegerLoops NAME(integer_loops) = {
-    NAME(add_call_products), NAME(weigh_calls), NAME(split_digits), NAME(largest), NAME(add_totals),
-    NAME(turn_bytes), NAME(add_at_gaps), NAME(count_codes), NAME(pack_calls),
+    NAME(add_call_products), NAME(weigh_calls), NAME(split_digits), NAME(largest),    NAME(add_totals),
+    NAME(turn_bytes),        NAME(add_at_gaps), NAME(count_codes),  NAME(pack_calls),
 };

@@ -8,7 +8,7 @@
 
 #include "loop_table.h"
 
-/* For float_loops.h. */
+/* For float_loops.h. A `Four` is one register with AVX2, and two elsewhere. */
 
 typedef double Four __attribute__((vector_size(32)));
 typedef double LooseFour __attribute__((vector_size(32), aligned(1), may_alias));
@@ -17,18 +17,25 @@ typedef uint64_t FourWords __attribute__((vector_size(32)));
 #define FOUR(address) (*(LooseFour *)(address))
 #define MAGNITUDE(four) ((Four)((FourWords)(four) & UINT64_MAX >> 1))
 #define TOTAL(four) (((four)[0] + (four)[2]) + ((four)[1] + (four)[3]))
-#define SWAP_BITS(low, high, shift, mask) /* those of `mask` in `high`, with those `shift` above them in `low` */ \
-    { FourWords differing = (low >> shift ^ high) & mask; low ^= differing << shift; high ^= differing; }
+#define SWAP_BITS(                                                        \
+    low, high, shift, mask                                                \
+) /* those of `mask` in `high`, with those `shift` above them in `low` */ \
+    {                                                                     \
+        FourWords differing = (low >> shift ^ high) & mask;               \
+        low ^= differing << shift;                                        \
+        high ^= differing;                                                \
+    }
 #define EACH(name, count) _Pragma("GCC unroll 16") for (int name = 0; name < (count); name++)
-#define SURVEY(first, second, product, value, origin, weight, along) \
-    (first += (weight) * (value - origin), second += (weight) * (value - origin) * (value - origin), product += (along) * (value))
-#define BY_KIND(function, lines, ...)                                 \
-    switch (lines->kind) {                                            \
-        case FLOAT64: function(FLOAT64, lines, __VA_ARGS__); break;   \
-        case FLOAT32: function(FLOAT32, lines, __VA_ARGS__); break;   \
-        case INT8: function(INT8, lines, __VA_ARGS__); break;         \
-        case UINT8: function(UINT8, lines, __VA_ARGS__); break;       \
-        case PACKED: function(PACKED, lines, __VA_ARGS__); break;     \
+#define SURVEY(first, second, product, value, origin, weight, along)                                 \
+    (first += (weight) * (value - origin), second += (weight) * (value - origin) * (value - origin), \
+     product += (along) * (value))
+#define BY_KIND(function, lines, ...)                               \
+    switch (lines->kind) {                                          \
+        case FLOAT64: function(FLOAT64, lines, __VA_ARGS__); break; \
+        case FLOAT32: function(FLOAT32, lines, __VA_ARGS__); break; \
+        case INT8: function(INT8, lines, __VA_ARGS__); break;       \
+        case UINT8: function(UINT8, lines, __VA_ARGS__); break;     \
+        case PACKED: function(PACKED, lines, __VA_ARGS__); break;   \
     }
 
 typedef struct {
@@ -85,7 +92,9 @@ typedef int8_t Sixteen __attribute__((vector_size(16)));
 /* A coding, reordered to be looked up by the number of copies. */
 #define BY_COPIES(coding) ((coding) >> 24 | ((coding) >> 8 & 0xFF00) | ((coding) & 0xFF) << 16)
 /* Eight bytes of each from k on, in turn. */
-#define IN_TURN(k) k, k + 16, k + 1, k + 17, k + 2, k + 18, k + 3, k + 19, k + 4, k + 20, k + 5, k + 21, k + 6, k + 22, k + 7, k + 23
+#define IN_TURN(k)                                                                                       \
+    k, k + 16, k + 1, k + 17, k + 2, k + 18, k + 3, k + 19, k + 4, k + 20, k + 5, k + 21, k + 6, k + 22, \
+        k + 7, k + 23
 #if defined(__clang__)
 #define INTERLEAVED(a, b, k) __builtin_shufflevector(a, b, IN_TURN(k))
 #else

@@ -34,7 +34,7 @@ cdef int begin_walk(
 
 
 cdef int step(Walk* walk, Design design, Runner runner) except -1 nogil:
-    """Move to the next rectangle, along the rows first. Returns whether there is one."""
+    """Move to the next rectangle: across the columns, then down. Returns whether there is one."""
     cdef bint has_begun = walk.lines.count > 0
     cdef Py_ssize_t count, length
     walk.column += walk.lines.count
@@ -305,7 +305,9 @@ cdef int cross_in_singles(Design design, const Tile* tile, double[:, ::1] out, R
     return True
 
 
-cdef bint are_orthogonal(const float[:, ::1] sums, bint is_diagonal, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+cdef bint are_orthogonal(
+    const float[:, ::1] sums, bint is_diagonal, Py_ssize_t i, Py_ssize_t j,
+) noexcept nogil:
     """Whether sums[i, j] is tiny although neither column is, as other sums of each show."""
     cdef Py_ssize_t k = 0
     if is_diagonal:

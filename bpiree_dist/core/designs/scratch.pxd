@@ -5,6 +5,8 @@
 #         sums = new_floats(&scratch, count)
 #     finally:
 #         release(scratch)
+#
+# A table's rows are padded. Never fill one by `table[:, :] = 0`, for which Cython takes it to be contiguous.
 
 from libc.stdint cimport int8_t, int64_t, uintptr_t
 from libc.stdlib cimport free, malloc

@@ -106,7 +106,7 @@ cdef int fill_by_tiles(
     """`cross`, or the upper triangle of `gram`. Threads take tiles, or if there is but one, its rows."""
     cdef Scratch scratch = NULL
     cdef Py_ssize_t n = design.n_rows
-    cdef Py_ssize_t height = <Py_ssize_t>(<double>n / max(design._column_cost, 1.0) + 1) * TILE_ROWS
+    cdef Py_ssize_t height = TILE_ROWS * max(n // (<Py_ssize_t>design._column_cost + 1), 1)
     cdef double work = work_of(design, whole.many.count, whole.few.count)
     cdef Tiling tiling
     cdef double[::1] rounded

@@ -105,14 +105,16 @@ cdef class Sparse(Design):
         cdef Py_ssize_t m = vectors.shape[0]
         cdef Py_ssize_t t = 0
         cdef double* room
+        cdef double[:, ::1] by_row
         try:
             # Laying vectors side by side pays once the columns have about as many entries as there are rows.
             if m > 2 and self.n_rows <= min(MOST_ROWS_SIDE_BY_SIDE, self._column_cost * columns.shape[0] / 4):
                 room = <double*>allocate(&reading.scratch, self.n_rows * LANES * sizeof(double))
+                by_row = table_at(room, self.n_rows, LANES, LANES)
                 while m - t > 2:
                     correlate_lanes(
-                        self, columns, centre, vectors[t:t + LANES], table_at(room, self.n_rows, LANES, LANES),
-                        out[t:t + LANES], &reading, runner,
+                        self, columns, centre, vectors[t:t + LANES], by_row, out[t:t + LANES], &reading,
+                        runner,
                     )
                     t += LANES
             while t < m:
@@ -155,7 +157,10 @@ cdef class Sparse(Design):
         cdef Py_ssize_t j
         for j in range(tile.many.count):
             span = span_of(self, tile.many.columns[j], tile.first, tile.first + tile.length)
-            count += tile.length if is_spelt_out(span, tile.many.centre[j], tile.length) else span.stop - span.start
+            if is_spelt_out(span, tile.many.centre[j], tile.length):
+                count += tile.length
+            else:
+                count += span.stop - span.start
         if max(count, tile.length // 2) <= SORTED_ENTRIES:
             return cross_by_rows(self, tile, count, out, runner)
         half.length = tile.length // 2
@@ -182,7 +187,9 @@ cdef class Sparse(Design):
                 for j in range(columns.shape[0]):
                     read(self, columns[j], centre[j], &reading, runner, &entries)
                     absent = whole
-                    first = second = third = 0.0
+                    first = 0.0
+                    second = 0.0
+                    third = 0.0
                     for k in range(entries.count):
                         along = vectors[t, row_at(entries, k)]
                         offset = entries.values[k] - entries.centre
@@ -258,7 +265,9 @@ cdef inline bint is_spelt_out(Span span, double centre, Py_ssize_t length) noexc
     return 2 * (span.stop - span.start) > length and centre != 0
 
 
-cdef void spell_out(Sparse design, Span span, double centre, Py_ssize_t first, double[::1] out) noexcept nogil:
+cdef void spell_out(
+    Sparse design, Span span, double centre, Py_ssize_t first, double[::1] out,
+) noexcept nogil:
     cdef Py_ssize_t row, k
     out[:] = 0.0 - centre
     for k in range(span.start, span.stop):

@@ -7,8 +7,10 @@
 #pragma GCC diagnostic ignored "-Wstringop-overflow"
 #endif
 
-#define VIEW(address, ...) \
-    ((__Pyx_memviewslice){.memview = (void *)Py_None, .data = (char *)(address), .suboffsets = {-1, -1, -1}, __VA_ARGS__})
+#define VIEW(address, ...)                                                                             \
+    ((__Pyx_memviewslice){                                                                             \
+        .memview = (void *)Py_None, .data = (char *)(address), .suboffsets = {-1, -1, -1}, __VA_ARGS__ \
+    })
 #define VIEW_1D(address, count) VIEW(address, .shape = {count}, .strides = {sizeof *(address)})
 #define VIEW_2D(address, rows, columns, step) \
     VIEW(address, .shape = {rows, columns}, .strides = {(step) * sizeof *(address), sizeof *(address)})

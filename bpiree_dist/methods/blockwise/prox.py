@@ -28,7 +28,16 @@ def descend(
     if type(penalty.g) is Absolute:
         x_new, move = np.empty(x.shape), np.empty(x.shape)
         sums = soft_threshold(
-            x.ravel(), last_move.ravel(), beta, alpha, gradient.ravel(), reach, weights.ravel(), penalty.positive, x_new.ravel(), move.ravel()
+            x.ravel(),
+            last_move.ravel(),
+            beta,
+            alpha,
+            gradient.ravel(),
+            reach,
+            weights.ravel(),
+            penalty.positive,
+            x_new.ravel(),
+            move.ravel(),
         )
         return x_new, move, sums
     x_hat = x + beta * last_move
