@@ -1,6 +1,7 @@
 """The operations on columns, written once for any storage that can give a panel of centred float64.
 
 With a few vectors, a loop in C reads each value once. With more, panels that fit the cache go to BLAS.
+sharing.pxi cuts an operation into pieces, panels.pxi does their arithmetic, and arguments.pxi serves Python.
 """
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
@@ -25,6 +26,8 @@ cdef enum:
     LEAST_WORK = 1 << 20  # of a piece, since sharing costs 0.1 ms
     MOST_WORK = 1 << 28  # of a piece, so that no thread is long in noticing Ctrl-C
     USUAL_PIECES = 8  # more would repeat the work on the vectors too often
+    PIECE_COLUMNS = 16  # at least, since each piece reads all of the vectors
+    PIECE_ROWS = 4096  # at least, since short runs of a column are slow to arrive from memory
     VECTORS_A_READING = 8  # products with so many vectors take as long as reading the column
     BAND_ENTRIES = 1 << 15  # of the vectors that many columns meet, which stay in the second cache
     PANEL_COLUMNS = 128
@@ -78,7 +81,7 @@ cdef class Design:
         self.n_rows = n_rows
         self.n_columns = n_columns
         self._column_cost = n_rows
-        self._narrowest = 16
+        self._narrowest = PIECE_COLUMNS
 
     cdef int correlate(
         self, const int64_t[::1] columns, const double[::1] centre, const double[:, ::1] vectors,
@@ -115,7 +118,10 @@ cdef class Design:
         call.side = as_side(columns, centre)
         call.given = as_table(coefficients)
         call.out[0] = as_table(out)
-        call.pieces = count_pieces(work_of(self, columns.shape[0], m), <Py_ssize_t>self._column_cost // 1024)
+        call.pieces = count_pieces(
+            work_of(self, columns.shape[0], m),
+            <Py_ssize_t>self._column_cost // (2 * PANEL_ROWS if m > FEW else PIECE_ROWS),
+        )
         if call.pieces == 1:
             return combine_part(&call, 0)
         return runner.share(combine_part, &call, call.pieces)

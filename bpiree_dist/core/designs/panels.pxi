@@ -29,12 +29,12 @@ cdef int begin_walk(
         walk.panel = as_table(new_table(scratch, min(walk.width, side.count), min(walk.height, length)))
     else:
         walk.height = max(BAND_ENTRIES // vectors & -4, 256)
-        walk.width = max(LEAST_WORK // min(walk.height, length) & -4, 4)
+        walk.width = max(LEAST_WORK // min(walk.height, length) // parts_of(vectors, FEW) & -4, 4)
     return 0
 
 
 cdef int step(Walk* walk, Design design, Runner runner) except -1 nogil:
-    """Move to the next rectangle, along the rows first. Returns whether there is one."""
+    """Move to the next rectangle: across the columns, then down. Returns whether there is one."""
     cdef bint has_begun = walk.lines.count > 0
     cdef Py_ssize_t count, length
     walk.column += walk.lines.count
@@ -186,6 +186,8 @@ cdef int cross_as_vectors(Design design, const Tile* tile, double[:, ::1] out, R
                     vectors[j, i] *= weights[row + i]
             add_products(design, tile.many, tile.first + row, vectors, out, runner)
             row += height
+            if row < tile.length:
+                runner.poll()
     finally:
         release(scratch)
     return 0
@@ -303,7 +305,9 @@ cdef int cross_in_singles(Design design, const Tile* tile, double[:, ::1] out, R
     return True
 
 
-cdef bint are_orthogonal(const float[:, ::1] sums, bint is_diagonal, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+cdef bint are_orthogonal(
+    const float[:, ::1] sums, bint is_diagonal, Py_ssize_t i, Py_ssize_t j,
+) noexcept nogil:
     """Whether sums[i, j] is tiny although neither column is, as other sums of each show."""
     cdef Py_ssize_t k = 0
     if is_diagonal:

@@ -106,7 +106,7 @@ cdef int fill_by_tiles(
     """`cross`, or the upper triangle of `gram`. Threads take tiles, or if there is but one, its rows."""
     cdef Scratch scratch = NULL
     cdef Py_ssize_t n = design.n_rows
-    cdef Py_ssize_t height = <Py_ssize_t>(<double>n / max(design._column_cost, 1.0) + 1) * TILE_ROWS
+    cdef Py_ssize_t height = TILE_ROWS * max(n // (<Py_ssize_t>design._column_cost + 1), 1)
     cdef double work = work_of(design, whole.many.count, whole.few.count)
     cdef Tiling tiling
     cdef double[::1] rounded
@@ -120,7 +120,7 @@ cdef int fill_by_tiles(
     tiling.few_parts = parts_of(whole.few.count, TILE_COLUMNS)
     tiling.many_parts = parts_of(whole.many.count, TILE_COLUMNS)
     tiles = tiling.few_parts * tiling.many_parts
-    tiling.shares = 1 if tiles > 1 else count_pieces(work, min(ROW_SHARES, n // 4096))
+    tiling.shares = 1 if tiles > 1 else count_pieces(work, min(ROW_SHARES, n // PIECE_ROWS))
     try:
         whole.weights = first_float(weights)
         whole.unit = design.weight_unit(weights, whole.exact)
