@@ -1,4 +1,4 @@
-"""What a new process waits for: the help text, the first fit ever, and every later first fit."""
+"""What a new process waits for: the help text, and its first fit."""
 
 import os
 import subprocess
@@ -14,11 +14,12 @@ SKGLM = DATA + (
     "solver = solvers.AndersonCD(ws_strategy='fixpoint', fit_intercept=False)\n"
     "GeneralizedLinearEstimator(datafits.Quadratic(), penalties.L0_5(0.01), solver).fit(A, b)"
 )
-COMPILES = (
-    "from numba.core import event\n"
-    "with event.install_recorder('numba:compile') as recorder:\n"
-    f"    exec({OURS!r})\n"
-    "print(len(recorder.buffer) // 2)"
+TWO_FITS = (
+    DATA + "import time, bpiree_dist as bp; solve, penalty = bp.solve, bp.Lp(0.5)\n"
+    "for _ in range(2):\n"
+    "    start = time.perf_counter()\n"
+    "    solve(A, b, penalty=penalty, lam=1.0)\n"
+    "    print(time.perf_counter() - start)"
 )
 
 
@@ -29,6 +30,7 @@ def output(*command, **environment):
 
 
 def first_fit_seconds(program):
+    """skglm compiles when it runs, and must not find the work of an earlier process."""
     with scratch() as cache:
         return median_seconds(
             lambda: output(sys.executable, "-c", program, NUMBA_CACHE_DIR=str(cache)), 1, False
@@ -49,13 +51,9 @@ def measure(run):
         numpy = median_seconds(lambda: output(sys.executable, "-c", "import numpy"))
         usage = median_seconds(lambda: output(Path(sys.executable).with_name("bpiree"), "--help"))
         yield beside(case, usage, "`import numpy`", numpy)
-    if run.wants(case := "the first fit ever"):
+    if run.wants(case := "a process that imports and fits"):
         theirs = run.renew(["skglm", case], lambda: first_fit_seconds(SKGLM))
         yield beside(case, first_fit_seconds(OURS), "skglm's", theirs)
-    if run.wants(case := "a later process's first fit"):
-        seconds = median_seconds(lambda: output(sys.executable, "-c", OURS), 1)
-        yield {
-            "case": case,
-            "ours, s": seconds,
-            "functions compiled": int(output(sys.executable, "-c", COMPILES)),
-        }
+    if run.wants(case := "a process's first fit, without the import"):
+        first, second = map(float, output(sys.executable, "-c", TWO_FITS).split())
+        yield beside(case, first, "its second", second)

@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 
 sys.meta_path.append(MovedModules())
 
-# Names load on first use, so that `bpiree --help` imports neither NumPy nor Numba.
+# Names load on first use, so that `bpiree --help` does not wait for NumPy.
 _EXPORTS = {
     "errors": (
         "BpireeError",

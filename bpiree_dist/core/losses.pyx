@@ -62,12 +62,17 @@ cdef class Loss:
     cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil:
         """Turn the diagonal at z into c, so that a move u lifts f Σ c·u²/(2 + |u|/radius) above its tangent.
 
-        Under a nonconvex loss that is only an estimate.
+        Under a nonconvex loss that is only an estimate: the rows that curve down take from all the others alike.
         """
         cdef Py_ssize_t task, i
+        cdef double up, down
         for task in range(z.shape[0]):
+            up = down = 0.0
             for i in range(z.shape[1]):
-                diagonal[task, i] = max(diagonal[task, i], 0.0)
+                up += max(diagonal[task, i], 0.0)
+                down += max(-diagonal[task, i], 0.0)
+            for i in range(z.shape[1]):
+                diagonal[task, i] = max(diagonal[task, i], 0.0) * (1.0 - down / up if down < up else 0.0)
         return 0
 
     cdef Py_ssize_t coupling(self, const double[:, ::1] z, double[:, ::1] out) except -1 nogil:
@@ -168,7 +173,7 @@ cdef class Huber(Loss):
         for task in range(z.shape[0]):
             for i in range(z.shape[1]):
                 diagonal[task, i] *= 1.0 - fabs(z[task, i] - self.responses[self.problem, task, i]) / self.radius
-        return Loss.curvature_floor(self, z, diagonal)
+        return 0
 
 
 cdef class Cauchy(Loss):

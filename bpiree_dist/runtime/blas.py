@@ -15,7 +15,7 @@ _previous: list[tuple[Any, int]] = []
 
 @cache
 def _libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which Numba would load too late to be listed)
+    import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which the core might load too late to be listed)
 
     return ThreadpoolController().select(user_api="blas").lib_controllers
 

@@ -9,7 +9,7 @@ FEW = 12
 
 
 def read_only(values: Array) -> Array:
-    """A contiguous view that cannot be written. Kernels then compile once, for arrays and mapped files."""
+    """A contiguous view that cannot be written."""
     view = np.ascontiguousarray(values).view()
     view.setflags(write=False)
     return view
