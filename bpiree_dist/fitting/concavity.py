@@ -7,7 +7,6 @@ about n, so λ is n times larger, and the penalty bends only far beyond any coef
 import warnings
 
 import numpy as np
-import scipy.sparse as sp
 
 from bpiree_dist.data.inputs.new_rows import column_groups
 from bpiree_dist.fitting.outcomes import Result
@@ -92,11 +91,16 @@ def _scales_and_squares(prepared: Prepared, columns: Indices) -> tuple[Floats, F
 def _largest_size(problem: Problem, fit: Result, used: Indices, scales: Floats) -> float:
     """Of the entries, groups or rows that the penalty measures."""
     groups = np.unique(problem.grouping.groups_of(used), return_inverse=True)[1]
-    by_group = sp.csr_array((scales**2, (groups, np.arange(len(used)))))
-    over_tasks = np.zeros(by_group.shape[0])
+    over_tasks = np.zeros(len(used))
     largest = 0.0
     for part in parts_of(unassembled(fit, "x_sparse")):
-        squares = by_group @ part[used].power(2)
-        over_tasks += squares.sum(axis=1)
-        largest = max(largest, squares.max())
+        places = np.minimum(used.searchsorted(part.indices), len(used) - 1)
+        squares = np.where(used[places] == part.indices, (part.data * scales[places]) ** 2, 0.0)
+        over_tasks += np.bincount(groups[places], squares, len(used))
+        if problem.groups is not None:
+            tasks = np.repeat(np.arange(part.shape[1]), np.diff(part.indptr))
+            squares = np.bincount(
+                np.unique(tasks * len(used) + groups[places], return_inverse=True)[1], squares
+            )
+        largest = max(largest, squares.max(initial=0.0))
     return float(np.sqrt(over_tasks.max() if problem.joins_tasks else largest))

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.ranges import check_in_range
 from bpiree_dist.fitting.redundancy import hold_redundant_covariates
 from bpiree_dist.fitting.runs import Runs
-from bpiree_dist.fitting.unpenalised import examine_unpenalised
+from bpiree_dist.fitting.unpenalised import examine_unpenalised, may_have_unpenalised
 from bpiree_dist.methods.base import Run, Solution, WantsMore
 from bpiree_dist.methods.working_set.method import WorkingSet
 from bpiree_dist.model.arrays import Floats
@@ -76,7 +76,7 @@ def drive(
         raise InputError(f"{method!r} solves for one λ; paths and cross-validation need the default method")
     if not method.follows_paths and problem.gaps is not None:
         raise InputError(f'{method!r} fits all tasks on the same rows; "per_task" needs the default method')
-    with single_threaded_blas():
+    with single_threaded_blas() if may_have_unpenalised(problem) else nullcontext():
         prepared = hold_redundant_covariates(prepared)
         asked = prepared.problem
         prepared, no_minimum = examine_unpenalised(prepared)

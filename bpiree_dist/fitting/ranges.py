@@ -29,7 +29,7 @@ def prepare_checked(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepa
     problem = prepared.problem
     check_parameters(penalty)
     check_parameters(problem.loss)
-    check_size("the mean of sample_weight", problem.total_weight / problem.matrix.shape[0], LARGEST_FACTOR)
+    check_scalar("the mean of sample_weight", problem.total_weight / problem.matrix.shape[0], LARGEST_FACTOR)
     if (factors := problem.penalty_factor) is not None and factors.any():  # a huge one just bars its column
         check_size("the least penalty_factor above 0", factors[factors > 0].min(), LARGEST_FACTOR)
     if prepared.response.offset is not None:
@@ -37,6 +37,12 @@ def prepare_checked(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepa
     if prepared.x0 is not None:
         check_size("x0", prepared.x0.data, LARGEST_FACTOR, may_be_tiny=True)
     return with_tied_times(prepared)
+
+
+def check_scalar(name: str, value: float, largest: float) -> None:
+    """As `check_size`, without the cost of arrays, which a small fit would feel."""
+    if not 1 / largest <= abs(value) <= largest:
+        check_size(name, value, largest)
 
 
 def check_parameters(part: object) -> None:
@@ -47,7 +53,7 @@ def check_parameters(part: object) -> None:
         return
     for name, value in vars(part).items():
         if isinstance(value, int | float):
-            check_size(f"{type(part).__name__}'s {name}", float(value), LARGEST_FACTOR)
+            check_scalar(f"{type(part).__name__}'s {name}", float(value), LARGEST_FACTOR)
 
 
 def check_in_range(solutions: list[Solution]) -> None:

@@ -31,6 +31,17 @@ class Recession(NamedTuple):
 
 def find_recession(datafit: Datafit, columns: Floats, has_constant: bool) -> Recession | None:
     """For one problem. The (n, c) columns are of like size, and with `has_constant` the first holds ones."""
+    found = _descend(datafit, columns, has_constant)
+    return found if isinstance(found, Recession) else None
+
+
+def has_minimum(datafit: Datafit, columns: Floats, has_constant: bool) -> bool:
+    """Whether that is certain. The arguments are those of `find_recession`."""
+    return _descend(datafit, columns, has_constant) is True
+
+
+def _descend(datafit: Datafit, columns: Floats, has_constant: bool) -> Recession | bool:
+    """The direction if there is one, or else whether a minimum was found."""
     loss = datafit.loss
     weights = datafit.weights
     counted = weights > 0
@@ -41,7 +52,7 @@ def find_recession(datafit: Datafit, columns: Floats, has_constant: bool) -> Rec
     with np.errstate(over="ignore", invalid="ignore"):
         value = datafit.value(z)
     if not np.isfinite(value):  # the method names the cause
-        return None
+        return False
     for _ in range(_MOST_STEPS):
         residuals = datafit.gradient(z)
         gradient = residuals @ columns
@@ -49,7 +60,7 @@ def find_recession(datafit: Datafit, columns: Floats, has_constant: bool) -> Rec
         step = step.reshape(x.shape)
         change = step @ columns.T
         if (longest := np.abs(change[:, counted]).max()) < _SHORT_STEP:
-            return None
+            return True
         if -np.vdot(gradient, step) < _FADED * weights[counted].mean():
             for direction in (step, x):
                 moves = _moves(datafit, direction @ columns.T)
@@ -66,7 +77,7 @@ def find_recession(datafit: Datafit, columns: Floats, has_constant: bool) -> Rec
         x = x + length * step
         z = z + length * change
         value = datafit.value(z)
-    return None
+    return False
 
 
 def _hessian(datafit: Datafit, z: Floats, columns: Floats) -> Floats:

@@ -8,8 +8,8 @@ from bpiree_dist.fitting.concavity import warn_if_lasso
 from bpiree_dist.fitting.driver import drive, make_goal, warn_unless_converged
 from bpiree_dist.fitting.options import parse_options
 from bpiree_dist.fitting.outcomes import Result
-from bpiree_dist.fitting.ranges import LARGEST_LAM, LARGEST_RATIO, prepare_checked
-from bpiree_dist.model.checks import check_number, check_size
+from bpiree_dist.fitting.ranges import LARGEST_LAM, LARGEST_RATIO, check_scalar, prepare_checked
+from bpiree_dist.model.checks import check_number
 from bpiree_dist.penalties import Penalty
 from bpiree_dist.reports.delivery import Delivery
 
@@ -43,7 +43,7 @@ def solve(
         raise InputError("give either lam or lam_ratio (a share of λ_max), and not both")
     name = "lam_ratio" if lam is None else "lam"
     level = check_number(name, lam_ratio if lam is None else lam, above=0)
-    check_size(name, level, LARGEST_RATIO if lam is None else LARGEST_LAM)
+    check_scalar(name, level, LARGEST_RATIO if lam is None else LARGEST_LAM)
     delivery = Delivery("solve", options, out=out)
     prepared = prepare_checked(A, B, penalty, shared)
     goal = make_goal(prepared, (level,), relative=lam is None)

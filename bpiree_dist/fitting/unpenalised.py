@@ -16,6 +16,7 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.covariates import Basis
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.recession import Recession, find_recession
+from bpiree_dist.fitting.witnesses import Witnesses
 from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.model.arrays import Array, Floats, Indices
@@ -53,8 +54,9 @@ def examine_unpenalised(prepared: Prepared) -> tuple[Prepared, str | None]:
     unscored: dict[tuple[int, int], Indices] = {}
     for indices in _unpenalised_columns(prepared):
         columns = _standardised(problem, indices)
+        witnesses = Witnesses(columns, problem.intercept, problem.loss_of.joins_rows)
         for task, weighting, datafit in _datafits(prepared):
-            if (recession := _search(problem, weighting, datafit, indices, columns)) is None:
+            if (recession := _search(problem, weighting, datafit, indices, columns, witnesses)) is None:
                 continue
             if not (fold := problem.fold_of(weighting)):
                 tasks_of.setdefault(_cause(prepared, datafit, indices, recession), []).append(task)
@@ -64,13 +66,24 @@ def examine_unpenalised(prepared: Prepared) -> tuple[Prepared, str | None]:
     return replace(prepared, problem=_leaving_unscored(prepared, unscored)), no_minimum
 
 
+def may_have_unpenalised(problem: Problem) -> bool:
+    """Covariates count, since they have a factor of 0."""
+    return problem.penalty_factor is not None or problem.groups is not None
+
+
 def _check_counts(prepared: Prepared) -> None:
     """Where a task has no counts, its intercept alone goes to −∞."""
     empty: tuple[list[int], list[int]] = [], []
-    for task, weighting, datafit in _datafits(prepared):
-        if not datafit.responses[0] @ datafit.weights:
-            empty[bool(prepared.problem.fold_of(weighting))].append(task)
-    if tasks := empty[0]:
+    problem = prepared.problem
+    for batch, datafit in _batches(prepared):
+        for fold, weightings in enumerate(problem.weightings(batch).T):
+            for weighting in set(weightings.tolist()):
+                own = np.flatnonzero(weightings == weighting)
+                counts = datafit.responses[slice(None) if len(own) == len(batch) else own, 0]
+                empty[bool(fold)].extend(
+                    (batch.start + own[counts @ problem.weights(weighting) == 0]).tolist()
+                )
+    if tasks := sorted(empty[0]):
         advice = "" if len(tasks) == prepared.response.n_tasks else "; leave such tasks out"
         raise InputError(
             f"the counts{of_tasks(prepared.response, tasks)} are all zero, so the intercept has no finite "
@@ -82,23 +95,29 @@ def _check_counts(prepared: Prepared) -> None:
 
 
 def _datafits(prepared: Prepared) -> Iterator[tuple[int, int, Datafit]]:
-    """Each task on all its rows and in each fold, with the weighting. Joined classes count as one task."""
+    """Each task on all its rows and in each fold, with the weighting."""
+    problem = prepared.problem
+    for tasks, batch in _batches(prepared):
+        for place, weightings in enumerate(problem.weightings(tasks).tolist()):
+            for weighting in weightings:
+                yield tasks[place], weighting, batch.take(place).under(problem.weights(weighting))
+
+
+def _batches(prepared: Prepared) -> Iterator[tuple[range, Datafit]]:
+    """A few tasks at a time. Joined classes count as one task."""
     problem = prepared.problem
     response = prepared.response
     width = response.n_tasks if problem.loss_of.joins_tasks else 1
     step = max(width, _ENTRIES_AT_ONCE // problem.matrix.shape[0])
     for start in range(0, response.n_tasks, step):
         tasks = range(start, min(start + step, response.n_tasks), width)
-        batch = response.datafit(problem.loss_of, problem.weights(), start, tasks.stop, width)
-        for place, weightings in enumerate(problem.weightings(tasks).tolist()):
-            for weighting in weightings:
-                yield tasks[place], weighting, batch.take(place).under(problem.weights(weighting))
+        yield tasks, response.datafit(problem.loss_of, problem.weights(), start, tasks.stop, width)
 
 
 def _unpenalised_columns(prepared: Prepared) -> Iterator[Indices]:
     """As many of A's at a time as can be held, each time with all the covariates."""
     problem = prepared.problem
-    if problem.penalty_factor is None and problem.groups is None:
+    if not may_have_unpenalised(problem):
         return
     free = np.flatnonzero(problem.factors(np.arange(problem.grouping.count)) == 0)
     free = np.sort(problem.grouping.columns_of(free))
@@ -122,11 +141,18 @@ def _standardised(problem: Problem, indices: Indices) -> Floats:
 
 
 def _search(
-    problem: Problem, weighting: int, datafit: Datafit, indices: Indices, columns: Floats
+    problem: Problem,
+    weighting: int,
+    datafit: Datafit,
+    indices: Indices,
+    columns: Floats,
+    witnesses: Witnesses,
 ) -> Recession | None:
     """Among the columns that this fit may use. The coefficients are those of `indices`, with no intercept."""
     lead = int(problem.intercept)
     is_barred = np.isin(indices, (problem.redundant or {}).get(weighting, ()))
+    if is_barred.all() or witnesses.prove_minimum(datafit, np.r_[np.ones(lead, bool), ~is_barred]):
+        return None
     while not is_barred.all():
         usable = columns * np.r_[np.ones(lead), ~is_barred] if is_barred.any() else columns
         if (recession := find_recession(datafit, usable, problem.intercept)) is None:

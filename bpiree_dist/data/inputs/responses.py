@@ -85,10 +85,13 @@ def from_targets(table: Any, name: str, may_be_status: bool) -> Responses:
 
 def _searchable(responses: Responses) -> Responses:
     """An array has no column of labels, yet one of its first may hold identifiers that are numbers."""
-    if responses.rows.cells is not None or responses.rows.names is not None or responses.labels is not None:
+    rows = responses.rows
+    if responses.matrix.shape[1] < 2 or any(
+        own is not None for own in (rows.cells, rows.names, responses.labels)
+    ):
         return responses
     cells = ArrayCells(partial(_leading_columns, responses.matrix), responses.matrix.shape[1])
-    return replace(responses, rows=responses.rows._replace(cells=cells))
+    return replace(responses, rows=rows._replace(cells=cells))
 
 
 def _leading_columns(matrix: Matrix) -> Array:
