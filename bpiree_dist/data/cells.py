@@ -18,6 +18,8 @@ class Cells(ABC):
     names: Sequence[str] | None = None
     used: Collection[int] = ()
     """The columns whose values the fit takes."""
+    row_title: str | None = None
+    """That of the column or index which names the rows."""
     suspects: Sequence[int] = ()
     """Of A: the few columns that may identify its rows, though they were not taken to."""
 

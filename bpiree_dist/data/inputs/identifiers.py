@@ -79,11 +79,13 @@ def identified(theirs: Axis, ours: Axis, name: str) -> Axis:
     if ours.names is None or theirs.cells is None or theirs.cells.width < 2:
         return theirs
     own_names = theirs.names if theirs.names and _has_identifiers(theirs) else ()
-    if own_names and len(set(own_names) & set(ours.names)) == min(ours.length, theirs.length):
+    if (own_names or isinstance(theirs.names, SampleIds)) and _cover(theirs, ours):
         return theirs
     known = _Identifiers(ours.names)
     own = known.share_of(own_names)
     found = [column for column in _holding(theirs.cells, known) if known.share_of(column.cells) > own]
+    if known.are_serial and found:
+        found = _without_ranks(found, theirs, ours, known)
     if not _has_identifiers(ours):  # a column that counts the rows, as A's names do, is no evidence
         used = () if own_names else theirs.cells.used
         found = [column for column in found if column.position in used or not known.stand_as(column.cells)]
@@ -104,6 +106,26 @@ def identified(theirs: Axis, ours: Axis, name: str) -> Axis:
         "%s holds the identifiers of A's %ss", _title(theirs.cells, clear[0].position, name), ours.item
     )
     return theirs._replace(names=readings[0], is_default_index=False)
+
+
+def _cover(theirs: Axis, ours: Axis) -> bool:
+    """Whether the names on one side are all among those on the other."""
+    return len(set(theirs.names or ()) & set(ours.names or ())) == min(ours.length, theirs.length)
+
+
+def _without_ranks(found: list[_Column], theirs: Axis, ours: Axis, known: _Identifiers) -> list[_Column]:
+    """Ranks hold serial identifiers by chance. Titles tell them apart, where one is that of identifiers."""
+    from bpiree_dist.data.readers.columns import is_counter_name, is_identifier_name
+
+    assert theirs.cells is not None
+    titles = theirs.cells.names or [""] * theirs.cells.width
+    titled = [
+        column
+        for column in found
+        if is_identifier_name(titles[column.position]) and not is_counter_name(titles[column.position])
+    ]
+    has_named_rows = not is_counter_name(theirs.cells.row_title or "") and _cover(theirs, ours)
+    return titled if has_named_rows or any(known.stand_as(column.cells) for column in titled) else found
 
 
 def _has_identifiers(axis: Axis) -> bool:

@@ -26,6 +26,7 @@ _LIKELY_IDENTIFIER = re.compile(
     rf"(?i:({_SUBJECTS}|index|idx|name|key|no|nr|gene|probe|accession)s?([._ -]?(no|nr|number))?\.?"
     r"|.*[._ -]e?id|id[._ -][a-z]+)|.*[a-z](ID|Id)"
 )
+_COUNTER = re.compile(r"((row|record|obs|observation|index|idx)s?[._ -]?)?(no|nr|number|id)?\.?", re.I)
 _QUANTITY = re.compile(r"[<>~$€£(]+ ?[-\d.,]+\)?|[-\d.,]+ ?[%€$]|-?\d+([.,]\d+ ?| )[^\W\d]+")
 _PLINK_IDENTIFIERS = ("FID", "IID", "SID", "PAT", "MAT")
 _PLINK_REACH = 8  # columns
@@ -51,6 +52,8 @@ class Roles:
         if options.id_column is not None or options.row_names or options.transpose:
             return None
         cells.used = {*self.targets} if self.targets or not as_response else {*self.features.tolist()}
+        if self.identifiers and cells.names:
+            cells.row_title = cells.names[self.identifiers[-1]]
         if not as_response:
             leading = self.features[:_MOST_SUSPECTS].tolist()
             named = [index for index in leading if cells.names and is_identifier_name(cells.names[index])]
@@ -96,6 +99,11 @@ def locate(
 
 def is_identifier_name(text: str) -> bool:
     return bool(_IDENTIFIER.fullmatch(text) or _LIKELY_IDENTIFIER.fullmatch(text))
+
+
+def is_counter_name(text: str) -> bool:
+    """Whether a column of this name may only count the rows."""
+    return text.lower() != "id" and bool(SAVED_INDEX.fullmatch(text) or _COUNTER.fullmatch(text))
 
 
 def plink_columns(names: Sequence[str] | None) -> list[int]:

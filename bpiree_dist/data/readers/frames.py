@@ -212,6 +212,7 @@ class FrameCells(Cells):
         self.names = names
         self.width = len(frame.columns)
         self.used = range(self.width)
+        self.row_title = None if frame.index.name is None else str(frame.index.name)
 
     def sample(self, columns: Sequence[int]) -> list[list[str]]:
         part = self._frame.partitions[0].compute() if hasattr(self._frame, "npartitions") else self._frame

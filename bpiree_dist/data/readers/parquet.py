@@ -42,6 +42,13 @@ def parquet_titles(path: str) -> list[str]:
     return _footer(_parts(path)[0]).schema.to_arrow_schema().names
 
 
+def _index_title(stored_index: list[Any]) -> str | None:
+    """pandas lists an index by its column, or describes it if it is a range."""
+    last = stored_index[-1]
+    title = last if isinstance(last, str) else last.get("name")
+    return None if title is None else str(title)
+
+
 class ParquetSource(Source):
     order = "columns"
 
@@ -72,7 +79,9 @@ class ParquetSource(Source):
         for column in roles.features.tolist() if typed and not options.model_columns else ():
             if names[column] in typed and not is_indicator(self.column(names[column])):
                 raise category_in_a(path, column, names)
-        self.cells = roles.searchable(_ParquetCells(self, names), options, as_response)
+        cells = _ParquetCells(self, names)
+        cells.row_title = _index_title(stored_index) if row_names else None
+        self.cells = roles.searchable(cells, options, as_response)
         self.row_names, self.column_names = row_names, [names[column] for column in roles.features]
         self.shape, self.dtype = (n, len(roles.features)), self._dtype(schema, self.column_names)
         is_numbered = bool(stored_index) and not index and len(self.parts) == 1 and row_names is None

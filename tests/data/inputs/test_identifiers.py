@@ -138,3 +138,31 @@ def test_the_command_line(tmp_path):
     A, table, out = bed(tmp_path, NUMBERS), saved(traits(NUMBERS), tmp_path, "csv"), tmp_path / "fit"
     run(f"solve {A} {table} --b-target y --covariates {table} --covariate-name age {FLAGS} --out {out}")
     close(bp.load_result(out).x, bp.solve(G, Y, covariates=AGE, **LASSO).x)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("titles", [["id"], ["FID", "IID"], ["participant"], ["sample_id"]])
+@pytest.mark.parametrize("order", [np.arange(N), SHUFFLE[::-1]], ids=["ascending", "shuffled"])
+def test_a_rank_beside_proper_identifiers_is_no_rival(form, titles, order, tmp_path):
+    people = np.arange(1, N + 1)
+    table = pd.DataFrame({**dict.fromkeys(titles, people), "y": Y, "rank": SHUFFLE + 1})
+    forms = [saved(table.iloc[order].reset_index(drop=True), tmp_path, form)]
+    if len(titles) == 1 and form != "csv":
+        forms.append(saved(table.set_index(titles), tmp_path, "frame"))
+    if form == "parquet" and len(titles) == 1:
+        forms.pop().to_parquet(indexed := tmp_path / "indexed.parquet")
+        forms.append(indexed)
+    A = bed(tmp_path, people[order])
+    for given in forms:
+        close(dense(paired(A, bp.read(given, target="y")).responses), Y[order])
+    fit = bp.solve(A, Y[order], covariates=bp.read(forms[0], target="rank"), **LASSO)
+    close(fit.x, bp.solve(G, Y[order], covariates=SHUFFLE[order] + 1, **LASSO).x)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(("counter", "title"), [("index", "who"), ("row_id", "who"), ("id", "person_id")])
+def test_a_counter_hides_no_identifiers(form, counter, title, tmp_path):
+    people = np.arange(1, N + 1)
+    table = pd.DataFrame({counter: people, "y": Y[SHUFFLE], title: people[SHUFFLE]})
+    with pytest.raises(bp.InputError, match="may hold"):
+        paired(bed(tmp_path, people), bp.read(saved(table, tmp_path, form), target="y"))
