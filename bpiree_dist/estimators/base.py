@@ -18,6 +18,9 @@ from bpiree_dist.data.inputs import load_matrix
 from bpiree_dist.data.inputs.labelled import frame_axes
 from bpiree_dist.data.inputs.matching import Axis, columns_of, rows_of
 from bpiree_dist.data.inputs.request import Data, as_data, has_index
+from bpiree_dist.data.matrices.adapters import as_matrix
+from bpiree_dist.data.matrices.sparse_checks import check_sparse
+from bpiree_dist.data.matrices.sparse_copies import must_stream
 from bpiree_dist.data.readers.frames import refuse_categories
 from bpiree_dist.errors import InputError
 from bpiree_dist.estimators.labels import as_paired, in_order_of, is_called_by, is_file
@@ -40,6 +43,8 @@ parameters = dataclass(repr=False, eq=False)
 
 ROW_METADATA = {"offset": True, "covariates": True}
 """Requested by default under scikit-learn's metadata routing, since a model is wrong without them."""
+
+_OWN_READERS = ("bpiree_dist", "zarr", "dask", "anndata", "h5py", "h5netcdf", "netCDF4")
 
 
 class Training(NamedTuple):
@@ -120,12 +125,13 @@ class SparseModel(BaseEstimator):
 
     def _training_data(self, X: Any, y: Any, sample_weight: Any, groups: Any = None, **more: Any) -> Training:
         self.__dict__.pop("result_", None)
-        X = load_matrix(X, resolve_memory(self.memory)) if _is_out_of_core(X) else X
+        memory = resolve_memory(self.memory)
+        if _is_out_of_core(X, memory):
+            X = load_matrix(X, memory, has_workers=self.client is not None or self.cluster is not None)
+        _check_structure(X=X, y=y)
         rows, columns = _axes(X)
         if isinstance(X, pd.DataFrame):  # scikit-learn's checks would turn their codes into slopes
             refuse_categories(X, "X", list(map(str, X.columns)))
-        if any(np.ma.isMaskedArray(values) and np.ma.is_masked(values) for values in (y, sample_weight)):
-            raise InputError("y or sample_weight has masked entries; leave those rows out")
         more = {name: values for name, values in more.items() if values is not None}
         y, sample_weight, groups, *rest = in_order_of(
             rows, y=y, sample_weight=sample_weight, groups=groups, **more
@@ -138,16 +144,18 @@ class SparseModel(BaseEstimator):
                 self.feature_names_in_ = np.array(list(matrix.column_names), dtype=object)
         else:
             X, y = validate_data(self, X, y, accept_sparse=("csc", "csr"), **checks)
-            matrix = load_matrix(X, resolve_memory(self.memory))
+            matrix = as_matrix(X)
             if hasattr(self, "feature_names_in_"):
                 matrix.column_names = list(self.feature_names_in_)
             elif columns is not None:  # scikit-learn keeps only names that are text
                 matrix.column_names, matrix.has_default_columns = columns.names, columns.is_default_index
-        y, n = y.toarray() if sp.issparse(y) else y, matrix.shape[0]
+        n = matrix.shape[0]
+        if sp.issparse(y) and not (is_regressor(self) and y.shape[-1] > 1 and y.ndim == 2):
+            y = y.toarray()
         if y.shape[1:] == (1,) and is_regressor(self) and not get_tags(self).target_tags.multi_output:
             y = column_or_1d(y, warn=True)
-        if len(y) != n:
-            raise InputError(f"X has {n} rows, but y has {len(y)}")
+        if y.shape[0] != n:
+            raise InputError(f"X has {n} rows, but y has {y.shape[0]}")
         weights = 1.0 if sample_weight is None else sample_weight
         weights = nonnegative_vector(
             "sample_weight", np.full(n, weights) if np.isscalar(weights) else weights, n, "row"
@@ -186,12 +194,13 @@ class SparseModel(BaseEstimator):
         """What this method of the result gives. `rows` are its `offset` and `covariates`."""
         check_is_fitted(self)
         self._check_scorer_gave(rows)
-        if not _is_out_of_core(X):
+        if not _is_out_of_core(X, resolve_memory(self.memory)):
+            _check_structure(X=X)
             labels, columns = _axes(X)
             rows = dict(zip(rows, in_order_of(labels, **rows), strict=True))
             finite = "allow-nan" if self.result_.impute else True
             X = validate_data(self, X, accept_sparse=("csc", "csr"), reset=False, ensure_all_finite=finite)
-            X = load_matrix(X, resolve_memory(self.memory))
+            X = as_matrix(X)
             # scikit-learn checks only names that are text.
             X.column_names = None if columns is None else columns.names
             rows = as_paired(X, labels, rows)
@@ -242,7 +251,7 @@ class OverAlphas(SparseModel):
     def _cross_validate(self, data: Training, B: Any, loss: Any, strata: Array | None = None) -> Self:
         y, options = data.y if strata is None else strata, self._options(data, loss)
         splitter = check_cv(self.cv, y, classifier=is_classifier(self) or strata is not None)
-        folds = list(splitter.split(np.zeros((len(y), 1)), y, data.groups))
+        folds = list(splitter.split(np.zeros((y.shape[0], 1)), y, data.groups))
         for label in self.classes_.tolist() if is_classifier(self) and y.size == len(y) else ():
             members = (y.ravel() == label) & (options["sample_weight"] > 0)
             for fold in (k for k, (training, _) in enumerate(folds) if not members[training].any()):
@@ -264,11 +273,18 @@ class OverAlphas(SparseModel):
         return self._keep(self.cv_result_.best)
 
 
-def _is_out_of_core(X: Any) -> bool:
-    """scikit-learn's checks would load such a matrix whole, or ignore its mask."""
+def _is_out_of_core(X: Any, memory: int) -> bool:
+    """scikit-learn's checks would load or copy such a matrix whole, or ignore its mask and attributes."""
     library = type(X).__module__.partition(".")[0]
     kinds = str | os.PathLike | Matrix | np.memmap | np.ma.MaskedArray
-    return isinstance(X, kinds) or library in ("bpiree_dist", "zarr", "dask", "anndata")
+    return isinstance(X, kinds) or library in _OWN_READERS or must_stream(X, memory)
+
+
+def _check_structure(**arrays: Any) -> None:
+    """Before scikit-learn converts them, which crashes on an index outside the shape."""
+    for name, values in arrays.items():
+        if sp.issparse(values):
+            check_sparse(values, name)
 
 
 def _axes(X: Any) -> tuple[Axis | None, Axis | None]:

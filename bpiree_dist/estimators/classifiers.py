@@ -11,6 +11,7 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import column_or_1d
 
+from bpiree_dist.data.spelling import warn_of_spellings
 from bpiree_dist.errors import InputError
 from bpiree_dist.estimators.base import (
     ROW_METADATA,
@@ -111,6 +112,8 @@ class _Classifier(ClassifierMixin, SparseModel):
             )
         self.classes_ = classes[present]
         data, names = data._replace(weights=weights), list(map(str, self.classes_))
+        if len(present) == 2 or not loss.joins_tasks:  # otherwise the solver sees the labels
+            warn_of_spellings("y", names)
         if len(present) == 2:
             return data, (codes == present[1]).astype(np.int8), "logistic" if loss.joins_tasks else self.loss
         if loss.joins_tasks:  # an empty label would be read as a gap

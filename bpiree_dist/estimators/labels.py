@@ -5,9 +5,14 @@ import logging
 import os
 from typing import Any
 
+import numpy as np
+
+from bpiree_dist.data.inputs.identifiers import identified
 from bpiree_dist.data.inputs.labelled import frame_axes
 from bpiree_dist.data.inputs.matching import Axis, joint_rows, match_labels, unmatched
 from bpiree_dist.data.inputs.request import Data, has_index
+from bpiree_dist.data.matrices.adapters import as_meant
+from bpiree_dist.data.readers.frames import FrameCells, with_plink_index
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.matrix import Matrix
 
@@ -22,9 +27,12 @@ def in_order_of(rows: Axis | None, **companions: Any) -> list[Any]:
     """
     ordered = []
     for name, values in companions.items():
+        values = as_meant(values, name)
+        if name in ("y", "sample_weight") and np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+            raise InputError("y or sample_weight has masked entries; leave those rows out")
         if has_index(values):
-            theirs = frame_axes(values)[0]
-            rows = rows or Axis("row", theirs.length)
+            rows = rows or Axis("row", len(values))
+            values, theirs = _with_row_labels(values, rows, name)
             if (positions := _positions(rows, theirs, name)) is not None:
                 values = getattr(values, "iloc", values)[positions]
             elif name == "y":
@@ -58,6 +66,26 @@ def is_called_by(package: str) -> bool:
     while frame is not None and not str(frame.f_globals.get("__name__")).startswith(f"{package}."):
         frame = frame.f_back
     return frame is not None
+
+
+def _with_row_labels(table: Any, rows: Axis, name: str) -> tuple[Any, Axis]:
+    """A table without PLINK's identifiers, and its rows. Those of X must not stand among its data."""
+    theirs, columns = frame_axes(table)
+    if not hasattr(table, "columns"):
+        return table, theirs
+    table, people = with_plink_index(table)
+    if people is not None:
+        is_vector = name != "covariates" and table.shape[1] == 1
+        return table.iloc[:, 0] if is_vector else table, Axis("row", theirs.length, people)
+    if theirs.names != rows.names:
+        try:
+            identified(theirs._replace(cells=FrameCells(table, columns.names)), rows, name)
+        except InputError as error:
+            finding = str(error).partition(": give")[0]
+            raise InputError(
+                f"{finding}: make it the index. If it does not, give {name} the index of X"
+            ) from None
+    return table, theirs
 
 
 def _positions(rows: Axis, theirs: Axis, name: str) -> Any:

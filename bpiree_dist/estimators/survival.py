@@ -4,14 +4,16 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
+from bpiree_dist.data.readers.columns import plink_columns
+from bpiree_dist.data.readers.frames import index_names
 from bpiree_dist.errors import InputError
 from bpiree_dist.estimators.base import AtOneAlpha, OverAlphas, SparseModel, parameters
+from bpiree_dist.fitting.prediction import steps_reached
 from bpiree_dist.losses.cox import Cox, concordance, tie_times
 from bpiree_dist.losses.survival_columns import time_first, warn_of_censoring
 from bpiree_dist.model.arrays import Array, Floats
-
-_ROUNDING = 1e-12  # a time that falls this little short of a step has reached it
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class StepFunction:
         return 0.0, float(self.x[-1])
 
     def __call__(self, times: Any) -> Any:
-        return np.append(self.start, self.y)[self.x.searchsorted(np.multiply(times, 1 + _ROUNDING), "right")]
+        return np.append(self.start, self.y)[steps_reached(self.x, times)]
 
 
 @parameters
@@ -65,7 +67,7 @@ class _Survival(SparseModel):
     ) -> float:
         """Harrell's concordance, with rows paired as in `fit`."""
         y, z, weights = self._to_score(
-            X, time_first(y), sample_weight, offset=offset, covariates=covariates, **options
+            X, _time_first(y), sample_weight, offset=offset, covariates=covariates, **options
         )
         b = _times_and_events(np.array(y, float)).T
         if len(z) != b.shape[1]:
@@ -84,7 +86,7 @@ class _Survival(SparseModel):
         return Cox(self.ties)
 
     def _survival_data(self, X: Any, y: Any, *companions: Any, **rows: Any) -> Any:
-        y = time_first(y)
+        y = _time_first(y)
         data = self._training_data(X, y, *companions, **rows)
         if hasattr(y, "columns"):
             warn_of_censoring(str(y.columns[-1]))
@@ -93,6 +95,14 @@ class _Survival(SparseModel):
 
     def _steps(self, values: Floats, start: float) -> Array:
         return np.array([StepFunction(self.unique_times_, row, start) for row in values], dtype=object)
+
+
+def _time_first(y: Any) -> Any:
+    """PLINK's identifiers stay before the two columns, so that they can pair the rows."""
+    if not isinstance(y, pd.DataFrame) or not (places := plink_columns(index_names(y.columns))):
+        return time_first(y)
+    people = list(y.columns[places])
+    return y[[*people, *time_first(y.drop(columns=people)).columns]]
 
 
 def _times_and_events(y: Array) -> Array:

@@ -20,6 +20,8 @@ def real_array(name: str, values: Any) -> Floats:
         if array.dtype.kind in "biufO":
             array = array.astype(np.float64)
             return np.where(values.mask, np.nan, array) if np.ma.isMaskedArray(values) else array
+    except OverflowError:
+        raise InputError(f"{name} is out of range: it holds a number too large for float64") from None
     except (TypeError, ValueError):
         pass
     raise InputError(f"{name} must be an array of real numbers")

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger("bpiree_dist")
 
 _COPIED = 1 << 20  # entries
+_ROUNDING = 1e-12  # of a time
 
 
 class Predictor(ResultRecord):
@@ -75,9 +76,7 @@ class Predictor(ResultRecord):
         times = known if times is None else np.atleast_1d(real_array("times", times))
         if times.ndim != 1 or not (times >= 0).all():
             raise InputError("times must be a list of numbers, each 0 or more")
-        hazards = np.append(-np.inf, self.baseline["log_cumulative_hazard"])[
-            known.searchsorted(times, "right")
-        ]
+        hazards = np.append(-np.inf, self.baseline["log_cumulative_hazard"])[steps_reached(known, times)]
         z = self.predict(A, **options)
         out = zeros_within((len(z), len(times)), resolve_memory(options.get("memory")))
         for band in bands(out):
@@ -96,6 +95,11 @@ class Predictor(ResultRecord):
                 "classes and probabilities need a fit with the logistic loss or the multinomial; use predict"
             )
         return np.asarray(self.classes)
+
+
+def steps_reached(steps: Floats, times: Any) -> Indices:
+    """How many of the ascending `steps` each time has reached, or falls short of by rounding alone."""
+    return steps.searchsorted(np.multiply(times, 1 + _ROUNDING), "right")
 
 
 def training_means(matrix: Matrix, xs: Iterable[sp.csc_array], memory: int) -> ColumnMeans | None:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from bpiree_dist.data.inputs import Inputs, load_inputs
 from bpiree_dist.data.inputs.labelled import as_labelled
+from bpiree_dist.data.matrices.sparse_checks import check_sparse
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.arguments import nonnegative_vector, offset_for, order_of_tasks, real_array
 from bpiree_dist.fitting.covariates import Basis, add_covariates
@@ -52,6 +53,7 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
         drop_missing=bool(options.drop_missing) if shipped.response_columns else options.drop_missing,
         covariates=options.covariates,
         may_be_status=not (isinstance(shipped, Poisson) or shipped.joins_tasks or shipped.response_columns),
+        has_workers=options.client is not None or options.cluster is not None,
     )
     q = inputs.matrix.shape[1]
     weights = _row_weights(inputs.for_rows("sample_weight", options.sample_weight), inputs, loss)
@@ -121,6 +123,8 @@ def _starting_point(x0: Any, inputs: Inputs, response: Response, positive: bool)
         x0, tasks = _on_these_columns(x0, inputs), x0.task_names
     elif (table := as_labelled(x0, "x0", inputs.columns, inputs.memory)) is not None:
         x0, tasks = inputs.for_columns("x0", table), table.column_names
+    if sp.issparse(x0):
+        check_sparse(x0, "x0")
     if not sp.issparse(x0) or x0.dtype.kind == "c":
         x0 = real_array("x0", x0)
     if x0.shape != shape and not (x0.shape == shape[:1] and shape[1] == 1):

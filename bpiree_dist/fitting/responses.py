@@ -5,6 +5,7 @@ import numpy as np
 from bpiree_dist.data.inputs import Inputs
 from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.losses.base import ShippedLoss
 from bpiree_dist.losses.survival_columns import is_event_first, warn_of_censoring
 from bpiree_dist.model.arrays import Array, Floats
@@ -43,22 +44,21 @@ def _time_then_event(outcomes: Matrix) -> Matrix:
 
 
 def _two_classes(inputs: Inputs, counted: Array | slice) -> Response:
-    raw = Response(inputs.responses)
+    raw = Response(inputs.responses, inputs.is_vector)
     step = max(1, _LABELS_AT_ONCE // inputs.matrix.shape[0])
     values = np.empty(0)
     for start in range(0, raw.n_tasks, step):
         tasks = raw.tasks(start, min(start + step, raw.n_tasks))[:, counted]
         values = np.union1d(values, tasks)
-        if len(values) != 2:
+        if len(values) > 2 or (len(values) < 2 and raw.n_tasks == 1):
             hint = '. For more, use loss="multinomial", or give a 0/1 column for each class'
             raise InputError(
                 f"the logistic loss needs exactly two classes, but B has {len(values)}: "
                 f"{_some(_labels(inputs, values))}{hint * (len(values) > 2)}"
             )
         if len(flat := np.flatnonzero(np.ptp(tasks, axis=1) == 0)):
-            raise InputError(
-                f"the logistic loss needs exactly two classes, but task {start + flat[0]} has one"
-            )
+            whose = of_tasks(raw, (start + flat).tolist())
+            raise InputError(f"the logistic loss needs exactly two classes, but the rows{whose} have one")
     return Response(inputs.responses, inputs.is_vector, _labels(inputs, values), float(values[1]))
 
 

@@ -9,6 +9,7 @@ from bpiree_dist.data.matrices.adapters import as_matrix
 from bpiree_dist.data.matrices.genotype_block import GENOTYPE, is_genotype
 from bpiree_dist.data.matrices.genotypes import GenotypeMatrix
 from bpiree_dist.data.matrices.libraries import lies_in_file
+from bpiree_dist.data.matrices.sparse_copies import index_dtype, least_to_convert, must_stream
 from bpiree_dist.model.matrix import Matrix
 
 if TYPE_CHECKING:
@@ -17,9 +18,16 @@ if TYPE_CHECKING:
 _WIDEST_CHUNKS = 64 << 20  # bytes in the chunks that one column touches
 
 
-def load_matrix(A: Any, memory: int) -> Matrix:
+def load_matrix(A: Any, memory: int, has_workers: bool = False) -> Matrix:
+    """What lies in memory stays there if the fit `has_workers`, since they may not see a temporary store."""
     if is_plain(A) and not lies_in_file(A):
-        return as_matrix(A, "A")
+        if has_workers or not must_stream(A, memory):
+            return as_matrix(A, "A")
+        from bpiree_dist.data.inputs.temporary import temporary_store
+
+        memory = max(memory, least_to_convert(A.shape))
+        with opening_within(memory):
+            return temporary_store(as_data(A)._source, memory, copy_indices=index_dtype(A))
     data = as_data(A)
     if data._matrix is None:
         with opening_within(data._memory or memory):

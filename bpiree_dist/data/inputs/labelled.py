@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from bpiree_dist.data.inputs.matching import Axis, match_labels, unmatched
 from bpiree_dist.data.inputs.request import Data, has_index
 from bpiree_dist.data.inputs.responses import load_responses
+from bpiree_dist.data.matrices.adapters import as_meant
 from bpiree_dist.data.source import is_frame
 from bpiree_dist.data.spelling import warn_of_spellings
 from bpiree_dist.errors import InputError
@@ -70,14 +71,14 @@ def _in_order(axis: Axis, table: Labelled, match: str, needed: Array | None) -> 
 
 
 def as_labelled(values: Any, name: str, axis: Axis, memory: int) -> Labelled | None:
-    """None for what has neither labels nor a mask. `axis` helps to recognise a file's header and names."""
+    """None for what has no labels, mask or coding. `axis` helps to recognise a file's header and names."""
     if isinstance(values, Labelled):
         return values
-    if hasattr(values, "__dask_graph__") and not is_frame(values):
-        values = values.compute()  # NumPy's conversion would drop its mask
-    if np.ma.isMaskedArray(values) and values.ndim in (1, 2) and np.ma.is_masked(values):
-        has_gap = np.asarray(values.mask.reshape(len(values), -1).any(axis=1))
-        return Labelled(name, np.ma.getdata(values), Axis("row", len(values)), has_gap)
+    meant = as_meant(values, name)
+    is_masked = np.ma.isMaskedArray(meant) and np.ma.is_masked(meant)
+    if (is_masked or (meant is not values and isinstance(meant, np.ndarray))) and meant.ndim in (1, 2):
+        has_gap = np.asarray(np.ma.getmaskarray(meant).any(axis=tuple(range(1, meant.ndim))))
+        return Labelled(name, np.ma.getdata(meant), Axis("row", len(meant)), has_gap)
     if isinstance(values, Mapping) or has_index(values):
         return _from_frame(values, name)
     if not isinstance(values, str | os.PathLike | Data | Matrix) and not is_frame(values):

@@ -10,6 +10,7 @@ from bpiree_dist.data.inputs.features import in_place
 from bpiree_dist.data.inputs.request import Data, as_data, is_plain
 from bpiree_dist.data.limits import opening_within
 from bpiree_dist.data.matrices.adapters import as_matrix
+from bpiree_dist.data.matrices.sparse_copies import must_stream
 from bpiree_dist.data.source import PIECE_BYTES, Piece, Source
 from bpiree_dist.model.arrays import Indices
 from bpiree_dist.model.matrix import Matrix
@@ -17,7 +18,7 @@ from bpiree_dist.model.matrix import Matrix
 
 def open_new_rows(A: Any, memory: int, may_have_gaps: bool) -> Matrix | Source:
     """A file that cannot be read in place is streamed, since one pass over it is enough."""
-    if is_plain(A) and not (may_have_gaps and np.ma.isMaskedArray(A)):
+    if is_plain(A) and not must_stream(A, memory) and not (may_have_gaps and np.ma.isMaskedArray(A)):
         return as_matrix(A, "A").for_run(memory // 8)
     data = as_data(A)
     with opening_within(memory):

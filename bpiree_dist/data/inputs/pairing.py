@@ -77,6 +77,7 @@ def load_inputs(
     drop_missing: bool | str,
     covariates: Any = None,
     may_be_status: bool = True,
+    has_workers: bool = False,
 ) -> Inputs:
     """B is read and checked before A's values are, since those may take long.
 
@@ -85,7 +86,7 @@ def load_inputs(
     if match not in ("auto", "names", "position"):
         raise InputError(f"match must be 'auto', 'names' or 'position', not {match!r}")
     if is_plain(A):
-        features: Any = load_matrix(A, memory)
+        features: Any = load_matrix(A, memory, has_workers)
         outline = features
     else:
         features = as_data(A)

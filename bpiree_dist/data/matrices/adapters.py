@@ -53,6 +53,19 @@ def as_matrix(x: Any, name: str = "A") -> Matrix:
     return _from_array(values, name)
 
 
+def as_meant(values: Any, name: str) -> Any:
+    """A small array of Zarr, HDF5, netCDF or Dask as its library reads it, with its gaps masked.
+
+    NumPy's conversion would drop its attributes or its mask. Anything else comes back as it is.
+    """
+    if is_instance(values, "dask.array", "Array"):
+        return values.compute()
+    if (is_hdf5_array(values) or is_instance(values, "zarr", "Array")) and values.dtype.kind in "iuf":
+        decoded = coding_of(values, name).decode(values[...])
+        return np.ma.array(decoded, mask=is_gap) if (is_gap := np.isnan(decoded)).any() else decoded
+    return with_masks(values) if is_instance(values, "netCDF4", "Variable") else values
+
+
 def _from_annotated(data: Any, name: str) -> Matrix:
     if (values := data.X) is None:
         raise InputError(f"{name} is an AnnData without X; choose a matrix with bp.read({name}, key=...)")

@@ -98,7 +98,20 @@ class SparseMatrix(Matrix):
         return 12 * (self.values.indptr[indices + 1] - self.values.indptr[indices]).astype(np.int64)
 
     def fingerprint(self) -> str:
-        digest = xxhash.xxh3_128(f"{self.shape} {self.dtype}".encode())
-        for part in (self.values.indptr, self.values.indices, self.values.data):
-            digest.update(np.ascontiguousarray(part).data)
-        return digest.hexdigest()
+        return sparse_fingerprint(self, self.values.indices.dtype)
+
+
+def sparse_fingerprint(matrix: Matrix, index_dtype: np.dtype) -> str:
+    """Of the pointers, row indices and values that the whole matrix has in CSC."""
+    digest = xxhash.xxh3_128(f"{matrix.shape} {matrix.dtype}".encode())
+    digest.update(np.zeros(1, index_dtype).data)
+    entries = 0
+    for name, dtype in (("indptr", index_dtype), ("indices", index_dtype), ("data", matrix.dtype)):
+        for index in range(matrix.n_blocks):
+            with matrix.block(index) as block:
+                part = getattr(block.values, name)
+                if name == "indptr":
+                    part = entries + part[1:].astype(np.int64)
+                    entries = int(part[-1])
+                digest.update(np.ascontiguousarray(part, dtype).data)
+    return digest.hexdigest()

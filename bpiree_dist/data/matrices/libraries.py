@@ -26,6 +26,8 @@ def is_hdf5_array(value: Any) -> bool:
 
 def lies_in_file(value: Any) -> bool:
     """Whether `as_matrix` would load this whole, where a reader can stream it within a budget."""
+    if isinstance(value, np.ndarray):
+        return False
     if is_annotated(value):
         return lies_in_file(value.X)
     return is_backed_sparse(value) or is_hdf5_array(value)

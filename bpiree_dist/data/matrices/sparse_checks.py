@@ -1,5 +1,7 @@
 """Check the structure of a sparse matrix. SciPy does not, and its compiled loops crash on a bad one."""
 
+from collections.abc import Iterator
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,8 @@ import scipy.sparse as sp
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
+
+_ITEMS_AT_ONCE = 1 << 14
 
 
 def check_sparse(values: Any, name: str) -> None:
@@ -24,16 +28,22 @@ def check_sparse(values: Any, name: str) -> None:
         lengths = list(map(len, values.rows))
         if len(lengths) != shape[0] or lengths != list(map(len, values.data)):
             raise _damaged(name, "its indices and its values differ in number")
-        check_indices(np.array([column for row in values.rows for column in row]), shape[1], shape, name)
+        for columns in _runs(chain.from_iterable(values.rows)):
+            check_indices(columns, shape[1], shape, name)
     elif values.format == "dok":
-        places = np.array(list(values.keys())).reshape(-1, len(shape)).T
-        for indices, length in zip(places, shape, strict=True):
-            check_indices(indices, length, shape, name)
+        for keys in _runs(iter(values.keys())):
+            for indices, length in zip(keys.reshape(-1, len(shape)).T, shape, strict=True):
+                check_indices(indices, length, shape, name)
     elif values.format == "dia":
         try:
             sp.dia_array((values.data, values.offsets), shape=shape)  # the one constructor that checks all
         except ValueError as error:
             raise _damaged(name, str(error)) from None
+
+
+def _runs(items: Iterator[Any]) -> Iterator[Array]:
+    while run := list(islice(items, _ITEMS_AT_ONCE)):
+        yield np.array(run)
 
 
 def _check_compressed(values: Any, name: str) -> None:

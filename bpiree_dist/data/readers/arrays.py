@@ -19,6 +19,7 @@ from bpiree_dist.data.matrices.in_place import shared_mapping
 from bpiree_dist.data.matrices.libraries import is_backed_sparse, is_hdf5_array, with_masks
 from bpiree_dist.data.matrices.sparse_checks import check_indices, check_pointers, check_sparse
 from bpiree_dist.data.readers.files import reading
+from bpiree_dist.data.readers.sparse_layouts import LayoutSource
 from bpiree_dist.data.readers.values import numbers_or_labels, plain_array
 from bpiree_dist.data.readers.views import OnlyTargets
 from bpiree_dist.data.source import Piece, Source, Targets, bands, matrix_shape
@@ -219,10 +220,12 @@ def sparse_source(values: Any, name: str) -> Source:
     check_sparse(values, name)
     is_vector = values.ndim == 1
     values = values.reshape(matrix_shape(name, values.shape, values.nnz))
-    if values.format not in ("csr", "csc"):
-        values = sp.csc_array(values)
-    by_rows = values.format == "csr"
-    source = CompressedSource(values.data, values.indices, values.indptr, values.shape, by_rows, name)
+    source: Source
+    if values.format in ("csr", "csc"):
+        by_rows = values.format == "csr"
+        source = CompressedSource(values.data, values.indices, values.indptr, values.shape, by_rows, name)
+    else:
+        source = LayoutSource(values, name)
     source.is_vector = is_vector
     return source
 

@@ -40,7 +40,10 @@ def numbers_or_labels(values: Array, name: str) -> Array:
     for item in held:
         if not isinstance(item, Real | np.bool_) and not hasattr(item, "as_integer_ratio"):
             raise InputError(f"{name} holds {item!r:.80}, a {type(item).__name__}, not a real number")
-    return np.array([np.nan if item is None else float(item) for item in items]).reshape(values.shape)
+    try:
+        return np.array([np.nan if item is None else float(item) for item in items]).reshape(values.shape)
+    except OverflowError:
+        raise InputError(f"{name} is out of range: it holds a number too large for float64") from None
 
 
 def _is_gap(item: Any) -> bool:
