@@ -3,7 +3,7 @@
 from libc.stdint cimport int8_t, int64_t
 
 
-cdef extern from "arrays.h" nogil:
+cdef extern from "designs/arrays.h" nogil:
     enum:
         FLOAT64, FLOAT32, INT8, UINT8, PACKED, INT16, UINT16, INT32, UINT32, INT64, UINT64
 

@@ -3,7 +3,7 @@ from libc.stdint cimport int8_t, int64_t, uint8_t, uint32_t
 from bpiree_dist.core.designs.arrays cimport Bytes, Lines, Table
 
 
-cdef extern from "loop_table.h" nogil:
+cdef extern from "designs/loop_table.h" nogil:
     ctypedef struct FloatLoops:
         # See float_loops.h.
         void widen(const Lines* lines, Table out) noexcept nogil

@@ -15,7 +15,7 @@ from libc.string cimport memset
 from bpiree_dist.core.designs.arrays cimport Bytes, Table
 
 
-cdef extern from "views.h" nogil:
+cdef extern from "designs/views.h" nogil:
     double[::1] floats_at "VIEW_1D"(const double* address, Py_ssize_t count) noexcept
     int64_t[::1] indices_at "VIEW_1D"(const int64_t* address, Py_ssize_t count) noexcept
     double[:, ::1] table_at "VIEW_2D"(
