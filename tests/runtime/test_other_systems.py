@@ -14,7 +14,7 @@ import bpiree_dist as bp
 # The libraries come first, since on Linux they take these calls for granted.
 WITHOUT_UNIX = """if True:
     import mmap, os, signal, sys
-    import numba, numpy as np, psutil, scipy.sparse as sp, zarr
+    import numpy as np, psutil, scipy.sparse as sp, zarr
 
     class Mapping(mmap.mmap):
         madvise = property()
