@@ -1,6 +1,6 @@
 """Odd but valid input simply works, bad input is named, and a run that stops short says so."""
 
-import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from helpers.truth import PENALTIES, assert_coordinatewise_minimum, penalty_value, regression
 
 import bpiree_dist as bp
+from bpiree_dist.losses.datafit import Datafit
 
 A, b, _ = regression()
 LP = {"penalty": bp.Lp(0.5), "lam": 1.0}
@@ -84,13 +85,30 @@ def test_the_intercept_comes_to_rest_where_the_loss_is_nearly_flat(penalty):
     assert result.intercept == pytest.approx(0.99, abs=1e-4)
 
 
-def test_a_residual_that_is_not_a_number_never_passes_for_converged(monkeypatch):
-    plain, calls = bp.Squared.derivative, itertools.count()
-    monkeypatch.setattr(
-        bp.Squared, "derivative", lambda *given: plain(*given) * (np.nan if next(calls) else 1)
-    )
+@pytest.mark.parametrize("sweeps", [0, 1])
+def test_a_residual_that_is_not_a_number_never_passes_for_converged(monkeypatch, sweeps):
+    """The compiled squared loss gets a NaN among its responses, once the input has been checked."""
+    plain, seen = Datafit.compiled, []
+
+    def compiled(datafit):
+        is_spoiled = len(seen) >= sweeps
+        return plain(
+            replace(datafit, responses=spoiled(datafit.responses, (..., 5), np.nan))
+            if is_spoiled
+            else datafit
+        )
+
+    monkeypatch.setattr(Datafit, "compiled", compiled)
     with pytest.warns(bp.ConvergenceWarning):
-        assert bp.solve(A, b, **LP).optimality == np.inf
+        assert bp.solve(A, b, callback=seen.append, **LP).optimality == np.inf
+
+
+@pytest.mark.parametrize("penalty", [bp.L1(), bp.Lp(0.5)], ids=repr)
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+def test_a_start_is_left_for_zero_where_lam_max_is_zero(penalty, loss):
+    options = {"loss": loss, "penalty": penalty, "positive": True, "lam_ratio": 0.4}
+    result = bp.solve(np.eye(3), -np.ones(3), x0=np.ones(3), **options)
+    assert (result.lam_max, result.nonzeros, result.objective) == (0, 0, 1.5)
 
 
 def test_an_unpenalised_column_that_separates_some_rows():

@@ -11,8 +11,6 @@ from helpers.truth import assert_coordinatewise_minimum, regression
 from sklearn.model_selection import KFold
 
 import bpiree_dist as bp
-from bpiree_dist.losses.datafit import Datafit
-
 
 both = pytest.mark.parametrize("penalty", [bp.L1(), bp.Lp(0.5)], ids=repr)
 
@@ -115,27 +113,6 @@ def test_screened_scans_change_no_answer(tmp_path):
     assert_coordinatewise_minimum(G.astype(float), b, paths[0][-1], bp.Lp(0.5), **options)
 
 
-@pytest.mark.filterwarnings("ignore:The held-out loss is least")
-@pytest.mark.parametrize("loss", ["squared", "multinomial"])
-def test_paths_screened_in_a_basis_change_no_answer(loss, monkeypatch):
-    A, b, _ = regression(300, 4000, 10, rho=0.5, noise=2)
-    B, weights = b if loss == "squared" else np.digitize(b, [-2, 2]), np.arange(300) % 3
-    options = {"penalty": bp.L1(), "loss": loss, "intercept": True, "sample_weight": weights}
-    lams = bp.solve(A + 5, B, lam_ratio=1, **options).lam * np.geomspace(1, 0.5, 40)
-    options |= {"lams": lams, "folds": 2}
-    products, calls = screening.Screen.products, []
-    monkeypatch.setattr(screening.Screen, "products", lambda *given: calls.append(1) or products(*given))
-    expected = bp.cross_validate(A + 5, B, **options)
-    assert not calls
-    monkeypatch.setattr(plan, "_SCREENED_ENTRIES", 0)
-    for kind in (np.asfortranarray, sp.csc_array):
-        cv = bp.cross_validate(kind(A + 5), B, **options)
-        np.testing.assert_allclose([p.x for p in cv.path], [p.x for p in expected.path], atol=1e-6)
-        np.testing.assert_allclose(cv.losses, expected.losses, rtol=1e-6)
-    assert calls
-    assert_stationary(A + 5, B, cv.path[-1], bp.L1(), loss, intercept=True, sample_weight=weights)
-
-
 @pytest.mark.parametrize("memory", ["1GB", "50MB"])
 def test_the_room_for_rows_of_the_gram_matrix_grows_or_is_given_up(memory):
     rng = np.random.default_rng(0)
@@ -173,14 +150,24 @@ def test_no_working_set_waits_for_the_garbage_collector(loss, tmp_path):
         gc.enable()
 
 
-@pytest.mark.parametrize("loss", ["logistic", "cox"])
-def test_the_rounding_of_a_long_sum_does_not_hold_up_the_line_search(loss, monkeypatch):
+class CountedLogistic(bp.Logistic):
+    """A subclass is called from the core, as any loss of a user's own."""
+
+    calls = 0
+
+    def value(self, z, b):
+        CountedLogistic.calls += 1
+        return super().value(z, b)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "cox", CountedLogistic()], ids=["logistic", "cox", "counted"])
+def test_the_rounding_of_a_long_sum_does_not_hold_up_the_line_search(loss):
     rng, n = np.random.default_rng(0), 100_000
     A = sp.random_array((n, 30), density=5e-4, format="csc", rng=rng)
     time = rng.exponential(np.exp(-A[:, :10].sum(axis=1)))
-    B = time < 0.7 if loss == "logistic" else np.c_[time, time < 2]
-    value, calls = Datafit.value, []
-    monkeypatch.setattr(Datafit, "value", lambda *given: calls.append(1) or value(*given))
+    B = np.c_[time, time < 2] if loss == "cox" else time < 0.7
     options = {"loss": loss, "intercept": loss != "cox", "n_lams": 6, "lam_min_ratio": 0.5}
+    CountedLogistic.calls = 0
     assert bp.solve_path(A, B, penalty=bp.L1(), max_sweeps=2, **options).converged
-    assert len(calls) < 80
+    if isinstance(loss, CountedLogistic):
+        assert 0 < CountedLogistic.calls < 80

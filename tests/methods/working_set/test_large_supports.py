@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from helpers.genotypes import filled, write_bed
 from helpers.models import assert_stationary
+from helpers.objective import assert_minimum
 
 import bpiree_dist as bp
-from bpiree_dist.methods.working_set import kept_gram
+from bpiree_dist.methods.working_set import kept_gram, subproblem
 
 GRID = {"n_lams": 8, "lam_min_ratio": 0.02, "intercept": True}
 
@@ -66,19 +67,19 @@ def test_kept_products_change_no_answer(linked, tmp_path, monkeypatch, kind):
         holed = np.where(rng.random(G.shape) < 0.02, np.nan, G)
         A, G = bp.read(write_bed(tmp_path / "g", holed), impute="mean"), filled(holed)
         options["covariates"] = rng.normal(size=(len(b), 2))
-    cross, reused = kept_gram.KeptGram.cross, []
+    reused = []
 
-    def checked(self, columns, positions, weights, out, start):
-        cross(self, columns, positions, weights, out, start)
-        lines = columns.dense(positions)
-        np.testing.assert_allclose(out[start:], lines[start:] * weights @ lines.T, atol=1e-8)
-        np.testing.assert_array_equal(out, out.T)
-        reused.append(np.mean(self.places[positions[start:]] >= 0))
+    def noted(*given):
+        triangle, places = kept_gram.recall_gram(*given)
+        reused.append(0 if places is None else np.mean(places >= 0))
+        return triangle, places
 
-    monkeypatch.setattr(kept_gram.KeptGram, "cross", checked)
+    monkeypatch.setattr(subproblem, "recall_gram", noted)
     monkeypatch.setattr(kept_gram, "_WORTH_KEEPING", 0)
     path = bp.solve_path(A, b, **options)
     assert any(0 < share < 1 for share in reused)
+    covariates = options.get("covariates", np.empty((len(b), 0)))
+    assert_minimum(G.astype(float), b, path[-1], bp.L1(), intercept=True, covariates=covariates)
     monkeypatch.setattr(kept_gram, "_WORTH_KEEPING", np.inf)
     anew = bp.solve_path(A, b, **options)
     assert path.passes == anew.passes
