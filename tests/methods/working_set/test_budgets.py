@@ -1,7 +1,10 @@
 """A budget that binds costs passes over A, and changes no convex answer."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from helpers.models import assert_stationary
 from helpers.stores import flip_bit
 from helpers.truth import regression
@@ -87,3 +90,40 @@ def test_row_major_genotypes_give_the_same_path():
     rows, columns = (bp.solve_path(kind, b, **options) for kind in (G, np.asfortranarray(G)))
     np.testing.assert_allclose([p.x for p in rows], [p.x for p in columns], atol=1e-7)
     assert_stationary(G.astype(float), b, rows[-1], bp.L1(), intercept=True)
+
+
+def with_peak(compute):
+    """The result, and the most megabytes that Python and NumPy held for it."""
+    tracemalloc.start()
+    try:
+        return compute(), tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("inner", [bp.L1(), bp.Lp(0.5)], ids=repr)
+def test_a_group_whose_gram_matrix_exceeds_the_budget(loss, inner):
+    """That of one group would take 32 MB."""
+    A, b, _ = regression(n=60, q=6000)
+    b = b > 0 if loss == "logistic" else b
+    penalty = bp.Groups(inner, 2000)
+    options = {"loss": loss, "penalty": penalty, "lam_ratio": 0.9, "memory": "10MB", "threads": 1}
+    result, peak = with_peak(lambda: bp.solve(A, b, **options))
+    assert peak < 10
+    assert result.nonzeros >= 2000
+    assert_stationary(A, b, result, penalty, loss)
+
+
+@pytest.mark.filterwarnings("ignore:The held-out loss is least")
+@pytest.mark.parametrize("folds", [3, 10])
+def test_the_folds_of_wide_data_share_the_budget(folds):
+    """Each fold has its own means and deviations, which for ten folds would take 24 MB."""
+    rng = np.random.default_rng(0)
+    A = sp.random_array((200, 100_000), density=0.02, format="csc", rng=rng)
+    b = 5 * A[:, :30].sum(axis=1) + 0.1 * rng.standard_normal(200)
+    options = {"penalty": bp.L1(), "n_lams": 2, "lam_min_ratio": 0.9, "standardize": True, "intercept": True}
+    ample = bp.cross_validate(A, b, folds=folds, **options)
+    tight, peak = with_peak(lambda: bp.cross_validate(A, b, folds=folds, memory="15MB", threads=1, **options))
+    assert peak < 15
+    np.testing.assert_allclose(tight.losses, ample.losses, rtol=1e-6)

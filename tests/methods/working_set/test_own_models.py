@@ -64,6 +64,17 @@ def test_an_own_loss_and_h_end_at_a_minimum_of_their_twins(name, own, twin):
     assert_coordinatewise_minimum(A, RESPONSES[name], result, twin, loss=name, **options)
 
 
+@pytest.mark.parametrize("name", ["huber", "squared"])
+@pytest.mark.parametrize("effect", [1, 30, 1000])
+def test_an_own_loss_beside_a_strong_covariate(name, effect):
+    """Its least value is not known, so a large fall must not pass for an exact fit."""
+    options = {"penalty": bp.L1(), "lam_ratio": 0.3, "covariates": A[:, :1]}
+    response = b + effect * A[:, 0]
+    own, twin = (bp.solve(A[:, 1:], response, loss=loss, **options) for loss in (own_loss(name), name))
+    assert own.lam_max == pytest.approx(twin.lam_max, rel=1e-5)
+    np.testing.assert_allclose(own.x, twin.x, atol=1e-5)
+
+
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_an_own_h_serves_coefficients_of_any_size(unit):
     result = bp.solve(A * unit, b, penalty=LOG, lam_ratio=0.05)

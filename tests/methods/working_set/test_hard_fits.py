@@ -1,0 +1,117 @@
+"""Heavy rows, Cauchy's many minima and distant starts: each fit ends, and says converged only if it has."""
+
+import numpy as np
+import pytest
+from helpers.models import sample
+from helpers.objective import Datafit, Objective, assert_minimum
+from scipy.optimize import minimize
+
+import bpiree_dist as bp
+
+
+def heavy_problem(loss, weight):
+    """Similar columns, and a last row of this size that holds the sum of x. With that row's best z."""
+    rng = np.random.default_rng(0)
+    A = 0.3 * rng.standard_normal((60, 12)) + rng.standard_normal((60, 1))
+    z = A[:, :3] @ [0.9, 0.6, -0.2]
+    b, last, best_z = {
+        "logistic": (rng.logistic(size=60) < 3 * z, 0, -30.0),
+        "poisson": (rng.poisson(np.exp(z)), 1, 0.0),
+    }.get(loss, (z + 0.05 * rng.standard_normal(60), weight, weight))
+    return np.vstack([A, np.full(12, weight)]), np.r_[b, last] * 1.0, best_z
+
+
+def least_with_the_last_row_held(A, b, best_z, loss, lam, positive):
+    """F at SLSQP's answer to the light rows, under the constraint that the heavy one stands for."""
+    datafit, q = Datafit(loss, b, np.ones(len(b))), A.shape[1]
+    signs = np.eye(q) if positive else np.c_[np.eye(q), -np.eye(q)]
+
+    def objective(parts):
+        value, slopes = datafit(np.r_[A[:-1] @ signs @ parts, best_z][:, None])
+        return value + lam * parts.sum(), slopes[:-1, 0] @ A[:-1] @ signs + lam
+
+    held = {"type": "eq", "fun": lambda parts: (signs @ parts).sum() - best_z / A[-1, 0]}
+    start = np.full(signs.shape[1], 0.1)
+    bounds = [(0, None)] * len(start)
+    found = minimize(objective, start, jac=True, method="SLSQP", bounds=bounds, constraints=held, tol=1e-12)
+    assert found.success
+    return found.fun
+
+
+@pytest.mark.filterwarnings("ignore::bpiree_dist.errors.ConvergenceWarning")
+@pytest.mark.parametrize("weight", [1e2, 1e4, 1e6, 1e8])
+@pytest.mark.parametrize("pool_size", [None, 2])
+@pytest.mark.parametrize(
+    ("loss", "positive"),
+    [("squared", True), *((loss, False) for loss in ("squared", "huber", "logistic", "poisson"))],
+)
+def test_a_heavy_row_never_passes_for_converged_far_above_the_minimum(loss, positive, pool_size, weight):
+    A, b, best_z = heavy_problem(loss, weight)
+    options = {"loss": loss, "positive": positive}
+    method = bp.WorkingSet(pool_size=pool_size)
+    result = bp.solve(A, b, penalty=bp.L1(), lam=1e-3, method=method, max_sweeps=50, **options)
+    least = least_with_the_last_row_held(A, b, best_z, lam=1e-3, **options)
+    assert result.converged or weight > 1e2
+    if result.converged:
+        assert Objective(A, b, result, bp.L1(), **options).value <= least + 1e-3 * abs(least)
+
+
+@pytest.mark.filterwarnings("ignore::bpiree_dist.errors.ConvergenceWarning")
+@pytest.mark.parametrize("weight", [1e4, 1e8, 1e12, 1e16])
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+def test_nor_does_a_heavy_sample_weight(loss, weight):
+    A, b, best_z = heavy_problem(loss, 1.0)
+    options = {"loss": loss, "sample_weight": np.r_[np.ones(60), weight]}
+    result = bp.solve(A, b, penalty=bp.L1(), lam=1e-3, max_sweeps=50, **options)
+    least = least_with_the_last_row_held(A, b, best_z, loss, 1e-3, False)
+    assert result.converged or weight > 1e4
+    if result.converged:
+        assert Objective(A, b, result, bp.L1(), **options).value <= 1.001 * least
+
+
+@pytest.mark.parametrize(
+    "penalty", [bp.Lp(0.5), bp.L1(), bp.Log(0.1), bp.MCP(3), bp.ElasticNet(0.9)], ids=repr
+)
+@pytest.mark.parametrize("scale", [0.05, 1.0, 4.0])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_under_cauchy_no_entry_could_jump_to_a_lower_f(penalty, scale, intercept):
+    """From zero every row looks like an outlier, so the gradient says little of what one entry would gain."""
+    rng = np.random.default_rng(7)
+    A = rng.standard_normal((100, 17))
+    for effect, lam in [(5, 4), (5, 25), (-30, 4), (30, 10)]:
+        b = scale * (effect * A[:, 2] + 0.1 * rng.standard_normal(100) + 2 * intercept)
+        options = {"penalty": penalty, "intercept": intercept}
+        result = bp.solve(A, b, loss=bp.Cauchy(scale), lam=lam * scale**1.5, **options)
+        assert_minimum(A, b, result, loss="cauchy", scale=scale, **options)
+        objective = Objective(A, b, result, loss="cauchy", scale=scale, **options)
+        truth = objective.datafit(scale * (effect * A[:, 2:3] + 2 * intercept))[0]
+        if not result.nonzeros:  # a narrow valley could lie between the trials
+            assert result.objective <= truth + objective.charge(1, scale * effect)
+
+
+@pytest.mark.parametrize("penalty", [bp.ElasticNet(0.9), bp.L1(), bp.Lp(0.5)], ids=repr)
+@pytest.mark.parametrize("seed", range(4))
+def test_cauchy_paths_converge_where_most_rows_are_outliers(penalty, seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((60, 64)) * (rng.random((60, 64)) < 0.03)
+    b = 4 * A[:, :10].sum(axis=1) + 3 + rng.standard_normal(60)
+    options = {"loss": "cauchy", "standardize": True, "penalty_factor": rng.uniform(0.3, 3, 64)}
+    path = bp.solve_path(A, b, penalty=penalty, n_lams=5, lam_min_ratio=0.1, **options)
+    assert path.converged
+    assert_minimum(A, b, path[-1], penalty, **options)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "logistic", "cox", "multinomial"])
+@pytest.mark.parametrize("size", [3.0, 40.0, -40.0, 1e4])
+@pytest.mark.parametrize("penalty", [bp.L1(), bp.Groups(bp.L1(), 3), bp.Lp(0.5)], ids=repr)
+def test_a_distant_start_reaches_a_minimum_or_is_refused(loss, size, penalty):
+    A, B = sample(loss)
+    x0 = size * (np.tile([1, -1, 0], (24, 1)) if loss == "multinomial" else np.ones(24))
+    options = {"loss": loss, "intercept": loss != "cox" and size > 0}
+    try:
+        result = bp.solve(A, B, penalty=penalty, lam_ratio=0.1, x0=x0, **options)
+    except bp.InputError as error:
+        assert "x0" in str(error)
+        assert loss == "poisson" and (A @ x0).max() > 100  # only an exponential can leave the range
+        return
+    assert_minimum(A, B, result, penalty, **options)
