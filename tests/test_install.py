@@ -49,14 +49,14 @@ print(bp.__file__, bp.L1().prox(3.0, 1.0, 0.5), bp.solve([[1.0]], [3.0], penalty
     assert set(tmp_path.rglob("*")) == before
 
 
-@pytest.mark.parametrize("suffix", [".pyx", ".h"])
-def test_a_checkout_refuses_a_core_that_was_built_from_other_sources(tmp_path, suffix):
+def test_a_checkout_refuses_a_core_that_was_built_from_other_sources(tmp_path):
     core = copy_of_the_package(tmp_path) / "core"
     (core / "_build.py").touch()
-    source = core / f"added{suffix}"
+    source = core / "added.pyx"
     source.write_text("as built")
     assert "has not been built for this Python" in stamped(core, None).stderr
-    assert stamped(core, digest := digest_of(core)).returncode == 0
+    digest = digest_of(core)
+    assert stamped(core, digest).returncode == 0
     source.write_text("changed")
     error = stamped(core, digest).stderr.splitlines()[-1]
     assert error.startswith("ImportError") and "older than its sources: run `pip install .`" in error

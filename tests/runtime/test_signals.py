@@ -85,13 +85,14 @@ INTERRUPTED = """if True:
         try:
             return run(*job)
         except BaseException as error:
-            in_core = any(frame.filename.endswith(".pyx") for frame in traceback.extract_tb(error.__traceback__))
+            frames = traceback.extract_tb(error.__traceback__)
+            in_core = any(frame.filename.endswith(".pyx") for frame in frames)
             endings.append((in_core, threading.current_thread() is threading.main_thread()))
             raise
 
     def places():
         frames = sys._current_frames().values()
-        return {(frame, frame.f_lasti) for frame in frames if frame.f_code.co_filename.endswith("subproblem.py")}
+        return {(frame, frame.f_lasti) for frame in frames if "subproblem" in frame.f_code.co_filename}
 
     def interrupt():
         standing = set()
