@@ -60,7 +60,7 @@ def test_the_search_moves_whole_groups():
         reached += [
             bp.solve(A, b, method=m, **options).objective < lowest * (1 + 1e-6) for m in (plain, None)
         ]
-    assert reached[1] > reached[0]
+    assert reached[1] >= 7 and reached[1] > reached[0]
 
 
 @pytest.mark.parametrize(
