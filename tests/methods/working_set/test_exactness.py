@@ -102,7 +102,7 @@ def test_screened_scans_change_no_answer(tmp_path):
     options = {"intercept": True, "standardize": True, "sample_weight": weights}
     grid = {"n_lams": 10, "lam_min_ratio": 0.05, "method": bp.WorkingSet(pool_size=20)}
     packed = bp.convert(G, tmp_path / "G", dtype="genotype", block_columns=100)
-    for penalty in (bp.L1(), bp.ElasticNet(0.5), bp.Groups(bp.L1(), np.arange(700) % 350)):
+    for penalty in (bp.L1(), bp.ElasticNet(0.5), bp.Lp(0.5), bp.Groups(bp.L1(), np.arange(700) % 350)):
         expected = bp.solve_path(G.astype(float), b, penalty=penalty, **grid, **options)
         for kind in (G, packed):
             path = bp.solve_path(kind, b, penalty=penalty, **grid, **options)
