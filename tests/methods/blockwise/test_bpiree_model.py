@@ -223,13 +223,9 @@ def test_separable_classes_are_not_called_converged(intercept):
     assert bp.solve(A, noisy, penalty=bp.MCP(), **options).converged
 
 
-@pytest.mark.parametrize(
-    ("penalty", "loss"),
-    [(bp.Lp(0.5), "squared"), *((bp.Rows(bp.L1()), loss) for loss in ("squared", "logistic", "huber"))],
-    ids=str,
-)
+@pytest.mark.parametrize("penalty", [bp.Lp(0.5), bp.Rows(bp.L1())], ids=repr)
+@pytest.mark.parametrize("loss", ["squared", "logistic", "huber"])
 def test_optimality_means_what_it_does_for_the_default_method(penalty, loss):
-    """Except for jumps under other losses, which the default method measures on the true F."""
     A, B = planted()
     options = {"penalty": penalty, "lam": 0.003, "loss": loss, "intercept": True, "standardize": True}
     default = for_sweeps(A, B > 0, 1, **options)  # one scan, which leaves X at zero
