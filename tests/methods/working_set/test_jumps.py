@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers.objective import assert_minimum
 from helpers.truth import assert_coordinatewise_minimum, awkward_problem
 
 import bpiree_dist as bp
@@ -53,3 +54,6 @@ def test_screening_clears_only_blocks_that_cannot_jump(loss, size):
     penalty = bp.Groups(bp.Lp(0.5), size) if size > 1 else bp.Log(0.01)
     path = bp.solve_path(A, b, penalty=penalty, loss=loss, intercept=True, n_lams=6, lam_min_ratio=0.3)
     assert path.converged
+    assert path[-1].nonzeros
+    for point in path[1::2]:  # brute force is slow on so many rows
+        assert_minimum(A, b, point, penalty, loss=loss, intercept=True)
