@@ -186,8 +186,7 @@ cdef class Continuation:
         if stage.effort or not stage.wanted:
             self.solver.evaluate(self.term)
             rough = Tolerance(move + ROUGHLY * self._typical_move(), INFINITY, 0.0)
-            self.solver.descend(self.term, rough)
-            if stage.effort and self.search is not None:
+            if self.solver.descend(self.term, rough) and stage.effort and self.search is not None:
                 self.search.seek(self.term, rough, <int>stage.effort, self.largest_searched)
         if not stage.wanted:
             return False

@@ -42,9 +42,10 @@ cdef class Cox(Loss):
     cdef double _sum_risks(self, const double[::1] z) noexcept nogil:
         """Fill in the odds and all that goes by time. Returns f."""
         cdef double scale = self.order.shape[0] / self.total_weight  # equal weights give the usual likelihood
-        cdef double top = -INFINITY, risk = 0.0
+        cdef double top = -INFINITY
         cdef double before, tied, share, mass, at_risk, part
         cdef Sum total = Sum(0.0, 0.0)
+        cdef Sum risk = Sum(0.0, 0.0)
         cdef Py_ssize_t time, place, row, rank, count, first_death
         self.magnitude = 0.0
         for time in range(self.deaths.shape[0]):
@@ -52,7 +53,8 @@ cdef class Cox(Loss):
             for place in range(self.starts[time], self.starts[time + 1]):
                 top = max(top, z[self.order[place]])
             if top != before:
-                risk *= exp(before - top)
+                share = exp(before - top)
+                risk = Sum(share * risk.total, share * risk.lost)
             count = self.deaths[time]
             first_death = self.starts[time + 1] - count
             tied = mass = part = 0.0
@@ -60,7 +62,7 @@ cdef class Cox(Loss):
                 row = self.order[place]
                 self.odds[place] = scale * self.weights[row] * exp(z[row] - top)
                 if place < first_death:
-                    risk += self.odds[place]
+                    add_to(&risk, self.odds[place])
                 else:
                     tied += self.odds[place]
                     mass += self.weights[row]
@@ -70,12 +72,12 @@ cdef class Cox(Loss):
             self.hazards[time] = self.spared[time] = 0.0
             for rank in range(count):
                 share = (rank + 1.0) / count if self.efron else 1.0
-                at_risk = risk + share * tied
+                at_risk = risk.total + share * tied
                 self.log_risks[time] = log(at_risk)
                 part += mass / count * self.log_risks[time]
                 self.hazards[time] += mass / count / at_risk
                 self.spared[time] += (1.0 - share) * mass / count / at_risk
-            risk += tied
+            add_to(&risk, tied)
             add_to(&total, part)
             self.magnitude += fabs(part) + mass * fabs(top)
         return total.total

@@ -78,6 +78,8 @@ cdef class Jumps:
             # A move of size t gains at most pull·t, and at most the loss that is left.
             if term.factor[block] * term.penalty.terms(min(self.at.excess / pull, 1e100), term.lam).value >= self.at.excess:
                 return False
+        if size > 0.0 and not self.profile.loss.is_convex:  # an estimate of the curvature is no guide so far back
+            return True
         curvature = self._least_curvature(block, size, pull)
         if not curvature > 0.0:
             return True

@@ -336,7 +336,8 @@ cdef class Scan:
         cdef Tolerance tolerance = probe.tolerance
         cdef Py_ssize_t block, group = 0
         cdef double curvature, move, allowed, score
-        cdef bint is_zero
+        cdef bint is_zero, by_prox
+        cdef bint is_bounded = self.seeks_jumps and self.jumps.profile.loss.bound > 0.0
         if probe.lam == 0.0 and not self.blocks.has_free:
             return 0
         self.term.score(self.gradient, probe.curvature, self.scores)
@@ -348,7 +349,8 @@ cdef class Scan:
             curvature = probe.curvature * self.blocks.norm[block]
             move = 0.0
             if not (is_zero and score <= 1.0):
-                move = self.term.move_of(block, &self.x[0], &self.gradient[0], curvature, self.by_prox)
+                by_prox = self.by_prox or (is_zero and is_bounded)  # what pays under a bound pays on F too
+                move = self.term.move_of(block, &self.x[0], &self.gradient[0], curvature, by_prox)
             if self.seeks_jumps and probe.lam > 0.0 and self.jumps.may_jump(self.term, block):
                 # A block that is not at rest anyway needs no search.
                 if move <= tolerance.move and self.jumps.find(self.term, block, self.z[index]):
@@ -361,7 +363,8 @@ cdef class Scan:
                 if is_zero and move > allowed:
                     probe.violators += 1
                     score *= probe.urgency
-            self.priority[group] = max(self.priority[group], min(score, 1e200))
+            if self.blocks.factor[block] > 0.0:  # the others are in every working set
+                self.priority[group] = max(self.priority[group], min(score, 1e200))
             group = 0 if group + 1 == self.blocks.n_groups else group + 1
         return 0
 

@@ -110,9 +110,9 @@ cdef class Search:
         return 0
 
     cdef int _enter(self, Term term) except -1 nogil:
-        """Descend from a start and swap there, unless that is the best point over again."""
-        self.solver.descend(term, self._tolerance)
-        if abs(self.solver.objective - self._best) > self._tolerance.move**2:
+        """Descend from a start and swap there, unless that runs away or is the best point over again."""
+        cdef bint is_at_rest = self.solver.descend(term, self._tolerance)
+        if is_at_rest and abs(self.solver.objective - self._best) > self._tolerance.move**2:
             self._improve(term, False)
         self._keep_if_lower()
         return 0

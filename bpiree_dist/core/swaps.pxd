@@ -25,7 +25,8 @@ cdef class Swaps:
     cdef int _load(self) except -1 nogil
     cdef int _list_candidates(self) except -1 nogil
     cdef int _price_moves(self, Term term) except -1 nogil
-    cdef int _make_next_move(self) except -1 nogil
+    cdef int _make_next_move(self, Term term, Tolerance tolerance) except -1 nogil
+    cdef int _fit_freely(self, Term term, Py_ssize_t block, Tolerance tolerance) except -1 nogil
     cdef int _save(self) except -1 nogil
     cdef void _restore(self) noexcept nogil
     cdef int _swap_on_model(self, Term term, Tolerance tolerance) except -1 nogil

@@ -123,7 +123,8 @@ cdef class Swaps:
             if not (self._load() and self._swap_on_loss(term, tolerance)):
                 break
             has_fallen = True
-            self.solver.descend(term, tolerance)
+            if not self.solver.descend(term, tolerance):
+                break
         return has_fallen
 
     cdef int _swap_on_model(self, Term term, Tolerance tolerance) except -1 nogil:
@@ -135,7 +136,7 @@ cdef class Swaps:
             self._save()
             before = objective
             chances = FAILURES + self._prices.count // 16
-            while chances and self._make_next_move():
+            while chances and self._make_next_move(term, tolerance):
                 self.active.part.minimise(term, tolerance.move, SUPPORT)
                 trial = self.active.part.model.objective(term)
                 if is_below(self.solver.objective + trial - first, self.solver.objective + objective - first, tolerance):
@@ -165,7 +166,7 @@ cdef class Swaps:
         cdef double ceiling = objective + 0.15 * (objective - self.solver.datafit.value) / max(self._prices.count, 1)
         self._proposals.fit(PROPOSALS, size)
         copy(&self._best_x[0], &self.solver.datafit.x[0], self._best_x.shape[0])
-        while count < PROPOSALS and self._make_next_move():
+        while count < PROPOSALS and self._make_next_move(term, tolerance):
             self.active.part.minimise(term, tolerance.move, SMOOTH)
             copy(&self._proposals.table[count, 0], &self.active.part.model.x[0], size)
             self.active.part.model.store(self.solver.datafit.x)
@@ -241,6 +242,8 @@ cdef class Swaps:
             cost += stiffness * size * (0.5 * size - wish) + term.factor[block] * terms.value
             slack = slack or SHORTFALL * term.factor[block] * (terms.value - terms.slope * size)
             move[GAIN] = slack - cost
+            if place < 0 and self.solver.blocks.largest_group > 1:  # see `_fit_freely`
+                move[GAIN] = max(move[GAIN], 1e-3 * slack)
             move[LEAVING] = place
             move[ENTERING] = entering
             for i in range(length):
@@ -248,7 +251,7 @@ cdef class Swaps:
             self._n_moves += move[GAIN] > 0.0
         return 0
 
-    cdef int _make_next_move(self) except -1 nogil:
+    cdef int _make_next_move(self, Term term, Tolerance tolerance) except -1 nogil:
         """On the model: the best that is left and still possible. Returns whether there was one."""
         cdef Py_ssize_t k, leaving, entering
         cdef const double* x = &self.active.part.model.x[0]
@@ -273,7 +276,17 @@ cdef class Swaps:
                 self.active.part.model.move_block(leaving, NULL)
             if entering >= 0:
                 self.active.part.model.move_block(entering, move + VALUES)
+                if self.solver.blocks.largest_group > 1:
+                    self._fit_freely(term, self.active.part.model.blocks[entering], tolerance)
             return True
+
+    cdef int _fit_freely(self, Term term, Py_ssize_t block, Tolerance tolerance) except -1 nogil:
+        """Prices miss what a group's columns can do against each other. A fit without its penalty shows that."""
+        cdef double factor = term.factor[block]
+        term.factor[block] = 0.0
+        self.active.part.minimise(term, tolerance.move, SUPPORT)
+        term.factor[block] = factor
+        return 0
 
     cdef int _save(self) except -1 nogil:
         cdef Py_ssize_t size = self.active.part.model.size

@@ -80,13 +80,18 @@ class Datafit:
         """For `core.Own`. A step that is too long may overflow, and then has no derivatives."""
         own = self.take(problem)
         with np.errstate(over="ignore", invalid="ignore"):
-            values = own.loss.value(*own._arguments(z)[:2])
-            value = float((values @ self.weights).sum())
-            magnitude = float((np.abs(values) @ self.weights).sum())
+            values = own.loss.value(*own._arguments(z)[:2]) * self.weights
+            value = float(values.sum())  # pairwise, since a line search must see falls of 1e-15
+            magnitude = float(np.abs(values).sum())
         if not np.isfinite(value):
             return value, magnitude, np.zeros(1), np.zeros(1)
-        gradient = own.gradient(z) if order > 0 else None
-        return value, magnitude, gradient, own.hessian_diagonal(z) if order > 1 else None
+        if order < 2:
+            return value, magnitude, own.gradient(z) if order else None, None
+        gradient = own.gradient(z)
+        diagonal = own.hessian_diagonal(z)
+        if magnitude and not diagonal.any():  # where the loss is straight, let Newton's step promise all of it
+            diagonal = gradient**2 / (2 * magnitude) * np.count_nonzero(self.weights)
+        return value, magnitude, gradient, diagonal
 
     def baseline(self, z: Floats) -> Array:
         return self.loss.baseline(*self._arguments(z))

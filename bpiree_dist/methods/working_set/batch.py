@@ -55,7 +55,7 @@ class Batch:
         negligible = 0.1 * plan.tolerance * fits["scale"][points.table["fit"]]
         if len(plan.free_groups) or (probes.intercept_moves(plan.problem) > negligible).any():
             points, refitted = self._workers.solve(self._assigner.without_penalty(), self._names)
-            probes, is_exact = refitted or probes, self._rescale(points.table["loss"])
+            probes, is_exact = refitted or probes, self._rescale(points, refitted or probes)
         leader, in_folds = (yield from self._scan(points, probes))[1]
         if is_exact:  # then the gradient is rounding error
             leader = in_folds = Leader()
@@ -63,11 +63,12 @@ class Batch:
         self.now.table["lam"], self.now.table["wanted"] = max(leader.lam, in_folds.lam), False
         return Opening(self.now, fits, self.candidates, self.leader)
 
-    def _rescale(self, losses: Floats) -> bool:
+    def _rescale(self, points: Points, probes: Probes) -> bool:
         """Beside a strong covariate, what is left to explain is the measure. Tells if nothing is left."""
-        fits = self.fits
-        by_fall = fits["excess"] - (self.now.table["loss"] - losses)
-        left = np.maximum(np.where(np.isnan(fits["floor"]), by_fall, losses - fits["floor"]), 0.0)
+        fits, losses = self.fits, points.table["loss"]
+        left = np.maximum(losses - fits["floor"], 0.0)
+        if np.isnan(left).any():  # an own loss has no known floor
+            left = np.minimum(probes.newton_falls(self._plan.problem), np.abs(losses) + fits["excess"])
         is_exact = bool((left <= 1e-26 * fits["excess"]).all())
         fits["scale"], fits["excess"] = np.maximum(np.sqrt(2.0 * left), 1e-5 * fits["scale"]), left
         return is_exact
@@ -77,7 +78,7 @@ class Batch:
         plan, x0, table = self._plan, self._plan.goal.x0, self.now.table
         idle = (table["optimality"] <= plan.tolerance) | (table["status"] == SEPARABLE)
         idle &= np.where(table["fit"] % plan.fits_each, table["lam"], self.leader.lam) <= lams[0]
-        for fit in range(len(table)) if x0 is not None else ():
+        for fit in range(len(table)) if x0 is not None and lams[0] > 0 else ():
             task = self.start + fit // plan.fits_each * plan.width
             if (start := x0[:, task : task + plan.width].tocsr()).nnz:  # type: ignore[index]
                 own, support = np.array([fit]), np.flatnonzero(np.diff(start.indptr))

@@ -51,6 +51,12 @@ class Probes(NamedTuple):
         starts = [0, *((self.weightings[1:] != self.weightings[:-1]).nonzero()[0] + 1).tolist()]
         return list(map(slice, starts, [*starts[1:], len(self.weightings)]))
 
+    def newton_falls(self, problem: Problem) -> Floats:
+        """How far f would fall if every row took a step of its own, at the mean curvature."""
+        weights = np.array([problem.weights(weighting) for weighting in self.weightings.tolist()])
+        squares = np.square(self.residuals).sum(axis=1) / np.where(weights > 0, weights, np.inf)
+        return squares.sum(axis=1) / (2 * self.curvatures)
+
     def intercept_moves(self, problem: Problem) -> Floats:
         """Infinite where a residual is not finite: a NaN fails every test, and would pass for rest."""
         pulls = np.sqrt(np.square(self.residuals.sum(axis=2)).sum(axis=1))
