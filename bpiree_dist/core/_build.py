@@ -150,13 +150,23 @@ def get_build_hook() -> type:
     """What hatchling asks this file for."""
     from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
+    def kept_folder() -> Path | None:
+        """Where an earlier build's modules can be used again, unless the checkout is read-only."""
+        folder = ROOT / "build" / "core"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            return None
+        return folder
+
     class CoreHook(BuildHookInterface):
         def dependencies(self) -> list[str]:
             return [] if system_compiler() else [ZIG]
 
         def initialize(self, version: str, build_data: dict[str, Any]) -> None:
             self._scratch = tempfile.TemporaryDirectory()
-            made = build(Path(self._scratch.name))
+            made = build(kept_folder() or Path(self._scratch.name))
             build_data["pure_python"] = False
             build_data["infer_tag"] = True
             if version == "editable":
