@@ -46,7 +46,7 @@ def test_from_a_store_on_workers(farm, data, undisturbed, disturb, tmp_path, wor
 # These come next to use up the six workers rather than start more.
 @pytest.mark.parametrize(
     ("method", "phase"),
-    [("working-set", "scan"), ("working-set", "refine"), ("bpiree", "measure"), ("bpiree", "step")],
+    [("working-set", "scan"), ("working-set", "solve"), ("bpiree", "measure"), ("bpiree", "step")],
 )
 def test_a_worker_is_killed_during_a_job(farm, data, undisturbed, disturb, tmp_path, method, phase):
     client, marker = farm.resize(count := max(2, len(farm.alive))), tmp_path / "died"
