@@ -101,7 +101,11 @@ def translate(sources: list[Path], folder: Path, checked: bool) -> None:
     """To C. The sources share a folder, and one process, since Cython takes longer to start than to work."""
     target = folder / sources[0].parent.relative_to(CORE)
     target.mkdir(parents=True, exist_ok=True)
-    cython = [sys.executable, "-c", "import gc, runpy; gc.disable(); runpy.run_module('cython', run_name='__main__')"]
+    cython = [
+        sys.executable,
+        "-c",
+        "import gc, runpy; gc.disable(); runpy.run_module('cython', run_name='__main__')",
+    ]
     if sources[0].stem == SHARED:
         run(*cython, "-3", f"--generate-shared={target / SHARED}.c")
         return
@@ -119,11 +123,17 @@ def build(folder: Path, checked: bool = False) -> dict[Path, Path]:
     stems = {source: folder / source.relative_to(CORE) for source in (CORE / f"{SHARED}.pyx", *largest_first)}
     digests = {source: digest_of(source, (compiler, checked, DIRECTIVES)) for source in stems}
     stamps = {source: stem.with_suffix(SUFFIX + ".digest") for source, stem in stems.items()}
-    stale = [source for source, stamp in stamps.items() if not stamp.is_file() or stamp.read_text() != digests[source]]
+
+    def is_fresh(source: Path) -> bool:
+        is_there = stamps[source].is_file() and stems[source].with_suffix(SUFFIX).is_file()
+        return is_there and stamps[source].read_text() == digests[source]
+
+    stale = [source for source in stems if not is_fresh(source)]
 
     def compile_c(source: Path) -> None:
         c_file, module = (stems[source].with_suffix(suffix) for suffix in (".c", SUFFIX))
-        run(*compiler, *FLAGS, *includes, c_file, "-o", module, *link_flags())
+        stamps[source].unlink(missing_ok=True)
+        run(*compiler, *FLAGS, *(["-O1"] if checked else []), *includes, c_file, "-o", module, *link_flags())
         stamps[source].write_text(digests[source])
 
     shares: dict[object, list[Path]] = {}

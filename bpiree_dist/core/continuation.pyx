@@ -181,22 +181,34 @@ cdef class Continuation:
         cdef double gap = ACCURACY * GAP_PER_TOL * self.tol if self.is_convex else INFINITY
         cdef Tolerance tolerance = Tolerance(move, gap, 0.25)
         cdef Tolerance rough
-        cdef bint is_at_rest
+        cdef bint is_at_rest, searches = stage.effort and self.search is not None
+        cdef double before_jumps
         self.term.go_to(stage.lam)
-        if stage.effort or not stage.wanted:
+        if searches or not stage.wanted:
             self.solver.evaluate(self.term)
             rough = Tolerance(move + ROUGHLY * self._typical_move(), INFINITY, 0.0)
-            if self.solver.descend(self.term, rough) and stage.effort and self.search is not None:
+            searches &= self.solver.descend(self.term, rough)
+        for _ in range(2):  # a jump leads to a point from which no search has set out
+            if searches:
                 self.search.seek(self.term, rough, <int>stage.effort, self.largest_searched)
-        if not stage.wanted:
-            return False
-        is_at_rest = self.solver.descend(self.term, tolerance)
+            if not stage.wanted:
+                return False
+            is_at_rest = self._descend_fully(tolerance)
+            if self.settling is None or not stage.lam:
+                break
+            before_jumps = self.solver.objective
+            is_at_rest &= self.settling.settle(self.term, tolerance)
+            if not (searches and is_at_rest and self.solver.objective < before_jumps):
+                break
+        return is_at_rest
+
+    cdef int _descend_fully(self, Tolerance tolerance) except -1 nogil:
+        """A gradient that has lost digits is made anew from the rows. Returns whether the point is at rest."""
+        cdef bint is_at_rest = self.solver.descend(self.term, tolerance)
         for _ in range(3):
-            if not self.datafit.sharpen(move):
+            if not self.datafit.sharpen(tolerance.move):
                 break
             is_at_rest = self.solver.descend(self.term, tolerance)
-        if self.settling is not None and stage.lam:
-            is_at_rest &= self.settling.settle(self.term, tolerance)
         return is_at_rest
 
     cdef double _typical_move(self) noexcept nogil:

@@ -10,7 +10,9 @@ STAMP = f"built.{sys.implementation.cache_tag}.txt"
 
 def digest_of_sources() -> str:
     digest = hashlib.sha256()
-    for path in sorted(path for path in CORE.rglob("*") if path.suffix in (".pyx", ".pxd", ".pxi", ".c", ".h")):
+    for path in sorted(
+        path for path in CORE.rglob("*") if path.suffix in (".pyx", ".pxd", ".pxi", ".c", ".h")
+    ):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 

@@ -11,7 +11,6 @@ cdef class Swaps:
     cdef ProxNewton solver
     cdef ActiveSet active
     cdef double coherence  # of the support, when rivals were last recruited
-    cdef bint is_cramped  # whether the budget has kept a search from being made
 
     cdef Prices _prices
     cdef int64_t[::1] _heap
@@ -25,6 +24,11 @@ cdef class Swaps:
     cdef int _load(self) except -1 nogil
     cdef int _list_candidates(self) except -1 nogil
     cdef int _price_moves(self, Term term) except -1 nogil
+    cdef Py_ssize_t _blind_tries(self) noexcept nogil
+    cdef void _price_entry(
+        self, Term term, Py_ssize_t leaving, Py_ssize_t candidate, double cost, double slack
+    ) noexcept nogil
+    cdef void _list_move(self, double gain, Py_ssize_t leaving, Py_ssize_t entering) noexcept nogil
     cdef int _make_next_move(self, Term term, Tolerance tolerance) except -1 nogil
     cdef int _fit_freely(self, Term term, Py_ssize_t block, Tolerance tolerance) except -1 nogil
     cdef int _save(self) except -1 nogil

@@ -45,7 +45,6 @@ cdef class Swaps:
         """Expand f about the present point, on all the active blocks. Returns whether one model holds them."""
         self.solver.datafit.find_gradient()
         if self.active.size > self.active.largest * self.active.products.sides:
-            self.is_cramped = True
             return False
         self.active.renew()
         self.active.part.model.load(self.solver.datafit.x, self.solver.datafit.gradient)
@@ -135,7 +134,7 @@ cdef class Swaps:
             self._price_moves(term)
             self._save()
             before = objective
-            chances = FAILURES + self._prices.count // 16
+            chances = FAILURES + 2 * self._blind_tries() + self._prices.count // 16
             while chances and self._make_next_move(term, tolerance):
                 self.active.part.minimise(term, tolerance.move, SUPPORT)
                 trial = self.active.part.model.objective(term)
@@ -193,63 +192,74 @@ cdef class Swaps:
         return False
 
     cdef int _price_moves(self, Term term) except -1 nogil:
-        """For each penalised block of the support, its drop and its best replacement; and the best addition."""
-        cdef Py_ssize_t leaving, place, block, entering, i, length
-        cdef double cost, slack, refund, size, wish, stiffness, factor
-        cdef double* move
-        cdef int64_t best
+        """For each penalised block of the support, its drop and its best replacement; and the best additions."""
+        cdef Py_ssize_t leaving, place, k
+        cdef double cost, slack, refund, size, factor
+        cdef int64_t best[FAILURES]
         cdef Terms terms
+        cdef const int64_t* starts = &self.active.part.model.starts[0]
         self._prices.take_support(self.active.part.model)
         self._prices.take_active(self.active.part.model)
         self._moves.fit(
-            2 * self._prices.count + 1, VALUES + self.solver.blocks.largest_group * self.solver.blocks.tasks_each
+            2 * self._prices.count + FAILURES,
+            VALUES + self.solver.blocks.largest_group * self.solver.blocks.tasks_each,
         )
         self._n_moves = 0
-        for leaving in range(self._prices.count + 1):
-            place = self._prices.support[leaving] if leaving < self._prices.count else -1
-            factor = term.factor[self.active.part.model.blocks[place]] if place >= 0 else 1.0
+        for leaving in range(self._prices.count):
+            place = self._prices.support[leaving]
+            factor = term.factor[self.active.part.model.blocks[place]]
             if factor == 0.0:
                 continue
-            best = 0
-            cost = self._prices.rank_for(self.active.part.model, leaving, &best, 1)
-            slack = 0.0
-            if place >= 0:
-                size = size_of(
-                    &self.active.part.model.x[0], self.active.part.model.starts[place],
-                    self.active.part.model.starts[place + 1],
-                )
-                terms = term.penalty.terms(size, term.lam)
-                refund = factor * (terms.value - terms.slope * size)
-                cost -= refund
-                slack = SHORTFALL * refund
-                move = &self._moves.table[self._n_moves, 0]
-                move[GAIN] = slack - cost
-                move[LEAVING] = place
-                move[ENTERING] = -1
-                self._n_moves += move[GAIN] > 0.0
-            if not best:
-                continue
-            move = &self._moves.table[self._n_moves, 0]
-            entering = self._prices.candidates[index_of(best)]
-            block = self.active.part.model.blocks[entering]
-            length = self.active.part.model.starts[entering + 1] - self.active.part.model.starts[entering]
-            stiffness = self._prices.entering_values(index_of(best), move + VALUES)
-            wish = size_of(move + VALUES, 0, length)
-            stiffness /= wish * wish
-            # Where the prox is zero, the move may yet pay through the others' concavity.
-            size = max(term.penalty.shrink(wish, term.factor[block] / stiffness, term.lam), 0.6 * wish)
+            best[0] = 0
+            size = size_of(&self.active.part.model.x[0], starts[place], starts[place + 1])
             terms = term.penalty.terms(size, term.lam)
-            cost += stiffness * size * (0.5 * size - wish) + term.factor[block] * terms.value
-            slack = slack or SHORTFALL * term.factor[block] * (terms.value - terms.slope * size)
-            move[GAIN] = slack - cost
-            if place < 0 and self.solver.blocks.largest_group > 1:  # see `_fit_freely`
-                move[GAIN] = max(move[GAIN], 1e-3 * slack)
-            move[LEAVING] = place
-            move[ENTERING] = entering
-            for i in range(length):
-                move[VALUES + i] *= size / wish
-            self._n_moves += move[GAIN] > 0.0
+            refund = factor * (terms.value - terms.slope * size)
+            cost = self._prices.rank_for(self.active.part.model, leaving, best, 1) - refund
+            slack = SHORTFALL * refund
+            self._list_move(slack - cost, place, -1)
+            if best[0]:
+                self._price_entry(term, place, index_of(best[0]), cost, slack)
+        for k in range(FAILURES):
+            best[k] = 0
+        self._prices.rank_for(self.active.part.model, self._prices.count, best, 1 + self._blind_tries())
+        for k in range(FAILURES):
+            if best[k]:
+                self._price_entry(term, -1, index_of(best[k]), 0.0, 0.0)
         return 0
+
+    cdef Py_ssize_t _blind_tries(self) noexcept nogil:
+        """Prices miss what a group's columns can do against each other, so a few are added whatever theirs."""
+        return FAILURES - 1 if self.solver.blocks.largest_group > 1 else 0
+
+    cdef void _price_entry(
+        self, Term term, Py_ssize_t leaving, Py_ssize_t candidate, double cost, double slack
+    ) noexcept nogil:
+        """List the move in which a candidate enters, once the block at `leaving` has left at this cost."""
+        cdef Py_ssize_t i, entering = self._prices.candidates[candidate]
+        cdef Py_ssize_t length = self.active.part.model.starts[entering + 1]
+        cdef double factor = term.factor[self.active.part.model.blocks[entering]]
+        cdef double* values = &self._moves.table[self._n_moves, VALUES]
+        cdef double stiffness = self._prices.entering_values(candidate, values)
+        length -= self.active.part.model.starts[entering]
+        cdef double wish = size_of(values, 0, length)
+        stiffness /= wish * wish
+        # Where the prox is zero, the move may yet pay through the others' concavity.
+        cdef double size = max(term.penalty.shrink(wish, factor / stiffness, term.lam), 0.6 * wish)
+        cdef Terms terms = term.penalty.terms(size, term.lam)
+        cost += stiffness * size * (0.5 * size - wish) + factor * terms.value
+        slack = slack or SHORTFALL * factor * (terms.value - terms.slope * size)
+        if leaving < 0 and self._blind_tries():
+            cost = min(cost, 0.999 * slack)
+        for i in range(length):
+            values[i] *= size / wish
+        self._list_move(slack - cost, leaving, entering)
+
+    cdef void _list_move(self, double gain, Py_ssize_t leaving, Py_ssize_t entering) noexcept nogil:
+        if gain > 0.0:
+            self._moves.table[self._n_moves, GAIN] = gain
+            self._moves.table[self._n_moves, LEAVING] = leaving
+            self._moves.table[self._n_moves, ENTERING] = entering
+            self._n_moves += 1
 
     cdef int _make_next_move(self, Term term, Tolerance tolerance) except -1 nogil:
         """On the model: the best that is left and still possible. Returns whether there was one."""
@@ -281,7 +291,7 @@ cdef class Swaps:
             return True
 
     cdef int _fit_freely(self, Term term, Py_ssize_t block, Tolerance tolerance) except -1 nogil:
-        """Prices miss what a group's columns can do against each other. A fit without its penalty shows that."""
+        """Without its penalty, so that a group whose values are still poor is not dropped at once."""
         cdef double factor = term.factor[block]
         term.factor[block] = 0.0
         self.active.part.minimise(term, tolerance.move, SUPPORT)

@@ -89,7 +89,9 @@ class Datafit:
             return value, magnitude, own.gradient(z) if order else None, None
         gradient = own.gradient(z)
         diagonal = own.hessian_diagonal(z)
-        if magnitude and not diagonal.any():  # where the loss is straight, let Newton's step promise all of it
+        if (
+            magnitude and not diagonal.any()
+        ):  # where the loss is straight, let Newton's step promise all of it
             diagonal = gradient**2 / (2 * magnitude) * np.count_nonzero(self.weights)
         return value, magnitude, gradient, diagonal
 

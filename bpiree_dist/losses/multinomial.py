@@ -14,6 +14,7 @@ class Multinomial(ShippedLoss, name="multinomial"):
     """log Σₖ exp(zₖ) − z of the row's own class, averaged over rows. Each class is a task, coded 0 and 1."""
 
     convex, curvature, averaged, labels, joins_tasks = True, 0.5, True, -1, True
+    set_apart = "in which some class never occurs"
 
     def formula(self, b: Floats, weights: Floats) -> core.Loss:
         return core.Multinomial()

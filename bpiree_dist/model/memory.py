@@ -30,7 +30,7 @@ def parse_bytes(name: str, size: object) -> int:
         power = _PREFIXES.lower().index(prefix.lower()) + 1 if prefix else 0
         count = float(number) * (1024 if binary else 1000) ** power
     elif isinstance(size, Real) and not isinstance(size, bool):
-        count = float(size)
+        count = float(min(size, 1e300))
     if not 1 <= count < math.inf:
         raise InputError(
             f'{name} must be a size such as "500MB" or "2GiB", or a number of bytes, not {size!r}'

@@ -38,7 +38,7 @@ WITHOUT_UNIX = """if True:
     A[A < 0.1] = A[:, 300] = 0
     gathered = bp.convert(sp.csc_array(A), "sparse.zarr", block_columns=256).columns(wanted)
     assert (gathered.dense() == A[:, wanted]).all() and gathered.bytes_read == gathered.nbytes
-    assert "bpiree_dist.data.stores.ranges" not in sys.modules
+    assert "bpiree_dist.core.ranges" not in sys.modules
 """
 
 

@@ -77,7 +77,7 @@ class LocalChunks:
         """Read each (block, start, size), in bytes, end to end into `out`, unchecked. Flags failed blocks."""
         failed = np.zeros(len(self._chunks), bool)
         if system.HAS_PREAD:
-            from bpiree_dist.data.stores.ranges import read_ranges
+            from bpiree_dist.core.ranges import read_ranges
 
             read_ranges(self._addresses, self._sizes, ranges, out.ctypes.data, failed)
             return failed
