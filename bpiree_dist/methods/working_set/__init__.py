@@ -1,1 +1,1 @@
-"""The default method: scans of all of A, and refinement of the few columns that matter."""
+"""The default method: scans of all of A, and subproblems on the few columns that matter."""

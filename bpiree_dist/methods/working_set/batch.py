@@ -2,7 +2,7 @@
 
 open: fit what has no penalty, and scan for λ_max and the first candidates
 repeat
-    refine: follow the route on each fit's working set, as far as that can stand for A
+    solve the subproblem: lower λ on each fit's working set, as far as that can stand for A
     scan all of A at every point reached
     accept the leading points that are at rest, and go on from the first that is not
 """
@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from bpiree_dist.core.scan import optimality, ranked
 from bpiree_dist.methods.working_set.assignments import Assigner
@@ -18,10 +19,10 @@ from bpiree_dist.methods.working_set.fits import FIT, Datafits
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
 from bpiree_dist.methods.working_set.probes import Probes
-from bpiree_dist.methods.working_set.scan import Leader, Request
+from bpiree_dist.methods.working_set.scan import Findings, Leader, Request
 from bpiree_dist.methods.working_set.verdict import judge
 from bpiree_dist.methods.working_set.workers import Scanning, Workers
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.status import Status
 
 
@@ -38,88 +39,128 @@ class Batch:
     """The fits of the tasks start:stop."""
 
     def __init__(self, plan: Plan, workers: Workers, start: int, stop: int) -> None:
-        self._plan, self._workers, self.start, self.stop = plan, workers, start, stop
+        self._plan = plan
+        self._workers = workers
+        self.start = start
+        self.stop = stop
         self.datafits = Datafits(plan, start, stop)
         self.fits = np.zeros(len(self.datafits.nulls), FIT)
-        held_out = np.zeros((len(self.fits), plan.width * plan.measures))
+        held_out = np.zeros((len(self.fits), plan.joint_tasks * plan.measures))
         self.now = Points.at_zero(np.arange(len(self.fits)), self.datafits.nulls.copy(), held_out)
         self.candidates = [self.now.support] * len(self.fits)
-        """Each fit's movers and runners-up at its last scan, best first."""
+        """Each fit's violators and runners-up at its last scan, best first."""
         self.accepted: list[Points] = []
         self.leader = Leader()
 
     def open(self) -> Scanning[Opening]:
-        plan, fits, is_exact = self._plan, self.fits, False
-        probes = self.datafits.measure_nulls(fits, self.now)
-        points = self.now.take(self.datafits.weightings.argsort(kind="stable"))
-        negligible = 0.1 * plan.tolerance * fits["scale"][points.table["fit"]]
+        """Fit what has no penalty, and scan there for λ_max and the first candidates."""
+        plan = self._plan
+        probes = self.datafits.measure_nulls(self.fits, self.now)
+        points = self.now.take(self.datafits.weightings.argsort(kind="stable"))  # in the probes' order
+        negligible = 0.1 * plan.tolerance * self.fits["scale"][points.table["fit"]]
+        is_exact = False
         if len(plan.free_groups) or (probes.intercept_moves(plan.problem) > negligible).any():
             points, refitted = self._workers.solve(self._assigner.without_penalty(), self._names)
-            probes, is_exact = refitted or probes, self._rescale(points, refitted or probes)
-        leader, in_folds = (yield from self._scan(points, probes))[1]
+            probes = refitted or probes
+            is_exact = self._rescale(points, probes)
+        found = yield from self._scan(points, probes)
+        on_all_rows, in_folds = found.leaders
         if is_exact:  # then the gradient is rounding error
-            leader = in_folds = Leader()
-        self.now, self.leader = points.by_fit(), leader
-        self.now.table["lam"], self.now.table["wanted"] = max(leader.lam, in_folds.lam), False
-        return Opening(self.now, fits, self.candidates, self.leader)
+            on_all_rows = in_folds = Leader()
+        self.leader = on_all_rows
+        self.now = points.by_fit()
+        self.now.table["lam"] = max(on_all_rows.lam, in_folds.lam)
+        self.now.table["wanted"] = False
+        return Opening(self.now, self.fits, self.candidates, self.leader)
 
     def _rescale(self, points: Points, probes: Probes) -> bool:
         """Beside a strong covariate, what is left to explain is the measure. Tells if nothing is left."""
-        fits, losses = self.fits, points.table["loss"]
+        fits = self.fits
+        losses = points.table["loss"]
         left = np.maximum(losses - fits["floor"], 0.0)
         if np.isnan(left).any():  # an own loss has no known floor
             left = np.minimum(probes.newton_falls(self._plan.problem), np.abs(losses) + fits["excess"])
         is_exact = bool((left <= 1e-26 * fits["excess"]).all())
-        fits["scale"], fits["excess"] = np.maximum(np.sqrt(2.0 * left), 1e-5 * fits["scale"]), left
+        fits["scale"] = np.maximum(np.sqrt(2.0 * left), 1e-5 * fits["scale"])
+        fits["excess"] = left
         return is_exact
 
     def begin(self, lams: Floats) -> None:
         """Accept the values of λ at which nothing enters, or move to the user's starting point."""
-        plan, x0, table = self._plan, self._plan.goal.x0, self.now.table
-        idle = (table["optimality"] <= plan.tolerance) | (table["status"] == SEPARABLE)
-        idle &= np.where(table["fit"] % plan.fits_each, table["lam"], self.leader.lam) <= lams[0]
-        for fit in range(len(table)) if x0 is not None and lams[0] > 0 else ():
-            task = self.start + fit // plan.fits_each * plan.width
-            if (start := x0[:, task : task + plan.width].tocsr()).nnz:  # type: ignore[index]
-                own, support = np.array([fit]), np.flatnonzero(np.diff(start.indptr))
-                point = Points.at_zero(own, self.now.intercepts[own], self.now.held_out[own])._replace(
-                    support=support, values=start[support].toarray()
-                )
-                point.table["size"], idle[fit] = len(support), False
-                self.now = self.now.put(own, point)
-        for lam in lams.tolist() if idle.any() else ():
-            idle &= np.where(table["fit"] % plan.fits_each, table["lam"], self.leader.lam) <= lam
-            if not idle.any():
+        plan = self._plan
+        table = self.now.table
+        is_fold = table["fit"] % plan.fits_each
+        lam_max = np.where(is_fold, table["lam"], self.leader.lam)
+        stays = (table["optimality"] <= plan.tolerance) | (table["status"] == SEPARABLE)
+        if plan.goal.x0 is not None and lams[0] > 0:
+            stays[self._move_to(plan.goal.x0)] = False
+        for lam in lams.tolist():
+            stays &= lam_max <= lam
+            if not stays.any():
                 break
-            points = self.now.take(idle.nonzero()[0])
+            points = self.now.take(stays.nonzero()[0])
             points = points._replace(table=points.table.copy())
-            points.table["lam"], points.table["wanted"] = lam, True
+            points.table["lam"] = lam
+            points.table["wanted"] = True
             self._accept(points)
 
+    def _move_to(self, x0: sp.csc_array) -> list[int]:
+        """Put each fit at its tasks' columns of x0, unless those are zero. Gives the fits that moved."""
+        moved = []
+        for fit in range(len(self.fits)):
+            task, _ = self._names(fit)
+            start = x0[:, task : task + self._plan.joint_tasks].tocsr()
+            if not start.nnz:
+                continue
+            own = np.array([fit])
+            support = np.flatnonzero(np.diff(start.indptr))
+            point = Points.at_zero(own, self.now.intercepts[own], self.now.held_out[own])
+            point = point._replace(support=support, values=start[support].toarray())
+            point.table["size"] = len(support)
+            self.now = self.now.put(own, point)
+            moved.append(fit)
+        return moved
+
     def unfinished(self, count: int) -> Indices:
+        """The fits that have done fewer than so many values of λ."""
         return (self.fits["count"] < count).nonzero()[0]
 
     def sweep(self, lams: Floats, stops_saturated: bool) -> Scanning[None]:
+        """One turn of the loop for the unfinished fits: solve their subproblems, scan, and accept."""
         which = self.unfinished(len(lams))
         jobs = self._assigner.onward(which, lams, self.candidates, stops_saturated)
         points, probes = self._workers.solve(jobs, self._names)
-        movers = (yield from self._scan(points, probes, lams[-1]))[0]
-        order, fits = points.table["fit"].argsort(kind="stable"), self.fits[which]
+        if probes is None:  # the working sets were all of A
+            violators = np.zeros(len(points.table), np.int64)
+        else:
+            found = yield from self._scan(points, probes, lams[-1])
+            violators = found.violators
+
+        order = points.table["fit"].argsort(kind="stable")
+        fits = self.fits[which]
+        before = self.now.take(which)
         offered = [] if self._plan.takes_all else [len(self.candidates[fit]) for fit in which.tolist()]
-        verdict = judge(
-            self._plan, fits, self.now.take(which), points.take(order), movers[order], offered, lams
-        )
-        self.fits[which], self.now = fits, self.now.put(which, verdict.now)
-        for fit, (ahead, groups) in verdict.given_up.items():  # a tight budget takes only the first
-            merged = np.concatenate([self.candidates[fit][:ahead], groups, self.candidates[fit][ahead:]])
-            self.candidates[fit] = merged[np.sort(np.unique(merged, return_index=True)[1])]
+        verdict = judge(self._plan, fits, before, points.take(order), violators[order], offered, lams)
+
+        self.fits[which] = fits
+        self.now = self.now.put(which, verdict.now)
+        for fit, (n_violators, groups) in verdict.given_up.items():
+            self._offer_again(fit, groups, n_violators)
         self._accept(verdict.accepted)
+
+    def _offer_again(self, fit: int, groups: Indices, n_violators: int) -> None:
+        """Rank these groups just behind the fit's violators, since a tight budget takes only the first."""
+        candidates = self.candidates[fit]
+        merged = np.concatenate([candidates[:n_violators], groups, candidates[n_violators:]])
+        _, first_places = np.unique(merged, return_index=True)
+        self.candidates[fit] = merged[np.sort(first_places)]
 
     def abandon(self, lams: Floats, status: Status) -> Scanning[None]:
         """Take each unfinished fit's current point as its answer at its next λ, and measure it there."""
         jobs = self._assigner.in_place(self.unfinished(len(lams)), lams)
         points, probes = self._workers.solve(jobs, self._names)
-        yield from self._scan(points, probes)
+        if probes is not None:
+            yield from self._scan(points, probes)
         points.table["status"][points.table["optimality"] > self._plan.tolerance] = STATUSES.index(status)
         self._accept(points)
 
@@ -133,46 +174,72 @@ class Batch:
                     yield lam, STATUSES[status], task
 
     def _names(self, fit: int) -> tuple[int, int]:
+        """The fit's first task, and its fold."""
         task, fold = divmod(fit, self._plan.fits_each)
-        return self.start + task * self._plan.width, fold
+        return self.start + task * self._plan.joint_tasks, fold
 
     @property
     def _assigner(self) -> Assigner:
         return Assigner(self._plan, self.datafits, self.fits, self.now)
 
-    def _scan(
-        self, points: Points, probes: Probes | None, last_lam: float = 0.0
-    ) -> Scanning[tuple[Indices, tuple[Leader, Leader]]]:
-        """Fill in the points' optimality, and renew their fits' candidates. Also counts their movers."""
-        table, plan = points.table, self._plan
-        if probes is None:
-            return np.zeros(len(table), np.int64), (Leader(), Leader())
+    def _scan(self, points: Points, probes: Probes, last_lam: float = 0.0) -> Scanning[Findings]:
+        """Examine the points on all of A: fill in their optimality, and renew their fits' candidates."""
+        plan = self._plan
+        table = points.table
         scales = self.fits["scale"][table["fit"]]
-        fits, rows, counts = np.unique(table["fit"], return_inverse=True, return_counts=True)
-        sizes = np.zeros(len(fits), np.int64)
-        np.maximum.at(sizes, rows, table["size"])
-        intakes = plan.intake(sizes, self.fits["admitted_movers"][fits])
-        # Movers at a fit's earlier points come first, since no later point can be accepted before those.
-        later = np.empty(len(table))
-        later[rows.argsort(kind="stable")] = counts.cumsum().repeat(counts) - np.arange(len(table))
-        wishes = rows, 4.0**later, scales, int(intakes.max())
-        entries = points.owners, points.support, points.values
-        screens = plan.screens and bool(probes.lams.all())
-        found = yield Request(plan.settings, self.start, probes, screens, *wishes, *entries)
+        fits, owner, counts = np.unique(table["fit"], return_inverse=True, return_counts=True)
+        sizes = _largest_by_fit(table["size"], owner, len(fits))
+        n_candidates = plan.n_candidates(sizes, self.fits["least_candidates"][fits])
+        found = yield Request(
+            settings=plan.settings,
+            first_task=self.start,
+            probes=probes,
+            screens=plan.screens and bool(probes.lams.all()),
+            fits=owner,
+            urgency=_urgency(owner, counts),
+            scales=scales,
+            n_candidates=int(n_candidates.max()),
+            owners=points.owners,
+            support=points.support,
+            values=points.values,
+        )
         self._workers.record_scan(points, self._names)
         moves = np.maximum(found.optimality, probes.intercept_moves(plan.problem) / scales)
         table["optimality"] = optimality(moves, found.excess, plan.tolerance)
-        if found.keys.size:
-            if plan.convex and last_lam:
-                np.maximum.at(most_movers := np.zeros(len(fits), np.int64), rows, found.violators)
-                np.minimum.at(lowest := np.full(len(fits), np.inf), rows, table["lam"])
-                intakes = np.minimum(intakes, plan.enough(sizes, most_movers, lowest / last_lam))
-            for fit, best, intake in zip(fits.tolist(), ranked(found.keys), intakes, strict=True):
-                self.candidates[fit] = best[:intake][best[:intake] >= 0]
-        return found.violators, found.leaders
+        if not found.keys.size:
+            return found
+
+        if plan.convex and last_lam:
+            violators = _largest_by_fit(found.violators, owner, len(fits))
+            lowest_lams = np.full(len(fits), np.inf)
+            np.minimum.at(lowest_lams, owner, table["lam"])
+            enough = plan.enough_candidates(sizes, violators, lowest_lams / last_lam)
+            n_candidates = np.minimum(n_candidates, enough)
+        for fit, ranking, count in zip(fits.tolist(), ranked(found.keys), n_candidates, strict=True):
+            best = ranking[:count]
+            self.candidates[fit] = best[best >= 0]
+        return found
 
     def _accept(self, points: Points) -> None:
-        if len(fits := points.table["fit"]):
-            self.fits["count"] += np.bincount(fits, minlength=len(self.fits))
-            each = self._plan.fits_each
-            self.accepted.append(points.without_entries(fits % each > 0) if each > 1 else points)
+        """Keep these points as answers. Those of folds need only their held-out losses."""
+        fits = points.table["fit"]
+        if not len(fits):
+            return
+        self.fits["count"] += np.bincount(fits, minlength=len(self.fits))
+        if self._plan.fits_each > 1:
+            points = points.without_entries(fits % self._plan.fits_each > 0)
+        self.accepted.append(points)
+
+
+def _largest_by_fit(counts: Array, owner: Indices, n_fits: int) -> Indices:
+    """`counts` has a number for each point, and `owner` its fit."""
+    largest = np.zeros(n_fits, np.int64)
+    np.maximum.at(largest, owner, counts)
+    return largest
+
+
+def _urgency(owner: Indices, counts: Indices) -> Floats:
+    """Violators at a fit's earlier points come first, since no later point can be accepted before those."""
+    points_left = np.empty(len(owner))
+    points_left[owner.argsort(kind="stable")] = counts.cumsum().repeat(counts) - np.arange(len(owner))
+    return 4.0**points_left

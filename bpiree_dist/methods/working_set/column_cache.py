@@ -22,7 +22,7 @@ _LEAST_BAND = 4096  # bytes of each column
 
 
 class ColumnCache:
-    """Ascending columns of A, in their stored dtype. `held` is a block of all of A that is at hand already."""
+    """Ascending columns of A, in their stored dtype. `held` is a block of all of A that is at hand."""
 
     def __init__(self, workspace: Workspace, columns: Indices, room: int, held: Block | None = None) -> None:
         self._problem = workspace.problem

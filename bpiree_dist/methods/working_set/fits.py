@@ -21,7 +21,7 @@ FIT = np.dtype(
         ("excess", "f8"),  # of the loss over that, once all that has no penalty is fitted
         ("scale", "f8"),  # moves are measured against this
         ("count", "i8"),  # how many values of λ are done
-        ("admitted_movers", "i8"),  # the least number of candidates that the next working set must take
+        ("least_candidates", "i8"),  # the least number of candidates that the next working set must take
         ("idle_scans", "i8"),
         ("attempts", "i8"),  # scans that found the next λ unfinished; the search tapers off with them
         ("careful", "?"),  # whether scans check the stages on the way to its one λ too
@@ -39,15 +39,17 @@ class Datafits:
     def __init__(self, plan: Plan, start: int, stop: int) -> None:
         self._problem = problem = plan.problem
         self._each = plan.fits_each
-        self._datafit = plan.response.datafit(problem.loss_of, problem.weights(), start, stop, plan.width)
+        self._datafit = plan.response.datafit(
+            problem.loss_of, problem.weights(), start, stop, plan.joint_tasks
+        )
         loss, b = self._datafit.loss, self._datafit.responses
-        self.shifts = np.zeros((len(b), plan.width))
+        self.shifts = np.zeros((len(b), plan.joint_tasks))
         """Taken out of the responses and added to the intercepts, so that a large mean costs no digits."""
         if problem.intercept and loss.of_residual:
             self.shifts = loss.intercept_guess(b, problem.weights(), None)
             b -= self.shifts[:, :, None]
-        self.weightings = problem.weightings(range(start, stop, plan.width)).ravel()
-        self.nulls = np.zeros((len(self.weightings), plan.width))
+        self.weightings = problem.weightings(range(start, stop, plan.joint_tasks)).ravel()
+        self.nulls = np.zeros((len(self.weightings), plan.joint_tasks))
         """The intercepts where X is zero."""
         for weighting, own, datafit in self._by_weighting() if problem.intercept else ():
             if weighting or not loss.of_residual:
@@ -61,7 +63,7 @@ class Datafits:
             self._given = Datafit(loss, given, taken, problem.weights())
 
     def of(self, stack: Indices) -> tuple[Datafit, Datafit | None]:
-        """For a refinement of fits under one weighting. The second is what `Problem.validate` is `given`."""
+        """For a subproblem of fits under one weighting. The second is what `Problem.validate` is `given`."""
         problem, weighting, tasks = self._problem, int(self.weightings[stack[0]]), stack // self._each
         datafit = self._datafit.take(tasks).under(problem.weights(weighting))
         given = self._given.take(tasks) if self._given and problem.fold_of(weighting) else None

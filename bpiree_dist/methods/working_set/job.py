@@ -45,7 +45,7 @@ class Assignment(NamedTuple):
     accuracy: float
     """The share of the tolerance to which the stages are solved."""
     largest_support: int
-    """A working set that has given more columns no longer stands for A. Below 0, the start is only measured."""
+    """A working set that has given more columns no longer stands for A. Below 0, only measure the start."""
     largest_searched: int
     """Beyond this many blocks the working set is unlikely to be the last, so a search would be wasted."""
     takes_jumps: bool

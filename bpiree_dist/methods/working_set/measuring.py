@@ -1,4 +1,4 @@
-"""From the core's points to the coordinator's: in the units of A, with held-out losses and probes for a scan."""
+"""From the core's points to the coordinator's: in the units of A, with held-out losses and probes."""
 
 from typing import NamedTuple
 

@@ -61,10 +61,10 @@ def summarise(points: Array, least_losses: Floats) -> Array:
 
 def _entries(plan: Plan, points: Points, length: int) -> tuple[Indices, Array, Floats]:
     """Of points by λ and then fit: the (λ, tasks) counts of nonzeros, and those by λ, task and row."""
-    if plan.width == 1 and plan.problem.grouping.members is None:
+    if plan.joint_tasks == 1 and plan.problem.grouping.members is None:
         return points.table["size"].reshape(length, -1), points.support.astype(np.int32), points.values[:, 0]
     entry, task = points.values.nonzero()
-    column = points.owners[entry] * plan.width + task
+    column = points.owners[entry] * plan.joint_tasks + task
     order = np.lexsort((points.support[entry], column))
     counts = np.bincount(column, minlength=points.intercepts.size).reshape(length, -1)
     return counts, points.support[entry[order]].astype(np.int32), points.values[entry, task][order]
@@ -92,7 +92,9 @@ def write_page(plan: Plan, batch: Batch, length: int) -> Page:
     if plan.problem.n_covariates:
         points = points.copy()
         points["size"] = fitted.sizes_before(plan.problem.n_features).reshape(length, -1)
-    held_out = whole.held_out[folds].reshape(*folds.shape, plan.measures, plan.width).transpose(0, 3, 2, 1, 4)
+    held_out = (
+        whole.held_out[folds].reshape(*folds.shape, plan.measures, plan.joint_tasks).transpose(0, 3, 2, 1, 4)
+    )
     held_out = held_out.reshape(length, plan.measures * (each - 1), batch.datafits.shifts.size)
     least = saturated_losses(batch.fits[::each])
     intercepts = fitted.intercepts.reshape(length, -1) + batch.datafits.shifts.ravel()
@@ -124,7 +126,7 @@ def early_end(
 
 
 def penalty_of_zero(plan: Plan, lam: float) -> float:
-    """Lp with eps charges for blocks at zero too. Refinements leave that constant out."""
+    """Lp with eps charges for blocks at zero too. Subproblems leave that constant out."""
     problem = plan.problem
     if not (level := problem.compiled_penalty.at_zero(lam)):
         return 0.0

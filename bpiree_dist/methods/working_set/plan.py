@@ -1,7 +1,6 @@
-"""The sizes that shape the route. They follow from the problem's shape alone, unless the budget binds."""
+"""The sizes of working sets and batches. They follow from the problem's shape, unless the budget binds."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,91 +16,103 @@ from bpiree_dist.model.spill import NEGLIGIBLE
 from bpiree_dist.runtime.base import Runtime
 
 DEFAULT_TOLERANCE = 1e-8
-_LEAST_INTAKE = 32
+_FEWEST_CANDIDATES = 32
 _SMALL = 1 << 20  # a pass over this many entries of A costs less than handling a scan
-_FIT_OVERHEAD = (
-    2e7  # multiplications that BLAS does while one fit's job is made ready and its gradients are taken
-)
+_FIT_OVERHEAD = 2e7  # multiplications that BLAS does while a fit's job and gradients are made ready
 _AMPLE_BATCH = 256  # with this many residuals, a scan runs at the full speed of BLAS
-_COPIES = 4  # of each residual while it travels from a refinement to a scan
+_COPIES = 4  # of each residual while it travels from a subproblem to a scan
 _STACK_BYTES = 1 << 20  # of x, for the fits of one compiled call
 _MOST_PROBES = 128  # of one fit in one scan
 _SCREENED_ROWS = 2048
 _LAST_INDEX = (1 << 31) - 1
-_CAREFUL_STAGES = 8
 _STREAMED = 256 << 20  # bytes, beyond which a second reading of A costs less than the memory for a copy
 
 
-class Stage(NamedTuple):
-    lam: float
-    wanted: bool
-    """Whether the fit must come to rest there, or only passes it on the way."""
-    effort: int
-
-
 class Plan:
+    """What is settled before a run, and the rules that size each working set during it."""
+
     def __init__(
         self,
         problem: Problem,
         response: Response,
         goal: Goal,
         runtime: Runtime,
-        intake: int | None,
+        pool_size: int | None,
         effort: int,
         records: bool,
     ) -> None:
-        (n, q), t, loss = problem.matrix.shape, response.n_tasks, problem.loss_of
+        n, q = problem.matrix.shape
         if max(n, q) > _LAST_INDEX:
             raise InputError(f"A is {n} × {q}, but at most {_LAST_INDEX} rows and columns are supported")
-        self.problem, self.response, self.goal, self.runtime = problem, response, goal, runtime
+        self.problem = problem
+        self.response = response
+        self.goal = goal
+        self.runtime = runtime
         self.tolerance = DEFAULT_TOLERANCE if goal.tol is None else goal.tol
         self.convex = problem.compiled_penalty.is_convex
         self.effort = Effort.PLAIN if self.convex else effort
-        self.width = t if problem.joins_tasks or loss.joins_tasks else 1
-        factor = problem.penalty_factor
-        if problem.grouping.weights is not None:
-            factor = problem.factors(np.arange(problem.grouping.count))
-        self.free_groups = np.empty(0, np.int64) if factor is None else np.flatnonzero(factor == 0)
+        self.joint_tasks = response.n_tasks if problem.joins_tasks or problem.loss_of.joins_tasks else 1
+        """How many tasks one fit solves together."""
+        self.free_groups = _unpenalised_groups(problem)
         self.fits_each = problem.n_folds + 1
+        """Of each task: the fit on all rows, and one for each fold."""
         self.measures = 1 if problem.score is None else 2
         """Of each task on held-out rows: the loss, and any score."""
+        n_points = len(goal.lams) * response.n_tasks
+        self.screens = n >= _SCREENED_ROWS and n_points >= 8 and not problem.hides_jumps
+        """Whether scans try rounded residuals first, where A's type gains by that."""
+        self.generous = problem.hides_jumps and self.effort > Effort.PLAIN
+        """Under a loss whose curvature fades, scans seldom find a violator, so the first set must serve."""
+
         penalties = [penalty for penalty, _ in problem.penalties or [(problem.penalty, None)]]
         position = [penalty is problem.penalty for penalty in penalties].index(True)
-        self.settings = Settings(position, self.width, self.tolerance, goal.seed, records)
-        self._runs = len(penalties)
-        self.screens = n >= _SCREENED_ROWS and len(goal.lams) * t >= 8 and not problem.hides_jumps
-        """Whether scans try rounded residuals first, where A's type gains by that."""
-        self._size_working_sets(intake)
+        self._runs = len(penalties)  # which share the budget
+        self.settings = Settings(position, self.joint_tasks, self.tolerance, goal.seed, records)
+        self._size_working_sets(pool_size)
         self._size_batches()
 
-    def _size_working_sets(self, intake: int | None) -> None:
-        problem, runtime = self.problem, self.runtime
-        (n, q), fits = problem.matrix.shape, self.response.n_tasks // self.width
-        # A refinement costs a few dozen passes over its columns, and a scan costs each of many tasks less.
-        sharing = min(fits, 8)
-        usual = min(max(q // (64 * sharing), 128 if sharing > 2 else 256, min(65536 // n, 512)), 8192)
-        # Under a loss whose curvature fades, scans seldom find a mover, so the first working set must serve.
-        self.generous = problem.hides_jumps and self.effort > Effort.PLAIN
-        self._intake = intake or max(usual * (4 if self.generous else 1) * problem.grouping.count // q, 16)
-        users = max(1, fits // problem.n_patterns)  # of each Gram matrix
+    def _size_working_sets(self, pool_size: int | None) -> None:
+        """Settle how many candidates are usual, and whether the working set is all of A instead."""
+        problem = self.problem
+        matrix = problem.matrix
+        n, q = matrix.shape
+        fits = self.response.n_tasks // self.joint_tasks
+        self._usual_candidates = pool_size or self._default_candidates(fits)
+
+        copy_bytes = 0 if matrix.resident() else matrix.nbytes
         weightings = problem.n_patterns * self.fits_each
-        held = 0 if problem.matrix.resident() else problem.matrix.nbytes
-        room = (runtime.memory // 8 + runtime.slot_memory // 2) // (self._runs if problem.groups else 1)
-        room -= 64 * q * (weightings - self.fits_each)  # the columns' frames under gaps
-        grams = 8 * q * q * (weightings + 1)
-        is_tall = n >= 4 * q and q <= self._widest_tall(users) * (1 if held + grams <= room else 4)
+        gram_sizes = 8 * q * q * (weightings + 1)
+        room = self.runtime.memory // 8 + self.runtime.slot_memory // 2
+        room //= self._runs if problem.groups else 1
+        room -= 64 * q * (weightings - self.fits_each)  # the columns' standardisations under gaps
+        holds_both = copy_bytes + gram_sizes <= room
+
+        users = max(1, fits // problem.n_patterns)  # of each Gram matrix
+        is_tall = n >= 4 * q and q <= self._widest_tall(users) * (1 if holds_both else 4)
         is_cheap = n * q * q / 2 < (users - 1) * _FIT_OVERHEAD
-        pays = (is_tall and grams <= room) or (is_cheap and held + grams <= room)
-        self.on_gram = intake is None and problem.loss_of.quadratic and pays
-        is_used_once = self.on_gram and fits * self.fits_each == 1 and held > _STREAMED
-        is_streamed = is_used_once and problem.matrix.location and problem.matrix.has_bands
-        holds_all = held + grams * self.on_gram <= room and not is_streamed
-        is_small = n * q <= _SMALL or q <= 2 * self._intake
-        self.takes_all = self.on_gram or (intake is None and holds_all and is_small)
-        is_brief = fits > 1 and self.on_gram
+        gram_pays = (is_tall and gram_sizes <= room) or (is_cheap and holds_both)
+        self.on_gram = pool_size is None and problem.loss_of.quadratic and gram_pays
+        """Whether the subproblems work on the Gram matrix of all of A."""
+
+        is_used_once = self.on_gram and fits * self.fits_each == 1 and copy_bytes > _STREAMED
+        is_streamed = is_used_once and matrix.location and matrix.has_bands
+        holds_all = copy_bytes + gram_sizes * self.on_gram <= room and not is_streamed
+        is_small = n * q <= _SMALL or q <= 2 * self._usual_candidates
+        self.takes_all = self.on_gram or (pool_size is None and holds_all and is_small)
+        """Whether every working set is all of A, so that its points need no scan."""
         self.settings = self.settings._replace(
-            on_gram=self.on_gram, holds_all=holds_all, searches_briefly=is_brief
+            on_gram=self.on_gram, holds_all=holds_all, searches_briefly=fits > 1 and self.on_gram
         )
+
+    def _default_candidates(self, fits: int) -> int:
+        """A subproblem costs a few dozen passes over its columns. A scan costs each of many fits less."""
+        n, q = self.problem.matrix.shape
+        sharing = min(fits, 8)
+        fewest = max(128 if sharing > 2 else 256, min(65536 // n, 512))
+        columns = min(max(q // (64 * sharing), fewest), 8192)
+        if self.generous:
+            columns *= 4
+        return max(columns * self.problem.grouping.count // q, 16)
 
     def _widest_tall(self, users: int) -> float:
         """The most columns whose whole Gram matrix pays. The further λ falls, the more of them enter."""
@@ -112,44 +123,70 @@ class Plan:
 
     def _size_batches(self) -> None:
         """The coordinator's quarter of the budget holds the residuals of a batch."""
-        problem, goal, runtime = self.problem, self.goal, self.runtime
-        (n, q), t = problem.matrix.shape, self.response.n_tasks
-        point_bytes = _COPIES * 8 * n * self.width * self.fits_each
+        problem = self.problem
+        runtime = self.runtime
+        n, q = problem.matrix.shape
+        n_tasks = self.response.n_tasks
+        point_bytes = _COPIES * 8 * n * self.joint_tasks * self.fits_each
+        self._check_budget(point_bytes)
         room = runtime.memory // 4 // self._runs
-        needed = max(4 * point_bytes * self._runs, self.memory_for_answer(len(goal.lams)))
-        if needed > runtime.memory:
-            together = self.width * self.fits_each * self._runs
-            held = f"the residuals that must be worked on together ({together} of {n} rows)"
-            if needed > 4 * point_bytes * self._runs:
-                held = f"the intercepts and held-out losses of {t} tasks at {len(goal.lams)} values of λ"
-            raise InputError(
-                f"memory={format_bytes(runtime.memory)} cannot hold {held}; "
-                f"{format_bytes(needed, round_up=True)} would do"
-            )
-        self.lookahead = min(len(goal.lams), _MOST_PROBES)
-        if not self.on_gram:  # each point has a residual
-            self.lookahead = min(self.lookahead, room // point_bytes)
-        if self.takes_all and goal.patience:  # a sweep is cheap, and what lies beyond the end is wasted
-            self.lookahead = min(self.lookahead, max(goal.patience.limit, 10))
-        if self.takes_all:
-            self.lookahead = max(1, min(self.lookahead, runtime.slot_memory // (64 * q * self.width)))
-        fitting = runtime.slot_memory // (64 * (q * self.lookahead + n) * self.width)
-        shared_out = max(-(-t // 8), _STACK_BYTES // (8 * q * self.lookahead))  # so that all threads get some
-        stack = min(max(_STACK_BYTES // (8 * q * self.width), 64), shared_out, fitting)
-        self.stack = max(1, stack) if self.on_gram else 1
-        candidates = 0 if self.takes_all else 64 * self.fits_each * min(self._intake, q)
-        answers = (len(goal.lams) - 1) * (200 * self.fits_each + 16 * min(n, q) * self.width)
+        self.lookahead = self._lookahead(room // point_bytes)
+        """The most values of λ that one subproblem takes on."""
+        self.stack = self._stack() if self.on_gram else 1
+        """The most fits in one job."""
+
+        candidate_bytes = 0 if self.takes_all else 64 * self.fits_each * min(self._usual_candidates, q)
+        answer_bytes = (len(self.goal.lams) - 1) * (200 * self.fits_each + 16 * min(n, q) * self.joint_tasks)
         in_flight = point_bytes * self.lookahead
         if self.on_gram:  # the folds' entries come back too, but no residuals
-            in_flight = point_bytes + answers * problem.n_folds
-        tasks = room // (in_flight + candidates + answers + 500)
+            in_flight = point_bytes + answer_bytes * problem.n_folds
+        tasks = room // (in_flight + candidate_bytes + answer_bytes + 500)
         if problem.matrix.location is None or problem.matrix.nbytes <= runtime.memory:
             # Reading so small an A again costs nothing, so larger batches would only take more memory.
             ample = max(_AMPLE_BATCH // 2, 16 * self.stack // self.lookahead if self.on_gram else 0)
             tasks = min(tasks, ample * max(2, runtime.slots))
-        batches = -(-t // (self.width * max(1, tasks)))
-        self.keeps_openings = t * self.fits_each * (500 + candidates // 8) <= room // 4
-        self.batch_size = -(-t // batches)
+        batches = math.ceil(n_tasks / (self.joint_tasks * max(1, tasks)))
+        self.batch_size = math.ceil(n_tasks / batches)
+        self.keeps_openings = n_tasks * self.fits_each * (500 + candidate_bytes // 8) <= room // 4
+        """Whether what the search for λ_max finds of each batch is kept until that batch's turn."""
+
+    def _check_budget(self, point_bytes: int) -> None:
+        """Refuse a budget that cannot hold one task's residuals, or the answer."""
+        n_lams = len(self.goal.lams)
+        for_residuals = 4 * point_bytes * self._runs
+        needed = max(for_residuals, self.memory_for_answer(n_lams))
+        if needed <= self.runtime.memory:
+            return
+        if needed > for_residuals:
+            n_tasks = self.response.n_tasks
+            held = f"the intercepts and held-out losses of {n_tasks} tasks at {n_lams} values of λ"
+        else:
+            together = self.joint_tasks * self.fits_each * self._runs
+            n = self.problem.matrix.shape[0]
+            held = f"the residuals that must be worked on together ({together} of {n} rows)"
+        raise InputError(
+            f"memory={format_bytes(self.runtime.memory)} cannot hold {held}; "
+            f"{format_bytes(needed, round_up=True)} would do"
+        )
+
+    def _lookahead(self, residuals_held: int) -> int:
+        count = min(len(self.goal.lams), _MOST_PROBES)
+        if not self.on_gram:  # each point has a residual
+            count = min(count, residuals_held)
+        if not self.takes_all:
+            return count
+        if self.goal.patience:  # a sweep is cheap, and what lies beyond the end is wasted
+            count = min(count, max(self.goal.patience.limit, 10))
+        points_held = self.runtime.slot_memory // (64 * self.problem.matrix.shape[1] * self.joint_tasks)
+        return max(1, min(count, points_held))
+
+    def _stack(self) -> int:
+        n, q = self.problem.matrix.shape
+        usual = max(_STACK_BYTES // (8 * q * self.joint_tasks), 64)
+        eighth = math.ceil(self.response.n_tasks / 8)  # so that all threads get some
+        shared_out = max(eighth, _STACK_BYTES // (8 * q * self.lookahead))
+        fitting = self.runtime.slot_memory // (64 * (q * self.lookahead + n) * self.joint_tasks)
+        return max(1, min(usual, shared_out, fitting))
 
     def memory_for_answer(self, n_lams: int) -> int:
         """The least budget for what is kept of each task at each λ. X itself can lie on disk."""
@@ -159,59 +196,50 @@ class Plan:
         return 5 * size // 2 if size > NEGLIGIBLE else 0  # it is put together beside what the run has left
 
     def job_memory(self, jobs: int) -> int:
-        """What each of so many refinements may use. Fewer jobs than threads take the idle threads' share."""
+        """What each of so many subproblems may use. Fewer jobs than threads take the idle threads' share."""
         return max(self.runtime.slot_memory, self.runtime.memory // 2 // jobs)
 
-    def intake(self, support_sizes: Indices, waiting: Indices) -> Indices:
+    def n_candidates(self, support_sizes: Indices, waiting: Indices) -> Indices:
         """How many candidates a scan should return for each fit."""
         grouping = self.problem.grouping
         groups = support_sizes * grouping.count // self.problem.matrix.shape[1]
-        wanted = np.maximum(np.maximum(self._intake, 4 * groups), 2 * waiting)
+        wanted = np.maximum(np.maximum(self._usual_candidates, 4 * groups), 2 * waiting)
         return np.minimum(wanted, 0 if self.takes_all else grouping.count)
 
-    def enough(self, support_sizes: Indices, movers: Indices, falls: Floats) -> Indices:
+    def enough_candidates(self, support_sizes: Indices, violators: Indices, falls: Floats) -> Indices:
         """A convex fit whose λ has only so many times further to fall needs no more candidates than this."""
         groups = support_sizes * self.problem.grouping.count / self.problem.matrix.shape[1]
-        return np.maximum(self._intake, groups * (0.5 + 5 * np.log(falls)) + 6 * movers).astype(np.int64)
+        return np.maximum(self._usual_candidates, groups * (0.5 + 5 * np.log(falls)) + 6 * violators).astype(
+            np.int64
+        )
 
     def working_set(self, support: Indices, candidates: Indices, waiting: int, jobs: int) -> Indices:
         """The support's groups, those without a penalty, and as many candidates as the budget holds."""
-        matrix, grouping = self.problem.matrix, self.problem.grouping
+        matrix = self.problem.matrix
+        grouping = self.problem.grouping
         kept = np.concatenate([grouping.groups_of(support), self.free_groups])
         if matrix.nbytes > COLUMNS_SHARE * self.job_memory(jobs) and not matrix.resident():
             candidates = candidates[: max(self._fitting(np.unique(kept), candidates, jobs), waiting)]
-        return np.unique(
-            np.concatenate([kept, candidates, np.zeros(int(not len(kept) + len(candidates)), np.int64)])
-        )
+        if not len(kept) + len(candidates):
+            return np.zeros(1, np.int64)  # a subproblem needs a column
+        return np.unique(np.concatenate([kept, candidates], dtype=np.int64))
 
     def _fitting(self, kept: Indices, candidates: Indices, jobs: int) -> int:
         """How many candidates to take: as many as leave room for a whole Gram matrix, or else just fit."""
-        matrix, grouping, room = self.problem.matrix, self.problem.grouping, self.job_memory(jobs)
-        support, ends = grouping.columns_of(kept), grouping.starts_of(candidates)[1:]
+        matrix = self.problem.matrix
+        grouping = self.problem.grouping
+        room = self.job_memory(jobs)
+        support = grouping.columns_of(kept)
+        ends = grouping.starts_of(candidates)[1:]
         used = matrix.column_bytes(grouping.columns_of(candidates)).cumsum()[ends - 1]
         used += matrix.column_bytes(support).sum()
         fitting = int(used.searchsorted(COLUMNS_SHARE * room, side="right"))
-        if fitting < min(_LEAST_INTAKE, len(ends)):
+        if fitting < min(_FEWEST_CANDIDATES, len(ends)):
             return len(ends)  # a working set that must be read at each use gains nothing from being small
         with_gram = used + gram_bytes(1.1 * len(support) + 0.4 * ends)  # not all of them become active
-        beside_gram, worthwhile = int(with_gram.searchsorted(room)), max(_LEAST_INTAKE, len(kept))
+        beside_gram = int(with_gram.searchsorted(room))
+        worthwhile = max(_FEWEST_CANDIDATES, len(kept))
         return min(fitting, beside_gram) if beside_gram >= min(worthwhile, len(ends)) else fitting
-
-    def stages(self, level: float, targets: Floats, effort: int, careful: bool) -> list[Stage]:
-        """The targets, with stages wherever λ would fall far. A `careful` fit comes to rest at them all.
-
-        Stages count up from their target, so that they do not depend on which fits share a batch.
-        """
-        ratio, stages = (0.03 if self.on_gram else 0.3) if self.convex else 0.4, []
-        for target in targets.tolist():
-            fall = math.log(level) - math.log(target) if level > target > 0 else 0.0
-            count = min(math.ceil(fall / -math.log(ratio) - 1e-9), 60)
-            stages += [Stage(target / ratio**k, careful, Effort.PLAIN) for k in range(count - 1, 0, -1)]
-            is_next = count <= 1 and level > target and len(self.goal.lams) > 1
-            is_stale = effort == Effort.STARTS and is_next and self._rung(level) == self._rung(target)
-            stages.append(Stage(target, True, Effort.SWAPS if is_stale else effort))
-            level = target
-        return stages[:_CAREFUL_STAGES] if careful else stages
 
     def largest_support(self, size: int, columns: int, ends_path: bool) -> int:
         """A working set that has given this many columns no longer stands for A.
@@ -228,6 +256,9 @@ class Plan:
         limit = largest if limit is None else limit + self.problem.n_covariates
         return largest if size > limit and not ends_path else min(largest, limit)
 
-    def _rung(self, lam: float) -> int:
-        """Along a path, each rung gets fresh starts. Under other losses than the squared they cost more."""
-        return math.floor(math.log(lam) / math.log(0.7 if self.problem.loss_of.quadratic else 0.35))
+
+def _unpenalised_groups(problem: Problem) -> Indices:
+    factor = problem.penalty_factor
+    if problem.grouping.weights is not None:
+        factor = problem.factors(np.arange(problem.grouping.count))
+    return np.empty(0, np.int64) if factor is None else np.flatnonzero(factor == 0)

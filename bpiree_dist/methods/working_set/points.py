@@ -1,7 +1,7 @@
 """Points that fits have reached, in flat arrays that are cheap to send and to save.
 
 A fit is one independent problem on its way down the values of λ: a task under one fold's row weights.
-Where the penalty or the loss joins the tasks, a fit is all of them, and its width is their number.
+Where the penalty or the loss joins the tasks, a fit is all of them: its joint tasks.
 """
 
 from collections.abc import Sequence
@@ -36,13 +36,13 @@ class Points(NamedTuple):
 
     table: Array
     intercepts: Floats
-    """(points, width)."""
+    """(points, joint tasks)."""
     held_out: Floats
     """What `Problem.validate` gives."""
     support: Indices
     """Each point's nonzero columns, one point after another."""
     values: Floats
-    """(len(support), width)."""
+    """(len(support), joint tasks)."""
 
     @classmethod
     def at_zero(cls, fits: Indices, intercepts: Floats, held_out: Floats) -> "Points":

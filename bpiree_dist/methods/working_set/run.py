@@ -21,10 +21,14 @@ _LEAST_SHARE = 1e-16  # of λ_max, to which a grid is extended
 
 
 class WorkingSetRun(Run):
-    """A leg takes every batch down some values of λ. There is one, unless the grid is extended."""
+    """Opens a batch, sweeps it until its fits are done, keeps it as a page, and takes the next.
+
+    A leg takes every batch down some values of λ. There is one, unless the grid is extended.
+    """
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._workers = plan, Workers(plan)
+        self._plan = plan
+        self._workers = Workers(plan)
         self.steps = self._workers.steps
         self._n_tasks = plan.response.n_tasks
         self._lams: Floats = np.empty(0) if plan.goal.relative else np.array(plan.goal.lams)
@@ -54,6 +58,7 @@ class WorkingSetRun(Run):
         return lockstep.together([run._work(wants_more) for run in (self, *others)], self._workers)
 
     def _work(self, wants_more: WantsMore | None) -> lockstep.Work:
+        """The whole run, with a report after each opening and each sweep."""
         limit = self._plan.goal.max_sweeps or DEFAULT_MAX_SWEEPS
         while self._tasks_done < self._n_tasks or (wants_more and self._extend(wants_more)):
             stage = "start" if self._batch is None else "descend"
@@ -71,6 +76,7 @@ class WorkingSetRun(Run):
             yield self._report(stage, self._batch)
 
     def _extend(self, wants_more: WantsMore) -> bool:
+        """Begin a leg of lower values of λ, if they are wanted and could help. Tells whether it did."""
         if not self.lam_max or not wants_more(self.solutions()):
             return False
         lams = np.concatenate([*(lams for lams, _ in self._earlier_legs), self._lams])
@@ -83,19 +89,22 @@ class WorkingSetRun(Run):
             log.warning("The path ends early: %s", self.early_stop)
             return False
         self._earlier_legs.append((self._lams, self._pages))
-        self._lams, self._pages = lams[-1] * (lams[1] / lams[0]) ** np.arange(1, count + 1), []
+        self._lams = lams[-1] * (lams[1] / lams[0]) ** np.arange(1, count + 1)
+        self._pages = []
         self.early_stop = None
         return True
 
     def _interpolates(self) -> bool:
         """A few strong features may saturate the fit and hide weak ones. Separated classes or many do not."""
-        problem, end = self._plan.problem, len(self._lams) - 1
+        problem = self._plan.problem
+        end = len(self._lams) - 1
         last = np.array([page.summary[end] for page in self._pages])
         n, q = problem.matrix.shape
         is_many = problem.loss_of.labels or (n < 2 * q and 4 * last["size"].min() > min(n, q))
         return bool(is_many and last["saturated"].all())
 
     def find_leader(self) -> Leader:
+        """Only find λ_max."""
         return lockstep.alone(self._open_all(), self._workers)
 
     def _open_all(self) -> Scanning[Leader]:
@@ -103,7 +112,8 @@ class WorkingSetRun(Run):
         leader = Leader()
         for start in range(0, self._n_tasks, self._plan.batch_size):
             opening = yield from self._new_batch(start).open()
-            leader, self.sweeps = leader.beside(opening.leader), self.sweeps + 1
+            leader = leader.beside(opening.leader)
+            self.sweeps += 1
             if self._plan.keeps_openings or self._plan.batch_size >= self._n_tasks:
                 self._opened[start] = opening
         return leader
@@ -120,29 +130,37 @@ class WorkingSetRun(Run):
 
     @property
     def _stops_saturated(self) -> bool:
+        """Whether the path ends where little of the loss is left. An extension goes past that on purpose."""
         return self._plan.goal.ends_itself and not self._earlier_legs
 
     def _new_batch(self, start: int) -> Batch:
         return Batch(self._plan, self._workers, start, min(start + self._plan.batch_size, self._n_tasks))
 
     def _set_lams(self, leader: Leader) -> None:
-        goal, penalty = self._plan.goal, self._plan.problem.compiled_penalty
+        """Turn the shares of λ_max that were asked for into values of λ."""
+        goal = self._plan.goal
+        penalty = self._plan.problem.compiled_penalty
         shares = np.array(goal.lams)
         if goal.by_threshold and leader.lam and len(shares) > 1 and not penalty.is_convex:
-            last, first = (
-                penalty.lam_to_enter(share * leader.pull, leader.step) for share in (shares[-1], 1.0)
-            )
+            first = penalty.lam_to_enter(leader.pull, leader.step)
+            last = penalty.lam_to_enter(shares[-1] * leader.pull, leader.step)
             shares = np.geomspace(1.0, np.float32(last / first), len(shares))
-        self.lam_max, self._lams = leader.lam, leader.lam * shares
+        self.lam_max = leader.lam
+        self._lams = leader.lam * shares
         if leader.lam == 0.0 and len(shares) > 1:
-            self._lams, self.early_stop = self._lams[:1], "λ_max is 0: no penalised entry enters at any λ"
+            self._shorten(1, "λ_max is 0: no penalised entry enters at any λ")
 
     def _open_batch(self) -> Scanning[Batch]:
+        """The next batch, ready for its first sweep."""
         if not len(self._lams):
             self._set_lams((yield from self._open_all()))
-        batch, self._batch_sweeps = self._new_batch(self._tasks_done), 1
+        batch = self._new_batch(self._tasks_done)
+        self._batch_sweeps = 1
         if opening := self._opened.pop(batch.start, None):
-            batch.now, batch.fits, batch.candidates, batch.leader = opening
+            batch.now = opening.now
+            batch.fits = opening.fits
+            batch.candidates = opening.candidates
+            batch.leader = opening.leader
         else:
             yield from batch.open()
             self.sweeps += 1
@@ -151,19 +169,23 @@ class WorkingSetRun(Run):
         return batch
 
     def _abandon(self, batch: Batch, status: Status) -> Scanning[None]:
+        """End the path at the batch's next λ, with its fits as they stand."""
         self._shorten(int(batch.fits["count"].min()) + 1, status.message)
         yield from batch.abandon(self._lams, status)
 
     def _report(self, stage: str, batch: Batch) -> Report:
         """Also ends the path early, and closes the batch, where the last sweep calls for that."""
-        plan, reached = self._plan, int(batch.fits["count"].min())
+        plan = self._plan
+        reached = int(batch.fits["count"].min())
         if reached and (len(self._lams) > 1 or self._earlier_legs):
             self._end_early([pages.write_page(plan, batch, reached)], reached)
-        lam, now = float(self._lams[min(reached, len(self._lams) - 1)]), batch.now.table[:: plan.fits_each]
+        lam = float(self._lams[min(reached, len(self._lams) - 1)])
+        now = batch.now.table[:: plan.fits_each]  # of the fits on all rows
         objective = now["objective"].sum() + sum(page.summary["objective"][-1] for page in self._pages)
-        q = plan.problem.n_features
-        sizes = batch.now.sizes_before(q)[:: plan.fits_each] if plan.problem.n_covariates else now["size"]
-        nonzeros = int(sizes.sum()) * plan.width + self._finished_nonzeros
+        sizes = now["size"]
+        if plan.problem.n_covariates:
+            sizes = batch.now.sizes_before(plan.problem.n_features)[:: plan.fits_each]
+        nonzeros = int(sizes.sum()) * plan.joint_tasks + self._finished_nonzeros
         if plan.batch_size < self._n_tasks:
             stage += f", tasks {batch.start + 1}-{batch.stop} of {self._n_tasks}"
         finished = None
@@ -176,6 +198,7 @@ class WorkingSetRun(Run):
         )
 
     def _end_early(self, judged: list[pages.Page], length: int) -> None:
+        """Shorten the grid, if the first `length` values of λ on these pages call for that."""
         whole = sum(page.sheet.tasks for page in judged) == self._n_tasks
         if end := pages.early_end(self._plan, judged, length, self._stops_saturated and whole):
             self._shorten(*end)
@@ -186,10 +209,13 @@ class WorkingSetRun(Run):
                 self._shorten(kept - sum(count for _, count in earlier), patience.reason)
 
     def _shorten(self, length: int, reason: str) -> None:
+        """Keep so many of this leg's values of λ, and at least one."""
         if max(length, 1) < len(self._lams):
-            self._lams, self.early_stop = self._lams[: max(length, 1)], reason
+            self._lams = self._lams[: max(length, 1)]
+            self.early_stop = reason
 
     def _close(self, batch: Batch) -> None:
+        """Keep the finished batch as a page."""
         self._pages.append(pages.write_page(self._plan, batch, len(self._lams)).kept(self.spill))
         for lam, status, task in batch.unconverged():
             self.unconverged_tasks.setdefault((lam, status), set()).add(task)
@@ -203,6 +229,7 @@ class WorkingSetRun(Run):
         return sp.hstack(parts, format="csc")
 
     def solutions(self) -> list[Solution]:
+        """One for each λ. Batches that a stop left unfinished are measured as they stand."""
         while self._tasks_done < self._n_tasks:
             batch = self._batch or lockstep.alone(self._open_batch(), self._workers)
             if len(batch.unfinished(len(self._lams))):
@@ -212,7 +239,8 @@ class WorkingSetRun(Run):
             self._end_early(self._pages, len(self._lams))
         legs = [*self._earlier_legs, (self._lams, self._pages)]
         if self._earlier_legs and (end := pages.early_end(self._plan, self._pages, 1, False)):
-            legs, self.early_stop = legs[:-1], end[1]
+            legs = legs[:-1]
+            self.early_stop = end[1]
         return [one for lams, own in legs for one in pages.read_solutions(self._plan, own, lams)]
 
     def snapshot(self) -> Snapshot:
@@ -227,11 +255,14 @@ class WorkingSetRun(Run):
         return snapshot | saving.save_batch(self._batch) if self._batch else snapshot
 
     def restore(self, snapshot: Snapshot) -> None:
-        self._lams, self._pages = snapshot["lams"], saving.load_pages(snapshot, self.spill)
+        self._lams = snapshot["lams"]
+        self._pages = saving.load_pages(snapshot, self.spill)
         for length, count in snapshot.get("legs", ()):
             self._earlier_legs.append((self._lams[:length], self._pages[:count]))
-            self._lams, self._pages = self._lams[length:], self._pages[count:]
-        self.lam_max, self.early_stop = float(snapshot["lam_max"]), str(snapshot["early_stop"]) or None
+            self._lams = self._lams[length:]
+            self._pages = self._pages[count:]
+        self.lam_max = float(snapshot["lam_max"])
+        self.early_stop = str(snapshot["early_stop"]) or None
         self.sweeps, self._batch_sweeps = snapshot["sweeps"].tolist()
         if "batch" in snapshot:
             self._batch = Batch(self._plan, self._workers, *snapshot["batch"].tolist())

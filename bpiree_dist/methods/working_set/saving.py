@@ -15,7 +15,9 @@ from bpiree_dist.model.sheets import PARTS, Sheet
 from bpiree_dist.model.spill import Spill
 
 _FIELDS = (POINT.names or ())[1:]  # a point's fit follows from its place
-# "lanes" is what the format calls the fits of a batch.
+# The format calls the fits of a batch "lanes", and has a name of its own for one of their fields.
+_FIT_KEYS = {name: f"lanes.{name}" for name in FIT.names or ()}
+_FIT_KEYS["least_candidates"] = "lanes.admitted_movers"
 
 
 def _load_points(prefix: str, snapshot: Snapshot) -> Array:
@@ -54,7 +56,7 @@ def save_batch(batch: Batch) -> dict[str, Array]:
     points = Points.join([*batch.accepted, batch.now]).by_fit()
     snapshot = {f"lanes.points.{name}": points.table[name] for name in _FIELDS}
     snapshot |= {f"lanes.{name}": getattr(points, name) for name in Points._fields[1:]}
-    snapshot |= {f"lanes.{name}": batch.fits[name].copy() for name in FIT.names or ()}
+    snapshot |= {key: batch.fits[name].copy() for name, key in _FIT_KEYS.items()}
     snapshot["lanes.candidates"] = np.concatenate(batch.candidates, dtype=np.int32)
     snapshot["lanes.candidate_counts"] = np.fromiter(map(len, batch.candidates), np.int64)
     return snapshot | {"batch": np.array([batch.start, batch.stop])}
@@ -62,8 +64,8 @@ def save_batch(batch: Batch) -> dict[str, Array]:
 
 def load_batch(batch: Batch, snapshot: Snapshot) -> None:
     batch.datafits.measure_nulls(batch.fits, batch.now)
-    for name in FIT.names or ():
-        batch.fits[name] = snapshot.get(f"lanes.{name}", batch.fits[name])
+    for name, key in _FIT_KEYS.items():
+        batch.fits[name] = snapshot.get(key, batch.fits[name])
     whole = Points(
         _load_points("lanes", snapshot), *(snapshot[f"lanes.{name}"] for name in Points._fields[1:])
     )

@@ -1,4 +1,4 @@
-"""A scan: one pass over A, in parallel over its column blocks, that examines many points and ranks the columns.
+"""A scan: one pass over A, parallel over its column blocks, that examines many points and ranks columns.
 
 Each block is read once for all the requests, and handed to the core in slices that fit the budget.
 """
@@ -208,7 +208,7 @@ class _Scanner:
         return Findings(*found, self._keys, (on_all_rows, in_folds))
 
     def _slices(self, index: int) -> Iterator[tuple[Indices, int]]:
-        """The block's groups, as many at a time as the budget holds, each with the place of its first column."""
+        """The block's groups, in slices that the budget holds, each with the place of its first column."""
         problem = self._workspace.problem
         start, stop = problem.matrix.edges[index : index + 2].tolist()
         each = _COLUMN_BYTES * len(set(self._weightings)) + 48 * self._request.probes.residuals.shape[1]
@@ -219,7 +219,7 @@ class _Scanner:
                 yield groups, first
 
     def _entries_among(self, first: int, count: int) -> tuple[Indices, Indices, Floats]:
-        """On so many columns from the place `first`: where each probe's entries start, their positions, values."""
+        """On `count` columns from `first`: where each probe's entries start, their positions and values."""
         places, owners, values = self._entries
         start, stop = places.searchsorted([first, first + count]).tolist()
         order = start + owners[start:stop].argsort(kind="stable")

@@ -55,7 +55,7 @@ class Standardisation(NamedTuple):
     def view(
         self, problem: Problem, n_tasks: int, design: Design, places: Indices, runner: Runner, n_free: int = 0
     ) -> tuple[Columns, Blocks]:
-        """These columns of a design, as the core sees them. `positive` leaves the last `n_free` groups free."""
+        """These columns as the core sees them. `positive` leaves the last `n_free` groups free."""
         columns = Columns(design, places, self.centre, self.unit, self.column_norm, runner)
         n_positive = len(self.norm) - n_free if problem.positive else 0
         return columns, Blocks(self.starts, self.norm, self.factor, n_tasks, problem.joins_tasks, n_positive)

@@ -1,4 +1,4 @@
-"""The worker's side of a subproblem: gather a working set, hand it to the core, and measure the points reached."""
+"""The worker's side of a subproblem: gather a working set, hand it to the core, and measure its points."""
 
 from collections.abc import Sequence
 

@@ -16,50 +16,83 @@ class Verdict(NamedTuple):
     now: Points
     """Where each fit goes on."""
     given_up: dict[int, tuple[int, Indices]]
-    """By fit: how many movers hold it up, and the groups that its discarded points used."""
+    """By fit: how many violators hold it up, and the groups that its discarded points used."""
 
 
 def judge(
-    plan: Plan, fits: Array, before: Points, points: Points, movers: Indices, offered: list[int], lams: Floats
+    plan: Plan,
+    fits: Array,
+    before: Points,
+    points: Points,
+    violators: Indices,
+    offered: list[int],
+    lams: Floats,
 ) -> Verdict:
-    """The fits set out from `before`, and `points` come fit after fit. The state in `fits` is updated.
+    """Accept each fit's leading points that are at rest, and let it go on from the first that is not.
 
-    `movers` counts the groups that would leave zero at each point, and `offered` each fit's candidates.
+    The fits set out from `before`, and `points` come fit after fit. The state in `fits` is updated.
+    `violators` counts the groups that would leave zero at each point, and `offered` each fit's candidates.
     """
-    table, which = points.table, before.table["fit"]
-    first = table["fit"].searchsorted(which)
-    counts = np.concatenate([first[1:], [len(table)]]) - first
-    owner = np.arange(len(which)).repeat(counts)
-    place = np.arange(len(table)) - first[owner]
-    done = table["wanted"] & ((table["optimality"] <= plan.tolerance) | (table["status"] == SEPARABLE))
-    repeated = before.table["wanted"] & (before.table["lam"] == table["lam"][first])
-    idle = ~done[first] & repeated & ~(table["objective"][first] < before.table["objective"])
-    fits["idle_scans"] = np.where(idle, fits["idle_scans"] + 1, 0)
-    stalled = first[fits["idle_scans"] >= _PATIENCE]
-    table["status"][stalled], done[stalled], fits["idle_scans"][owner[stalled]] = STALLED, True, 0
-    leading = np.minimum.reduceat(np.where(done, counts[owner], place), first)
+    table = points.table
+    which = before.table["fit"]
+    first = table["fit"].searchsorted(which)  # of each fit's points
+    ends = np.concatenate([first[1:], [len(table)]])
+    counts = ends - first
+    owner = np.arange(len(which)).repeat(counts)  # each point's position in `fits`
+    place = np.arange(len(table)) - first[owner]  # among its fit's points
+
+    is_optimal = table["optimality"] <= plan.tolerance
+    at_rest = table["wanted"] & (is_optimal | (table["status"] == SEPARABLE))
+    stalled = first[_find_stalls(fits, before.table, table, first, at_rest)]
+    table["status"][stalled] = STALLED
+    at_rest[stalled] = True
+
+    leading = np.minimum.reduceat(np.where(at_rest, counts[owner], place), first)  # how many are at rest
     fits["attempts"] = np.where(leading, 0, fits["attempts"] + table["wanted"][first])
     resume = first + np.minimum(leading, counts - 1)
-    now, given_up = points.take(resume), {}
-    goes_on = fits["count"] + leading * ~fits["careful"] < len(lams)
-    for k in () if plan.takes_all else goes_on.nonzero()[0].tolist():
-        fit, end = fits[k], first[k] + counts[k]
-        _admit(fit, offered[k], 0 if leading[k] else movers[first[k]])
-        if starts_over := not fit["careful"] and _ran_out_early(plan, table[end - 1], lams):
-            fit["careful"], now = True, now.put(np.array([k]), before.take(np.array([k])))
-        if len(discarded := np.arange(resume[k] + (not starts_over), end)):
-            used = plan.problem.grouping.groups_of(points.take(discarded).support)
-            given_up[int(which[k])] = int(movers[resume[k]]), used
+    now = points.take(resume)
+
+    given_up = {}
+    if not plan.takes_all:
+        goes_on = fits["count"] + leading * ~fits["careful"] < len(lams)
+        for k in goes_on.nonzero()[0].tolist():
+            fit = fits[k]
+            _admit(fit, offered[k], waiting=0 if leading[k] else violators[first[k]])
+            first_discarded = resume[k] + 1
+            if not fit["careful"] and _ran_out_early(plan, table[ends[k] - 1], lams):
+                fit["careful"] = True
+                own = np.array([k])
+                now = now.put(own, before.take(own))
+                first_discarded = resume[k]
+            if first_discarded < ends[k]:
+                discarded = points.take(np.arange(first_discarded, ends[k]))
+                used = plan.problem.grouping.groups_of(discarded.support)
+                given_up[int(which[k])] = int(violators[resume[k]]), used
+
+    # A careful fit also rests at stages on the way, which are no answers.
     targets = lams[np.minimum(fits["count"][owner] + place, len(lams) - 1)]
-    accepted = ((place < leading[owner]) & (table["lam"] == targets)).nonzero()[0]
-    return Verdict(points.take(accepted), now, given_up)
+    is_accepted = (place < leading[owner]) & (table["lam"] == targets)
+    return Verdict(points.take(is_accepted.nonzero()[0]), now, given_up)
+
+
+def _find_stalls(fits: Array, before: Array, table: Array, first: Indices, at_rest: Array) -> Array:
+    """Count the scans in a row at which F has not fallen, and flag the fits that have had too many."""
+    same_lam = before["wanted"] & (before["lam"] == table["lam"][first])
+    has_fallen = table["objective"][first] < before["objective"]
+    is_idle = ~at_rest[first] & same_lam & ~has_fallen
+    fits["idle_scans"] = np.where(is_idle, fits["idle_scans"] + 1, 0)
+    has_stalled = fits["idle_scans"] >= _PATIENCE
+    fits["idle_scans"][has_stalled] = 0
+    return has_stalled
 
 
 def _admit(fit: Array, offered: int, waiting: int) -> None:
-    """The T rule: while movers are left waiting, the intake doubles, so none waits for long."""
-    fit["admitted_movers"] = (
-        min(max(2 * fit["admitted_movers"], offered), waiting) if waiting > offered else 0
-    )
+    """The T rule: while violators are left waiting, the candidates double, so none waits for long."""
+    if waiting > offered:
+        doubled = max(2 * fit["least_candidates"], offered)
+        fit["least_candidates"] = min(doubled, waiting)
+    else:
+        fit["least_candidates"] = 0
 
 
 def _ran_out_early(plan: Plan, last: Array, lams: Floats) -> bool:

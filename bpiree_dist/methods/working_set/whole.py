@@ -10,7 +10,7 @@ from bpiree_dist.runtime.base import Workspace
 
 
 def all_columns(workspace: Workspace, settings: Settings) -> ColumnCache:
-    """A job's own cache, which counts what that job reads. The columns are shared, if the budget holds them."""
+    """A job's own cache, which counts what it reads. The columns are shared, if the budget holds them."""
     matrix = workspace.problem.matrix
     columns = np.arange(matrix.shape[1])
     if not settings.holds_all:

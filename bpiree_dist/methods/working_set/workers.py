@@ -41,38 +41,62 @@ class Step(NamedTuple):
 
 
 class Workers:
+    """Sends out one run's jobs, and counts their reading and their steps."""
+
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._runtime, self.bytes_read = plan, plan.runtime, 0
+        self._plan = plan
+        self._runtime = plan.runtime
+        self.bytes_read = 0
         self.steps: list[Step] | None = [] if plan.settings.records else None
 
     def solve(self, jobs: Sequence[Assignment], names: Names) -> tuple[Points, Probes | None]:
-        """There are no probes where the working sets were all of A, since the points are then examined."""
-        slots, matrix = self._runtime.slots, self._plan.problem.matrix
-        count = min(len(jobs), slots * (1 if slots == 1 or len(jobs) < 8 * slots else 4))
-        if self._runtime.is_one_process:  # where a job costs nothing to send, threads take one at a time
-            count = len(jobs) if self._plan.takes_all else count
-        shares = [jobs[k * len(jobs) // count : (k + 1) * len(jobs) // count] for k in range(count)]
-        settings = self._plan.settings._replace(room=self._plan.job_memory(min(count, slots)))
-        answers = self._runtime.map(_solve, settings, shares)
-        replies = [reply for answer in answers for reply in answer[0]]
-        # Examining points on all of A counts as a pass, also where the columns were already at hand.
-        self.bytes_read += max(
-            sum(answer[1] for answer in answers), matrix.nbytes if jobs[0].groups is None else 0
-        )
+        """Solve the subproblems, and give the points reached with the probes that a scan needs of them.
+
+        There are no probes where the working sets were all of A, since the points are then examined.
+        """
+        shares = self._share_out(jobs)
+        room = self._plan.job_memory(min(len(shares), self._runtime.slots))
+        settings = self._plan.settings._replace(room=room)
+        replies: list[Reached] = []
+        bytes_read = 0
+        for reached, count in self._runtime.map(_solve, settings, shares):
+            replies += reached
+            bytes_read += count
+        self._record_subproblems(jobs, replies, names)
         points = Points.join([reply.points for reply in replies])
-        for job, reply in zip(jobs, replies, strict=True) if self.steps is not None else ():
-            groups = np.arange(self._plan.problem.grouping.count) if job.groups is None else job.groups
-            self.steps.append(Step("refine", *names(int(job.start.table["fit"][0])), groups, reply.stepped))  # type: ignore[union-attr]
         if jobs[0].groups is None:
+            # Examining points on all of A counts as a pass, also where the columns were already at hand.
+            self.bytes_read += max(bytes_read, self._plan.problem.matrix.nbytes)
             self.record_scan(points, names)
             return points, None
+        self.bytes_read += bytes_read
         return points, Probes.join([reply.probes for reply in replies if reply.probes])
+
+    def _share_out(self, jobs: Sequence[Assignment]) -> list[Sequence[Assignment]]:
+        """Cut the jobs into runs, each of which goes to a worker as one."""
+        slots = self._runtime.slots
+        if self._runtime.is_one_process and self._plan.takes_all:
+            count = len(jobs)  # a job costs nothing to send, so threads take one at a time
+        elif slots > 1 and len(jobs) >= 8 * slots:
+            count = 4 * slots  # so that a slow share holds up less
+        else:
+            count = min(len(jobs), slots)
+        return [jobs[k * len(jobs) // count : (k + 1) * len(jobs) // count] for k in range(count)]
+
+    def _record_subproblems(self, jobs: Sequence[Assignment], replies: list[Reached], names: Names) -> None:
+        if self.steps is None:
+            return
+        for job, reply in zip(jobs, replies, strict=True):
+            task, fold = names(int(job.start.table["fit"][0]))
+            groups = np.arange(self._plan.problem.grouping.count) if job.groups is None else job.groups
+            self.steps.append(Step("refine", task, fold, groups, reply.stepped))
 
     def scan(self, requests: Sequence[Request]) -> list[Findings]:
         """One pass over A serves them all."""
         if not requests:
             return []
-        matrix, slots = self._plan.problem.matrix, self._runtime.slots
+        matrix = self._plan.problem.matrix
+        slots = self._runtime.slots
         residuals = sum(request.probes.residuals[:, :, 0].size for request in requests)
         reading = matrix.nbytes // (1 if matrix.location else 4)  # an array needs no mapping and no checksum
         work = reading + matrix.nbytes * (residuals // 4) + _COLUMN_BYTES * matrix.shape[1]

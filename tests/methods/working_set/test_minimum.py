@@ -104,23 +104,23 @@ def test_swaps_find_the_best_subset_more_often():
 def test_the_order_of_steps_keeps_the_t_rule():
     """Scans are a bounded number of steps apart, and no entry wants to move for long without a step."""
     A, b, _ = regression(n=150, q=512, k=60, noise=1.0)
-    lam, movers = 0.02 * np.abs(A.T @ b).max(), []
+    lam, violators = 0.02 * np.abs(A.T @ b).max(), []
 
-    def note_movers(state):
-        movers.append(
+    def note_violators(state):
+        violators.append(
             set(np.flatnonzero((np.abs(A.T @ (A @ state.x - b)) > lam * 1.000001) & (state.x == 0)))
         )
 
     method = bp.WorkingSet(pool_size=1, record_steps=True)
-    result = bp.solve(A, b, penalty=bp.L1(), lam=lam, method=method, callback=note_movers)
+    result = bp.solve(A, b, penalty=bp.L1(), lam=lam, method=method, callback=note_violators)
     assert [step.kind for step in result.steps] == ["scan"] + ["refine", "scan"] * (result.sweeps - 1)
     refines = result.steps[1::2]
     assert all(set(step.stepped) <= set(step.pool) for step in refines)
     assert all(len(step.stepped) <= 1400 * len(step.pool) for step in refines)
     assert set(np.flatnonzero(result.x)) <= set(np.concatenate([step.stepped for step in refines]))
-    waiting = [wanting - set(step.pool) for wanting, step in zip(movers, refines, strict=False)]
+    waiting = [wanting - set(step.pool) for wanting, step in zip(violators, refines, strict=False)]
     longest_wait = int(np.log2(A.shape[1]))
-    assert waiting[0] and waiting[1] and not movers[-1]
+    assert waiting[0] and waiting[1] and not violators[-1]
     assert not any(set.intersection(*[*waiting, set()][k : k + longest_wait]) for k in range(len(waiting)))
 
 

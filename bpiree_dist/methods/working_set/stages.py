@@ -1,0 +1,43 @@
+"""The continuation in λ: the values that a fit passes, and how hard it searches at each."""
+
+import math
+from typing import NamedTuple
+
+from bpiree_dist.core.search import Effort
+from bpiree_dist.methods.working_set.plan import Plan
+from bpiree_dist.model.arrays import Floats
+
+_CAREFUL_STAGES = 8  # the most that a careful fit takes between two scans
+_MOST_STAGES = 60  # on the way to one target
+
+
+class Stage(NamedTuple):
+    lam: float
+    wanted: bool
+    """Whether the fit must come to rest there, or only passes it on the way."""
+    effort: int
+
+
+def stages_down(plan: Plan, lam: float, targets: Floats, effort: int, careful: bool) -> list[Stage]:
+    """The targets, with stages wherever λ would fall far. A `careful` fit comes to rest at them all.
+
+    Stages count up from their target, so that they do not depend on which fits share a batch.
+    """
+    ratio = 0.4
+    if plan.convex:
+        ratio = 0.03 if plan.on_gram else 0.3
+    stages = []
+    for target in targets.tolist():
+        fall = math.log(lam) - math.log(target) if lam > target > 0 else 0.0
+        count = min(math.ceil(fall / -math.log(ratio) - 1e-9), _MOST_STAGES)
+        stages += [Stage(target / ratio**k, careful, Effort.PLAIN) for k in range(count - 1, 0, -1)]
+        is_next = count <= 1 and lam > target and len(plan.goal.lams) > 1
+        had_starts = effort == Effort.STARTS and is_next and _rung(plan, lam) == _rung(plan, target)
+        stages.append(Stage(target, True, Effort.SWAPS if had_starts else effort))
+        lam = target
+    return stages[:_CAREFUL_STAGES] if careful else stages
+
+
+def _rung(plan: Plan, lam: float) -> int:
+    """Along a path, each rung gets fresh starts. Under other losses than the squared they cost more."""
+    return math.floor(math.log(lam) / math.log(0.7 if plan.problem.loss_of.quadratic else 0.35))
