@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from helpers.gram import grow_gram
 
 import bpiree_dist as bp
+from bpiree_dist.core.runner import Runner
 from bpiree_dist.data.matrices.blocks import DenseBlock, SparseBlock
 from bpiree_dist.data.matrices.in_memory import ArrayMatrix, SparseMatrix
 
@@ -61,8 +63,14 @@ def test_products_with_chosen_columns(case, m):
     vectors, coefficients = case.rng.normal(size=(m, case.n)), case.rng.normal(size=(m, len(case.indices)))
     chosen = case.indices, case.centre
     assert_product(case.block.correlate(vectors), vectors, case.values.astype(float))
-    assert_product(case.block.correlate_at(*chosen, vectors, backwards), vectors, case.centred)
-    assert_product(case.block.combine_at(*chosen, coefficients, backwards), coefficients, case.centred.T)
+    assert_product(
+        case.block.design.py_correlate(*chosen, vectors, runner=Runner(backwards)), vectors, case.centred
+    )
+    assert_product(
+        case.block.design.py_combine(*chosen, coefficients, runner=Runner(backwards)),
+        coefficients,
+        case.centred.T,
+    )
 
 
 @pytest.mark.parametrize("kind", ["equal", "fold", "uneven", "few"])
@@ -73,7 +81,9 @@ def test_a_gram_matrix_grows(case, kind, exact):
     for start, stop in [(0, 5), (5, 5), (5, 6), (6, count)]:
         before, out = room[:start, :start].copy(), room[:stop, :stop]
         room[:start, :start] = -7
-        case.block.cross(case.indices[:stop], case.centre[:stop], weights, out, start, exact, backwards)
+        grow_gram(
+            case.block.design, case.indices[:stop], case.centre[:stop], weights, out, start, exact, backwards
+        )
         assert (room[:start, :start] == -7).all()
         room[:start, :start] = before
     scaled = case.centred * np.sqrt(weights)[:, None]
@@ -101,17 +111,19 @@ def test_power_sums(case, highest, m):
     if highest == 2:  # as for folds
         vectors = 0.3 * (vectors > 0)
     for block in (case.block, DenseBlock(np.ascontiguousarray(case.values))):
-        sums = block.power_sums(vectors, case.means, highest)
+        sums = block.design.py_power_sums(None, case.means, vectors, highest)
         for found, power in zip(sums, [offsets, offsets**2, np.abs(offsets) ** 3][:highest], strict=True):
             assert_product(found, vectors, power)
 
 
 def test_no_columns(case):
     none, ones = (np.empty(0, np.int64), np.empty(0)), np.ones((2, case.n))
-    assert case.block.correlate_at(*none, ones, backwards).shape == (2, 0)
-    np.testing.assert_array_equal(case.block.combine_at(*none, np.empty((2, 0)), backwards), 0 * ones)
+    assert case.block.design.py_correlate(*none, ones, runner=Runner(backwards)).shape == (2, 0)
+    np.testing.assert_array_equal(
+        case.block.design.py_combine(*none, np.empty((2, 0)), runner=Runner(backwards)), 0 * ones
+    )
     assert case.block.moments_at(none[0], None)[1].shape == (0,)
-    case.block.cross(*none, ones[0], np.empty((0, 0)), 0, True, backwards)
+    grow_gram(case.block.design, *none, ones[0], np.empty((0, 0)), 0, True, backwards)
 
 
 def test_matrices_know_the_bytes_of_their_columns(tmp_path):

@@ -11,9 +11,11 @@ import pandas as pd
 import pytest
 import zarr
 from helpers.genotypes import filled, holed, write_bed
+from helpers.gram import grow_gram
 
 import bpiree_dist as bp
 from bpiree_dist.core.designs import loops
+from bpiree_dist.core.runner import Runner
 from bpiree_dist.data.inputs import load_matrix
 from bpiree_dist.data.matrices.genotype_block import GenotypeBlock, pack
 from bpiree_dist.data.stores.packing import filled_block
@@ -52,18 +54,21 @@ def test_arithmetic(n, share, arithmetic):
     for m in (1, 3, 20):
         vectors, x = rng.normal(size=(m, n)), rng.normal(size=(m, 7)) * (rng.random((m, 7)) < 0.7)
         close(block.correlate(vectors), vectors @ A)
-        close(block.correlate_at(indices, centre, vectors, in_turn), vectors @ centred)
-        close(block.combine_at(indices, centre, x, in_turn), x @ centred.T)
-        close(block.power_sums(vectors, A[0])[1:], [vectors @ np.abs(A - A[0]) ** p for p in (2, 3)])
+        close(block.design.py_correlate(indices, centre, vectors, runner=Runner(in_turn)), vectors @ centred)
+        close(block.design.py_combine(indices, centre, x, runner=Runner(in_turn)), x @ centred.T)
+        close(
+            block.design.py_power_sums(None, A[0], vectors, 3)[1:],
+            [vectors @ np.abs(A - A[0]) ** p for p in (2, 3)],
+        )
     for weights in (np.ones(n), 0.5 * (np.arange(n) % 3 < 2), rng.random(n) ** 4):
         mean, spread = block.moments(weights)
         close([mean, spread], [weights @ A / weights.sum(), weights @ (A - mean) ** 2])
         assert spread[3] == spread[4] == 0
         gram, wanted = np.empty((7, 7)), centred.T * weights @ centred
-        block.cross(indices[:3], centre[:3], weights, gram[:3, :3], 0, True, in_turn)
-        block.cross(indices, centre, weights, gram, 3, True, in_turn)
+        grow_gram(block.design, indices[:3], centre[:3], weights, gram[:3, :3], 0, True, in_turn)
+        grow_gram(block.design, indices, centre, weights, gram, 3, True, in_turn)
         close(gram, wanted)
-        block.cross(indices, centre, weights, gram, 0, False, in_turn)
+        grow_gram(block.design, indices, centre, weights, gram, 0, False, in_turn)
         assert np.abs(gram - wanted).max() < 0.01 * wanted.max()
 
 
@@ -79,8 +84,8 @@ def test_gaps_in_many_columns_are_summed_row_by_row(n, share):
     levels[0] = 128**2 - 1
     for weights, exact in ((np.ones(n), True), (1.0 * (levels % 5 > 0), True), ((levels / 1e4) ** 2, False)):
         gram = np.empty((420, 420))
-        block.cross(order[:230], centre[:230], weights, gram[:230, :230], 0, exact, in_turn)
-        block.cross(order, centre, weights, gram, 230, exact, in_turn)
+        grow_gram(block.design, order[:230], centre[:230], weights, gram[:230, :230], 0, exact, in_turn)
+        grow_gram(block.design, order, centre, weights, gram, 230, exact, in_turn)
         if not exact and n >= 1024:
             weights = block.design.py_rounded_weights(weights)
         close(gram, centred.T * weights @ centred)

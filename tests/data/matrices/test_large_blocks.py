@@ -4,8 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from helpers.gram import grow_gram
 
 from bpiree_dist.core.designs import loops
+from bpiree_dist.core.runner import Runner
 from bpiree_dist.data.matrices.blocks import DenseBlock
 from bpiree_dist.model.block import in_turn
 
@@ -30,7 +32,9 @@ def grown(values, centre, weights, exact, stops=(), parallel=on_threads):
     count = values.shape[1]
     out, block = np.empty((count, count)), DenseBlock(values)
     for start, stop in zip((0, *stops), (*stops, count), strict=True):
-        block.cross(np.arange(stop), centre[:stop], weights, out[:stop, :stop], start, exact, parallel)
+        grow_gram(
+            block.design, np.arange(stop), centre[:stop], weights, out[:stop, :stop], start, exact, parallel
+        )
     return out
 
 
@@ -103,7 +107,7 @@ def test_products_in_pieces(dtype, m):
     indices, centre = rng.permutation(261), rng.random(261)
     block, centred = DenseBlock(values), values[:, indices] - centre
     vectors, coefficients = rng.normal(size=(m, 17_001)), rng.normal(size=(m, 261)) * (rng.random(261) < 0.9)
-    found = block.correlate_at(indices, centre, vectors, on_threads)
+    found = block.design.py_correlate(indices, centre, vectors, runner=Runner(on_threads))
     np.testing.assert_allclose(found, vectors @ centred, rtol=0, atol=1e-10)
-    found = block.combine_at(indices, centre, coefficients, on_threads)
+    found = block.design.py_combine(indices, centre, coefficients, runner=Runner(on_threads))
     np.testing.assert_allclose(found, coefficients @ centred.T, rtol=0, atol=1e-12)
