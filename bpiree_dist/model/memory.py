@@ -3,6 +3,7 @@
 import math
 import re
 from numbers import Real
+from typing import cast
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.matrix import Matrix
@@ -30,7 +31,7 @@ def parse_bytes(name: str, size: object) -> int:
         power = _PREFIXES.lower().index(prefix.lower()) + 1 if prefix else 0
         count = float(number) * (1024 if binary else 1000) ** power
     elif isinstance(size, Real) and not isinstance(size, bool):
-        count = float(min(size, 1e300))
+        count = float(min(cast(float, size), 1e300))  # a huge int would overflow
     if not 1 <= count < math.inf:
         raise InputError(
             f'{name} must be a size such as "500MB" or "2GiB", or a number of bytes, not {size!r}'

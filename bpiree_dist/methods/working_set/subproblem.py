@@ -98,12 +98,12 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
         settling=Settling(solver, has_ones) if job.takes_jumps else None,
     )
     start = _start(job, ids, standardisation, has_ones)
-    table, *entries = continuation.run(*start, job.scales, job.least_losses)
+    table, positions, values = continuation.run(*start, job.scales, job.least_losses)
     if problem.loss_of.quadratic and gram is None:
         keep_gram(workspace, job.weighting, ids, active)
     del continuation, solver, active
 
-    reached = Entries(table["size"], *entries)
+    reached = Entries(table["size"], positions, values)
     points, probes = measure_points(problem, job, table, reached, columns, standardisation, ids, room)
     in_groups = np.array(stepped or _NONE) % len(standardisation.norm)
     return Reached(points, probes, groups[in_groups[in_groups < len(groups)]])
