@@ -46,6 +46,19 @@ def test_the_path_is_that_of_the_other_rows(loss, named, caplog):
     np.testing.assert_allclose([point.x for point in path], [point.x for point in wanted], atol=1e-6)
 
 
+def test_bpiree_converges_beside_a_level_too_unless_it_is_a_column_of_a(caplog):
+    y = responses("logistic", FEW)
+    options = {"method": bp.BPIREe(), "lam": 0.03, "tol": 1e-2, **LASSO}
+    result = bp.solve(G, y, covariates=TINY, **options)
+    assert result.converged
+    assert " 'centre=tiny' can set apart rows" in caplog.text
+    wanted = bp.solve(G[~FEW], y[~FEW], covariates=TINY[~FEW], lam=0.03 / (~FEW).mean(), **LASSO)
+    np.testing.assert_allclose(result.x, wanted.x, atol=0.01)
+    with pytest.warns(bp.ConvergenceWarning, match="unpenalised column"):
+        among_features = bp.solve(np.c_[G, FEW], y, penalty_factor=np.r_[np.ones(20), 0], **options)
+    assert among_features.status is bp.Status.SEPARABLE
+
+
 @pytest.mark.parametrize("loss", ["logistic", "poisson", "cox"])
 def test_sound_covariates_are_not_accused(loss, caplog):
     table = TINY.assign(skewed=np.exp(3 * G[:, 5] + AGE / 10))

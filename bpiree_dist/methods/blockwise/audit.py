@@ -9,7 +9,7 @@ from bpiree_dist.methods.blockwise.design import Design
 from bpiree_dist.methods.blockwise.penalty_term import PenaltyTerm
 from bpiree_dist.methods.blockwise.survey import LEAST_NORM
 from bpiree_dist.methods.blockwise.tables import Table
-from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.penalties.base import is_shipped
 from bpiree_dist.runtime.base import Workspace
@@ -28,15 +28,19 @@ def audit(
 def is_unbounded(
     problem: Problem, design: Design, term: PenaltyTerm, xs: Sequence[Table], classes: Floats
 ) -> bool:
-    """Whether entries that the penalty no longer restrains separate a task's classes, alone or together."""
+    """Whether entries that the penalty has let go of separate a task's classes, alone or together.
+
+    Entries that never had a penalty may help, but what those do alone is known before the run.
+    """
     together = np.zeros_like(classes)
-    for image, alone in design.on_all_parts(
-        _loose_part, (term, classes), list(zip(design.parts, xs, strict=True))
-    ):
+    has_let_go = np.zeros(len(classes), bool)
+    jobs = list(zip(design.parts, xs, strict=True))
+    for image, tasks, alone in design.on_all_parts(_loose_part, (term, classes), jobs):
         if alone:
             return True
         together += image
-    return any(_separates(problem, *task) for task in zip(together, classes, strict=True))
+        has_let_go |= tasks
+    return any(_separates(problem, together[task], classes[task]) for task in np.flatnonzero(has_let_go))
 
 
 def _audit_part(
@@ -68,24 +72,32 @@ def _best(term: PenaltyTerm, x: Floats, target: Floats, alpha: Floats) -> Floats
 
 def _loose_part(
     workspace: Workspace, shared: tuple[PenaltyTerm, Floats], job: tuple[Columns, Table]
-) -> tuple[tuple[Floats, bool], int]:
-    """A·x over the entries whose weight is zero, and whether one of them separates its task's classes."""
-    (term, classes), (columns, table) = shared, job
-    image, alone, bytes_read = np.zeros_like(classes), False, 0
+) -> tuple[tuple[Floats, Array, bool], int]:
+    """A·x over the entries that no penalty holds, and two facts about those that it has let go of.
+
+    These are which tasks have any, and whether one of them alone separates its task's classes.
+    """
+    term, classes = shared
+    columns, table = job
+    image = np.zeros_like(classes)
+    has_let_go = np.zeros(len(classes), bool)
+    alone = False
+    bytes_read = 0
     for piece in columns.pieces:
         x = table.rows(piece.rows)
-        is_loose = term.penalty.weight(x, term.lam) == 0
-        loose = x * (is_loose if piece.factor is None else is_loose | (piece.factor == 0))
+        is_free = np.False_ if piece.factor is None else piece.factor == 0
+        loose = x * ((term.penalty.weight(x, term.lam) == 0) | is_free)
+        let_go = loose * ~is_free
+        has_let_go |= let_go.any(axis=0)
         reader = Reader(workspace, Columns((piece,) if loose.any() else ()))
         for _, values in reader:
             image += piece.combine(values, loose)
-            for place, task in np.argwhere(loose):
+            for place, task in np.argwhere(let_go):
                 column = values.take(np.array([place])).dense()[:, 0]
-                alone = alone or _separates(
-                    workspace.problem, column * np.sign(loose[place, task]), classes[task]
-                )
+                direction = column * np.sign(let_go[place, task])
+                alone = alone or _separates(workspace.problem, direction, classes[task])
         bytes_read += reader.bytes_read
-    return (image, alone), bytes_read
+    return (image, has_let_go, alone), bytes_read
 
 
 def _separates(problem: Problem, direction: Floats, classes: Floats) -> bool:
