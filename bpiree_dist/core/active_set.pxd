@@ -19,7 +19,7 @@ cdef class ActiveSet:
     cdef readonly Descent part  # the selected one
     cdef Py_ssize_t room  # bytes
     cdef Py_ssize_t largest  # variables in one Gram matrix
-    cdef Py_ssize_t age  # steps since the loss's curvature was taken
+    cdef Py_ssize_t hessian_age  # steps since the loss's curvature was taken
     cdef list stepped
 
     cdef Descent _whole
@@ -28,8 +28,9 @@ cdef class ActiveSet:
     cdef Py_ssize_t _placed  # members that some part holds
     cdef Py_ssize_t _appended  # members that came since the parts were cut
     cdef Py_ssize_t _largest_factor
-    cdef bint _has_weights, _is_due
-    cdef double _damping, _progress
+    cdef bint _has_weights, _is_renewal_due
+    cdef double _damping
+    cdef double _last_share_left  # what the last `prepare` was told; 0 if blocks came in then
     cdef int64_t[::1] _heap
 
     cdef void clear(self) noexcept nogil
@@ -37,13 +38,14 @@ cdef class ActiveSet:
     cdef int begin(self, Term term) except -1 nogil
     cdef bint is_exact(self) noexcept nogil
     cdef Py_ssize_t admit(self, Term term, const double[::1] scores) except -1 nogil
-    cdef int prepare(self, double progress) except -1 nogil
+    cdef int prepare(self, double share_left) except -1 nogil
     cdef int renew(self) except -1 nogil
     cdef int select(self, Py_ssize_t part) except -1 nogil
     cdef void note_step(self, double length) noexcept nogil
     cdef bint damp(self) noexcept nogil
     cdef bint _is_needed(self, Term term, Py_ssize_t block) noexcept nogil
-    cdef double _cost(self) noexcept nogil
+    cdef double _renewal_cost(self) noexcept nogil
+    cdef void _weigh_renewal(self, double share_left) noexcept nogil
     cdef int _prune(self, Term term, const double[::1] scores, Py_ssize_t spare) except -1 nogil
     cdef int _take_weights(self) except -1 nogil
     cdef int _place_in_parts(self) except -1 with gil

@@ -11,7 +11,10 @@ from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.hessian cimport Gram, Hessian, Isotropic
 from bpiree_dist.core.quadratic cimport Quadratic
 from bpiree_dist.core.ranking cimport index_of, key_of, offer
-from bpiree_dist.core.tuning cimport BY_LOSS, BY_VECTOR, LARGEST_FACTOR, LARGEST_PART, SPARE
+from bpiree_dist.core.tuning cimport (
+    BY_LOSS, BY_VECTOR, DEAR_HESSIAN, LARGEST_FACTOR, LARGEST_PART, LOST_STEPS, LOST_STEPS_IN_PARTS,
+    RUNNER_UP_SCORE, SLOW_STEP, SPARE, STAYING_SCORE,
+)
 
 import numpy as np
 
@@ -41,11 +44,12 @@ cdef class ActiveSet:
         self.members, self._heap = np.empty((2, self.blocks.count), np.int64)
         self.is_active = np.zeros(self.blocks.count, np.uint8)
         self._panel = Scratch()
-        self._whole = self.part = self._new_part(min(self.blocks.size, self.largest * self.blocks.tasks_each), False)
+        capacity = min(self.blocks.size, self.largest * self.blocks.tasks_each)
+        self._whole = self.part = self._new_part(capacity, False)
         self.clear()
 
     def whole_gram(self):
-        """Under least squares, the positions of the Hessian's columns and its triangle; unless it is in parts."""
+        """Under least squares, the positions of the Hessian's columns, and its triangle; None if in parts."""
         if self.n_parts != 1:
             return None
         variables = np.asarray(self._whole.model.variables[:self._whole.model.hessian.size])
@@ -61,10 +65,10 @@ cdef class ActiveSet:
         cdef Py_ssize_t k
         for k in range(self.count):
             self.is_active[self.members[k]] = False
-        self.count = self.size = self._placed = self.age = 0
-        self._has_weights = self._is_due = False
+        self.count = self.size = self._placed = self.hessian_age = 0
+        self._has_weights = self._is_renewal_due = False
         self._damping = 1e-9
-        self._progress = 0.0
+        self._last_share_left = 0.0
 
     cdef void activate(self, Py_ssize_t block) noexcept nogil:
         """It gets its rows of the Hessian before the next step."""
@@ -89,7 +93,7 @@ cdef class ActiveSet:
         if not self._has_weights:
             self._take_weights()
         elif not self.datafit.loss.is_quadratic:
-            self.age += 1
+            self.hessian_age += 1
         return 0
 
     cdef bint is_exact(self) noexcept nogil:
@@ -98,23 +102,29 @@ cdef class ActiveSet:
 
     cdef Py_ssize_t admit(self, Term term, const double[::1] scores) except -1 nogil:
         """Take in the worst violators and some runners-up, and drop idle blocks. Returns how many came."""
-        cdef Py_ssize_t block, k, wanted, violators = 0, used = 0, came = 0
+        cdef Py_ssize_t block, k, wanted, growth, violators = 0, needed = 0, came = 0
+        cdef bint is_mostly_idle, is_renewal_dear
+        # Blocks that came since the parts were cut lie apart from their neighbours.
         cdef bint is_scattered = self.n_parts > 1 and self._appended > 4 * SPARE
         for block in range(self.blocks.count):
             violators += scores[block] > 1.0 and not self.is_active[block]
         if not violators:
             return 0
         for k in range(self.count):
-            used += self._is_needed(term, self.members[k])
-        # Of linked violators only one may enter, and the others' rows of the Hessian would be wasted.
-        wanted = min(violators + violators // 2, SPARE + min(used // 2, 100 + used // 8)) + SPARE
-        if self.count > 2 * used + 4 * SPARE or is_scattered or (self.age and self._cost() > 1.0 and self._is_due):
-            self._prune(term, scores, SPARE + used // 4)
+            needed += self._is_needed(term, self.members[k])
+        # Of linked violators only one may enter, and the others' rows of the Hessian would be wasted. So a
+        # small support grows by a half, and a large one by little more than an eighth.
+        growth = SPARE + min(needed // 2, 100 + needed // 8)
+        wanted = min(violators + violators // 2, growth) + SPARE
+        is_mostly_idle = self.count > 2 * needed + 4 * SPARE
+        is_renewal_dear = self.hessian_age > 0 and self._renewal_cost() > 1.0 and self._is_renewal_due
+        if is_mostly_idle or is_scattered or is_renewal_dear:
+            self._prune(term, scores, SPARE + needed // 4)
         wanted = min(wanted, self.blocks.count)
         for k in range(wanted):
             self._heap[k] = 0
         for block in range(self.blocks.count):
-            if scores[block] > 0.5 and not self.is_active[block]:
+            if scores[block] > RUNNER_UP_SCORE and not self.is_active[block]:
                 offer(&self._heap[0], wanted, key_of(scores[block], block))
         qsort(&self._heap[0], wanted, sizeof(int64_t), by_index)
         for k in range(wanted):
@@ -132,7 +142,7 @@ cdef class ActiveSet:
         for k in range(count):
             block = self.members[k]
             self.is_active[block] = self._is_needed(term, block)
-            if not self.is_active[block] and scores[block] > 0.8:
+            if not self.is_active[block] and scores[block] > STAYING_SCORE:
                 offer(&self._heap[0], spare, key_of(scores[block], block))
         for k in range(spare):
             if self._heap[k]:
@@ -148,26 +158,32 @@ cdef class ActiveSet:
             self._whole.keep(self.is_active)
         return 0
 
-    cdef double _cost(self) noexcept nogil:
+    cdef double _renewal_cost(self) noexcept nogil:
         """Of a new Hessian, in steps."""
         cdef double variables = self.size / <double>self.products.sides
-        cdef double step = (BY_LOSS + 2 * BY_VECTOR * self.size / self.blocks.tasks_each) * self.blocks.n_tasks
+        cdef double by_task = BY_LOSS + 2 * BY_VECTOR * self.size / self.blocks.tasks_each
+        cdef double step = by_task * self.blocks.n_tasks
         return 0.5 * variables * variables / max(self.n_parts, 1) / step
 
-    cdef int prepare(self, double progress) except -1 nogil:
-        """Before a step, whose largest move is this share of the last one's. Returns whether the model changed.
-
-        A new Hessian pays if it costs no more than the steps that the old one is slowing.
-        """
-        cdef double cost = self._cost()
-        cdef double blame = 9.0 if self.n_parts == 1 else 0.5  # parts are slow however fresh they are
-        cdef double latest = progress
+    cdef void _weigh_renewal(self, double share_left) noexcept nogil:
+        """Call for a new Hessian if it costs less than one step, or than those that the old one has lost."""
+        cdef double cost = self._renewal_cost()
+        cdef double loss_rate = LOST_STEPS if self.n_parts == 1 else LOST_STEPS_IN_PARTS
+        cdef double slowness = share_left
         cdef bint has_grown = self._placed < self.count
-        if cost > 5.0:  # one slow step, or one that follows a newcomer, says little of the Hessian
-            progress = min(progress, self._progress)
-            self._progress = 0.0 if has_grown else latest
-        self._is_due |= cost < 1.0 or (progress > 0.03 and cost < blame * self.age * max(progress, 0.1))
-        if (self.age and self._is_due) or self.products.outgrows(self.size):
+        if cost > DEAR_HESSIAN:  # one slow step, or one that follows a newcomer, says little of the Hessian
+            slowness = min(share_left, self._last_share_left)
+            self._last_share_left = 0.0 if has_grown else share_left
+        cdef double lost_steps = loss_rate * self.hessian_age * max(slowness, 0.1)
+        self._is_renewal_due |= cost < 1.0 or (slowness > SLOW_STEP and cost < lost_steps)
+
+    cdef int prepare(self, double share_left) except -1 nogil:
+        """Before a step: renew the Hessian where that pays, and give each member its rows of it.
+
+        `share_left` is the largest move, over that before the last step. Returns whether the model changed.
+        """
+        self._weigh_renewal(share_left)
+        if (self.hessian_age and self._is_renewal_due) or self.products.outgrows(self.size):
             self._take_weights()
         if self._placed == self.count > 0:
             return False
@@ -189,14 +205,14 @@ cdef class ActiveSet:
 
     cdef int renew(self) except -1 nogil:
         """Have a model on all the members, from the present point."""
-        self._is_due = True
+        self._is_renewal_due = True
         return self.prepare(0.0)
 
     cdef int _take_weights(self) except -1 nogil:
         self.products.take_weights(self.datafit, self._damping, self.size, self.size <= self.largest)
         self._has_weights = True
-        self._is_due = False
-        self.age = self._placed = 0
+        self._is_renewal_due = False
+        self.hessian_age = self._placed = 0
         return 0
 
     cdef int _place_in_parts(self) except -1 with gil:
@@ -249,19 +265,19 @@ cdef class ActiveSet:
         """Damping grows where the line search had to come far back, and then the Hessian is renewed."""
         if self.datafit.loss.is_quadratic:
             return
-        self.age += 1
+        self.hessian_age += 1
         if length > 0.2:
             self._damping = max(self._damping / 5, 1e-14)
         else:
-            self._is_due = True
+            self._is_renewal_due = True
             self._damping = min(1.0, max(self._damping, 1e-6) / max(length, 1e-3))
 
     cdef bint damp(self) noexcept nogil:
         """After a step that failed: call for a new Hessian, or a damped one. Returns whether to try again."""
-        if self.datafit.loss.is_quadratic or (not self.age and self._damping >= 1e-2):
+        if self.datafit.loss.is_quadratic or (not self.hessian_age and self._damping >= 1e-2):
             return False
-        if not self.age:
+        if not self.hessian_age:
             self._damping = 1e-2
-        self.age += 1
-        self._is_due = True
+        self.hessian_age += 1
+        self._is_renewal_due = True
         return True

@@ -53,18 +53,19 @@ cdef class Anderson:
         return has_mix
 
     cdef bint _mix(self, Py_ssize_t count, double* shares) noexcept nogil:
-        """The shares, which sum to 1, of the mix of the steps that is shortest. Returns whether there is one."""
+        """The shares, summing to 1, of the shortest mix of the steps. Returns whether there is one."""
         cdef Py_ssize_t a, b, entries = self.active.datafit.z.shape[0] * self.active.datafit.z.shape[1]
         cdef double products[MEMORY][MEMORY]
         cdef double scales[MEMORY]
-        cdef double total = 0.0
+        cdef double product, total = 0.0
         cdef int size = <int>count, stride = MEMORY, one = 1, failure = 0
         for a in range(count):
             scales[a] = 1.0 / sqrt(dot(&self._steps.table[a, 0], &self._steps.table[a, 0], entries) + 1e-200)
             shares[a] = scales[a] / scales[0]
             products[a][a] = 1.0 + 1e-10
             for b in range(a):
-                products[a][b] = scales[a] * scales[b] * dot(&self._steps.table[a, 0], &self._steps.table[b, 0], entries)
+                product = dot(&self._steps.table[a, 0], &self._steps.table[b, 0], entries)
+                products[a][b] = scales[a] * scales[b] * product
         dposv("U", &size, &one, &products[0][0], &stride, shares, &stride, &failure)
         for a in range(count):
             shares[a] *= scales[a]

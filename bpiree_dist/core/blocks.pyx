@@ -17,7 +17,7 @@ cdef class Blocks:
     """
 
     def __init__(self, group_starts, norm, factor, Py_ssize_t n_tasks, bint joined, Py_ssize_t n_positive):
-        cdef Py_ssize_t group
+        cdef Py_ssize_t group, members
         self.group_starts = group_starts
         self.n_groups = len(norm)
         self.n_columns = self.group_starts[self.n_groups]
@@ -39,7 +39,11 @@ cdef class Blocks:
         self.factor = factor
         self.lower = lower
         self.count = len(norm)
-        self.everything = group_starts[:self.count] if self.count == self.n_columns == self.n_groups else np.arange(self.count)
+        if self.count == self.n_columns == self.n_groups:  # then the groups start at 0, 1, 2 and so on
+            self.everything = group_starts[:self.count]
+        else:
+            self.everything = np.arange(self.count)
         for group in range(self.n_groups):
-            self.largest_group = max(self.largest_group, self.group_starts[group + 1] - self.group_starts[group])
+            members = self.group_starts[group + 1] - self.group_starts[group]
+            self.largest_group = max(self.largest_group, members)
             self.has_free |= self.factor[group] == 0.0

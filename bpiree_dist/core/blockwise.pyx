@@ -5,7 +5,7 @@ def soft_threshold(
     const double[::1] x, const double[::1] last_move, double beta, double alpha, const double[::1] gradient,
     double reach, const double[::1] weights, bint positive, double[::1] x_new, double[::1] move,
 ):
-    """Fill in x⁺ = the prox of reach·weights·|x| at x̂ − α·gradient, and x⁺ − x, where x̂ = x + β·last_move.
+    """Fill in x⁺ = the prox of reach·weights·|x| at x̂ − α·gradient, and x⁺ − x; x̂ = x + β·last_move.
 
     Returns ‖x⁺‖², ‖x⁺ − x‖², ‖x⁺ − x̂‖², and the count of nonzeros.
     """
@@ -39,7 +39,7 @@ def sharpen(
     const double[::1] size, const double[::1] smoothing, double mu, double least, double[::1] sharper,
     double[:, ::1] bases,
 ):
-    """Fill in the new ε², which is μ·ε² ≥ `least` where the size is not 0, and size + ε² before and after."""
+    """Fill in the new ε² (μ·ε² ≥ `least` where the size is not 0), and size + ε² before and after."""
     cdef Py_ssize_t count = size.shape[0]
     cdef Py_ssize_t i
     if not (count == smoothing.shape[0] == sharper.shape[0] == bases.shape[1] and bases.shape[0] == 2):

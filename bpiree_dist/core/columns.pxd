@@ -24,7 +24,8 @@ cdef class Columns:
         self, const int64_t[::1] positions, double[:, ::1] coefficients, double[:, ::1] out
     ) except -1 nogil
     cdef int cross(
-        self, const int64_t[::1] left, const int64_t[::1] right, const double[::1] weights, double[:, ::1] out,
+        self, const int64_t[::1] left, const int64_t[::1] right,
+        const double[::1] weights, double[:, ::1] out,
         bint exact,
     ) except -1 nogil
     cdef int expand(self, const int64_t[::1] positions, double[:, ::1] out) except -1 nogil

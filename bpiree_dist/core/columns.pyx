@@ -47,7 +47,9 @@ cdef class Columns:
     ) except -1 nogil:
         cdef Py_ssize_t count = positions.shape[0]
         self._choose(0, positions)
-        self.design.correlate(self._places[0, :count], self._centre[0, :count], vectors, out, EXACT, self.runner)
+        self.design.correlate(
+            self._places[0, :count], self._centre[0, :count], vectors, out, EXACT, self.runner
+        )
         self._scale(positions, out)
         return 0
 
@@ -63,7 +65,8 @@ cdef class Columns:
         )
 
     cdef int cross(
-        self, const int64_t[::1] left, const int64_t[::1] right, const double[::1] weights, double[:, ::1] out,
+        self, const int64_t[::1] left, const int64_t[::1] right, const double[::1] weights,
+        double[:, ::1] out,
         bint exact,
     ) except -1 nogil:
         """Where the right columns end with the left ones, that square costs half as much."""
@@ -77,7 +80,8 @@ cdef class Columns:
         self._choose(1, right)
         if rows and apart:
             self.design.cross(
-                self._places[0, :rows], self._centre[0, :rows], self._places[1, :apart], self._centre[1, :apart],
+                self._places[0, :rows], self._centre[0, :rows],
+                self._places[1, :apart], self._centre[1, :apart],
                 weights, out[:, :apart], exact, self.runner,
             )
         if apart < right.shape[0]:

@@ -107,10 +107,10 @@ cdef class Continuation:
     ):
         """Take each fit from its start, which is so many of these columns with their (columns, tasks) values.
 
-        Moves are measured against its scale, and below its least loss it is saturated. Returns the points that
-        were wanted and reached, and each fit's last; and their columns and values.
+        Moves are measured against its scale, and below its least loss it is saturated. Returns the points
+        that were wanted and reached, and each fit's last; and their columns and values.
         """
-        cdef Py_ssize_t fit, entry, task, first = 0
+        cdef Py_ssize_t fit, entry, task, i, first = 0
         if not np.all(np.less(positions, self.blocks.n_columns) & np.greater_equal(positions, 0)):
             raise IndexError("a start has a column outside the working set")
         self.points = points = np.zeros(len(sizes) * len(self.stages), POINT)
@@ -122,9 +122,8 @@ cdef class Continuation:
                 self.solver.active.clear()
                 for entry in range(first, first + sizes[fit]):
                     for task in range(self.blocks.n_tasks):
-                        self.datafit.x[positions[entry] * self.blocks.column_step + task * self.blocks.task_step] = (
-                            values[entry, task]
-                        )
+                        i = positions[entry] * self.blocks.column_step + task * self.blocks.task_step
+                        self.datafit.x[i] = values[entry, task]
                 first += sizes[fit]
                 self.solver.scale = scales[fit]
                 self._follow(least_losses[fit])
@@ -158,7 +157,7 @@ cdef class Continuation:
         return 0
 
     cdef int _draw_in(self) except -1 nogil:
-        """Far from its minimum a loss may overflow or be flat. So halve a start for as long as the loss falls."""
+        """Far from its minimum a loss may overflow or be flat. So halve a start while the loss falls."""
         cdef double before
         cdef Py_ssize_t i
         self.datafit.evaluate()
@@ -203,7 +202,7 @@ cdef class Continuation:
         return is_at_rest
 
     cdef int _descend_fully(self, Tolerance tolerance) except -1 nogil:
-        """A gradient that has lost digits is made anew from the rows. Returns whether the point is at rest."""
+        """Remake from the rows a gradient that has lost digits. Returns whether the point is at rest."""
         cdef bint is_at_rest = self.solver.descend(self.term, tolerance)
         for _ in range(3):
             if not self.datafit.sharpen(tolerance.move):

@@ -102,7 +102,8 @@ cdef class Cox(Loss):
                     out[self.order[place]] = self.odds[place] * (hazard - spared)
 
     cdef int evaluate(
-        self, const double[:, ::1] z, int order, double* value, double[:, ::1] gradient, double[:, ::1] diagonal
+        self, const double[:, ::1] z, int order, double* value,
+        double[:, ::1] gradient, double[:, ::1] diagonal,
     ) except -1 nogil:
         """The diagonal is each row's expected number of events."""
         cdef Py_ssize_t i

@@ -43,4 +43,6 @@ cdef class Datafit:
     cdef int _evaluate_columns(self) except -1 nogil
     cdef Py_ssize_t _list_columns(self, const int64_t[::1] blocks) noexcept nogil
     cdef int _correlate(self, const int64_t[::1] positions) except -1 nogil
-    cdef int _combine(self, const int64_t[::1] positions, const double[::1] x, double[:, ::1] out) except -1 nogil
+    cdef int _combine(
+        self, const int64_t[::1] positions, const double[::1] x, double[:, ::1] out
+    ) except -1 nogil

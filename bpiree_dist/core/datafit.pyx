@@ -56,6 +56,7 @@ cdef class Datafit:
 
     cdef int _evaluate_columns(self) except -1 nogil:
         cdef Py_ssize_t column, task, count = 0
+        cdef int order = GRADIENT if self.loss.is_quadratic else DIAGONAL
         for column in range(self.blocks.n_columns):
             for task in range(self.blocks.n_tasks):
                 if self.x[column * self.blocks.column_step + task * self.blocks.task_step] != 0.0:
@@ -65,9 +66,7 @@ cdef class Datafit:
         self._combine(self._positions[:count], self.x, self.z)
         for task in range(self.offsets.shape[1]):
             add_scaled(&self.z[task, 0], 1.0, &self.offsets[self.loss.problem, task, 0], self.z.shape[1])
-        self.loss.evaluate(
-            self.z, GRADIENT if self.loss.is_quadratic else DIAGONAL, &self.value, self.residual, self.diagonal
-        )
+        self.loss.evaluate(self.z, order, &self.value, self.residual, self.diagonal)
         self.is_evaluated = True
         self.has_drifted = False
         return 0
@@ -116,12 +115,13 @@ cdef class Datafit:
 
     cdef Py_ssize_t _list_columns(self, const int64_t[::1] blocks) noexcept nogil:
         """Put their columns in `_positions`, each once. Returns how many there are."""
-        cdef Py_ssize_t place, column, first, count = 0
+        cdef Py_ssize_t place, column, first, last, count = 0
         for place in range(blocks.shape[0]):
             first = column_of(self.blocks, self.blocks.starts[blocks[place]])
             if not self._is_listed[first]:
                 self._is_listed[first] = True
-                for column in range(first, column_of(self.blocks, self.blocks.starts[blocks[place] + 1] - 1) + 1):
+                last = column_of(self.blocks, self.blocks.starts[blocks[place] + 1] - 1)
+                for column in range(first, last + 1):
                     self._positions[count] = column
                     count += 1
         for place in range(count):
@@ -136,7 +136,9 @@ cdef class Datafit:
                 self.gradient[positions[j] * column_step + task * task_step] = self._by_column[task, j]
         return 0
 
-    cdef int _combine(self, const int64_t[::1] positions, const double[::1] x, double[:, ::1] out) except -1 nogil:
+    cdef int _combine(
+        self, const int64_t[::1] positions, const double[::1] x, double[:, ::1] out
+    ) except -1 nogil:
         cdef Py_ssize_t j, task, column_step = self.blocks.column_step, task_step = self.blocks.task_step
         for task in range(self.blocks.n_tasks):
             for j in range(positions.shape[0]):
@@ -147,8 +149,8 @@ cdef class Datafit:
 cdef class GramFit(Datafit):
     """Least squares from the Gram matrix of all the columns, at a cost that does not grow with the rows.
 
-    It is the quadratic about an *anchor*, where the value and the gradient came from the columns. Its rounding
-    error grows with the distance from there, and the anchor is moved up once that could matter.
+    It is the quadratic about an *anchor*, where the value and the gradient came from the columns. Its
+    rounding error grows with the distance from there, and the anchor is moved up once that could matter.
     """
 
     cdef const double[:, ::1] gram
@@ -203,7 +205,8 @@ cdef class GramFit(Datafit):
                     self.gradient[j * n_tasks + i % n_tasks] += change * self.gram[column, j]
         for i in range(size):
             if self.x[i] != self.anchor[i]:
-                self.value += 0.5 * (self.x[i] - self.anchor[i]) * (self.anchor_gradient[i] + self.gradient[i])
+                change = self.x[i] - self.anchor[i]
+                self.value += 0.5 * change * (self.anchor_gradient[i] + self.gradient[i])
         self.value += self.anchor_value
         self.is_evaluated = self.has_gradient = True
         return 0
@@ -221,7 +224,9 @@ cdef class GramFit(Datafit):
     cdef int sharpen(self, double tolerance) except -1 nogil:
         self.evaluate()
         cdef double reach = self.distance + (2.0 * self.anchor_value) ** 0.5
-        if self.distance == 0.0 or (4e-15 * self.distance <= tolerance and 4e-15 * reach**2 <= 1e-10 * self.value):
+        cdef bint is_gradient_sharp = 4e-15 * self.distance <= tolerance
+        cdef bint is_value_sharp = 4e-15 * reach**2 <= 1e-10 * self.value
+        if self.distance == 0.0 or (is_gradient_sharp and is_value_sharp):
             return 0
         self._evaluate_columns()
         self._correlate(self.columns.everything)

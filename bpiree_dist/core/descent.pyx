@@ -44,14 +44,15 @@ cdef class Descent:
 
     cdef int minimise(self, Term term, double tolerance, int moves) except -1 nogil:
         """Returns whether it came to rest."""
-        cdef Py_ssize_t turn, k, place
-        cdef bint is_settled, is_moving, has_entered = True
+        cdef Py_ssize_t turn, k, place, block, most_entering
+        cdef bint is_settled, is_moving, jumps_only, has_entered = True
         self.newton.work = 0.0
         for place in range(self.model.count):
             if size_of(&self.model.x[0], self.model.starts[place], self.model.starts[place + 1]) > 0.0:
                 self.newton.admit(place)
             if moves == ANY:
-                self._thresholds[place] = term.threshold(self.model.blocks[place], self.model.curvature[place])
+                block = self.model.blocks[place]
+                self._thresholds[place] = term.threshold(block, self.model.curvature[place])
                 self._reach[place] = 1.0 / sqrt(self.model.curvature[place] + 1e-300)
         for turn in range(MOST_ROUNDS):
             is_settled = self._settle_support(term, tolerance, has_entered and moves == ANY)
@@ -60,9 +61,11 @@ cdef class Descent:
             is_moving = False
             for k in range(self.newton.count):
                 # Small steps of single blocks only spoil Newton's, unless those have failed or are slow.
-                is_moving |= self._step(term, self.newton.support[k], tolerance, is_settled and turn % 8 < 7) > AT_REST
+                jumps_only = is_settled and turn % 8 < 7
+                is_moving |= self._step(term, self.newton.support[k], tolerance, jumps_only) > AT_REST
             if moves == ANY:
-                has_entered = self._admit_violators(term, tolerance, (2 + self.newton.count // 3) * (1 + turn**2 // 256))
+                most_entering = (2 + self.newton.count // 3) * (1 + turn**2 // 256)
+                has_entered = self._admit_violators(term, tolerance, most_entering)
                 is_moving |= has_entered
             if not is_moving:
                 return True

@@ -24,4 +24,7 @@ def check() -> None:
     stamp = CORE / STAMP
     if not stamp.is_file() or stamp.read_text() != digest_of_sources():
         state = "is older than its sources" if stamp.is_file() else "has not been built for this Python"
-        raise ImportError(f"the compiled core in {CORE} {state}: run `pip install .` in {CORE.parents[1]}")
+        raise ImportError(
+            f"the compiled core in {CORE} {state}: run `pip install .` in {CORE.parents[1]}, "
+            "or the quicker `python bpiree_dist/core/_build.py`, which needs Cython"
+        )

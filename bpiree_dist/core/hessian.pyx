@@ -144,8 +144,9 @@ cdef class Gram(Hessian):
     cdef int _multiply_in_pieces(self, const double* vector, double* out) except -1 nogil:
         cdef Py_ssize_t piece, pieces = 2 if self.size * self.size < 16 * PIECE_ENTRIES else 8
         self._panel.fit(pieces, self.size)
+        cdef Py_ssize_t stride = self._panel.table.shape[1]
         cdef Product product = Product(
-            row_of(self.triangle, 0), vector, &self._panel.table[0, 0], self.size, self._panel.table.shape[1], pieces
+            row_of(self.triangle, 0), vector, &self._panel.table[0, 0], self.size, stride, pieces
         )
         self._runner.share(multiply_piece, &product, pieces)
         for piece in range(pieces):

@@ -22,7 +22,7 @@ cdef class Jumps:
     cdef Profile profile
     cdef Standing at
     cdef const double[::1] gradient
-    # The last jump that was found: the block's size, its coordinates, and the shifts of its tasks' intercepts.
+    # The last jump that was found: the block's size and coordinates, and the shifts of its tasks' intercepts.
     cdef double size
     cdef double[::1] values, shifts
 
@@ -30,7 +30,8 @@ cdef class Jumps:
     cdef Py_ssize_t _block
 
     cdef void look_at(
-        self, const double[::1] x, const double[::1] gradient, const double[:, :, ::1] sums, Py_ssize_t first_line
+        self, const double[::1] x, const double[::1] gradient,
+        const double[:, :, ::1] sums, Py_ssize_t first_line,
     ) noexcept nogil
     cdef bint may_jump(self, Term term, Py_ssize_t block) noexcept nogil
     cdef double find(self, Term term, Py_ssize_t block, const double[:, ::1] z) except -1 nogil

@@ -26,7 +26,7 @@ cdef int stand(
     Loss loss, const double[:, ::1] z, double[:, ::1] residual, double[:, ::1] floor, double[::1] totals,
     Standing* at,
 ) except -1 nogil:
-    """Fill in the gradient in z, the curvature floor and its totals, and all of `at` that needs no columns."""
+    """Fill in the gradient in z, the curvature floor and its totals, and `at`, but for its columns."""
     cdef Py_ssize_t task, i
     cdef double squares = 0.0
     loss.evaluate(z, DIAGONAL, &at.value, residual, floor)
@@ -55,7 +55,8 @@ cdef class Jumps:
         self.shifts = np.empty(blocks.tasks_each)
 
     cdef void look_at(
-        self, const double[::1] x, const double[::1] gradient, const double[:, :, ::1] sums, Py_ssize_t first_line
+        self, const double[::1] x, const double[::1] gradient,
+        const double[:, :, ::1] sums, Py_ssize_t first_line,
     ) noexcept nogil:
         """Complete `at` for the columns. The point's power sums begin at this line."""
         self.gradient = gradient
@@ -71,14 +72,16 @@ cdef class Jumps:
         cdef double lower = self.blocks.lower[block]
         cdef double size = size_of(self.at.x, start, stop)
         cdef double pull = pull_of(self.at.gradient, start, stop, lower if size == 0.0 else -INFINITY)
-        cdef double curvature, target, wish = 0.0
+        cdef double floor = self.profile.loss.floors[self.profile.loss.problem]
+        cdef double curvature, farthest, target, wish = 0.0
         if not (0.0 < term.factor[block] < INFINITY and self.blocks.norm[block] > 0.0) or pull + size == 0.0:
             return False
-        if size == 0.0 and self.profile.loss.is_convex and not isnan(self.profile.loss.floors[self.profile.loss.problem]):
+        if size == 0.0 and self.profile.loss.is_convex and not isnan(floor):
             # A move of size t gains at most pull·t, and at most the loss that is left.
-            if term.factor[block] * term.penalty.terms(min(self.at.excess / pull, 1e100), term.lam).value >= self.at.excess:
+            farthest = min(self.at.excess / pull, 1e100)
+            if term.factor[block] * term.penalty.terms(farthest, term.lam).value >= self.at.excess:
                 return False
-        if size > 0.0 and not self.profile.loss.is_convex:  # an estimate of the curvature is no guide so far back
+        if size > 0.0 and not self.profile.loss.is_convex:  # an estimated curvature is no guide so far back
             return True
         curvature = self._least_curvature(block, size, pull)
         if not curvature > 0.0:
@@ -91,9 +94,11 @@ cdef class Jumps:
         return fabs(target - size) > 1e-3 * size
 
     cdef double _least_curvature(self, Py_ssize_t block, double size, double pull) noexcept nogil:
-        """With Sₖ = Σ c·|a|ᵏ under the floor c, a move t raises f at least t²S₂/(2 + |t|·fading) over its tangent.
+        """A floor under the curvature of f along the block, on its way to or from zero.
 
-        By Cauchy and Schwarz the fading is S₃/(S₂·radius). An intercept that follows can raise that 2.25-fold.
+        With Sₖ = Σ c·|a|ᵏ under the floor c, a move t raises f at least t²S₂/(2 + |t|·fading) over its
+        tangent. By Cauchy and Schwarz the fading is S₃/(S₂·radius). An intercept that follows can raise
+        that 2.25-fold.
         """
         cdef Py_ssize_t task, column, start = self.blocks.starts[block]
         cdef Py_ssize_t first_task = task_of(self.blocks, start), first = column_of(self.blocks, start)
@@ -129,7 +134,7 @@ cdef class Jumps:
         cdef Py_ssize_t start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
         cdef double now = size_of(self.at.x, start, stop)
         cdef bint is_convex = self.profile.loss.is_convex
-        cdef double before, least, safe, size, scale, floor, level_at_zero
+        cdef double before, least, safe, size, scale, floor, pull, level_at_zero
         cdef Sample last, sample
         self._block = block
         before = self.at.value + self._charge(term, now)
@@ -140,7 +145,8 @@ cdef class Jumps:
             self._try(term, 0.0, 1e-4 * self._charge(term, now), &last)
             self.profile.face(NULL)
         else:
-            last = Sample(0.0, self.at.value, -pull_of(self.at.gradient, start, stop, self.blocks.lower[block]))
+            pull = pull_of(self.at.gradient, start, stop, self.blocks.lower[block])
+            last = Sample(0.0, self.at.value, -pull)
             self.profile.face(self.at.gradient + start)
         level_at_zero = last.level
         scale = -last.slope / (self.at.curvature * self.blocks.norm[block])  # where a bound on f is least
@@ -177,18 +183,25 @@ cdef class Jumps:
         return sample.slope + term.factor[self._block] * term.penalty.terms(sample.size, term.lam).slope
 
     cdef double _safe_size(self, Term term, Sample* sample) noexcept nogil:
-        """Up to which the sample's tangent plus the penalty stays above the best F. Their sum is concave."""
+        """Up to which the sample's tangent plus the penalty stays above the best F.
+
+        The penalty must be concave in the size. Then so is the sum, which crosses that level only once. A
+        penalty that curves up, as with a ridge term, could dip below it at sizes that this calls safe.
+        """
         cdef double floor = self.profile.loss.floors[self.profile.loss.problem]
-        cdef double fall = 1e6 * (self.at.excess + fabs(sample.level - self._best)) if isnan(floor) else sample.level - floor
+        cdef double fall = sample.level - floor  # the most that f can still fall
+        if isnan(floor):
+            fall = 1e6 * (self.at.excess + fabs(sample.level - self._best))
         cdef double far = min(sample.size + fall / -sample.slope, 1e100)
-        cdef double height, step
+        cdef double tangent, height, step
         cdef Terms terms
         cdef int turn
         if sample.level + self._charge(term, sample.size) <= self._best:
             return sample.size
         for turn in range(30):  # Newton's steps, which stay to the right of the crossing
             terms = term.penalty.terms(far, term.lam)
-            height = sample.level + sample.slope * (far - sample.size) + term.factor[self._block] * terms.value - self._best
+            tangent = sample.level + sample.slope * (far - sample.size)
+            height = tangent + term.factor[self._block] * terms.value - self._best
             if height >= 0.0:
                 return far if turn else INFINITY
             step = height / (sample.slope + term.factor[self._block] * terms.slope)

@@ -18,14 +18,16 @@ cdef class Leader:
         self, Term term, const double[::1] gradient, double curvature, double[::1] scores
     ) except -2 nogil:
         """Returns the block that is nearest to entering."""
-        cdef Py_ssize_t block, nearest = 0
+        cdef Py_ssize_t block, start, stop, nearest = 0
         cdef double pull, step
         term.go_to(self.bound_lam or 1e-300)
         term.score(gradient, curvature, scores)
         for block in range(term.blocks.count):
             if not scores[block] > 1.0 or term.factor[block] == 0.0:
                 continue
-            pull = pull_of(&gradient[0], term.blocks.starts[block], term.blocks.starts[block + 1], term.blocks.lower[block])
+            start = term.blocks.starts[block]
+            stop = term.blocks.starts[block + 1]
+            pull = pull_of(&gradient[0], start, stop, term.blocks.lower[block])
             if pull <= term.threshold(block, curvature * term.blocks.norm[block]):
                 continue
             pull /= term.factor[block]
@@ -38,8 +40,10 @@ cdef class Leader:
                 nearest = block
         return nearest
 
-    cdef int raise_on_loss(self, Term term, Jumps jumps, const double[:, ::1] z, double[::1] scores) except -1 nogil:
-        """The bound gives a start from below. The likeliest block goes first, so that few are left in doubt."""
+    cdef int raise_on_loss(
+        self, Term term, Jumps jumps, const double[:, ::1] z, double[::1] scores
+    ) except -1 nogil:
+        """The bound gives a start from below. The likeliest block goes first, which screens out most."""
         cdef double curvature = jumps.at.curvature * (1.0 if jumps.profile.loss.bound else UNBOUNDED)
         cdef Py_ssize_t block = self.raise_by_bound(term, jumps.gradient, curvature, scores)
         self.true_lam = max(self.true_lam, self.bound_lam)
@@ -51,9 +55,11 @@ cdef class Leader:
             self._raise_past(term, jumps, z, block)
         return 0
 
-    cdef int _raise_past(self, Term term, Jumps jumps, const double[:, ::1] z, Py_ssize_t block) except -1 nogil:
+    cdef int _raise_past(
+        self, Term term, Jumps jumps, const double[:, ::1] z, Py_ssize_t block
+    ) except -1 nogil:
         """Until the block has no jump: each time, to where its best one would gain nothing."""
-        cdef double gain, needed, ratio, lam
+        cdef double gain, needed, ratio, lam, at_twice
         while jumps.may_jump(term, block):
             gain = jumps.find(term, block, z)
             if not gain:
@@ -62,7 +68,9 @@ cdef class Leader:
             needed = term.penalty.terms(jumps.size, lam).value + gain / term.factor[block]
             for _ in range(40):  # the penalty grows with λ, but no faster than its square
                 ratio = needed / term.penalty.terms(jumps.size, lam).value
-                lam *= ratio if term.penalty.terms(jumps.size, 2 * lam).value < 2.0001 * needed / ratio else ratio**0.5
+                at_twice = term.penalty.terms(jumps.size, 2 * lam).value
+                # A penalty that grows faster than λ is taken to grow as its square.
+                lam *= ratio if at_twice < 2.0001 * needed / ratio else ratio**0.5
                 if fabs(ratio - 1.0) < 1e-13:
                     break
             self.true_lam = lam

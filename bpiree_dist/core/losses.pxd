@@ -22,7 +22,8 @@ cdef class Loss:
 
     cdef Terms terms(self, double z, double b, int order) noexcept nogil
     cdef int evaluate(
-        self, const double[:, ::1] z, int order, double* value, double[:, ::1] gradient, double[:, ::1] diagonal
+        self, const double[:, ::1] z, int order, double* value,
+        double[:, ::1] gradient, double[:, ::1] diagonal,
     ) except -1 nogil
     cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil
     cdef Py_ssize_t coupling(self, const double[:, ::1] z, double[:, ::1] out) except -1 nogil

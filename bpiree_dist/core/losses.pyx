@@ -35,7 +35,8 @@ cdef class Loss:
         return Terms(0.0, 0.0, 0.0)
 
     cdef int evaluate(
-        self, const double[:, ::1] z, int order, double* value, double[:, ::1] gradient, double[:, ::1] diagonal
+        self, const double[:, ::1] z, int order, double* value,
+        double[:, ::1] gradient, double[:, ::1] diagonal,
     ) except -1 nogil:
         """f, which is infinite or NaN where it overflows. The Hessian is the diagonal less any `coupling`."""
         cdef Sum total = Sum(0.0, 0.0)
@@ -60,9 +61,10 @@ cdef class Loss:
         return 0
 
     cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil:
-        """Turn the diagonal at z into c, so that a move u lifts f Σ c·u²/(2 + |u|/radius) above its tangent.
+        """Turn the diagonal at z into c, so that a move u lifts f Σ c·u²/(2 + |u|/radius) over its tangent.
 
-        Under a nonconvex loss that is only an estimate: the rows that curve down take from all the others alike.
+        Under a nonconvex loss that is only an estimate: the rows that curve down take from all the others
+        alike.
         """
         cdef Py_ssize_t task, i
         cdef double up, down
@@ -78,7 +80,7 @@ cdef class Loss:
     cdef Py_ssize_t coupling(self, const double[:, ::1] z, double[:, ::1] out) except -1 nogil:
         """Where rows are joined, vectors V such that the Hessian is at most the diagonal less VᵀV.
 
-        Where tasks are, a V shaped like z, whose column v gives that row's Hessian as its diagonal less vvᵀ.
+        Where tasks are, a V shaped like z, whose column v gives that row's Hessian: its diagonal less vvᵀ.
         Returns the number of vectors.
         """
         return 0
@@ -108,7 +110,12 @@ cdef class Loss:
         with nogil:
             for i in range(results.shape[0]):
                 terms = self.terms(points[i], responses[i], order)
-                results[i] = terms.value if order == VALUE else terms.slope if order == GRADIENT else terms.bend
+                if order == VALUE:
+                    results[i] = terms.value
+                elif order == GRADIENT:
+                    results[i] = terms.slope
+                else:
+                    results[i] = terms.bend
         return out
 
     def coupling_at(self, const double[:, ::1] z, Py_ssize_t most):
@@ -117,7 +124,7 @@ cdef class Loss:
         return out[:self.coupling(z, out)]
 
     def at(self, const double[:, :, ::1] z, int order):
-        """f at each of these points, its gradients and its diagonals. The points take the problems in turn."""
+        """f at each point, its gradients and its diagonals. The points take the problems in turn."""
         values = np.empty(z.shape[0])
         derivatives = np.empty((2, z.shape[0] if order else 1, z.shape[1], z.shape[2]))
         cdef double[::1] totals = values
@@ -170,9 +177,11 @@ cdef class Huber(Loss):
     cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil:
         """A residual near delta is about to lose its curvature."""
         cdef Py_ssize_t task, i
+        cdef double distance
         for task in range(z.shape[0]):
             for i in range(z.shape[1]):
-                diagonal[task, i] *= 1.0 - fabs(z[task, i] - self.responses[self.problem, task, i]) / self.radius
+                distance = fabs(z[task, i] - self.responses[self.problem, task, i])
+                diagonal[task, i] *= 1.0 - distance / self.radius
         return 0
 
 
@@ -186,7 +195,9 @@ cdef class Cauchy(Loss):
         return Terms(0.5 * self.radius**2 * log1p(square), (z - b) * trust, (1.0 - square) * trust * trust)
 
 
-cdef inline double softmax(const double[:, ::1] z, Py_ssize_t row, double[:, ::1] out, Py_ssize_t* top) noexcept nogil:
+cdef inline double softmax(
+    const double[:, ::1] z, Py_ssize_t row, double[:, ::1] out, Py_ssize_t* top
+) noexcept nogil:
     """Fill in the row's probabilities, and its likeliest class. Returns −log of that one's probability."""
     cdef double others = 0.0
     cdef Py_ssize_t task
@@ -227,7 +238,8 @@ cdef class Multinomial(Loss):
         self.radius = 1.0
 
     cdef int evaluate(
-        self, const double[:, ::1] z, int order, double* value, double[:, ::1] gradient, double[:, ::1] diagonal
+        self, const double[:, ::1] z, int order, double* value,
+        double[:, ::1] gradient, double[:, ::1] diagonal,
     ) except -1 nogil:
         """The diagonal is weight·probability. `gradient` is needed as room, whatever the order."""
         cdef Sum total = Sum(0.0, 0.0)
@@ -279,7 +291,8 @@ cdef class Own(Loss):
         self.function = function
 
     cdef int evaluate(
-        self, const double[:, ::1] z, int order, double* value, double[:, ::1] gradient, double[:, ::1] diagonal
+        self, const double[:, ::1] z, int order, double* value,
+        double[:, ::1] gradient, double[:, ::1] diagonal,
     ) except -1 nogil:
         with gil:
             value[0], self.magnitude, slopes, bends = self.function(self.problem, np.asarray(z), order)

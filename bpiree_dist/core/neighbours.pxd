@@ -12,7 +12,9 @@ cdef class Neighbours:
 
     cdef void forget(self) noexcept nogil
     cdef int prepare(self, Triangle gram, const int64_t[::1] slots, const double[::1] shifts) except -1 nogil
-    cdef void apply(self, const int64_t[::1] slots, const double* given, double* out, Py_ssize_t sides) noexcept nogil
+    cdef void apply(
+        self, const int64_t[::1] slots, const double* given, double* out, Py_ssize_t sides
+    ) noexcept nogil
     cdef int _allocate(self) except -1 with gil
     cdef bint _is_stale(self, Py_ssize_t own, double shift) noexcept nogil
     cdef void _choose(self, Triangle gram, Py_ssize_t own) noexcept nogil

@@ -15,7 +15,7 @@ cdef enum:
     ROW = COUNT + 1
 
 cdef double UNLIKE = 0.1  # a lower cosine makes no neighbour
-cdef double RIDGE = 3e-3  # duplicate columns would leave nothing to divide by
+cdef double NEIGHBOUR_RIDGE = 3e-3  # duplicate columns would leave nothing to divide by
 
 
 cdef class Neighbours:
@@ -34,7 +34,7 @@ cdef class Neighbours:
         self._known = min(self._known, 0)
 
     cdef int prepare(self, Triangle gram, const int64_t[::1] slots, const double[::1] shifts) except -1 nogil:
-        """For the Gram matrix of these variables plus their shifts. Only rows that are out of date are made."""
+        """For the Gram matrix of these variables plus their shifts. Only stale rows are made."""
         cdef Py_ssize_t i, own
         if self._known < 0:
             self._allocate()
@@ -92,14 +92,14 @@ cdef class Neighbours:
             for b in range(a + 1):
                 second = self._members[own, b]
                 if a == b:
-                    rest = 1.0 + RIDGE
+                    rest = 1.0 + NEIGHBOUR_RIDGE
                 elif second == own or (first == own and a < COUNT):
                     rest = 0.0
                 else:
                     rest = entry_of(gram, first, second) * self._reach[first] * self._reach[second]
                 for k in range(b):
                     rest -= factor[a][k] * factor[b][k]
-                factor[a][b] = rest / factor[b][b] if b < a else sqrt(max(rest, RIDGE))
+                factor[a][b] = rest / factor[b][b] if b < a else sqrt(max(rest, NEIGHBOUR_RIDGE))
         for a in range(COUNT, -1, -1):
             rest = 1.0 if a == COUNT else 0.0
             for b in range(a + 1, ROW):
@@ -108,7 +108,9 @@ cdef class Neighbours:
         for a in range(ROW):
             self._weights[own, a] *= self._reach[self._members[own, a]]
 
-    cdef void apply(self, const int64_t[::1] slots, const double* given, double* out, Py_ssize_t sides) noexcept nogil:
+    cdef void apply(
+        self, const int64_t[::1] slots, const double* given, double* out, Py_ssize_t sides
+    ) noexcept nogil:
         """Add the preconditioner times a vector to `out`."""
         cdef Py_ssize_t i, side, k, own
         cdef double total

@@ -25,9 +25,21 @@ cdef class Newton:
     cdef bint _has_blocks, _has_held
     cdef double[::1] _is_free  # by coordinate: 1 where it may move, and otherwise 0
     cdef double[::1] _bends  # by variable: the penalty's curvature across its block
-    cdef double[::1] _radial  # by block of the support: what that lacks along the block, over its squared size
+    cdef double[::1] _radial  # by block of the support: what that lacks along it, over its squared size
     cdef double[::1] _easing  # likewise, what the inverse of the diagonal lacks
-    cdef double[::1] _remainder, _solved, _conjugate, _product, _direction, _image, _by_slot
+    cdef double[::1] _by_slot  # what the Cholesky factor solves, in the order of `slots`
+
+    # Of conjugate gradients.
+    cdef double[::1] _remainder  # of the equations; at first, minus the slope of F
+    cdef double[::1] _solved  # the remainder, preconditioned
+    cdef double[::1] _conjugate  # the vector along which a step goes
+    cdef double[::1] _product  # that times the model's Hessian, or times the factor's matrix
+    cdef double[::1] _curved  # that times the Hessian of F
+    cdef double[::1] _direction  # the solution
+
+    # Of the line search. An image is a product with the model's Hessian.
+    cdef double[::1] _direction_image, _change, _change_image
+    cdef double[::1] _held_back  # what clipping adds to the change of one variable
 
     cdef void forget(self) noexcept nogil
     cdef void keep(self, const uint8_t[::1] is_kept) noexcept nogil
@@ -36,7 +48,9 @@ cdef class Newton:
     cdef double linearise(self, Term term) noexcept nogil
     cdef int _prepare(self) except -1 nogil
     cdef void _precondition(self) noexcept nogil
-    cdef void _add_along_blocks(self, const double[::1] scales, const double* given, double* out) noexcept nogil
+    cdef void _add_along_blocks(
+        self, const double[::1] scales, const double* given, double* out
+    ) noexcept nogil
     cdef int find_direction(self, double reduction) except -1 nogil
     cdef double search_line(self, Term term) except -1 nogil
     cdef double _clip(self, Term term, double length, double* first_zero, double* level) noexcept nogil

@@ -28,7 +28,7 @@ cdef class Newton:
         self._neighbours = Neighbours(min(capacity, model.layout.size))
         self.support, self.slots = np.empty((2, capacity), np.int64)
         self.is_in_support = np.zeros(capacity, np.uint8)
-        cdef double[:, ::1] lines = np.empty((11, capacity))
+        cdef double[:, ::1] lines = np.empty((15, capacity))
         self._is_free = lines[0]
         self._bends = lines[1]
         self._radial = lines[2]
@@ -38,8 +38,12 @@ cdef class Newton:
         self._conjugate = lines[6]
         self._product = lines[7]
         self._direction = lines[8]
-        self._image = lines[9]
+        self._curved = lines[9]
         self._by_slot = lines[10]
+        self._direction_image = lines[11]
+        self._change = lines[12]
+        self._change_image = lines[13]
+        self._held_back = lines[14]
 
     cdef void forget(self) noexcept nogil:
         """The model's Hessian is made anew."""
@@ -50,8 +54,8 @@ cdef class Newton:
         self._neighbours.forget()
 
     cdef void keep(self, const uint8_t[::1] is_kept) noexcept nogil:
-        """Before the model drops the other blocks: find the support's new places, so that its factor lasts."""
-        cdef Py_ssize_t k, place, count = self.count, kept = 0
+        """Before the model drops the other blocks: find the support's new places, to keep its factor."""
+        cdef Py_ssize_t k, place, length, count = self.count, kept = 0
         for place in range(self.model.count):
             self.slots[place] = kept
             kept += is_kept[self.model.blocks[place]]
@@ -62,7 +66,8 @@ cdef class Newton:
             if is_kept[self.model.blocks[place]]:
                 self.support[self.count] = self.slots[place]
                 self.count += 1
-                self.rank += (self.model.starts[place + 1] - self.model.starts[place]) // self.model.hessian.sides
+                length = self.model.starts[place + 1] - self.model.starts[place]
+                self.rank += length // self.model.hessian.sides
             else:
                 self._strike(place)
         for k in range(self.count):
@@ -171,7 +176,9 @@ cdef class Newton:
             for i in range(self.model.size):
                 self._solved[i] *= self._is_free[i]
 
-    cdef void _add_along_blocks(self, const double[::1] scales, const double* given, double* out) noexcept nogil:
+    cdef void _add_along_blocks(
+        self, const double[::1] scales, const double* given, double* out
+    ) noexcept nogil:
         """Add to one vector another's part along each block of x, times that block's scale."""
         cdef Py_ssize_t k, start, length
         cdef const double* x
@@ -182,18 +189,25 @@ cdef class Newton:
             add_scaled(out + start, scales[k] * dot(x, given + start, length), x, length)
 
     cdef int find_direction(self, double reduction) except -1 nogil:
-        """Solve Hessian·direction = remainder, until the error's energy has fallen by this factor."""
+        """Solve Hessian·direction = remainder, until the error's energy has fallen by this factor.
+
+        These are preconditioned conjugate gradients. The Hessian of F is the model's plus the penalty's, and
+        the Cholesky factor's matrix is the model's plus a shift on the diagonal. That matrix takes `solved`
+        back to the remainder, so its product with `conjugate` follows by the same recurrence, at no cost.
+        Only what the shift misses of the penalty's curvature must then be added.
+        """
         cdef Py_ssize_t step, slot, i, size = self.model.size, sides = self.model.hessian.sides
         cdef double* remainder = &self._remainder[0]
         cdef double* solved = &self._solved[0]
         cdef double* conjugate = &self._conjugate[0]
         cdef double* product = &self._product[0]
-        cdef double* curved = &self._image[0]
-        cdef double energy, lacking, bend, length, keeps, first = INFINITY, previous = INFINITY
-        cdef bint is_exact, has_product
+        cdef double* curved = &self._curved[0]
+        cdef double energy, shift, missing_bend, bend, length, momentum
+        cdef double first_energy = INFINITY, last_energy = INFINITY
+        cdef bint is_exact, uses_recurrence
         self._prepare()
-        # The factor's own matrix takes `solved` back to the remainder, so that product comes for nothing.
-        has_product = self.is_factored and not self._has_held
+        # An entry that its bound holds is cleared from `solved`, which breaks the recurrence.
+        uses_recurrence = self.is_factored and not self._has_held
         clear(&self._direction[0], size)
         clear(conjugate, size)
         clear(product, size)
@@ -201,50 +215,52 @@ cdef class Newton:
             self._precondition()
             energy = dot(remainder, solved, size)
             if step == 0:
-                first = energy
-            elif energy <= reduction * first:
+                first_energy = energy
+            elif energy <= reduction * first_energy:
                 break
-            keeps = energy / previous
+            momentum = energy / last_energy
             for i in range(size):
-                conjugate[i] = solved[i] + keeps * conjugate[i]
-                product[i] = remainder[i] + keeps * product[i]
-            if not has_product:
+                conjugate[i] = solved[i] + momentum * conjugate[i]
+                product[i] = remainder[i] + momentum * product[i]
+            if not uses_recurrence:
                 self.model.hessian.multiply(conjugate, product)
                 self.work += <double>self.gram.size * size
                 self.runner.poll()
-            is_exact = has_product and not self._has_blocks
+            # Where the factor's matrix is the Hessian of F, one step solves the equations.
+            is_exact = uses_recurrence and not self._has_blocks
             clear(curved, size)
             for slot in range(self.rank):
-                lacking = self._bends[self.slots[slot]] - (self._cholesky.shifts[slot] if has_product else 0.0)
-                is_exact &= lacking == 0.0
+                shift = self._cholesky.shifts[slot] if uses_recurrence else 0.0
+                missing_bend = self._bends[self.slots[slot]] - shift
+                is_exact &= missing_bend == 0.0
                 for i in range(self.slots[slot] * sides, (self.slots[slot] + 1) * sides):
-                    curved[i] = (product[i] + lacking * conjugate[i]) * self._is_free[i]
+                    curved[i] = (product[i] + missing_bend * conjugate[i]) * self._is_free[i]
             if self._has_blocks:
                 self._add_along_blocks(self._radial, conjugate, curved)
             bend = dot(conjugate, curved, size)
             length = energy / bend if bend > 0.0 else 8.0  # where F falls ever faster, go far and come back
             add_scaled(&self._direction[0], length, conjugate, size)
             add_scaled(remainder, -length, curved, size)
-            previous = energy
+            last_energy = energy
             if is_exact or not bend > 0.0:
                 break
         return 0
 
     cdef double search_line(self, Term term) except -1 nogil:
-        """Returns the share of the direction that was gone: below 1 if a block stopped, and 0 if none moved."""
+        """Returns the share of the direction gone: below 1 if a block stopped, and 0 if none moved."""
         cdef Py_ssize_t attempt, slot, i, first, size = self.model.size, sides = self.model.hessian.sides
-        cdef double* change = &self._solved[0]
-        cdef double* image = &self._product[0]
-        cdef double* held_back = &self._by_slot[0]
+        cdef double* change = &self._change[0]
+        cdef double* image = &self._change_image[0]
+        cdef double* held_back = &self._held_back[0]
         cdef double length = 1.0, first_zero = INFINITY
         cdef double rise, level, fall
-        cdef bint is_clipped
-        self.model.hessian.multiply(&self._direction[0], &self._image[0])
+        cdef bint is_clipped, drops_many
+        self.model.hessian.multiply(&self._direction[0], &self._direction_image[0])
         self.work += <double>self.gram.size * size
         for attempt in range(20):
             rise = self._clip(term, length, &first_zero, &level)
             for i in range(size):
-                image[i] = length * self._image[i]
+                image[i] = length * self._direction_image[i]
             for slot in range(self.rank if length >= first_zero * (1.0 - 1e-9) else 0):
                 first = self.slots[slot] * sides
                 is_clipped = False
@@ -261,20 +277,21 @@ cdef class Newton:
                 self.model.level += fall
                 return length if length < first_zero else min(length, 0.99)
             # A large support may have many blocks to lose, which one at a time would take long.
-            if length > first_zero * (1.0 + 1e-9) and not (self.rank > 64 and attempt < 3 and length > 3 * first_zero):
+            drops_many = self.rank > 64 and attempt < 3 and length > 3 * first_zero
+            if length > first_zero * (1.0 + 1e-9) and not drops_many:
                 length = first_zero
             else:
                 length /= 3.0
         return 0.0
 
     cdef double _clip(self, Term term, double length, double* first_zero, double* level) noexcept nogil:
-        """Put in `solved` the change at this length, with each block stopped at zero and each entry at its bound.
+        """Find `_change` at this length, with each block stopped at zero and each entry at its bound.
 
         Returns the rise of the penalty. Also gives its level, and the least length at which something stops.
         """
         cdef Py_ssize_t k, i, place
         cdef const double* x = &self.model.x[0]
-        cdef double* change = &self._solved[0]
+        cdef double* change = &self._change[0]
         cdef double factor, lower, old, new, along, before, rise = 0.0
         level[0] = 0.0
         clear(change, self.model.size)

@@ -36,7 +36,7 @@ cdef class Penalty:
         return low.number * curvature
 
     cdef double entry_lam(self, double pull, double step) noexcept nogil:
-        """The least λ at which a block stays at zero, given its gradient and the inverse of its curvature."""
+        """The least λ at which a block stays at zero, given its gradient and its inverse curvature."""
         cdef Bits low, middle, high
         low.whole = 0
         high.whole = LARGEST_BITS
@@ -129,7 +129,8 @@ cdef class Lp(Penalty):
         cdef double value, slope
         if shifted == 0.0:
             return Terms(0.0, INFINITY, -INFINITY)
-        value = lam * (sqrt(shifted) if self.p == 0.5 else pow(shifted, self.p))  # a root is ten times as fast
+        # A root is ten times as fast as a power.
+        value = lam * (sqrt(shifted) if self.p == 0.5 else pow(shifted, self.p))
         slope = self.p * value / shifted
         if self.eps > 0.0:  # less the value at zero, without losing digits
             value *= -expm1(-self.p * log1p(size / self.eps))
@@ -216,7 +217,7 @@ cdef class SCAD(Penalty):
 
     cdef double shrink(self, double wish, double step, double lam) noexcept nogil:
         cdef double soft = max(wish - step * lam, 0.0)
-        cdef double low, high, rise
+        cdef double low, high, rise, plateau
         if step < self.gamma - 1.0:
             if soft <= lam:
                 return soft
@@ -226,7 +227,8 @@ cdef class SCAD(Penalty):
         # Concave between λ and gamma·λ, so the minimum lies to one side of that stretch.
         low = min(soft, lam)
         high = max(wish, self.gamma * lam)
-        rise = (high - low) * (0.5 * (high + low) - wish) + step * lam * (0.5 * lam * (self.gamma + 1.0) - low)
+        plateau = 0.5 * lam * (self.gamma + 1.0)  # the penalty's greatest value, over λ
+        rise = (high - low) * (0.5 * (high + low) - wish) + step * lam * (plateau - low)
         return high if rise < 0.0 else low
 
 
@@ -270,7 +272,7 @@ cdef class Tabulated(Penalty):
     cdef Terms terms(self, double size, double lam) noexcept nogil:
         cdef Bits bits
         cdef Py_ssize_t node, last = self.nodes.shape[0] - 1
-        cdef double past, slope, bend = 0.0
+        cdef double past, value, slope, bend = 0.0
         bits.number = size
         node = min((bits.whole >> NODE_SHIFT) - FIRST_NODE, last)
         if node < 0:
@@ -280,9 +282,8 @@ cdef class Tabulated(Penalty):
         slope = self.slopes[node]
         if node < last:
             bend = (self.slopes[node + 1] - slope) / (self.nodes[node + 1] - self.nodes[node])
-        return Terms(
-            lam * (self.values[node] + past * (slope + 0.5 * bend * past)), lam * (slope + bend * past), lam * bend
-        )
+        value = self.values[node] + past * (slope + 0.5 * bend * past)
+        return Terms(lam * value, lam * (slope + bend * past), lam * bend)
 
     cdef double shrink(self, double wish, double step, double lam) noexcept nogil:
         """The best of zero and the least and the largest fixed point of reweighting."""

@@ -25,7 +25,9 @@ cdef class Prices:
     cdef int take_active(self, Quadratic model) except -1 nogil
     cdef int take_candidates(self, Products products, const double[::1] gradient) except -1 nogil
     cdef double coherence(self, Quadratic model) noexcept nogil
-    cdef double rank_for(self, Quadratic model, Py_ssize_t leaving, int64_t* heap, Py_ssize_t size) noexcept nogil
+    cdef double rank_for(
+        self, Quadratic model, Py_ssize_t leaving, int64_t* heap, Py_ssize_t size
+    ) noexcept nogil
     cdef double entering_values(self, Py_ssize_t candidate, double* values) noexcept nogil
     cdef int _make_room(self) except -1 nogil
     cdef void _project(self) noexcept nogil

@@ -50,7 +50,7 @@ cdef class Prices:
 
     cdef int take_support(self, Quadratic model) except -1 nogil:
         """That of the model's point. The list of candidates begins anew."""
-        cdef Py_ssize_t place, variable, i, j
+        cdef Py_ssize_t place, first, variable, i, j
         cdef double square, rest
         cdef double* row
         cdef double* factor
@@ -58,7 +58,8 @@ cdef class Prices:
         self.count = self.rank = self.n_candidates = self.size = 0
         for place in range(model.count):
             if size_of(&model.x[0], model.starts[place], model.starts[place + 1]) > 0.0:
-                for variable in range(model.starts[place] // self.sides, model.starts[place + 1] // self.sides):
+                first = model.starts[place] // self.sides
+                for variable in range(first, model.starts[place + 1] // self.sides):
                     self.slots[self.rank] = variable
                     self.support_variables[self.rank] = model.variables[variable]
                     self.rank += 1
@@ -120,7 +121,9 @@ cdef class Prices:
                 variable = model.starts[self.candidates[k]] // self.sides + j - self.starts[k]
                 self._lines.table[NORM, j] = entry_of((<Gram>model.hessian).triangle, variable, variable)
                 for i in range(self.rank):
-                    self._products.table[i, j] = entry_of((<Gram>model.hessian).triangle, self.slots[i], variable)
+                    self._products.table[i, j] = entry_of(
+                        (<Gram>model.hessian).triangle, self.slots[i], variable
+                    )
                 for side in range(self.sides):
                     self._gradient.table[side, j] = model.gradient[variable * self.sides + side]
         self._project()
@@ -131,7 +134,8 @@ cdef class Prices:
         cdef Py_ssize_t j, side
         self._make_room()
         products.cross(
-            self.support_variables[:self.rank], self.variables[:self.size], self._products.table[:self.rank, :self.size]
+            self.support_variables[:self.rank], self.variables[:self.size],
+            self._products.table[:self.rank, :self.size],
         )
         products.diagonal(self.variables[:self.size], self._lines.table[NORM, :self.size])
         for j in range(self.size):
@@ -141,9 +145,9 @@ cdef class Prices:
         return 0
 
     cdef double coherence(self, Quadratic model) noexcept nogil:
-        """The median cosine between a column of the support and the nearest candidate that is no duplicate."""
+        """The median cosine between a column of the support and its nearest candidate, duplicates aside."""
         cdef double squares[SAMPLE]
-        cdef double own, square, nearest
+        cdef double own, other, square, nearest
         cdef Py_ssize_t k, i, j, count = min(self.rank, SAMPLE)
         for k in range(count):
             i = k * self.rank // count
@@ -151,8 +155,9 @@ cdef class Prices:
             nearest = 0.0
             for j in range(self.size):
                 square = self._products.table[i, j] ** 2
-                if nearest * self._lines.table[NORM, j] < square < (1.0 - 1e-9) * own * self._lines.table[NORM, j]:
-                    nearest = square / self._lines.table[NORM, j]
+                other = self._lines.table[NORM, j]
+                if nearest * other < square < (1.0 - 1e-9) * own * other:
+                    nearest = square / other
             j = k
             while j and squares[j - 1] > nearest / own:
                 squares[j] = squares[j - 1]
@@ -181,8 +186,10 @@ cdef class Prices:
             self._lines.table[IS_OPEN, j] = apart[j] > 1e-9 * self._lines.table[NORM, j]
             apart[j] = max(apart[j], 1e-100)
 
-    cdef double rank_for(self, Quadratic model, Py_ssize_t leaving, int64_t* heap, Py_ssize_t size) noexcept nogil:
-        """Offer the heap each candidate's gain, once the support's block `leaving` is dropped; `count` is none.
+    cdef double rank_for(
+        self, Quadratic model, Py_ssize_t leaving, int64_t* heap, Py_ssize_t size
+    ) noexcept nogil:
+        """Offer the heap each candidate's gain, once the support's block `leaving` goes; `count` is none.
 
         The keys hold positions in the list of candidates. Returns the rise in f from the drop.
         """
@@ -241,5 +248,7 @@ cdef void turn_in_place(const double[:, ::1] lower, double[:, ::1] lines) noexce
     cdef int rows = <int>lines.shape[0], columns = <int>lines.shape[1]
     cdef int lower_step = <int>(lower.strides[0] // 8), step = <int>(lines.strides[0] // 8)
     cdef double one = 1.0
+    cdef double* factor
     if rows:
-        dtrmm("R", "U", "T", "N", &columns, &rows, &one, <double*>&lower[0, 0], &lower_step, &lines[0, 0], &step)
+        factor = <double*>&lower[0, 0]
+        dtrmm("R", "U", "T", "N", &columns, &rows, &one, factor, &lower_step, &lines[0, 0], &step)

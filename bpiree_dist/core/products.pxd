@@ -19,9 +19,13 @@ cdef class Products:
     cdef Scratch _tile
     cdef int64_t[:, ::1] _picks, _positions  # some of the left variables and some of the right; their columns
 
-    cdef int take_weights(self, Datafit datafit, double damping, Py_ssize_t size, bint may_part) except -1 nogil
+    cdef int take_weights(
+        self, Datafit datafit, double damping, Py_ssize_t size, bint may_part
+    ) except -1 nogil
     cdef bint outgrows(self, Py_ssize_t size) noexcept nogil
-    cdef int cross(self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out) except -1 nogil
+    cdef int cross(
+        self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out
+    ) except -1 nogil
     cdef int diagonal(self, const int64_t[::1] variables, double[::1] out) except -1 nogil
     cdef int _cross_picked(
         self, Py_ssize_t n_left, Py_ssize_t n_right, const double[::1] weights, double scale, bint exact,

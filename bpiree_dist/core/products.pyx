@@ -24,7 +24,9 @@ cdef class Products:
         self._tile = Scratch()
         self._picks, self._positions = np.empty((2, 2, columns.size), np.int64)
 
-    cdef int take_weights(self, Datafit datafit, double damping, Py_ssize_t size, bint may_part) except -1 nogil:
+    cdef int take_weights(
+        self, Datafit datafit, double damping, Py_ssize_t size, bint may_part
+    ) except -1 nogil:
         """Take the loss's curvature at the present point, for a Hessian on about `size` coordinates.
 
         Only if they `may_part` can the tasks get weights of their own.
@@ -35,7 +37,9 @@ cdef class Products:
         """Whether a Hessian on so many coordinates calls for other weights than those that were taken."""
         return False
 
-    cdef int cross(self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out) except -1 nogil:
+    cdef int cross(
+        self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out
+    ) except -1 nogil:
         return 0
 
     cdef int diagonal(self, const int64_t[::1] variables, double[::1] out) except -1 nogil:
@@ -48,7 +52,9 @@ cdef class Products:
         """Fill in the entries of `out` between the variables that were picked on either side."""
         cdef Py_ssize_t i, j
         if n_left == out.shape[0] and n_right == out.shape[1] and scale == 1.0:
-            return self.columns.cross(self._positions[0, :n_left], self._positions[1, :n_right], weights, out, exact)
+            return self.columns.cross(
+                self._positions[0, :n_left], self._positions[1, :n_right], weights, out, exact
+            )
         if n_left and n_right:
             self._tile.fit(n_left, n_right)
             self.columns.cross(
@@ -66,10 +72,13 @@ cdef class LeastSquares(Products):
 
     Args:
         whole: all of it, or None.
-        kept: an earlier working set's `Triangle`, or None; and `kept_places` each column's place in that, or −1.
+        kept: an earlier working set's `Triangle`, or None.
+        kept_places: each column's place in that, or −1.
     """
 
-    def __init__(self, Columns columns, Blocks blocks, Loss loss, whole=None, Triangle kept=None, kept_places=None):
+    def __init__(
+        self, Columns columns, Blocks blocks, Loss loss, whole=None, Triangle kept=None, kept_places=None
+    ):
         Products.__init__(self, columns, blocks, loss)
         self.is_whole = whole is not None
         if self.is_whole:
@@ -78,7 +87,9 @@ cdef class LeastSquares(Products):
             self._kept = kept
             self._kept_places = np.full(columns.size, -1, np.int64) if kept is None else kept_places
 
-    cdef int cross(self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out) except -1 nogil:
+    cdef int cross(
+        self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out
+    ) except -1 nogil:
         cdef Py_ssize_t i, j, n_left, n_right, place
         cdef const double* line
         if self.is_whole:
@@ -110,7 +121,9 @@ cdef class LeastSquares(Products):
             out[j] = self.columns.norm[column_of(self.blocks, variables[j])]
         return 0
 
-    cdef Py_ssize_t _pick(self, int side, const int64_t[::1] variables, bint known, bint fresh) noexcept nogil:
+    cdef Py_ssize_t _pick(
+        self, int side, const int64_t[::1] variables, bint known, bint fresh
+    ) noexcept nogil:
         """Those whose columns were kept, or the others, or both. Returns how many."""
         cdef Py_ssize_t j, column, count = 0
         for j in range(variables.shape[0]):
@@ -133,7 +146,9 @@ cdef class Weighted(Products):
         self._images = Scratch()
         self._has_image = np.zeros(columns.size, np.uint8)
 
-    cdef int take_weights(self, Datafit datafit, double damping, Py_ssize_t size, bint may_part) except -1 nogil:
+    cdef int take_weights(
+        self, Datafit datafit, double damping, Py_ssize_t size, bint may_part
+    ) except -1 nogil:
         """They are damped, since where the loss is flat or concave the quadratic would have no minimum."""
         cdef Py_ssize_t task, i, rows, n = self.columns.n_rows, n_tasks = self.blocks.n_tasks
         cdef double mean = 0.0
@@ -164,8 +179,9 @@ cdef class Weighted(Products):
         return 0
 
     cdef bint outgrows(self, Py_ssize_t size) noexcept nogil:
-        """A Gram matrix for each pair of tasks is exact, but many of them cost more than the steps they save."""
-        cdef bint is_large = size > SHARED_FROM and <double>size * size * self.columns.n_rows > 10 * ROUGH_FROM
+        """A Gram matrix for each pair of tasks is exact, but many cost more than the steps they save."""
+        cdef double multiplications = <double>size * size * self.columns.n_rows
+        cdef bint is_large = size > SHARED_FROM and multiplications > 10 * ROUGH_FROM
         return self.sides < self.blocks.tasks_each and (is_large or self.blocks.n_tasks > 32)
 
     cdef double _own_weight(self, Py_ssize_t task, Py_ssize_t row) noexcept nogil:
@@ -195,16 +211,21 @@ cdef class Weighted(Products):
             coupled += dot(&self._coupling.table[i, 0], &z[0], z.shape[0]) ** 2
         return coupled > 0.8 * diagonal
 
-    cdef int cross(self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out) except -1 nogil:
+    cdef int cross(
+        self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out
+    ) except -1 nogil:
         cdef Py_ssize_t first, second, n_left, n_right, i, j, kinds = self.blocks.n_tasks // self.sides
         cdef double scale
+        cdef const double* image
         for first in range(kinds):
             n_left = self._pick(0, left, first)
             for second in range(kinds if n_left else 0):
                 n_right = self._pick(1, right, second)
                 if first == second or self.loss.joins_tasks:
                     scale = self._pair_weights(first, second)
-                    self._cross_picked(n_left, n_right, self._weights[self.blocks.n_tasks], scale, self._is_exact, out)
+                    self._cross_picked(
+                        n_left, n_right, self._weights[self.blocks.n_tasks], scale, self._is_exact, out
+                    )
                     continue
                 for i in range(n_left):
                     for j in range(n_right):
@@ -214,11 +235,13 @@ cdef class Weighted(Products):
             self._find_images(right)
             for i in range(left.shape[0]):
                 for j in range(right.shape[0]):
-                    out[i, j] -= dot(&self._images.table[left[i], 0], &self._images.table[right[j], 0], self._n_coupled)
+                    image = &self._images.table[right[j], 0]
+                    out[i, j] -= dot(&self._images.table[left[i], 0], image, self._n_coupled)
         return 0
 
     cdef int diagonal(self, const int64_t[::1] variables, double[::1] out) except -1 nogil:
         cdef Py_ssize_t task, j, count
+        cdef const double* image
         for task in range(self.blocks.n_tasks // self.sides):
             count = self._pick(0, variables, task)
             self._pair_weights(task, task)
@@ -230,7 +253,8 @@ cdef class Weighted(Products):
         if self.loss.joins_rows:
             self._find_images(variables)
             for j in range(variables.shape[0]):
-                out[j] -= dot(&self._images.table[variables[j], 0], &self._images.table[variables[j], 0], self._n_coupled)
+                image = &self._images.table[variables[j], 0]
+                out[j] -= dot(image, image, self._n_coupled)
         return 0
 
     cdef Py_ssize_t _pick(self, int side, const int64_t[::1] variables, Py_ssize_t task) noexcept nogil:
@@ -244,7 +268,7 @@ cdef class Weighted(Products):
         return count
 
     cdef double _pair_weights(self, Py_ssize_t first, Py_ssize_t second) noexcept nogil:
-        """Put the sizes of the weights between two tasks in the last line. Returns what to multiply them by."""
+        """Put the sizes of the weights between two tasks in the last line. Returns their multiplier."""
         cdef Py_ssize_t i, line = self.blocks.n_tasks
         cdef bint is_coupled = self.loss.joins_tasks and self._n_coupled
         for i in range(self.columns.n_rows):
@@ -254,7 +278,8 @@ cdef class Weighted(Products):
                 self._weights[line, i] = self._coupling.table[first, i] * self._coupling.table[second, i]
         if first != second:
             return -1.0
-        return 1.03 if is_coupled and not self._is_exact else 1.0  # rounded weights must not make it indefinite
+        # Rounded weights must not make the Hessian indefinite.
+        return 1.03 if is_coupled and not self._is_exact else 1.0
 
     cdef int _find_images(self, const int64_t[::1] variables) except -1 nogil:
         cdef Py_ssize_t j, k, count = 0

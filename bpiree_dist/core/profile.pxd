@@ -24,7 +24,12 @@ cdef class Profile:
     cdef double[::1] shifts
 
     cdef double[:, ::1] _origin, _z, _residual, _diagonal, _vectors
-    cdef double[:, ::1] _given, _gradient, _means, _kept_values, _direction, _target, _anchor_gradient, _room
+    cdef double[:, ::1] _given, _gradient, _means, _direction, _anchor_gradient, _room
+    cdef double[:, ::1] _kept_values, _target  # the two ends of a step
+    cdef double[:, ::1] _is_free  # 0 for an entry that its bound holds at zero, and otherwise 1
+    # By task, along each axis (eigenvector) of its Hessian: the curvature, the present value, and the
+    # quadratic's downhill slope at zero.
+    cdef double[:, ::1] _axis_curvatures, _axis_values, _axis_pulls
     cdef double[::1] _kept_shifts, _steps, _pulls, _totals
     cdef double _level, _anchor_level
     cdef bint _has_expansion
@@ -41,3 +46,4 @@ cdef class Profile:
     cdef void _set_size(self, double size) noexcept nogil
     cdef int _step(self, double size) except -1 nogil
     cdef int _diagonalise(self) except -1 nogil
+    cdef void _take_columns_as_axes(self) noexcept nogil

@@ -24,7 +24,9 @@ cdef class ProxNewton:
     cdef Anderson _anderson
     cdef Term _tangent
     cdef double[::1] _change, _origin
-    cdef bint _is_jumping, _keeps_support, _is_gradient_current
+    cdef bint _proposes_jumps  # steps use the penalty itself, until one fails; then its tangent
+    cdef bint _keeps_support  # a step has been taken, and it moved no block to or from zero
+    cdef bint _is_gradient_current  # no part has moved since the gradient was taken
 
     cdef int evaluate(self, Term term) except -1 nogil
     cdef int descend(self, Term term, Tolerance tolerance) except -1 nogil
@@ -34,6 +36,7 @@ cdef class ProxNewton:
     ) except -1 nogil
     cdef bint has_exact_prox(self, Term term) noexcept nogil
     cdef int _iterate(self, Term term, Tolerance tolerance, bint whole, double ceiling) except -1 nogil
+    cdef bint _may_hide_jump(self, Term term, Unrest* unrest) noexcept nogil
     cdef int _step(self, Term term, double accuracy, int moves) except -1 nogil
     cdef double _search_line(self, Term term, double length, int tries) except -1 nogil
     cdef void _note_support(self) noexcept nogil

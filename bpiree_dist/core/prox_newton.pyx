@@ -51,34 +51,40 @@ cdef class ProxNewton:
         return self._iterate(term, tolerance, False, ceiling)
 
     cdef bint has_exact_prox(self, Term term) noexcept nogil:
-        """Whether a block's prox shows all that it could do alone. Otherwise only a step can show a jump."""
+        """Whether a block's prox shows all that it could do alone. If not, only a step can show a jump."""
         return term.penalty.is_convex or (self.datafit.loss.is_quadratic and self.blocks.largest_group == 1)
 
     cdef int _iterate(self, Term term, Tolerance tolerance, bint whole, double ceiling) except -1 nogil:
+        """The loop at the head of this file, on the `whole` working set or on the support alone.
+
+        Returns whether it came to rest.
+        """
         cdef int scope = EVERYWHERE if whole else ON_SUPPORT
-        cdef bint sees_jumps = self.has_exact_prox(term)
-        cdef bint is_settled = sees_jumps
-        cdef bint has_moved, is_still
+        cdef int moves = ANY if whole else SUPPORT
+        cdef bint has_moved, is_at_rest, has_fallen, is_mostly_active
         cdef Py_ssize_t part, newcomers, idle_steps = 0
-        cdef double before, leeway, last_move = INFINITY, least_excess = INFINITY, lowest = INFINITY
+        cdef double before, leeway, accuracy
+        cdef double last_move = INFINITY, least_excess = INFINITY, lowest = INFINITY
         cdef Unrest unrest
         self.evaluate(term)
-        self._is_jumping = True
+        self._proposes_jumps = True
+        self._keeps_support = False
         self._anderson.count = 0
         for _ in range(MOST_STEPS):
             self.datafit.columns.runner.poll()
             self.measure(term, tolerance, self.active.products.curvature, scope, &unrest)
-            is_still = unrest.excess <= 1.0
-            if is_still and is_settled and (sees_jumps or not self._is_jumping or not unrest.outside):
+            is_at_rest = unrest.excess <= 1.0
+            if is_at_rest and not self._may_hide_jump(term, &unrest):
                 if scope != ON_ACTIVE:
                     return True
                 scope = EVERYWHERE
                 continue
             # Where neither F nor the moves fall any more, rounding error is all that is left.
-            if self.objective < lowest - ROUNDING * fabs(lowest) or unrest.excess < 0.9 * least_excess:
+            has_fallen = self.objective < lowest - ROUNDING * fabs(lowest)
+            if has_fallen or unrest.excess < 0.9 * least_excess:
                 idle_steps = 0
             elif idle_steps == (2 if self.active.is_exact() else 20):
-                return is_still and scope != ON_ACTIVE
+                return is_at_rest and scope != ON_ACTIVE
             else:
                 idle_steps += 1
             lowest = min(lowest, self.objective)
@@ -93,36 +99,47 @@ cdef class ProxNewton:
                 self._anderson.before_step()
             else:  # many newcomers are likely to draw in others, for which a further step is needed
                 leeway = 1e-3 if newcomers > 150 else 0.0
+            accuracy = max(0.5 * unrest.aim, leeway * unrest.move)
             before = self.objective
             has_moved = False
             self._keeps_support = self._is_gradient_current = True
             part = 0
             while self.active.select(part):
-                has_moved |= self._step(term, max(0.5 * unrest.aim, leeway * unrest.move), ANY if whole else SUPPORT)
+                has_moved |= self._step(term, accuracy, moves)
                 part += 1
-            is_settled = self._keeps_support or sees_jumps
             if not has_moved:
-                if not is_still and not self.active.damp():
+                if not is_at_rest and not self.active.damp():
                     return False
                 self._anderson.count = 0
             elif self.active.is_exact() or not self._keeps_support:
                 self._anderson.count = 0
             elif self._anderson.after_step(self._change):
                 self._search_line(term, 1.0, 1)
-            if 2 * self.objective - before > ceiling:
+            if 2 * self.objective - before > ceiling:  # even a second such fall would not do
                 return False
             if whole:  # while a step is inexact, most of the working set need not be looked at after each
-                scope = EVERYWHERE if self.active.is_exact() or self.blocks.size < 2 * self.active.size else ON_ACTIVE
+                is_mostly_active = self.blocks.size < 2 * self.active.size
+                scope = EVERYWHERE if self.active.is_exact() or is_mostly_active else ON_ACTIVE
         return False
+
+    cdef bint _may_hide_jump(self, Term term, Unrest* unrest) noexcept nogil:
+        """Whether a point that was measured to be at rest needs another step all the same.
+
+        Without an exact prox, `measure` sees no jumps. So a step must have left the support as it was and,
+        while steps propose jumps, no violator may be waiting outside the active set.
+        """
+        if self.has_exact_prox(term):
+            return False
+        return not self._keeps_support or (self._proposes_jumps and unrest.outside > 0)
 
     cdef int measure(
         self, Term term, Tolerance tolerance, double curvature, int scope, Unrest* unrest
     ) except -1 nogil:
-        """Take the gradient, and find how far the blocks in the scope would move, under this mean curvature."""
+        """Take the gradient, and find how far the blocks in the scope would move at this mean curvature."""
         cdef Py_ssize_t k, block, start, stop
         cdef const double* x = &self.datafit.x[0]
         cdef const double* gradient = &self.datafit.gradient[0]
-        cdef double own, move, allowed, slack, reach = 0.0
+        cdef double own, pull, move, allowed, slack, reach = 0.0
         cdef bint by_prox = self.has_exact_prox(term)
         if scope == EVERYWHERE:
             self.datafit.find_gradient()
@@ -141,7 +158,7 @@ cdef class ProxNewton:
         unrest[0] = Unrest(0.0, 0.0, tolerance.move, ROUNDING * (reach + self.scale), 0)
         if 0.01 * slack < unrest.rounding * reach:
             unrest.rounding = max(0.01 * slack / reach, 0.0)
-        tolerance.rounding *= unrest.rounding
+        tolerance.rounding *= unrest.rounding  # from a share of the error to a move
         for k in range(self.blocks.count if scope == EVERYWHERE else self.active.count):
             block = k if scope == EVERYWHERE else self.active.members[k]
             if not self.active.is_active[block]:
@@ -152,7 +169,10 @@ cdef class ProxNewton:
             stop = self.blocks.starts[block + 1]
             own = curvature * self.blocks.norm[block]
             if self.active.is_active[block] and size_of(x, start, stop) == 0.0:
-                if scope == ON_SUPPORT or pull_of(gradient, start, stop, self.blocks.lower[block]) <= term.threshold(block, own):
+                if scope == ON_SUPPORT:
+                    continue
+                pull = pull_of(gradient, start, stop, self.blocks.lower[block])
+                if pull <= term.threshold(block, own):
                     continue
             move = term.move_of(block, x, gradient, own, by_prox)
             allowed = term.allowed_move(block, own, &tolerance)
@@ -166,10 +186,10 @@ cdef class ProxNewton:
     cdef int _step(self, Term term, double accuracy, int moves) except -1 nogil:
         """On the selected part. Returns whether x moved.
 
-        Once a jump that the quadratic proposed has failed, steps follow the penalty's tangent, as the paper's do.
+        Once a proposed jump has failed, steps follow the penalty's tangent, as the paper's do.
         """
         cdef Py_ssize_t place, i, block, count = self.active.part.model.count
-        cdef bint may_jump = self._is_jumping and not term.penalty.is_convex
+        cdef bint may_jump = self._proposes_jumps and not term.penalty.is_convex
         cdef double size, length
         if not self._is_gradient_current:
             self.datafit.find_gradient_on(self.active.part.model.blocks[:count])
@@ -177,7 +197,7 @@ cdef class ProxNewton:
                 term.tilt(self.active.part.model.blocks[:count], self.datafit.x, self.datafit.gradient)
                 self.datafit.has_gradient = False
         self.active.part.model.load(self.datafit.x, self.datafit.gradient)
-        if self._is_jumping:
+        if self._proposes_jumps:
             self.active.part.minimise(term, accuracy, moves)
         else:
             for place in range(count):
@@ -214,7 +234,7 @@ cdef class ProxNewton:
             self._is_gradient_current = False
             self.active.note_step(length)
         elif may_jump:
-            self._is_jumping = False
+            self._proposes_jumps = False
             return self._step(term, accuracy, moves)
         return length > 0.0
 
@@ -244,14 +264,16 @@ cdef class ProxNewton:
                     curved += self.datafit.loss.weights[i] * self.datafit.image[task, i] ** 2
         if self.active.part.newton.gram is None:
             square = size_of(&self._change[0], self.blocks.starts[block], self.blocks.starts[block + 1]) ** 2
-            curved = max(self.active.products.curvature * curved / square, self.active.part.model.curvature[0])
-            (<Isotropic>self.active.part.model.hessian).curvature = self.active.part.model.curvature[0] = curved
+            curved = self.active.products.curvature * curved / square
+            curved = max(curved, self.active.part.model.curvature[0])
+            (<Isotropic>self.active.part.model.hessian).curvature = curved
+            self.active.part.model.curvature[0] = curved
         return min(1.0, (largest + stride) / farthest) if farthest > stride else 1.0
 
     cdef double _search_line(self, Term term, double length, int tries) except -1 nogil:
-        """Go back along the change, whose image is known, until F is no higher. Returns the length, or 0."""
+        """Go back along the change, whose image is known, until F is no higher. Returns the length or 0."""
         cdef Py_ssize_t k, i, block
-        cdef double penalty
+        cdef double change, penalty
         cdef int attempt
         for attempt in range(tries + 1):
             for k in range(self.active.count):
@@ -259,7 +281,8 @@ cdef class ProxNewton:
                 for i in range(self.blocks.starts[block], self.blocks.starts[block + 1]):
                     if attempt == 0:
                         self._origin[i] = self.datafit.x[i]
-                    self.datafit.x[i] = self._origin[i] + (length * self._change[i] if attempt < tries else 0.0)
+                    change = length * self._change[i] if attempt < tries else 0.0
+                    self.datafit.x[i] = self._origin[i] + change
             if attempt == tries:
                 break
             self.datafit.try_step(length)

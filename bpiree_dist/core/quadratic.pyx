@@ -40,13 +40,15 @@ cdef class Quadratic:
                 self.variables[variable] = first + variable * sides
         self.hessian.grow(products, self.variables[:self.size // sides])
         for place in range(self._filled, self.count):
-            self.curvature[place] = self.hessian.bound(self.starts[place] // sides, self.starts[place + 1] // sides)
+            first = self.starts[place] // sides
+            self.curvature[place] = self.hessian.bound(first, self.starts[place + 1] // sides)
         self._filled = self.count
         return 0
 
     cdef int keep(self, const uint8_t[::1] is_kept) except -1 nogil:
         """Drop the other blocks. The flags go by their numbers in the working set."""
-        cdef Py_ssize_t place, variable, start = 0, stop, count = self.count, filled = self._filled, n_kept = 0
+        cdef Py_ssize_t count = self.count, filled = self._filled
+        cdef Py_ssize_t place, variable, stop, start = 0, n_kept = 0
         self.count = self.size = self._filled = 0
         for place in range(count):
             stop = start + self.layout.starts[self.blocks[place] + 1] - self.layout.starts[self.blocks[place]]

@@ -25,7 +25,10 @@ from bpiree_dist.core.vectors cimport clear
 
 import numpy as np
 
-cdef int FEW_DIGITS = 2  # bytes of each residual that screen genotypes; one would leave too many in doubt
+cdef int FEW_DIGITS = 2  # bytes of each residual that screen genotypes; one would screen out too few
+# Rounding changes an entry by at most the largest over 254·256^(digits − 1), as design.pxd says. With 250 the
+# bound has 1.6% to spare, for the floating-point error of the products and of the test itself.
+cdef double ERROR_DIVISOR = 250 * 256.0 ** (FEW_DIGITS - 1)
 
 cdef packed struct Probe:
     double lam
@@ -68,8 +71,8 @@ def ranked(keys):
 cdef class Run:
     """The probes start:stop, which share their row weights.
 
-    `loss` is bound to their responses where jumps must be sought, and is otherwise None. `leader` is raised by
-    those that open a fit.
+    `loss` is bound to their responses where jumps must be sought, and is otherwise None. `leader` is raised
+    by those that open a fit.
     """
 
     cdef Py_ssize_t start, stop
@@ -123,11 +126,12 @@ cdef class Scan:
     cdef double[::1] base  # the centre that the products have had taken off
     cdef double[:, ::1] products
     cdef double[:, :, ::1] sums
-    cdef uint8_t[:, ::1] in_doubt
+    cdef uint8_t[:, ::1] needs_exact  # by probe and column: screening could not rule it out
     cdef double[::1] x, gradient, scores, priority
 
     def __init__(
-        self, Penalty penalty, probes, list runs, residuals, z, keys, *, bint intercept, bint by_prox, bint screens
+        self, Penalty penalty, probes, list runs, residuals, z, keys, *,
+        bint intercept, bint by_prox, bint screens,
     ):
         self.penalty = penalty
         self.probes = probes
@@ -140,7 +144,7 @@ cdef class Scan:
         self.by_prox = by_prox
         self.screens = screens
         if screens:
-            self.errors = np.linalg.norm(np.abs(residuals).max(axis=2), axis=1) / (250 * 256.0 ** (FEW_DIGITS - 1))
+            self.errors = np.linalg.norm(np.abs(residuals).max(axis=2), axis=1) / ERROR_DIVISOR
         self.seeks_jumps = z is not None
         if self.seeks_jumps:
             self.z = z
@@ -165,7 +169,8 @@ cdef class Scan:
                     )
 
     def visit(
-        self, list views, Py_ssize_t first_group, entry_starts, positions, values, products, Py_ssize_t at_once
+        self, list views, Py_ssize_t first_group, entry_starts, positions, values,
+        products, Py_ssize_t at_once,
     ):
         """Examine some groups, numbered from `first_group`, for so many probes `at_once`.
 
@@ -197,14 +202,15 @@ cdef class Scan:
             while (<Run>self.runs[first]).stop <= start:
                 first += 1
             if is_rough:
-                self.in_doubt = np.zeros((stop - start, self.columns.size), np.uint8)
+                self.needs_exact = np.zeros((stop - start, self.columns.size), np.uint8)
                 self._for_runs(views, first, start, stop, True)
                 self._recheck(stop - start)
             self._for_runs(views, first, start, stop, False)
-        self.columns = self.blocks = self.term = self.jumps = None  # the design may be a mapping, about to close
+        # The design may be a mapping that is about to close.
+        self.columns = self.blocks = self.term = self.jumps = None
 
     cdef bint _choose_base(self):
-        """Columns are multiplied as they lie, unless a large mean would cost digits. Returns whether any is."""
+        """Centre only the columns whose large mean would cost digits. Returns whether there are any."""
         cdef Py_ssize_t j
         cdef double total = np.sum((<Run>self.runs[0]).weights)
         cdef bint is_centred = False
@@ -249,7 +255,7 @@ cdef class Scan:
     cdef void _take(self, Py_ssize_t probe) noexcept nogil:
         """Make its x, gradient and λ the present ones."""
         cdef Py_ssize_t task, line, j, entry, column_step = self.blocks.column_step
-        cdef double unit, total
+        cdef double unit, total, offset
         cdef double* gradient
         if self.probes[probe].lam > 0.0 or self.blocks.has_free:
             self.term.go_to(self.probes[probe].lam)
@@ -259,8 +265,9 @@ cdef class Scan:
             total = self.residual_sums[line]
             gradient = &self.gradient[task * self.blocks.task_step]
             for j in range(self.columns.size):
+                offset = self.columns.centre[j] - self.base[j]
                 gradient[j * column_step] = self.columns.unit[j] * (
-                    self.products[line - self.first_line, j] - total * (self.columns.centre[j] - self.base[j])
+                    self.products[line - self.first_line, j] - total * offset
                 )
             for entry in range(self.entry_starts[probe], self.entry_starts[probe + 1]):
                 unit = self.columns.unit[self.positions[entry]]
@@ -271,10 +278,10 @@ cdef class Scan:
     cdef int _screen(self, Run run, Py_ssize_t start, Py_ssize_t stop) except -1 nogil:
         """Flag the columns that need their exact product: the support, and all that might leave zero.
 
-        By Cauchy and Schwarz, rounding moves a gradient by at most the column's norm times that of the error.
+        By Cauchy and Schwarz, rounding moves a gradient by at most the column's norm times the error's.
         """
         cdef Py_ssize_t probe, i, block, group, j
-        cdef double error, length, total = 0.0, inverses = 0.0
+        cdef double error, length, highest_score, total = 0.0, inverses = 0.0
         for i in range(run.weights.shape[0]):
             total += run.weights[i]
             inverses += 1.0 / run.weights[i] if run.weights[i] > 0.0 else 0.0
@@ -287,27 +294,30 @@ cdef class Scan:
                 length = self.blocks.norm[block]
                 for j in range(self.blocks.group_starts[group], self.blocks.group_starts[group + 1]):
                     length += total * ((self.columns.centre[j] - self.base[j]) * self.columns.unit[j]) ** 2
-                if not self.scores[block] + error * sqrt(length) * self.term.reach[block] < 1.0 or size_of(
+                highest_score = self.scores[block] + error * sqrt(length) * self.term.reach[block]
+                if not highest_score < 1.0 or size_of(
                     &self.x[0], self.blocks.starts[block], self.blocks.starts[block + 1]
                 ):
                     for j in range(self.blocks.group_starts[group], self.blocks.group_starts[group + 1]):
-                        self.in_doubt[probe - self.first_line // self.n_tasks, j] = True
+                        self.needs_exact[probe - self.first_line // self.n_tasks, j] = True
         return 0
 
     cdef _recheck(self, Py_ssize_t count):
-        doubtful = np.flatnonzero(np.any(self.in_doubt, axis=0))
-        cdef const int64_t[::1] positions = doubtful
-        cdef const int64_t[::1] places = np.take(self.columns.places, doubtful)
-        cdef const double[::1] base = np.take(self.base, doubtful)
+        """Replace the flagged products of so many probes by exact ones."""
+        flagged = np.flatnonzero(np.any(self.needs_exact, axis=0))
+        cdef const int64_t[::1] positions = flagged
+        cdef const int64_t[::1] places = np.take(self.columns.places, flagged)
+        cdef const double[::1] base = np.take(self.base, flagged)
         cdef Py_ssize_t line, j, lines = count * self.n_tasks
-        cdef double[:, ::1] exact = np.empty((lines, len(doubtful)))
+        cdef double[:, ::1] exact = np.empty((lines, len(flagged)))
         with nogil:
             self.columns.design.correlate(
-                places, base, self.residuals[self.first_line:self.first_line + lines], exact, EXACT, self.columns.runner
+                places, base, self.residuals[self.first_line:self.first_line + lines], exact, EXACT,
+                self.columns.runner,
             )
             for line in range(lines):
                 for j in range(positions.shape[0]):
-                    if self.in_doubt[line // self.n_tasks, positions[j]]:
+                    if self.needs_exact[line // self.n_tasks, positions[j]]:
                         self.products[line, positions[j]] = exact[line, j]
 
     cdef int _examine_each(self, Run run, Py_ssize_t start, Py_ssize_t stop) except -1 nogil:
@@ -331,7 +341,7 @@ cdef class Scan:
         return 0
 
     cdef int _examine(self, Py_ssize_t index) except -1 nogil:
-        """Note the largest move, and raise each group's priority to its score; a violator's times the urgency."""
+        """Note the largest move. Raise each group's priority to its score; a violator's times the urgency."""
         cdef Probe* probe = &self.probes[index]
         cdef Tolerance tolerance = probe.tolerance
         cdef Py_ssize_t block, group = 0
@@ -369,9 +379,9 @@ cdef class Scan:
         return 0
 
     cdef int _open(self, Leader leader, Py_ssize_t index) except -1 nogil:
-        """Raise the leader, and rank the groups: a nonconvex threshold grows slowly with the column's norm."""
-        cdef Py_ssize_t block, group
-        cdef double height, curvature = self.probes[index].curvature
+        """Raise the leader, and rank the groups: a nonconvex threshold grows slowly with a column's norm."""
+        cdef Py_ssize_t block, group, start, stop
+        cdef double pull, height, curvature = self.probes[index].curvature
         if self.seeks_jumps:
             leader.raise_on_loss(self.term, self.jumps, self.z[index], self.scores)
         else:
@@ -382,13 +392,16 @@ cdef class Scan:
             if not self.penalty.is_convex:
                 height = sqrt(height * sqrt(height * self.blocks.norm[block]))
             if height > 0.0:
-                self.priority[group] = max(self.priority[group], pull_of(
-                    &self.gradient[0], self.blocks.starts[block], self.blocks.starts[block + 1], self.blocks.lower[block]
-                ) / height)
+                start = self.blocks.starts[block]
+                stop = self.blocks.starts[block + 1]
+                pull = pull_of(&self.gradient[0], start, stop, self.blocks.lower[block])
+                self.priority[group] = max(self.priority[group], pull / height)
         return 0
 
     cdef void _offer(self, Py_ssize_t fit) noexcept nogil:
         cdef Py_ssize_t group
+        cdef int64_t key
         for group in range(self.blocks.n_groups if self.keys.shape[1] else 0):
-            offer(&self.keys[fit, 0], self.keys.shape[1], key_of(self.priority[group], self.first_group + group))
+            key = key_of(self.priority[group], self.first_group + group)
+            offer(&self.keys[fit, 0], self.keys.shape[1], key)
             self.priority[group] = 0.0

@@ -74,6 +74,7 @@ cdef class Search:
         cdef bint is_collinear = is_quadratic and self._coherence > COLLINEAR
         cdef bint is_hard = is_collinear or (is_quadratic and is_cheap and is_crowded)
         cdef double tolerance = self._tolerance.move, lam = term.lam
+        cdef double share
         cdef bint is_full
         cdef Py_ssize_t k, size = self._best_x.shape[0]
         copy(&self._lasso_x[0], &self._best_x[0], size)
@@ -81,10 +82,9 @@ cdef class Search:
             clear(&self._lasso_x[0], size)
         for k in range(1 + is_hard + is_collinear):
             self.datafit.move_to(self._lasso_x)
-            # Among similar columns a lasso's support settles late, and least squares can afford to wait for it.
-            self.starts.lasso(
-                term, LASSO_SHARES[k] if is_cheap or is_collinear else 0.6, tolerance * (2 if is_quadratic else 20)
-            )
+            share = LASSO_SHARES[k] if is_cheap or is_collinear else 0.6
+            # Among similar columns a lasso's support settles late, and least squares can afford to wait.
+            self.starts.lasso(term, share, tolerance * (2 if is_quadratic else 20))
             copy(&self._lasso_x[0], &self.datafit.x[0], size)
             is_full = self._count(term) > 0.8 * self._rows
             self.starts.reweight(term, 0.3, 5 * tolerance)

@@ -13,7 +13,7 @@ from bpiree_dist.core.ranking cimport index_of, key_of
 
 import numpy as np
 
-cdef Py_ssize_t MOST_ROUNDS = 20
+cdef Py_ssize_t MOST_JUMP_ROUNDS = 20
 
 
 cdef int greatest_first(const void* first, const void* second) noexcept nogil:
@@ -37,7 +37,7 @@ cdef class Settling:
     cdef int settle(self, Term term, Tolerance tolerance) except -1 nogil:
         """From a point at rest. Returns whether it ends at one, with no jump left."""
         cdef Py_ssize_t k, count
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MOST_JUMP_ROUNDS):
             count = self.list_jumps(term)
             if not count:
                 return True

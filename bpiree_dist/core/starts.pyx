@@ -71,7 +71,7 @@ cdef class Starts:
         return self._solve_lasso(tolerance)
 
     cdef int reweight_until_settled(self, Term term, double tolerance) except -1 nogil:
-        """With no ε: from the present lasso if h′(0) is infinite, and otherwise from the lasso of that slope."""
+        """With no ε: from the present lasso if h′(0) is infinite, else from the lasso of that slope."""
         cdef Py_ssize_t block
         cdef bint is_settled
         if term.slope_at_zero < 1e9 * term.lam:
@@ -91,7 +91,8 @@ cdef class Starts:
 
     cdef bint can_smooth(self) noexcept nogil:
         cdef double n = self.datafit.columns.n_rows, size = self.blocks.n_columns
-        cdef bint is_affordable = n * n * (size + n) < MOST_SMOOTHED and 40 * n * size < self.solver.active.room
+        cdef bint is_quick = n * n * (size + n) < MOST_SMOOTHED
+        cdef bint is_affordable = is_quick and 40 * n * size < self.solver.active.room
         return is_affordable and self.datafit.loss.is_quadratic and not self.blocks.is_positive
 
     cdef int smooth(self, Term term) except -1 nogil:
@@ -136,33 +137,35 @@ cdef class Starts:
             eps *= 1.2
 
     cdef int _solve_ridge(self, Term term, double eps) except -1 nogil:
-        """With the ridge that touches the penalty at `_sizes`, through the n×n kernel. Returns whether it could."""
+        """With the ridge that touches the penalty at `_sizes`, by the n×n kernel. False on failure."""
         cdef Py_ssize_t block, j, i, task
         cdef int n = <int>self.datafit.columns.n_rows, size = <int>self.blocks.n_columns
         cdef int n_tasks = <int>self.blocks.n_tasks, failure = 0
-        cdef double smooth, spread, largest = 0.0, one = 1.0, zero = 0.0
+        cdef double smooth, slope, spread, response, largest = 0.0, one = 1.0, zero = 0.0
         self._scaled.fit(size, n + 1)
         self._kernel.fit(n, n)
         self._duals.fit(n_tasks, n)
-        cdef int scaled_step = <int>self._scaled.table.shape[1], kernel_step = <int>self._kernel.table.shape[1]
+        cdef int scaled_step = <int>self._scaled.table.shape[1]
+        cdef int kernel_step = <int>self._kernel.table.shape[1]
         cdef int duals_step = <int>self._duals.table.shape[1]
+        cdef double* kernel = &self._kernel.table[0, 0]
         for block in range(self.blocks.count):
             smooth = hypot(self._sizes[block], eps)
-            spread = sqrt(smooth / max(term.factor[block] * term.penalty.terms(smooth, term.lam).slope, 1e-12 * term.lam))
+            slope = term.factor[block] * term.penalty.terms(smooth, term.lam).slope
+            spread = sqrt(smooth / max(slope, 1e-12 * term.lam))
             for j in range(self.blocks.group_starts[block], self.blocks.group_starts[block + 1]):
                 self._scaled.table[j, n] = spread
                 for i in range(n):
                     self._scaled.table[j, i] = spread * self._lines.table[j, i]
-        dsyrk("U", "N", &n, &size, &one, &self._scaled.table[0, 0], &scaled_step, &zero, &self._kernel.table[0, 0], &kernel_step)
+        dsyrk("U", "N", &n, &size, &one, &self._scaled.table[0, 0], &scaled_step, &zero, kernel, &kernel_step)
         for i in range(n):
             largest = max(largest, self._kernel.table[i, i])
         for i in range(n):
             self._kernel.table[i, i] += 1.0 + 1e-14 * largest
             for task in range(n_tasks):
-                self._duals.table[task, i] = (
-                    self.datafit.loss.responses[self.datafit.loss.problem, task, i] * sqrt(self.datafit.loss.weights[i])
-                )
-        dposv("U", &n, &n_tasks, &self._kernel.table[0, 0], &kernel_step, &self._duals.table[0, 0], &duals_step, &failure)
+                response = self.datafit.loss.responses[self.datafit.loss.problem, task, i]
+                self._duals.table[task, i] = response * sqrt(self.datafit.loss.weights[i])
+        dposv("U", &n, &n_tasks, kernel, &kernel_step, &self._duals.table[0, 0], &duals_step, &failure)
         for j in range(0 if failure else size):
             for task in range(n_tasks):
                 self.datafit.x[j * n_tasks + task] = self._scaled.table[j, n] * dot(

@@ -61,7 +61,8 @@ cdef class Streamed(Design):
 
     cdef int cross(
         self, const int64_t[::1] left, const double[::1] left_centre, const int64_t[::1] right,
-        const double[::1] right_centre, const double[::1] weights, double[:, ::1] out, bint exact, Runner runner,
+        const double[::1] right_centre, const double[::1] weights, double[:, ::1] out, bint exact,
+        Runner runner,
     ) except -1 nogil:
         if not (left.shape[0] and right.shape[0]):
             return 0
@@ -78,7 +79,9 @@ cdef class Streamed(Design):
     ) except -1 nogil:
         return self.cross(columns, centre, columns, centre, weights, out, exact, runner)
 
-    cdef int expand(self, const int64_t[::1] columns, const double[::1] centre, double[:, ::1] out) except -1 nogil:
+    cdef int expand(
+        self, const int64_t[::1] columns, const double[::1] centre, double[:, ::1] out
+    ) except -1 nogil:
         if not columns.shape[0]:
             return 0
         with gil:
@@ -93,7 +96,8 @@ cdef class Streamed(Design):
         if not columns.shape[0]:
             return 0
         with gil:
-            for power, sums in enumerate(self.reader.power_sums(indices(columns), line(centre), table(vectors))):
+            by_power = self.reader.power_sums(indices(columns), line(centre), table(vectors))
+            for power, sums in enumerate(by_power):
                 if power < out.shape[0]:
                     table(out[power])[:] = sums
         return 0

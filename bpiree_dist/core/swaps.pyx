@@ -6,8 +6,8 @@
         for each move, best first, until a few have failed
             make it, refit the support, and undo it unless F fell
 
-Under least squares the quadratic model is f itself, so the trials never touch the rows. Under other losses the
-model proposes, and the true F decides.
+Under least squares the quadratic model is f itself, so the trials never touch the rows. Under other losses
+the model proposes, and the true F decides.
 """
 
 from libc.math cimport INFINITY, sqrt
@@ -42,7 +42,7 @@ cdef class Swaps:
         self._best_x = np.empty(solver.blocks.size)
 
     cdef int _load(self) except -1 nogil:
-        """Expand f about the present point, on all the active blocks. Returns whether one model holds them."""
+        """Expand f about the present point, on the active blocks. Returns whether one model holds them."""
         self.solver.datafit.find_gradient()
         if self.active.size > self.active.largest * self.active.products.sides:
             return False
@@ -52,7 +52,7 @@ cdef class Swaps:
 
     cdef int recruit(self, Term term) except -1 nogil:
         """Returns whether the budget allowed it."""
-        cdef Py_ssize_t leaving, k, wanted
+        cdef Py_ssize_t leaving, k, wanted, capacity
         if not self._load():
             return False
         self._prices.take_support(self.active.part.model)
@@ -71,7 +71,8 @@ cdef class Swaps:
                 self._heap[k] = 0
             self._prices.rank_for(self.active.part.model, leaving, &self._heap[0], wanted)
             for k in range(wanted):
-                if self._heap[k] and 4 * self.active.size < 3 * self.active.largest * self.active.products.sides:
+                capacity = self.active.largest * self.active.products.sides
+                if self._heap[k] and 4 * self.active.size < 3 * capacity:
                     self.active.activate(self._prices.candidates[index_of(self._heap[k])])
         return True
 
@@ -79,9 +80,9 @@ cdef class Swaps:
         """The penalised blocks at zero: all, or as many of the largest gradients as time and room allow."""
         cdef Py_ssize_t block, start, stop, rank = max(self._prices.rank, 1), sides = self._prices.sides
         cdef Py_ssize_t rows = 0 if self.active.products.is_whole else self.solver.datafit.columns.n_rows
-        cdef double affordable = min(
-            PRICING_BUDGET / (rank * (rows + 2.0 * rank + 4 * sides)), self.active.room / (48.0 * (rank + sides + 3))
-        )
+        cdef double by_time = PRICING_BUDGET / (rank * (rows + 2.0 * rank + 4 * sides))
+        cdef double by_memory = self.active.room / (48.0 * (rank + sides + 3))
+        cdef double affordable = min(by_time, by_memory)
         cdef Py_ssize_t wanted = self.solver.blocks.count
         cdef double* scores = &self.solver.scores[0]
         cdef int64_t least = 0
@@ -128,7 +129,7 @@ cdef class Swaps:
 
     cdef int _swap_on_model(self, Term term, Tolerance tolerance) except -1 nogil:
         cdef double first = self.active.part.model.objective(term)
-        cdef double trial, before, objective = first
+        cdef double trial, before, best_so_far, spent, objective = first
         cdef Py_ssize_t turn, chances
         for turn in range(MOST_TURNS):
             self._price_moves(term)
@@ -138,7 +139,8 @@ cdef class Swaps:
             while chances and self._make_next_move(term, tolerance):
                 self.active.part.minimise(term, tolerance.move, SUPPORT)
                 trial = self.active.part.model.objective(term)
-                if is_below(self.solver.objective + trial - first, self.solver.objective + objective - first, tolerance):
+                best_so_far = self.solver.objective + objective - first  # as a value of F
+                if is_below(self.solver.objective + trial - first, best_so_far, tolerance):
                     objective = trial
                     self._save()
                 else:
@@ -149,7 +151,8 @@ cdef class Swaps:
                 break
             self.active.part.minimise(term, tolerance.move, ANY)
             objective = self.active.part.model.objective(term)
-            if (turn - 1.0) * self._prices.rank * self._prices.rank * self.active.size >= 0.1 * PRICING_BUDGET:
+            spent = (turn - 1.0) * self._prices.rank * self._prices.rank * self.active.size
+            if spent >= 0.1 * PRICING_BUDGET:
                 break
         return objective < first
 
@@ -162,7 +165,8 @@ cdef class Swaps:
         self._price_moves(term)
         self._save()
         # A refit on the true loss makes up for a part of one block's penalty, at most.
-        cdef double ceiling = objective + 0.15 * (objective - self.solver.datafit.value) / max(self._prices.count, 1)
+        cdef double penalty = objective - self.solver.datafit.value
+        cdef double ceiling = objective + 0.15 * penalty / max(self._prices.count, 1)
         self._proposals.fit(PROPOSALS, size)
         copy(&self._best_x[0], &self.solver.datafit.x[0], self._best_x.shape[0])
         while count < PROPOSALS and self._make_next_move(term, tolerance):
@@ -192,7 +196,7 @@ cdef class Swaps:
         return False
 
     cdef int _price_moves(self, Term term) except -1 nogil:
-        """For each penalised block of the support, its drop and its best replacement; and the best additions."""
+        """For each penalised block of the support, its drop and best replacement; and the best additions."""
         cdef Py_ssize_t leaving, place, k
         cdef double cost, slack, refund, size, factor
         cdef int64_t best[FAILURES]
@@ -228,7 +232,7 @@ cdef class Swaps:
         return 0
 
     cdef Py_ssize_t _blind_tries(self) noexcept nogil:
-        """Prices miss what a group's columns can do against each other, so a few are added whatever theirs."""
+        """Prices miss what a group's columns can do against each other, so a few are added regardless."""
         return FAILURES - 1 if self.solver.blocks.largest_group > 1 else 0
 
     cdef void _price_entry(

@@ -7,7 +7,10 @@ from bpiree_dist.core.penalties cimport Penalty
 cdef struct Tolerance:
     double move  # the largest |Δ|·√curvature of a block at rest
     double gap  # the share of the penalty's slope by which a gradient may be off; infinite unless F is convex
-    double rounding  # a move below this may be rounding error, and is not held against the gap
+    # What is put down to rounding error, and not held against the gap. It has two units:
+    # `Term.allowed_move` and a scan's probes take a move, but `ProxNewton` takes a share of the error, which
+    # `measure` estimates at each point and multiplies in.
+    double rounding
 
 
 cdef class Term:
@@ -18,7 +21,7 @@ cdef class Term:
     cdef double slope_at_zero
     cdef double[::1] reach  # 1/threshold, where the loss has `_curvature`
     cdef double _curvature
-    cdef double _knots[2047]
+    cdef double _knots[2047]  # the penalty's threshold at each power of 2, by exponent; 0 until it is needed
     cdef Py_ssize_t _first_knot, _last_knot
     cdef double[:, ::1] _room
 
@@ -41,5 +44,5 @@ cdef class Term:
 
 
 cdef inline double optimality_of(double move, double excess, double tol) noexcept nogil:
-    """The largest move, as a share of the scale. Where that passes but the gap does not, it is raised above tol."""
+    """The largest move, as a share of the scale; raised above tol where it passes but the gap does not."""
     return max(move, excess * tol) if move <= tol and excess > 1.0 else move

@@ -8,6 +8,27 @@ from bpiree_dist.core.tuning cimport JUMP_MARGIN
 
 import numpy as np
 
+cdef enum:
+    # A positive float64 is 2^(exponent − BIAS) times a number in [1, 2). Its bits hold the exponent above
+    # those of that number, and reading them is far quicker than frexp and ldexp.
+    FRACTION_BITS = 52
+    BIAS = 1023
+
+
+cdef inline Py_ssize_t exponent_of(double number) noexcept nogil:
+    """Kept to where the power of 2, its double and its inverse are all normal numbers."""
+    cdef Bits bits
+    bits.number = number
+    cdef Py_ssize_t exponent = bits.whole >> FRACTION_BITS
+    return min(max(exponent, 1), <Py_ssize_t>(2 * BIAS - 2))
+
+
+cdef inline double power_of_2(Py_ssize_t exponent) noexcept nogil:
+    """2^(exponent − BIAS)."""
+    cdef Bits bits
+    bits.whole = <long long>exponent << FRACTION_BITS
+    return bits.number
+
 
 cdef class Term:
     """An infinite factor holds a block at zero. Whoever changes the factors calls `set_lam` afterwards."""
@@ -55,45 +76,42 @@ cdef class Term:
         """
         cdef double factor = self.factor[block]
         cdef Py_ssize_t exponent
-        cdef Bits ratio, power
-        cdef double below
+        cdef double ratio, below, above, along
         if not (curvature > 0.0 and factor < INFINITY):
             return INFINITY
         if self.penalty.is_convex or factor * self.lam == 0.0:
             return factor * self.slope_at_zero if factor > 0.0 else 0.0
-        ratio.number = curvature / factor
-        exponent = min(max(ratio.whole >> 52, 1), 2044)
-        power.whole = <long long>(2046 - exponent) << 52  # the inverse of the power of 2 below the ratio
+        ratio = curvature / factor
+        exponent = exponent_of(ratio)
         below = self._knots[exponent] or self._knot(exponent)
-        return factor * (
-            below + (ratio.number * power.number - 1.0) * (
-                (self._knots[exponent + 1] or self._knot(exponent + 1)) - below
-            )
-        )
+        above = self._knots[exponent + 1] or self._knot(exponent + 1)
+        along = ratio * power_of_2(2 * BIAS - exponent) - 1.0  # the ratio over the power below it, less 1
+        return factor * (below + along * (above - below))
 
     cdef double _knot(self, Py_ssize_t exponent) noexcept nogil:
-        cdef Bits power
-        power.whole = <long long>exponent << 52
-        self._knots[exponent] = self.penalty.threshold(power.number, self.lam)
+        """Find the penalty's threshold at this power of 2, and keep it until λ changes."""
+        self._knots[exponent] = self.penalty.threshold(power_of_2(exponent), self.lam)
         self._first_knot = min(self._first_knot, exponent)
         self._last_knot = max(self._last_knot, exponent)
         return self._knots[exponent]
 
     cdef void score(self, const double[::1] gradient, double curvature, double[::1] scores) noexcept nogil:
         """The share of its threshold that each block's gradient has reached, were the block at zero."""
-        cdef Py_ssize_t block
+        cdef Py_ssize_t block, start, stop
+        cdef double threshold
         if curvature != self._curvature:
             self._curvature = curvature
             for block in range(self.blocks.count):
-                self.reach[block] = 1.0 / (self.threshold(block, curvature * self.blocks.norm[block]) + 1e-200)
+                threshold = self.threshold(block, curvature * self.blocks.norm[block])
+                self.reach[block] = 1.0 / (threshold + 1e-200)
         if self.blocks.count == self.blocks.size and not self.blocks.is_positive:
             for block in range(self.blocks.count):  # the usual case, which compilers vectorise
                 scores[block] = fabs(gradient[block]) * self.reach[block]
             return
         for block in range(self.blocks.count):
-            scores[block] = self.reach[block] * pull_of(
-                &gradient[0], self.blocks.starts[block], self.blocks.starts[block + 1], self.blocks.lower[block]
-            )
+            start = self.blocks.starts[block]
+            stop = self.blocks.starts[block + 1]
+            scores[block] = self.reach[block] * pull_of(&gradient[0], start, stop, self.blocks.lower[block])
 
     cdef double best_size(
         self, Py_ssize_t block, double now, double wish, double curvature, double margin
@@ -126,7 +144,7 @@ cdef class Term:
         cdef Py_ssize_t i, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
         cdef double lower = self.blocks.lower[block], factor = self.factor[block]
         cdef double now = size_of(x, start, stop)
-        cdef double size, wish = 0.0, square = 0.0
+        cdef double size, shrinkage, wish = 0.0, square = 0.0
         if curvature == 0.0 or factor == INFINITY:
             return 0.0
         for i in range(start, stop):
@@ -136,8 +154,9 @@ cdef class Term:
             size = self.best_size(block, now, wish, curvature, 10 * JUMP_MARGIN)
         else:
             size = max(wish - factor / curvature * self.penalty.terms(now, self.lam).slope, 0.0)
+        shrinkage = size / wish if wish > 0.0 else 0.0
         for i in range(start, stop):
-            square += ((size / wish if wish > 0.0 else 0.0) * max(lower, x[i] - gradient[i] / curvature) - x[i]) ** 2
+            square += (shrinkage * max(lower, x[i] - gradient[i] / curvature) - x[i]) ** 2
             if not fabs(gradient[i]) < INFINITY:  # a NaN fails every test, and would pass for rest
                 return INFINITY
         return sqrt(square * curvature)
@@ -175,13 +194,14 @@ cdef class Term:
     cdef int tilt(self, const int64_t[::1] blocks, const double[::1] x, double[::1] gradient) except -1 nogil:
         """Add to the gradient of f that of what a table misses of the penalty, so that rest is exact."""
         cdef Py_ssize_t place, block, i
-        cdef double size, missed
+        cdef double size, tabulated, missed
         self._evaluate_exactly(blocks, x)
         for place in range(blocks.shape[0]):
             block = blocks[place]
             size = self._room[0, place]
             if size > 0.0 and self.factor[block] < INFINITY:
-                missed = self.factor[block] * (self._room[2, place] - self.penalty.terms(size, self.lam).slope)
+                tabulated = self.penalty.terms(size, self.lam).slope
+                missed = self.factor[block] * (self._room[2, place] - tabulated)
                 for i in range(self.blocks.starts[block], self.blocks.starts[block + 1]):
                     gradient[i] += missed * x[i] / size
         return 0
@@ -192,4 +212,6 @@ cdef class Term:
         for place in range(count):
             block = blocks[place]
             self._room[0, place] = size_of(&x[0], self.blocks.starts[block], self.blocks.starts[block + 1])
-        return self.penalty.exact_terms(self._room[0, :count], self.lam, self._room[1, :count], self._room[2, :count])
+        return self.penalty.exact_terms(
+            self._room[0, :count], self.lam, self._room[1, :count], self._room[2, :count]
+        )

@@ -30,6 +30,18 @@
 #define BY_LOSS 300.0
 /* Runners-up that become active beside the violators, since a few entries usually draw in others. */
 #define SPARE 8
+/* Shares of its threshold that a gradient must reach for its block to become active, and to stay so. An
+   idle block that is kept costs every step, and has already failed to enter. */
+#define RUNNER_UP_SCORE 0.5
+#define STAYING_SCORE 0.8
+/* A step is slow if it leaves more than this share of the largest move; a fresh Hessian leaves less. */
+#define SLOW_STEP 0.03
+/* Steps taken to be lost to a stale Hessian, for each step of its age that makes no progress. Parts are slow
+   however fresh they are, so little of that is put down to their age. */
+#define LOST_STEPS 9.0
+#define LOST_STEPS_IN_PARTS 0.5
+/* A Hessian that costs more steps than this is renewed only after two slow steps in a row. */
+#define DEAR_HESSIAN 5.0
 /* Variables beyond which tasks that share their blocks make do with one Gram matrix between them. */
 #define SHARED_FROM 300
 /* Multiplications beyond which a Hessian that only proposes steps is made roughly. */
