@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from helpers.models import sample
 from helpers.objective import Datafit, Objective, assert_minimum
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
+from threadpoolctl import threadpool_limits
 
 import bpiree_dist as bp
 
@@ -30,10 +31,13 @@ def least_with_the_last_row_held(A, b, best_z, loss, lam, positive):
         value, slopes = datafit(np.r_[A[:-1] @ signs @ parts, best_z][:, None])
         return value + lam * parts.sum(), slopes[:-1, 0] @ A[:-1] @ signs + lam
 
-    held = {"type": "eq", "fun": lambda parts: (signs @ parts).sum() - best_z / A[-1, 0]}
+    held = LinearConstraint(signs.sum(axis=0), best_z / A[-1, 0], best_z / A[-1, 0])
     start = np.full(signs.shape[1], 0.1)
     bounds = [(0, None)] * len(start)
-    found = minimize(objective, start, jac=True, method="SLSQP", bounds=bounds, constraints=held, tol=1e-12)
+    with threadpool_limits(1):  # threads make its tiny solves ten times slower
+        found = minimize(
+            objective, start, jac=True, method="SLSQP", bounds=bounds, constraints=held, tol=1e-12
+        )
     assert found.success
     return found.fun
 
@@ -72,6 +76,7 @@ def test_nor_does_a_heavy_sample_weight(loss, weight):
 @pytest.mark.parametrize(
     "penalty", [bp.Lp(0.5), bp.L1(), bp.Log(0.1), bp.MCP(3), bp.ElasticNet(0.9)], ids=repr
 )
+@pytest.mark.filterwarnings("ignore:.*the lasso in all but name")
 @pytest.mark.parametrize("scale", [0.05, 1.0, 4.0])
 @pytest.mark.parametrize("intercept", [False, True])
 def test_under_cauchy_no_entry_could_jump_to_a_lower_f(penalty, scale, intercept):
