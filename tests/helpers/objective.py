@@ -113,6 +113,7 @@ class Objective:
         return weight * penalty_value(self.penalty, size, self.result.lam)
 
     def assert_reported(self):
+        assert np.isfinite(self.value), "z is spread too far for these plain formulas"
         assert abs(self.result.objective - self.value) <= 1e-9 * self.size, "F is not as reported"
         assert self.X.min() >= self.lower
         assert self.intercept or not np.any(self.result.intercept)

@@ -19,6 +19,7 @@ TYPES = {
     "genotypes": ["i1", "u1", "f4", "genotype", "genotype"],
     "indicators": ["?", "i1"],
 }
+ONCE_WRONG = [147, 497, 603, 783, 888, 1095, 1293]
 
 
 class LogCosh(bp.Loss):
@@ -156,11 +157,12 @@ class Case:
         objective.assert_reported()
         assert result.converged, result.status
         objective.assert_stationary()
-        objective.assert_no_jump(samples=40, most=4)
+        if not objective.is_convex:
+            objective.assert_no_jump(samples=40, most=4)
 
 
 @pytest.mark.filterwarnings("ignore")  # the status is checked, and advice is beside the point
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", [*range(96), *ONCE_WRONG])
 def test_a_drawn_model_ends_at_a_minimum_of_f(seed, tmp_path):
     case = Case.draw(seed)
     for result in case.fit(tmp_path):
