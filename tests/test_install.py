@@ -7,8 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import bpiree_dist as bp
 from bpiree_dist.core import freshness
 
