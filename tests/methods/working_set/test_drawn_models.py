@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from helpers.objective import Objective
+from helpers.paper_cases import LogCosh
 from helpers.truth import PENALTIES
 
 import bpiree_dist as bp
@@ -20,16 +21,6 @@ TYPES = {
     "indicators": ["?", "i1"],
 }
 ONCE_WRONG = [147, 497, 603, 783, 888, 1095, 1293]
-
-
-class LogCosh(bp.Loss):
-    convex = True
-
-    def value(self, z, b):
-        return np.logaddexp(z - b, b - z) - np.log(2)
-
-    def derivative(self, z, b):
-        return np.tanh(z - b)
 
 
 def draw_matrix(rng, kind, n, q):
