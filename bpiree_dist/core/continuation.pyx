@@ -258,7 +258,7 @@ cdef class Continuation:
             self.term, Tolerance(self.tol * self.solver.scale, gap, 1.0),
             self.datafit.loss.curvature(self.datafit.diagonal), EVERYWHERE, &unrest,
         )
-        if wanted and self.settling is not None:
+        if wanted and self.settling is not None and unrest.excess <= 1.0:
             unrest.move = max(unrest.move, self.settling.largest_move)
         self.points[self.n_points] = Point(
             self.datafit.loss.problem, self.term.lam, wanted, self.datafit.value, self.solver.objective,

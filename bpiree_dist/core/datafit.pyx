@@ -2,6 +2,7 @@
 
 from bpiree_dist.core.blocks cimport column_of
 from bpiree_dist.core.losses cimport DIAGONAL, GRADIENT
+from bpiree_dist.core.tuning cimport ROUNDING
 from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot
 
 import numpy as np
@@ -224,8 +225,8 @@ cdef class GramFit(Datafit):
     cdef int sharpen(self, double tolerance) except -1 nogil:
         self.evaluate()
         cdef double reach = self.distance + (2.0 * self.anchor_value) ** 0.5
-        cdef bint is_gradient_sharp = 4e-15 * self.distance <= tolerance
-        cdef bint is_value_sharp = 4e-15 * reach**2 <= 1e-10 * self.value
+        cdef bint is_gradient_sharp = ROUNDING * self.distance <= tolerance
+        cdef bint is_value_sharp = ROUNDING * reach**2 <= 1e-10 * self.value
         if self.distance == 0.0 or (is_gradient_sharp and is_value_sharp):
             return 0
         self._evaluate_columns()

@@ -159,7 +159,7 @@ cdef class Jumps:
                 break
             # A tangent from nearer by is tighter, and far away the intercept is hard to refit.
             size = min(safe, max(4 * last.size, 3 * scale))
-            size = max(size, LEAST_GROWTH * last.size, 0.05 * scale if is_convex else scale)
+            size = max(size, LEAST_GROWTH * last.size, (1.0 if term.penalty.is_convex else 0.05) * scale)
             self._try(term, size, 1e-4 * self._charge(term, size), &sample)
             if size > safe and self._rise(term, &last) < 0.0 <= self._rise(term, &sample):
                 if not last.size < now <= size:

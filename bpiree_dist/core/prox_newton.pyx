@@ -141,6 +141,8 @@ cdef class ProxNewton:
         cdef const double* gradient = &self.datafit.gradient[0]
         cdef double own, pull, move, allowed, slack, reach = 0.0
         cdef bint by_prox = self.has_exact_prox(term)
+        cdef bint is_bound = curvature == self.datafit.loss.bound  # what pays under a bound pays on F too
+        cdef bint is_zero
         if scope == EVERYWHERE:
             self.datafit.find_gradient()
             term.score(self.datafit.gradient, curvature, self.scores)
@@ -168,13 +170,14 @@ cdef class ProxNewton:
             start = self.blocks.starts[block]
             stop = self.blocks.starts[block + 1]
             own = curvature * self.blocks.norm[block]
-            if self.active.is_active[block] and size_of(x, start, stop) == 0.0:
+            is_zero = size_of(x, start, stop) == 0.0
+            if self.active.is_active[block] and is_zero:
                 if scope == ON_SUPPORT:
                     continue
                 pull = pull_of(gradient, start, stop, self.blocks.lower[block])
                 if pull <= term.threshold(block, own):
                     continue
-            move = term.move_of(block, x, gradient, own, by_prox)
+            move = term.move_of(block, x, gradient, own, by_prox or (is_zero and is_bound))
             allowed = term.allowed_move(block, own, &tolerance)
             unrest.move = max(unrest.move, move)
             if move > allowed:
