@@ -31,7 +31,8 @@ cdef class ActiveSet:
     cdef bint _has_weights, _is_renewal_due
     cdef double _damping
     cdef double _last_share_left  # what the last `prepare` was told; 0 if blocks came in then
-    cdef int64_t[::1] _heap
+    cdef double[::1] _waiting  # the scores of the blocks that are not active
+    cdef int64_t[::1] _heap, _listed
 
     cdef void clear(self) noexcept nogil
     cdef void activate(self, Py_ssize_t block) noexcept nogil
@@ -43,7 +44,7 @@ cdef class ActiveSet:
     cdef int select(self, Py_ssize_t part) except -1 nogil
     cdef void note_step(self, double length) noexcept nogil
     cdef bint damp(self) noexcept nogil
-    cdef bint _is_needed(self, Term term, Py_ssize_t block) noexcept nogil
+    cdef Py_ssize_t _activate_best(self, Py_ssize_t wanted) noexcept nogil
     cdef double _renewal_cost(self) noexcept nogil
     cdef void _weigh_renewal(self, double share_left) noexcept nogil
     cdef int _prune(self, Term term, const double[::1] scores, Py_ssize_t spare) except -1 nogil

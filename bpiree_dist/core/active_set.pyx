@@ -5,7 +5,6 @@ that. One that exceeds the budget is cut into parts of neighbouring columns, eac
 """
 
 from libc.math cimport sqrt
-from libc.stdlib cimport qsort
 
 from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.hessian cimport Gram, Hessian, Isotropic
@@ -24,8 +23,18 @@ def gram_bytes(size):
     return 8 * size**2 + 4 * np.minimum(size, LARGEST_FACTOR) ** 2
 
 
-cdef int by_index(const void* first, const void* second) noexcept nogil:
-    return <int>(index_of((<int64_t*>first)[0]) - index_of((<int64_t*>second)[0]))
+cdef inline bint is_needed(ActiveSet active, Py_ssize_t block) noexcept nogil:
+    """Whether it is in the support, or has no penalty."""
+    if active.blocks.factor[block] == 0.0:
+        return active.blocks.norm[block] > 0.0
+    return size_of(&active.datafit.x[0], active.blocks.starts[block], active.blocks.starts[block + 1]) > 0.0
+
+
+cdef inline Py_ssize_t count_above(const double[::1] scores, double bar) noexcept nogil:
+    cdef Py_ssize_t block, count = 0
+    for block in range(scores.shape[0]):
+        count += scores[block] > bar
+    return count
 
 
 cdef class ActiveSet:
@@ -41,7 +50,8 @@ cdef class ActiveSet:
         if products.is_whole:  # then the budget has held a larger one
             self.largest = self.blocks.n_columns
         self._largest_factor = min(self.largest, LARGEST_FACTOR)
-        self.members, self._heap = np.empty((2, self.blocks.count), np.int64)
+        self.members, self._heap, self._listed = np.empty((3, self.blocks.count), np.int64)
+        self._waiting = np.empty(self.blocks.count)
         self.is_active = np.zeros(self.blocks.count, np.uint8)
         self._panel = Scratch()
         capacity = min(self.blocks.size, self.largest * self.blocks.tasks_each)
@@ -78,17 +88,11 @@ cdef class ActiveSet:
             self.count += 1
             self.size += self.blocks.starts[block + 1] - self.blocks.starts[block]
 
-    cdef bint _is_needed(self, Term term, Py_ssize_t block) noexcept nogil:
-        """Whether it is in the support, or has no penalty."""
-        if self.blocks.factor[block] == 0.0:
-            return self.blocks.norm[block] > 0.0
-        return size_of(&self.datafit.x[0], self.blocks.starts[block], self.blocks.starts[block + 1]) > 0.0
-
     cdef int begin(self, Term term) except -1 nogil:
         """Make ready for a descent from the present point, which has been evaluated."""
         cdef Py_ssize_t block
         for block in range(self.blocks.count):
-            if self._is_needed(term, block):
+            if is_needed(self, block):
                 self.activate(block)
         if not self._has_weights:
             self._take_weights()
@@ -102,16 +106,19 @@ cdef class ActiveSet:
 
     cdef Py_ssize_t admit(self, Term term, const double[::1] scores) except -1 nogil:
         """Take in the worst violators and some runners-up, and drop idle blocks. Returns how many came."""
-        cdef Py_ssize_t block, k, wanted, growth, violators = 0, needed = 0, came = 0
+        cdef Py_ssize_t block, k, wanted, growth, violators, needed = 0
         cdef bint is_mostly_idle, is_renewal_dear
         # Blocks that came since the parts were cut lie apart from their neighbours.
         cdef bint is_scattered = self.n_parts > 1 and self._appended > 4 * SPARE
         for block in range(self.blocks.count):
-            violators += scores[block] > 1.0 and not self.is_active[block]
+            self._waiting[block] = scores[block]
+        for k in range(self.count):
+            self._waiting[self.members[k]] = 0.0
+        violators = count_above(self._waiting, 1.0)
         if not violators:
             return 0
         for k in range(self.count):
-            needed += self._is_needed(term, self.members[k])
+            needed += is_needed(self, self.members[k])
         # Of linked violators only one may enter, and the others' rows of the Hessian would be wasted. So a
         # small support grows by a half, and a large one by little more than an eighth.
         growth = SPARE + min(needed // 2, 100 + needed // 8)
@@ -120,18 +127,30 @@ cdef class ActiveSet:
         is_renewal_dear = self.hessian_age > 0 and self._renewal_cost() > 1.0 and self._is_renewal_due
         if is_mostly_idle or is_scattered or is_renewal_dear:
             self._prune(term, scores, SPARE + needed // 4)
-        wanted = min(wanted, self.blocks.count)
+        return self._activate_best(min(wanted, self.blocks.count))
+
+    cdef Py_ssize_t _activate_best(self, Py_ssize_t wanted) noexcept nogil:
+        """Of the blocks that are waiting, in their own order. Returns how many came."""
+        cdef Py_ssize_t k, block, listed = 0, before = self.count
+        cdef double middle, bar = RUNNER_UP_SCORE, top = 4.0
+        for _ in range(6):  # counting is far quicker than a heap, which then sees few blocks
+            middle = sqrt(bar * top)
+            if count_above(self._waiting, middle) >= wanted:
+                bar = middle
+            else:
+                top = middle
+        for block in range(self.blocks.count):
+            self._listed[listed] = block
+            listed += self._waiting[block] > bar
         for k in range(wanted):
             self._heap[k] = 0
-        for block in range(self.blocks.count):
-            if scores[block] > RUNNER_UP_SCORE and not self.is_active[block]:
-                offer(&self._heap[0], wanted, key_of(scores[block], block))
-        qsort(&self._heap[0], wanted, sizeof(int64_t), by_index)
-        for k in range(wanted):
-            if self._heap[k]:
-                self.activate(index_of(self._heap[k]))
-                came += 1
-        return came
+        for k in range(listed):
+            offer(&self._heap[0], wanted, key_of(self._waiting[self._listed[k]], self._listed[k]))
+        for k in range(listed):
+            block = self._listed[k]
+            if key_of(self._waiting[block], block) >= self._heap[0]:
+                self.activate(block)
+        return self.count - before
 
     cdef int _prune(self, Term term, const double[::1] scores, Py_ssize_t spare) except -1 nogil:
         """Keep what is needed, and so many of the others that are nearest to entering."""
@@ -141,7 +160,7 @@ cdef class ActiveSet:
             self._heap[k] = 0
         for k in range(count):
             block = self.members[k]
-            self.is_active[block] = self._is_needed(term, block)
+            self.is_active[block] = is_needed(self, block)
             if not self.is_active[block] and scores[block] > STAYING_SCORE:
                 offer(&self._heap[0], spare, key_of(scores[block], block))
         for k in range(spare):

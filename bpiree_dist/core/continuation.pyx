@@ -47,6 +47,15 @@ POINT = np.dtype(
 STAGE = np.dtype([("lam", "f8"), ("wanted", "i8"), ("effort", "i8")])
 
 
+cdef inline bint is_used(Datafit datafit, Py_ssize_t column) noexcept nogil:
+    cdef const double* x = &datafit.x[column * datafit.blocks.column_step]
+    cdef Py_ssize_t task
+    cdef bint is_nonzero = x[0] != 0.0
+    for task in range(1, datafit.blocks.n_tasks):
+        is_nonzero |= x[task * datafit.blocks.task_step] != 0.0
+    return is_nonzero
+
+
 cdef class Continuation:
     """Args:
         stages: of `STAGE`. At λ = 0 only what has no penalty is fitted.
@@ -229,24 +238,17 @@ cdef class Continuation:
                     break
         return 0
 
-    cdef bint _is_used(self, Py_ssize_t column) noexcept nogil:
-        cdef Py_ssize_t task
-        for task in range(self.blocks.n_tasks):
-            if self.datafit.x[column * self.blocks.column_step + task * self.blocks.task_step] != 0.0:
-                return True
-        return False
-
     cdef Py_ssize_t _support(self) noexcept nogil:
         """How many columns are in use."""
         cdef Py_ssize_t column, count = 0
         for column in range(self.blocks.n_columns):
-            count += self._is_used(column)
+            count += is_used(self.datafit, column)
         return count
 
     cdef bint _is_exhausted(self) noexcept nogil:
         cdef Py_ssize_t k, used = 0
         for k in range(self.weakest.shape[0]):
-            used += self._is_used(self.blocks.group_starts[self.weakest[k]])
+            used += is_used(self.datafit, self.blocks.group_starts[self.weakest[k]])
         return used >= EXHAUSTED
 
     cdef int _record(self, bint wanted) except -1 nogil:
@@ -256,7 +258,7 @@ cdef class Continuation:
         self.solver.evaluate(self.term)
         self.solver.measure(
             self.term, Tolerance(self.tol * self.solver.scale, gap, 1.0),
-            self.datafit.loss.curvature(self.datafit.diagonal), EVERYWHERE, &unrest,
+            self.datafit.loss.curvature(self.datafit.diagonal), EVERYWHERE, False, &unrest,
         )
         if wanted and self.settling is not None and unrest.excess <= 1.0:
             unrest.move = max(unrest.move, self.settling.largest_move)
@@ -268,7 +270,7 @@ cdef class Continuation:
         if self.n_entries + size > self.positions.shape[0]:
             self._make_room(2 * (self.n_entries + size))
         for column in range(self.blocks.n_columns):
-            if self._is_used(column):
+            if is_used(self.datafit, column):
                 self.positions[self.n_entries] = column
                 for task in range(self.blocks.n_tasks):
                     self.values[self.n_entries, task] = self.datafit.x[

@@ -32,7 +32,7 @@ cdef class ProxNewton:
     cdef int descend(self, Term term, Tolerance tolerance) except -1 nogil
     cdef int refit(self, Term term, Tolerance tolerance, double ceiling) except -1 nogil
     cdef int measure(
-        self, Term term, Tolerance tolerance, double curvature, int scope, Unrest* unrest
+        self, Term term, Tolerance tolerance, double curvature, int scope, bint briefly, Unrest* unrest
     ) except -1 nogil
     cdef bint has_exact_prox(self, Term term) noexcept nogil
     cdef int _iterate(self, Term term, Tolerance tolerance, bint whole, double ceiling) except -1 nogil

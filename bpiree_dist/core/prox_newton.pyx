@@ -72,7 +72,7 @@ cdef class ProxNewton:
         self._anderson.count = 0
         for _ in range(MOST_STEPS):
             self.datafit.columns.runner.poll()
-            self.measure(term, tolerance, self.active.products.curvature, scope, &unrest)
+            self.measure(term, tolerance, self.active.products.curvature, scope, True, &unrest)
             is_at_rest = unrest.excess <= 1.0
             if is_at_rest and not self._may_hide_jump(term, &unrest):
                 if scope != ON_ACTIVE:
@@ -133,13 +133,16 @@ cdef class ProxNewton:
         return not self._keeps_support or (self._proposes_jumps and unrest.outside > 0)
 
     cdef int measure(
-        self, Term term, Tolerance tolerance, double curvature, int scope, Unrest* unrest
+        self, Term term, Tolerance tolerance, double curvature, int scope, bint briefly, Unrest* unrest
     ) except -1 nogil:
-        """Take the gradient, and find how far the blocks in the scope would move at this mean curvature."""
+        """Take the gradient, and find how far the blocks in the scope would move at this mean curvature.
+
+        `briefly` passes over the lesser violators, once it is known that the point is not at rest.
+        """
         cdef Py_ssize_t k, block, start, stop
         cdef const double* x = &self.datafit.x[0]
         cdef const double* gradient = &self.datafit.gradient[0]
-        cdef double own, pull, move, allowed, slack, reach = 0.0
+        cdef double own, pull, move, allowed, slack, reach = 0.0, top_score = 0.0
         cdef bint by_prox = self.has_exact_prox(term)
         cdef bint is_bound = curvature == self.datafit.loss.bound  # what pays under a bound pays on F too
         cdef bint is_zero
@@ -167,6 +170,9 @@ cdef class ProxNewton:
                 if self.scores[block] <= 1.0:
                     continue
                 unrest.outside += 1
+                if briefly and unrest.excess > 1.0 and self.scores[block] <= top_score:
+                    continue
+                top_score = self.scores[block]
             start = self.blocks.starts[block]
             stop = self.blocks.starts[block + 1]
             own = curvature * self.blocks.norm[block]
