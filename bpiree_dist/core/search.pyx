@@ -21,6 +21,7 @@ from bpiree_dist.core.vectors cimport clear, copy
 import numpy as np
 
 cdef double[3] LASSO_SHARES = [0.35, 0.12, 0.04]  # of the penalty's thresholds
+cdef double ONE_LASSO_SHARE = 0.6  # where there is time for only one
 cdef double NOISELESS = 0.01  # the share of F at zero that is left
 
 
@@ -47,20 +48,19 @@ cdef class Search:
         self._tolerance = tolerance
         self._best = INFINITY
         self._keep_if_lower()
-        if self.is_brief and effort >= STARTS:
-            self._coherence = COHERENT
-            self.starts.lasso(term, 0.6, 20 * tolerance.move)
+        if self.is_brief and effort == STARTS:
+            self.starts.lasso(term, ONE_LASSO_SHARE, 20 * tolerance.move)
             self.solver.descend(term, tolerance)
             self._keep_if_lower()
             self.datafit.move_to(self._best_x)
             self.solver.evaluate(term)
+            return self.swaps.swap(term, tolerance)  # the lasso has made the likeliest rivals active
         if not self.swaps.recruit(term):
             return 0
-        self._coherence = COHERENT if self.is_brief else self.swaps.coherence
+        self._coherence = self.swaps.coherence
         self._improve(term, True)
-        if effort >= STARTS and cost <= STARTS_BUDGET and not self.is_brief:
-            if self._coherence > COHERENT or is_crowded:
-                self._try_starts(term, cost < 0.1 * STARTS_BUDGET, is_crowded)
+        if effort >= STARTS and cost <= STARTS_BUDGET and (self._coherence > COHERENT or is_crowded):
+            self._try_starts(term, cost < 0.1 * STARTS_BUDGET, is_crowded)
         self.starts.random_state = self.seed
         for _ in range(SHAKES if effort == THOROUGH else 0):
             self.datafit.move_to(self._best_x)
@@ -82,7 +82,7 @@ cdef class Search:
             clear(&self._lasso_x[0], size)
         for k in range(1 + is_hard + is_collinear):
             self.datafit.move_to(self._lasso_x)
-            share = LASSO_SHARES[k] if is_cheap or is_collinear else 0.6
+            share = LASSO_SHARES[k] if is_cheap or is_collinear else ONE_LASSO_SHARE
             # Among similar columns a lasso's support settles late, and least squares can afford to wait.
             self.starts.lasso(term, share, tolerance * (2 if is_quadratic else 20))
             copy(&self._lasso_x[0], &self.datafit.x[0], size)
