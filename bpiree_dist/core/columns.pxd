@@ -29,6 +29,9 @@ cdef class Columns:
         bint exact,
     ) except -1 nogil
     cdef int expand(self, const int64_t[::1] positions, double[:, ::1] out) except -1 nogil
+    cdef Py_ssize_t nonzeros(
+        self, Py_ssize_t position, int64_t[::1] rows, double[::1] values
+    ) except -1 nogil
     cdef int power_sums(
         self, const int64_t[::1] positions, const double[:, ::1] vectors, double[:, :, ::1] out
     ) except -1 nogil

@@ -103,6 +103,15 @@ cdef class Columns:
                 out[j, i] *= self.unit[positions[j]]
         return 0
 
+    cdef Py_ssize_t nonzeros(
+        self, Py_ssize_t position, int64_t[::1] rows, double[::1] values
+    ) except -1 nogil:
+        """The rows are those in which A is not zero, and the values are standardised."""
+        cdef Py_ssize_t k, count = self.design.nonzeros(self.places[position], rows, values)
+        for k in range(count):
+            values[k] = (values[k] - self.centre[position]) * self.unit[position]
+        return count
+
     cdef int power_sums(
         self, const int64_t[::1] positions, const double[:, ::1] vectors, double[:, :, ::1] out
     ) except -1 nogil:

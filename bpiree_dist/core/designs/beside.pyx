@@ -184,6 +184,11 @@ cdef class Beside(Design):
             release(scratch)
         return 0
 
+    cdef Py_ssize_t nonzeros(self, int64_t column, int64_t[::1] rows, double[::1] values) except -1 nogil:
+        if column < self.left.n_columns:
+            return self.left.nonzeros(column, rows, values)
+        return self.right.nonzeros(column - self.left.n_columns, rows, values)
+
     cdef int power_sums(
         self, const int64_t[::1] columns, const double[::1] centre, const double[:, ::1] vectors,
         double[:, :, ::1] out, Runner runner,

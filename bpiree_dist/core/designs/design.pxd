@@ -72,6 +72,9 @@ cdef class Design:
         self, const int64_t[::1] columns, const double[::1] centre, double[:, ::1] out,
     ) except -1 nogil
 
+    # The rows in which a column is not zero, in order, and its values there. Returns how many there are.
+    cdef Py_ssize_t nonzeros(self, int64_t column, int64_t[::1] rows, double[::1] values) except -1 nogil
+
     # out (powers, m, columns) = Σᵢ vᵢ·dᵢ, Σᵢ vᵢ·dᵢ² and, if there are three powers, Σᵢ vᵢ·|dᵢ|³, for each
     # vector v and each of the columns d.
     cdef int power_sums(

@@ -161,6 +161,17 @@ cdef class Design:
         self.check(columns, centre.shape[0], has_shape(out, columns.shape[0], self.n_rows))
         return self.panel(columns, centre, 0, out)
 
+    cdef Py_ssize_t nonzeros(self, int64_t column, int64_t[::1] rows, double[::1] values) except -1 nogil:
+        cdef Py_ssize_t i, n = self.n_rows, count = 0
+        cdef double centre = 0.0
+        self.check(indices_at(&column, 1), 1, rows.shape[0] == values.shape[0] == n)
+        self.expand(indices_at(&column, 1), floats_at(&centre, 1), table_at(&values[0], 1, n, n))
+        for i in range(n):
+            rows[count] = i
+            values[count] = values[i]
+            count += values[i] != 0.0
+        return count
+
     cdef int power_sums(
         self, const int64_t[::1] columns, const double[::1] centre, const double[:, ::1] vectors,
         double[:, :, ::1] out, Runner runner,

@@ -11,7 +11,7 @@ from bpiree_dist.core.designs.arrays cimport FLOAT64, Lines, Table, number_at
 from bpiree_dist.core.designs.design cimport Design, Side, Tile, address_of, kind_of
 from bpiree_dist.core.designs.loops cimport float_loops
 from bpiree_dist.core.designs.scratch cimport (
-    Scratch, allocate, as_view, floats_at, new_floats, new_indices, release, table_at,
+    Scratch, allocate, as_view, floats_at, indices_at, new_floats, new_indices, release, table_at,
 )
 from bpiree_dist.core.runner cimport Runner
 
@@ -96,6 +96,16 @@ cdef class Sparse(Design):
         for j in range(columns.shape[0]):
             spell_out(self, span_of(self, columns[j], first, first + out.shape[1]), centre[j], first, out[j])
         return 0
+
+    cdef Py_ssize_t nonzeros(self, int64_t column, int64_t[::1] rows, double[::1] values) except -1 nogil:
+        cdef Py_ssize_t k, count = 0
+        self.check(indices_at(&column, 1), 1, rows.shape[0] == values.shape[0] == self.n_rows)
+        cdef Span span = span_of(self, column, 0, self.n_rows)
+        for k in range(span.start, min(span.stop, span.start + self.n_rows)):
+            rows[count] = whole_at(self._rows, self._are_rows_wide, k)
+            values[count] = number_at(self._kind, self._values, k)
+            count += values[count] != 0.0
+        return count
 
     cdef int correlate_piece(
         self, const int64_t[::1] columns, const double[::1] centre, const double[:, ::1] vectors,
