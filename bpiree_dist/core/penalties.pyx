@@ -114,6 +114,20 @@ cdef class ElasticNet(Penalty):
         return max(wish - step * lam * self.l1_ratio, 0.0) / (1.0 + step * lam * (1.0 - self.l1_ratio))
 
 
+cdef inline double half_threshold(double wish, double pull) noexcept nogil:
+    """The prox of pull·√t, which is wish·v² for the largest root of v³ − v + r/2, or else zero."""
+    cdef double r = pull / wish / sqrt(wish)
+    cdef double v, residual, slope
+    if not r * r < 8.0 / 27.0:
+        return 0.0
+    v = 1.0 - r * (0.25 + r * (0.075 + r * 0.156))  # within 0.1%, and Halley's steps treble the digits
+    for _ in range(2):
+        residual = v * (v * v - 1.0) + 0.5 * r
+        slope = 3.0 * v * v - 1.0
+        v -= residual * slope / (slope * slope - 3.0 * v * residual)
+    return wish * v * v
+
+
 cdef class Lp(Penalty):
     cdef double p, eps
 
@@ -141,6 +155,8 @@ cdef class Lp(Penalty):
         cdef double size = wish
         cdef double fall
         cdef Terms terms
+        if self.p == 0.5 and self.eps == 0.0:
+            return half_threshold(wish, step * lam)
         for _ in range(60):
             terms = self.terms(size, step * lam)
             fall = (size - wish + terms.slope) / (1.0 + terms.bend)
