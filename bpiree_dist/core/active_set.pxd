@@ -31,8 +31,7 @@ cdef class ActiveSet:
     cdef bint _has_weights, _is_renewal_due
     cdef double _damping
     cdef double _last_share_left  # what the last `prepare` was told; 0 if blocks came in then
-    cdef double[::1] _waiting  # the scores of the blocks that are not active
-    cdef int64_t[::1] _heap, _listed
+    cdef int64_t[::1] _listed, _keys  # the blocks from which some are chosen, and room to rank them
 
     cdef void clear(self) noexcept nogil
     cdef void activate(self, Py_ssize_t block) noexcept nogil
@@ -44,10 +43,13 @@ cdef class ActiveSet:
     cdef int select(self, Py_ssize_t part) except -1 nogil
     cdef void note_step(self, double length) noexcept nogil
     cdef bint damp(self) noexcept nogil
-    cdef Py_ssize_t _activate_best(self, Py_ssize_t wanted) noexcept nogil
+    cdef Py_ssize_t _list_waiting(self, const double* scores) noexcept nogil
+    cdef Py_ssize_t _choose(
+        self, const double* scores, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t wanted
+    ) noexcept nogil
     cdef double _renewal_cost(self) noexcept nogil
     cdef void _weigh_renewal(self, double share_left) noexcept nogil
-    cdef int _prune(self, Term term, const double[::1] scores, Py_ssize_t spare) except -1 nogil
+    cdef int _prune(self, const double* scores, Py_ssize_t listed, Py_ssize_t spare) except -1 nogil
     cdef int _take_weights(self) except -1 nogil
     cdef int _place_in_parts(self) except -1 with gil
     cdef Descent _new_part(self, Py_ssize_t capacity, bint is_oversize)

@@ -9,7 +9,7 @@ from libc.math cimport sqrt
 from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.hessian cimport Gram, Hessian, Isotropic
 from bpiree_dist.core.quadratic cimport Quadratic
-from bpiree_dist.core.ranking cimport index_of, key_of, offer
+from bpiree_dist.core.ranking cimport key_of
 from bpiree_dist.core.tuning cimport (
     BY_LOSS, BY_VECTOR, DEAR_HESSIAN, LARGEST_FACTOR, LARGEST_PART, LOST_STEPS, LOST_STEPS_IN_PARTS,
     RUNNER_UP_SCORE, SLOW_STEP, SPARE, STAYING_SCORE,
@@ -30,11 +30,32 @@ cdef inline bint is_needed(ActiveSet active, Py_ssize_t block) noexcept nogil:
     return size_of(&active.datafit.x[0], active.blocks.starts[block], active.blocks.starts[block + 1]) > 0.0
 
 
-cdef inline Py_ssize_t count_above(const double[::1] scores, double bar) noexcept nogil:
-    cdef Py_ssize_t block, count = 0
-    for block in range(scores.shape[0]):
-        count += scores[block] > bar
-    return count
+cdef int64_t ranked(int64_t* keys, Py_ssize_t count, Py_ssize_t rank) noexcept nogil:
+    """The key that has `rank` greater ones, by quickselect. The keys all differ, and are reordered.
+
+    It has no branch on a key, which makes it several times as fast as a heap.
+    """
+    cdef Py_ssize_t k, greater
+    cdef int64_t key, pivot
+    while True:
+        k = <Py_ssize_t>(count * 0.618)  # neither the ends nor the middle, where smooth scores have extremes
+        pivot = keys[k]
+        count -= 1
+        keys[k] = keys[count]
+        greater = 0
+        for k in range(count):
+            key = keys[k]
+            keys[k] = keys[greater]
+            keys[greater] = key
+            greater += key > pivot
+        if greater == rank:
+            return pivot
+        if greater > rank:
+            count = greater
+        else:
+            keys += greater
+            count -= greater
+            rank -= greater + 1
 
 
 cdef class ActiveSet:
@@ -47,11 +68,8 @@ cdef class ActiveSet:
         self.room = room
         self.stepped = stepped
         self.largest = max(8, <Py_ssize_t>sqrt(max(room / 12.0, (room - 4.0 * LARGEST_FACTOR**2) / 8.0)))
-        if products.is_whole:  # then the budget has held a larger one
-            self.largest = self.blocks.n_columns
         self._largest_factor = min(self.largest, LARGEST_FACTOR)
-        self.members, self._heap, self._listed = np.empty((3, self.blocks.count), np.int64)
-        self._waiting = np.empty(self.blocks.count)
+        self.members, self._listed, self._keys = np.empty((3, self.blocks.count), np.int64)
         self.is_active = np.zeros(self.blocks.count, np.uint8)
         self._panel = Scratch()
         capacity = min(self.blocks.size, self.largest * self.blocks.tasks_each)
@@ -90,10 +108,12 @@ cdef class ActiveSet:
 
     cdef int begin(self, Term term) except -1 nogil:
         """Make ready for a descent from the present point, which has been evaluated."""
-        cdef Py_ssize_t block
-        for block in range(self.blocks.count):
-            if is_needed(self, block):
-                self.activate(block)
+        cdef Py_ssize_t k
+        for k in range(self.datafit.n_support):
+            self.activate(self.datafit.support[k])
+        for k in range(self.blocks.free.shape[0]):
+            if is_needed(self, self.blocks.free[k]):
+                self.activate(self.blocks.free[k])
         if not self._has_weights:
             self._take_weights()
         elif not self.datafit.loss.is_quadratic:
@@ -106,66 +126,70 @@ cdef class ActiveSet:
 
     cdef Py_ssize_t admit(self, Term term, const double[::1] scores) except -1 nogil:
         """Take in the worst violators and some runners-up, and drop idle blocks. Returns how many came."""
-        cdef Py_ssize_t block, k, wanted, growth, violators, needed = 0
+        cdef Py_ssize_t k, listed, growth, violators = 0, needed = self.datafit.n_support
         cdef bint is_mostly_idle, is_renewal_dear
         # Blocks that came since the parts were cut lie apart from their neighbours.
         cdef bint is_scattered = self.n_parts > 1 and self._appended > 4 * SPARE
-        for block in range(self.blocks.count):
-            self._waiting[block] = scores[block]
-        for k in range(self.count):
-            self._waiting[self.members[k]] = 0.0
-        violators = count_above(self._waiting, 1.0)
+        listed = self._list_waiting(&scores[0])
+        for k in range(listed):
+            violators += scores[self._listed[k]] > 1.0
         if not violators:
             return 0
-        for k in range(self.count):
-            needed += is_needed(self, self.members[k])
         # Of linked violators only one may enter, and the others' rows of the Hessian would be wasted. So a
         # small support grows by a half, and a large one by little more than an eighth.
         growth = SPARE + min(needed // 2, 100 + needed // 8)
-        wanted = min(violators + violators // 2, growth) + SPARE
+        listed = self._choose(&scores[0], 0, listed, min(violators + violators // 2, growth) + SPARE)
         is_mostly_idle = self.count > 2 * needed + 4 * SPARE
         is_renewal_dear = self.hessian_age > 0 and self._renewal_cost() > 1.0 and self._is_renewal_due
         if is_mostly_idle or is_scattered or is_renewal_dear:
-            self._prune(term, scores, SPARE + needed // 4)
-        return self._activate_best(min(wanted, self.blocks.count))
+            self._prune(&scores[0], listed, SPARE + needed // 4)
+        for k in range(listed):
+            self.activate(self._listed[k])
+        return listed
 
-    cdef Py_ssize_t _activate_best(self, Py_ssize_t wanted) noexcept nogil:
-        """Of the blocks that are waiting, in their own order. Returns how many came."""
-        cdef Py_ssize_t k, block, listed = 0, before = self.count
-        cdef double middle, bar = RUNNER_UP_SCORE, top = 4.0
-        for _ in range(6):  # counting is far quicker than a heap, which then sees few blocks
-            middle = sqrt(bar * top)
-            if count_above(self._waiting, middle) >= wanted:
-                bar = middle
-            else:
-                top = middle
+    cdef Py_ssize_t _list_waiting(self, const double* scores) noexcept nogil:
+        """List the violators and runners-up that are not active. Returns how many there are."""
+        cdef Py_ssize_t block, count = 0
+        cdef int64_t* listed = &self._listed[0]
+        cdef const uint8_t* is_active = &self.is_active[0]
         for block in range(self.blocks.count):
-            self._listed[listed] = block
-            listed += self._waiting[block] > bar
-        for k in range(wanted):
-            self._heap[k] = 0
-        for k in range(listed):
-            offer(&self._heap[0], wanted, key_of(self._waiting[self._listed[k]], self._listed[k]))
-        for k in range(listed):
-            block = self._listed[k]
-            if key_of(self._waiting[block], block) >= self._heap[0]:
-                self.activate(block)
-        return self.count - before
+            listed[count] = block
+            count += (scores[block] > RUNNER_UP_SCORE) & (not is_active[block])
+        return count
 
-    cdef int _prune(self, Term term, const double[::1] scores, Py_ssize_t spare) except -1 nogil:
-        """Keep what is needed, and so many of the others that are nearest to entering."""
-        cdef Py_ssize_t k, block, count = self.count, placed = self._placed
-        spare = min(spare, self.blocks.count)
-        for k in range(spare):
-            self._heap[k] = 0
+    cdef Py_ssize_t _choose(
+        self, const double* scores, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t wanted
+    ) noexcept nogil:
+        """Cut this stretch of the list to its best blocks, in their own order. Returns its new end."""
+        cdef Py_ssize_t k, end = start
+        cdef int64_t* listed = &self._listed[0]
+        cdef int64_t* keys = &self._keys[0]
+        cdef int64_t block, least
+        if stop - start <= wanted:
+            return stop
+        for k in range(start, stop):
+            keys[k] = key_of(scores[listed[k]], listed[k])
+        least = ranked(keys + start, stop - start, wanted - 1)
+        for k in range(start, stop):
+            block = listed[k]
+            listed[end] = block
+            end += key_of(scores[block], block) >= least
+        return end
+
+    cdef int _prune(self, const double* scores, Py_ssize_t listed, Py_ssize_t spare) except -1 nogil:
+        """Keep what is needed, and so many of the others that are nearest to entering.
+
+        The blocks that are `listed` stay so.
+        """
+        cdef Py_ssize_t k, block, end = listed, count = self.count, placed = self._placed
         for k in range(count):
             block = self.members[k]
             self.is_active[block] = is_needed(self, block)
             if not self.is_active[block] and scores[block] > STAYING_SCORE:
-                offer(&self._heap[0], spare, key_of(scores[block], block))
-        for k in range(spare):
-            if self._heap[k]:
-                self.is_active[index_of(self._heap[k])] = True
+                self._listed[end] = block
+                end += 1
+        for k in range(listed, self._choose(scores, listed, end, spare)):
+            self.is_active[self._listed[k]] = True
         self.count = self.size = self._placed = 0
         for k in range(count):
             block = self.members[k]

@@ -8,7 +8,9 @@ cdef class Blocks:
     cdef Py_ssize_t tasks_each
     cdef Py_ssize_t largest_group
     cdef bint is_positive
-    cdef bint has_free  # blocks without a penalty
+    cdef bint is_plain  # each block is one entry with no bound, so that loops over them can be vectorised
+    cdef bint has_free
+    cdef const int64_t[::1] free  # the blocks without a penalty
     cdef const int64_t[::1] everything  # 0, 1, 2...
     cdef const int64_t[::1] starts  # block b has the coordinates starts[b]:starts[b + 1]
     cdef const int64_t[::1] group_starts  # likewise, each group's columns

@@ -39,6 +39,9 @@ cdef class Blocks:
         self.factor = factor
         self.lower = lower
         self.count = len(norm)
+        self.is_plain = self.count == self.size and not self.is_positive
+        self.free = (factor == 0.0).nonzero()[0]
+        self.has_free = self.free.shape[0] > 0
         if self.count == self.n_columns == self.n_groups:  # then the groups start at 0, 1, 2 and so on
             self.everything = group_starts[:self.count]
         else:
@@ -46,4 +49,3 @@ cdef class Blocks:
         for group in range(self.n_groups):
             members = self.group_starts[group + 1] - self.group_starts[group]
             self.largest_group = max(self.largest_group, members)
-            self.has_free |= self.factor[group] == 0.0

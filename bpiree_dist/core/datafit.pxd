@@ -16,7 +16,9 @@ cdef class Datafit:
     cdef double value
     cdef double[::1] gradient
     cdef double[:, ::1] z, residual, diagonal
-    cdef bint is_evaluated  # whether the value, z, the residual and the diagonal are those of x
+    cdef int64_t[::1] support  # the blocks that are not zero, in their own order
+    cdef Py_ssize_t n_support
+    cdef bint is_evaluated  # whether the value, z, the residual, the diagonal and the support are those of x
     cdef bint has_drifted  # whether z was reached by steps, whose rounding adds up
     cdef bint has_gradient  # on all blocks
 
@@ -40,6 +42,7 @@ cdef class Datafit:
     cdef int try_step(self, double length) except -1 nogil
     cdef void accept(self) noexcept nogil
     cdef int sharpen(self, double tolerance) except -1 nogil
+    cdef void _list_support(self) noexcept nogil
     cdef int _evaluate_columns(self) except -1 nogil
     cdef Py_ssize_t _list_columns(self, const int64_t[::1] blocks) noexcept nogil
     cdef int _correlate(self, const int64_t[::1] positions) except -1 nogil

@@ -1,11 +1,16 @@
 """The loss's part of F on a working set: its value and gradient at the present point, and along a step."""
 
-from bpiree_dist.core.blocks cimport column_of
+from libc.math cimport fabs, sqrt
+
+from bpiree_dist.core.blocks cimport column_of, size_of
+from bpiree_dist.core.designs.design cimport Design
 from bpiree_dist.core.losses cimport DIAGONAL, GRADIENT
 from bpiree_dist.core.tuning cimport ROUNDING
 from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot
 
 import numpy as np
+
+from bpiree_dist.core.designs.dense import Dense
 
 
 cdef class Datafit:
@@ -25,6 +30,7 @@ cdef class Datafit:
         self._trial_z = lines[4]
         self._trial_residual = lines[5]
         self._trial_diagonal = lines[6]
+        self.support = np.empty(blocks.count, np.int64)
         self._positions = np.empty(columns.size, np.int64)
         self._is_listed = np.zeros(columns.size, np.uint8)
         self._by_column = np.empty((blocks.n_tasks, columns.size))
@@ -55,16 +61,23 @@ cdef class Datafit:
     cdef int find_z(self) except -1 nogil:
         return self.evaluate()
 
+    cdef void _list_support(self) noexcept nogil:
+        """With no branch on x, which could not be foreseen. Other loops then pass over the zeros."""
+        cdef Py_ssize_t block, count = 0
+        cdef const double* x = &self.x[0]
+        cdef const int64_t* starts = &self.blocks.starts[0]
+        cdef int64_t* support = &self.support[0]
+        cdef bint is_plain = self.blocks.is_plain
+        for block in range(self.blocks.count):
+            support[count] = block
+            count += (x[block] if is_plain else size_of(x, starts[block], starts[block + 1])) != 0.0
+        self.n_support = count
+
     cdef int _evaluate_columns(self) except -1 nogil:
-        cdef Py_ssize_t column, task, count = 0
+        cdef Py_ssize_t task
         cdef int order = GRADIENT if self.loss.is_quadratic else DIAGONAL
-        for column in range(self.blocks.n_columns):
-            for task in range(self.blocks.n_tasks):
-                if self.x[column * self.blocks.column_step + task * self.blocks.task_step] != 0.0:
-                    self._positions[count] = column
-                    count += 1
-                    break
-        self._combine(self._positions[:count], self.x, self.z)
+        self._list_support()
+        self._combine(self._positions[:self._list_columns(self.support[:self.n_support])], self.x, self.z)
         for task in range(self.offsets.shape[1]):
             add_scaled(&self.z[task, 0], 1.0, &self.offsets[self.loss.problem, task, 0], self.z.shape[1])
         self.loss.evaluate(self.z, order, &self.value, self.residual, self.diagonal)
@@ -107,6 +120,7 @@ cdef class Datafit:
         copy(&self.residual[0, 0], &self._trial_residual[0, 0], entries)
         copy(&self.diagonal[0, 0], &self._trial_diagonal[0, 0], entries)
         self.value = self.trial_value
+        self._list_support()
         self.has_drifted = True
         self.has_gradient = False
 
@@ -154,15 +168,22 @@ cdef class GramFit(Datafit):
     rounding error grows with the distance from there, and the anchor is moved up once that could matter.
     """
 
-    cdef const double[:, ::1] gram
+    cdef Design gram
+    cdef double[::1] no_centre
     cdef double[:, ::1] gradients_at_zero  # by problem and task
     cdef double[::1] anchor, anchor_gradient
     cdef double anchor_value
+    cdef int64_t[::1] both_supports  # the anchor's, and then the present point's
+    cdef Py_ssize_t n_anchored
     cdef double distance  # Σ |x − anchor|·(the column's norm)
+    cdef double[:, ::1] rise  # of the gradient since the anchor, by task
 
     def __init__(self, Columns columns, Blocks blocks, Loss loss, gram):
         Datafit.__init__(self, columns, blocks, loss, None)
-        self.gram = gram
+        self.gram = Dense(gram.T)
+        self.both_supports = np.empty(2 * blocks.count, np.int64)
+        self.no_centre = np.zeros(columns.size)
+        self.rise = np.empty((blocks.n_tasks, columns.size))
         self.anchor, self.anchor_gradient = np.empty((2, blocks.size))
         weighted = np.multiply(loss.responses, np.negative(loss.weights))
         cdef const double[:, ::1] residuals = weighted.reshape(-1, columns.n_rows)
@@ -175,6 +196,7 @@ cdef class GramFit(Datafit):
         Datafit.begin(self, problem)
         clear(&self.anchor[0], self.anchor.shape[0])
         self.anchor_value = 0.0
+        self.n_anchored = 0
         for task in range(n_tasks):
             for j in range(self.columns.size):
                 self.anchor_gradient[j * n_tasks + task] = self.gradients_at_zero[problem * n_tasks + task, j]
@@ -187,30 +209,41 @@ cdef class GramFit(Datafit):
 
     cdef int evaluate(self) except -1 nogil:
         """z is left as it was."""
-        cdef Py_ssize_t i, j, column, n_tasks = self.blocks.n_tasks, size = self.x.shape[0]
-        cdef double change
+        cdef Py_ssize_t task, i, j, count, n_tasks = self.blocks.n_tasks
+        cdef double change, sum_of_slopes
         if self.is_evaluated and self.has_gradient:
             return 0
-        copy(&self.gradient[0], &self.anchor_gradient[0], size)
+        self._list_support()
+        count = self._list_moved()
         self.distance = self.value = 0.0
-        for i in range(size):
-            change = self.x[i] - self.anchor[i]
-            if change == 0.0:
-                continue
-            column = i // n_tasks
-            self.distance += abs(change) * self.gram[column, column] ** 0.5
-            if n_tasks == 1:
-                add_scaled(&self.gradient[0], change, &self.gram[column, 0], size)
-            else:
-                for j in range(self.columns.size):
-                    self.gradient[j * n_tasks + i % n_tasks] += change * self.gram[column, j]
-        for i in range(size):
-            if self.x[i] != self.anchor[i]:
-                change = self.x[i] - self.anchor[i]
-                self.value += 0.5 * change * (self.anchor_gradient[i] + self.gradient[i])
+        for task in range(n_tasks):
+            for j in range(count):
+                i = self._positions[j] * n_tasks + task
+                self._by_column[task, j] = self.x[i] - self.anchor[i]
+        self.gram.combine(
+            self._positions[:count], self.no_centre[:count], self._by_column[:, :count], self.rise,
+            self.columns.runner,
+        )
+        for task in range(n_tasks):
+            for j in range(self.columns.size):
+                i = j * n_tasks + task
+                self.gradient[i] = self.anchor_gradient[i] + self.rise[task, j]
+            for j in range(count):
+                i = self._positions[j] * n_tasks + task
+                change = self._by_column[task, j]
+                sum_of_slopes = self.anchor_gradient[i] + self.gradient[i]
+                self.value += 0.5 * change * sum_of_slopes
+                self.distance += fabs(change) * sqrt(self.columns.norm[self._positions[j]])
         self.value += self.anchor_value
         self.is_evaluated = self.has_gradient = True
         return 0
+
+    cdef Py_ssize_t _list_moved(self) noexcept nogil:
+        """Put in `_positions` the columns that are in use here or at the anchor. Returns how many."""
+        cdef Py_ssize_t k
+        for k in range(self.n_support):
+            self.both_supports[self.n_anchored + k] = self.support[k]
+        return self._list_columns(self.both_supports[:self.n_anchored + self.n_support])
 
     cdef int find_z(self) except -1 nogil:
         self.evaluate()
@@ -223,8 +256,9 @@ cdef class GramFit(Datafit):
         return self.evaluate()
 
     cdef int sharpen(self, double tolerance) except -1 nogil:
+        cdef Py_ssize_t k
         self.evaluate()
-        cdef double reach = self.distance + (2.0 * self.anchor_value) ** 0.5
+        cdef double reach = self.distance + sqrt(2.0 * self.anchor_value)
         cdef bint is_gradient_sharp = ROUNDING * self.distance <= tolerance
         cdef bint is_value_sharp = ROUNDING * reach**2 <= 1e-10 * self.value
         if self.distance == 0.0 or (is_gradient_sharp and is_value_sharp):
@@ -234,5 +268,8 @@ cdef class GramFit(Datafit):
         copy(&self.anchor[0], &self.x[0], self.x.shape[0])
         copy(&self.anchor_gradient[0], &self.gradient[0], self.x.shape[0])
         self.anchor_value = self.value
+        for k in range(self.n_support):
+            self.both_supports[k] = self.support[k]
+        self.n_anchored = self.n_support
         self.distance = 0.0
         return 1

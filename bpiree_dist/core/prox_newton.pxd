@@ -1,3 +1,5 @@
+from libc.stdint cimport int64_t
+
 from bpiree_dist.core.active_set cimport ActiveSet
 from bpiree_dist.core.anderson cimport Anderson
 from bpiree_dist.core.blocks cimport Blocks
@@ -24,6 +26,7 @@ cdef class ProxNewton:
     cdef Anderson _anderson
     cdef Term _tangent
     cdef double[::1] _change, _origin
+    cdef int64_t[::1] _violators
     cdef bint _proposes_jumps  # steps use the penalty itself, until one fails; then its tangent
     cdef bint _keeps_support  # a step has been taken, and it moved no block to or from zero
     cdef bint _is_gradient_current  # no part has moved since the gradient was taken
@@ -35,11 +38,12 @@ cdef class ProxNewton:
         self, Term term, Tolerance tolerance, double curvature, int scope, bint briefly, Unrest* unrest
     ) except -1 nogil
     cdef bint has_exact_prox(self, Term term) noexcept nogil
+    cdef Py_ssize_t _list_violators(self, Term term, double curvature, int scope) noexcept nogil
     cdef int _iterate(self, Term term, Tolerance tolerance, bint whole, double ceiling) except -1 nogil
     cdef bint _may_hide_jump(self, Term term, Unrest* unrest) noexcept nogil
     cdef int _step(self, Term term, double accuracy, int moves) except -1 nogil
     cdef double _search_line(self, Term term, double length, int tries) except -1 nogil
-    cdef void _note_support(self) noexcept nogil
+    cdef void _note_support(self, Term term) noexcept nogil
     cdef double _first_length(self) noexcept nogil
 
 

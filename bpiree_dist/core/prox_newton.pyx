@@ -13,13 +13,20 @@ least squares one step is enough for the active blocks, and needs no line search
 
 from libc.math cimport INFINITY, fabs, sqrt
 
-from bpiree_dist.core.blocks cimport pull_of, size_of
+from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.descent cimport ANY, SUPPORT
 from bpiree_dist.core.hessian cimport Isotropic
 from bpiree_dist.core.penalties cimport L1
 from bpiree_dist.core.tuning cimport ACCURACY, MOST_STEPS, ROUNDING, STRIDE
 
 import numpy as np
+
+
+cdef inline void note_move(Unrest* unrest, double move, double allowed) noexcept nogil:
+    unrest.move = max(unrest.move, move)
+    if move > allowed:
+        unrest.excess = max(unrest.excess, move / allowed)
+        unrest.aim = min(unrest.aim, allowed)
 
 
 cdef class ProxNewton:
@@ -30,6 +37,7 @@ cdef class ProxNewton:
         self.datafit = active.datafit
         self.blocks = active.blocks
         self.scores = np.empty(self.blocks.count)
+        self._violators = np.empty(self.blocks.count, np.int64)
         self._anderson = Anderson(active)
         self._tangent = Term(self.blocks, L1())
         self._change, self._origin = np.zeros((2, self.blocks.size))
@@ -38,7 +46,7 @@ cdef class ProxNewton:
         """Find F, and make the support active."""
         self.datafit.evaluate()
         self.active.begin(term)
-        term.total(self.active.members[:self.active.count], self.datafit.x, &self.objective)
+        term.total(self.datafit.support[:self.datafit.n_support], self.datafit.x, &self.objective)
         self.objective += self.datafit.value
         return 0
 
@@ -139,23 +147,22 @@ cdef class ProxNewton:
 
         `briefly` passes over the lesser violators, once it is known that the point is not at rest.
         """
-        cdef Py_ssize_t k, block, start, stop
+        cdef Py_ssize_t k, block, n_support
         cdef const double* x = &self.datafit.x[0]
         cdef const double* gradient = &self.datafit.gradient[0]
-        cdef double own, pull, move, allowed, slack, reach = 0.0, top_score = 0.0
+        cdef double own, move, slack, reach = 0.0, top_score = 0.0
         cdef bint by_prox = self.has_exact_prox(term)
         cdef bint is_bound = curvature == self.datafit.loss.bound  # what pays under a bound pays on F too
-        cdef bint is_zero
         if scope == EVERYWHERE:
             self.datafit.find_gradient()
-            term.score(self.datafit.gradient, curvature, self.scores)
         else:
             self.datafit.find_gradient_on(self.active.members[:self.active.count])
+        n_support = self.datafit.n_support
         if not term.penalty.is_exact:
-            term.tilt(self.active.members[:self.active.count], self.datafit.x, self.datafit.gradient)
+            term.tilt(self.datafit.support[:n_support], self.datafit.x, self.datafit.gradient)
             self.datafit.has_gradient = False
-        for k in range(self.active.count):
-            block = self.active.members[k]
+        for k in range(n_support):
+            block = self.datafit.support[k]
             own = curvature * self.blocks.norm[block]
             reach += size_of(x, self.blocks.starts[block], self.blocks.starts[block + 1]) * sqrt(own)
         # Rounding error excuses a gradient only while that can cost no more than a hundredth of F.
@@ -164,33 +171,44 @@ cdef class ProxNewton:
         if 0.01 * slack < unrest.rounding * reach:
             unrest.rounding = max(0.01 * slack / reach, 0.0)
         tolerance.rounding *= unrest.rounding  # from a share of the error to a move
-        for k in range(self.blocks.count if scope == EVERYWHERE else self.active.count):
-            block = k if scope == EVERYWHERE else self.active.members[k]
-            if not self.active.is_active[block]:
-                if self.scores[block] <= 1.0:
-                    continue
-                unrest.outside += 1
-                if briefly and unrest.excess > 1.0 and self.scores[block] <= top_score:
-                    continue
-                top_score = self.scores[block]
-            start = self.blocks.starts[block]
-            stop = self.blocks.starts[block + 1]
+        for k in range(n_support):
+            block = self.datafit.support[k]
             own = curvature * self.blocks.norm[block]
-            is_zero = size_of(x, start, stop) == 0.0
-            if self.active.is_active[block] and is_zero:
-                if scope == ON_SUPPORT:
-                    continue
-                pull = pull_of(gradient, start, stop, self.blocks.lower[block])
-                if pull <= term.threshold(block, own):
-                    continue
-            move = term.move_of(block, x, gradient, own, by_prox or (is_zero and is_bound))
-            allowed = term.allowed_move(block, own, &tolerance)
-            unrest.move = max(unrest.move, move)
-            if move > allowed:
-                unrest.excess = max(unrest.excess, move / allowed)
-                unrest.aim = min(unrest.aim, allowed)
+            move = term.move_of(block, x, gradient, own, by_prox)
+            note_move(unrest, move, term.allowed_move(block, own, &tolerance))
+        for k in range(self._list_violators(term, curvature, scope)):
+            block = self._violators[k]
+            unrest.outside += not self.active.is_active[block]
+            if briefly and unrest.excess > 1.0 and self.scores[block] <= top_score:
+                continue
+            top_score = self.scores[block]
+            own = curvature * self.blocks.norm[block]
+            move = term.move_of(block, x, gradient, own, by_prox or is_bound)
+            note_move(unrest, move, term.allowed_move(block, own, &tolerance))
         unrest.aim = max(unrest.aim, ACCURACY * ROUNDING * (reach + self.scale))
         return 0
+
+    cdef Py_ssize_t _list_violators(self, Term term, double curvature, int scope) noexcept nogil:
+        """Score the blocks in the scope, and list those at zero that may move. Returns how many there are."""
+        cdef Py_ssize_t k, block, count = 0, in_scope = 0
+        cdef const int64_t* blocks = &self.active.members[0]
+        cdef int64_t* violators = &self._violators[0]
+        cdef double* scores = &self.scores[0]
+        if scope == EVERYWHERE:
+            blocks = &self.blocks.everything[0]
+            in_scope = self.blocks.count
+            term.score(self.datafit.gradient, curvature, self.scores)
+        elif scope == ON_ACTIVE:
+            in_scope = self.active.count
+            for k in range(in_scope):
+                scores[blocks[k]] = term.score_of(blocks[k], &self.datafit.gradient[0], curvature)
+        for k in range(self.datafit.n_support):
+            scores[self.datafit.support[k]] = 0.0
+        for k in range(in_scope):
+            block = blocks[k]
+            violators[count] = block
+            count += not scores[block] <= 1.0  # a NaN must not pass for rest
+        return count
 
     cdef int _step(self, Term term, double accuracy, int moves) except -1 nogil:
         """On the selected part. Returns whether x moved.
@@ -217,14 +235,12 @@ cdef class ProxNewton:
                     self._tangent.factor[block] *= term.penalty.terms(size, term.lam).slope
             self._tangent.set_lam(1.0)
             self.active.part.minimise(self._tangent, accuracy, moves)
-        self._note_support()
+        self._note_support(term)
         if self.active.is_exact():
             if not self.active.part.model.store(self.datafit.x):
                 return False
             self.datafit.forget()
-            self.datafit.evaluate()
-            term.total(self.active.members[:self.active.count], self.datafit.x, &self.objective)
-            self.objective += self.datafit.value
+            self.evaluate(term)
             return True
 
         for place in range(self.active.count):
@@ -247,10 +263,12 @@ cdef class ProxNewton:
             return self._step(term, accuracy, moves)
         return length > 0.0
 
-    cdef void _note_support(self) noexcept nogil:
+    cdef void _note_support(self, Term term) noexcept nogil:
         """Whether the part's model has moved to another support than that of the present point."""
         cdef Py_ssize_t place, block
         cdef double old, new
+        if self.active.is_exact() and self.has_exact_prox(term):  # then nothing depends on it
+            return
         for place in range(self.active.part.model.count):
             block = self.active.part.model.blocks[place]
             old = size_of(&self.datafit.x[0], self.blocks.starts[block], self.blocks.starts[block + 1])

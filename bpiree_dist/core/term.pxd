@@ -1,3 +1,4 @@
+cimport cython
 from libc.stdint cimport int64_t
 
 from bpiree_dist.core.blocks cimport Blocks
@@ -13,6 +14,7 @@ cdef struct Tolerance:
     double rounding
 
 
+@cython.final
 cdef class Term:
     cdef Blocks blocks
     cdef Penalty penalty
@@ -31,11 +33,15 @@ cdef class Term:
     cdef double threshold(self, Py_ssize_t block, double curvature) noexcept nogil
     cdef double _knot(self, Py_ssize_t exponent) noexcept nogil
     cdef void score(self, const double[::1] gradient, double curvature, double[::1] scores) noexcept nogil
+    cdef double score_of(self, Py_ssize_t block, const double* gradient, double curvature) noexcept nogil
     cdef double best_size(
         self, Py_ssize_t block, double now, double wish, double curvature, double margin
     ) noexcept nogil
     cdef double move_of(
         self, Py_ssize_t block, const double* x, const double* gradient, double curvature, bint by_prox
+    ) noexcept nogil
+    cdef double _moved_size(
+        self, Py_ssize_t block, double now, double wish, double curvature, bint by_prox
     ) noexcept nogil
     cdef double allowed_move(self, Py_ssize_t block, double curvature, Tolerance* tolerance) noexcept nogil
     cdef int total(self, const int64_t[::1] blocks, const double[::1] x, double* value) except -1 nogil

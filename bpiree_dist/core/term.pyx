@@ -1,6 +1,7 @@
 """The penalty's part of F on some blocks, Σ factor·penalty(‖block‖), and how far each block is from rest."""
 
-from libc.math cimport INFINITY, fabs, sqrt
+cimport cython
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from bpiree_dist.core.blocks cimport pull_of, size_of
 from bpiree_dist.core.penalties cimport Bits
@@ -30,6 +31,7 @@ cdef inline double power_of_2(Py_ssize_t exponent) noexcept nogil:
     return bits.number
 
 
+@cython.final
 cdef class Term:
     """An infinite factor holds a block at zero. Whoever changes the factors calls `set_lam` afterwards."""
 
@@ -104,14 +106,20 @@ cdef class Term:
             for block in range(self.blocks.count):
                 threshold = self.threshold(block, curvature * self.blocks.norm[block])
                 self.reach[block] = 1.0 / (threshold + 1e-200)
-        if self.blocks.count == self.blocks.size and not self.blocks.is_positive:
-            for block in range(self.blocks.count):  # the usual case, which compilers vectorise
+        if self.blocks.is_plain:
+            for block in range(self.blocks.count):
                 scores[block] = fabs(gradient[block]) * self.reach[block]
             return
         for block in range(self.blocks.count):
             start = self.blocks.starts[block]
             stop = self.blocks.starts[block + 1]
             scores[block] = self.reach[block] * pull_of(&gradient[0], start, stop, self.blocks.lower[block])
+
+    cdef double score_of(self, Py_ssize_t block, const double* gradient, double curvature) noexcept nogil:
+        """The same for one block."""
+        cdef Py_ssize_t start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
+        cdef double pull = pull_of(gradient, start, stop, self.blocks.lower[block])
+        return pull / (self.threshold(block, curvature * self.blocks.norm[block]) + 1e-200)
 
     cdef double best_size(
         self, Py_ssize_t block, double now, double wish, double curvature, double margin
@@ -144,22 +152,34 @@ cdef class Term:
         cdef Py_ssize_t i, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
         cdef double lower = self.blocks.lower[block], factor = self.factor[block]
         cdef double now = size_of(x, start, stop)
-        cdef double size, shrinkage, wish = 0.0, square = 0.0
+        cdef double size, shrinkage, wish, target, square = 0.0
         if curvature == 0.0 or factor == INFINITY:
             return 0.0
+        cdef double step = 1.0 / curvature
+        if stop == start + 1:
+            target = max(lower, x[start] - step * gradient[start])
+            size = self._moved_size(block, now, fabs(target), curvature, by_prox)
+            square = (copysign(size, target) - x[start]) ** 2
+            return sqrt(square * curvature) if fabs(gradient[start]) < INFINITY else INFINITY
         for i in range(start, stop):
-            wish += max(lower, x[i] - gradient[i] / curvature) ** 2
-        wish = sqrt(wish)
-        if by_prox or factor * self.lam == 0.0:
-            size = self.best_size(block, now, wish, curvature, 10 * JUMP_MARGIN)
-        else:
-            size = max(wish - factor / curvature * self.penalty.terms(now, self.lam).slope, 0.0)
+            square += max(lower, x[i] - step * gradient[i]) ** 2
+        wish = sqrt(square)
+        size = self._moved_size(block, now, wish, curvature, by_prox)
         shrinkage = size / wish if wish > 0.0 else 0.0
+        square = 0.0
         for i in range(start, stop):
-            square += (shrinkage * max(lower, x[i] - gradient[i] / curvature) - x[i]) ** 2
+            square += (shrinkage * max(lower, x[i] - step * gradient[i]) - x[i]) ** 2
             if not fabs(gradient[i]) < INFINITY:  # a NaN fails every test, and would pass for rest
                 return INFINITY
         return sqrt(square * curvature)
+
+    cdef double _moved_size(
+        self, Py_ssize_t block, double now, double wish, double curvature, bint by_prox
+    ) noexcept nogil:
+        cdef double factor = self.factor[block]
+        if by_prox or factor * self.lam == 0.0:
+            return self.best_size(block, now, wish, curvature, 10 * JUMP_MARGIN)
+        return max(wish - factor / curvature * self.penalty.terms(now, self.lam).slope, 0.0)
 
     cdef double allowed_move(self, Py_ssize_t block, double curvature, Tolerance* tolerance) noexcept nogil:
         """The largest that leaves the block at rest.
