@@ -7,14 +7,15 @@
     until nothing moves
 """
 
-from libc.math cimport INFINITY, sqrt
+cimport cython
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.stdint cimport int64_t
 
 from bpiree_dist.core.blocks cimport pull_of, size_of
 from bpiree_dist.core.hessian cimport Gram
-from bpiree_dist.core.ranking cimport index_of, key_of
 from bpiree_dist.core.runner cimport Runner
-from bpiree_dist.core.tuning cimport JUMP_MARGIN, MOST_ROUNDS
+from bpiree_dist.core.tuning cimport JUMP_MARGIN, MOST_ROUNDS, TIE
+from bpiree_dist.core.vectors cimport copy, dot
 
 import numpy as np
 
@@ -23,6 +24,7 @@ cdef enum:
     AT_REST, WOULD_MOVE, MOVED
 
 
+@cython.final
 cdef class Descent:
     """`stepped` is None, or a list that gets each block that takes a step of its own."""
 
@@ -31,8 +33,8 @@ cdef class Descent:
         gram = (<Gram>model.hessian).triangle if isinstance(model.hessian, Gram) else None
         self.newton = Newton(model, gram, runner, largest_factor)
         self._stepped = stepped
-        self._thresholds, self._reach, self._wishes = np.empty((3, model.x.shape[0]))
-        self._is_open = np.empty(model.x.shape[0], np.uint8)
+        self._thresholds, self._reach, self._bars, self._excesses = np.empty((4, model.curvature.shape[0]))
+        self._wishes = np.empty(model.layout.largest_group * model.layout.tasks_each)
 
     cdef void forget_hessian(self) noexcept nogil:
         self.newton.forget()
@@ -88,62 +90,83 @@ cdef class Descent:
             share = self.newton.search_line(term)
             if share == 0.0:
                 return False
+            if briefly and share == 1.0:
+                break
             worst = self.newton.linearise(term)
-            if briefly and (share == 1.0 or not self.newton.is_factored):
+            if briefly and not self.newton.is_factored:
                 break
         return True
 
     cdef int _admit_violators(self, Term term, double tolerance, Py_ssize_t most) except -1 nogil:
         """Each time the block whose gradient is furthest past its threshold. Returns whether any entered."""
-        cdef Py_ssize_t place, entered = 0
-        cdef int64_t best
-        cdef double excess
-        cdef const double* gradient = &self.model.gradient[0]
-        for place in range(self.model.count):
-            self._is_open[place] = not self.newton.is_in_support[place]
-        while True:
-            best = 0
-            for place in range(self.model.count):
-                if self._is_open[place]:
-                    excess = pull_of(
-                        gradient, self.model.starts[place], self.model.starts[place + 1],
-                        self.model.layout.lower[self.model.blocks[place]],
-                    ) - self._thresholds[place]
-                    best = max(best, key_of(excess * self._reach[place], place))
-            if best == 0:
+        cdef Py_ssize_t k, place, entered = 0
+        copy(&self._bars[0], &self._thresholds[0], self.model.count)
+        for k in range(self.newton.count):
+            self._bars[self.newton.support[k]] = INFINITY
+        while entered < most:
+            place = self._worst_violator()
+            if place < 0:
                 break
-            place = index_of(best)
-            self._is_open[place] = False
+            self._bars[place] = INFINITY
             if self._step(term, place, tolerance, False) == MOVED:
                 self.newton.admit(place)
                 entered += 1
-                if entered == most:
-                    break
         return entered > 0
+
+    cdef Py_ssize_t _worst_violator(self) noexcept nogil:
+        """Its place, or −1. Of duplicate columns it is the first, however their gradients were rounded."""
+        cdef Py_ssize_t place
+        cdef const double* gradient = &self.model.gradient[0]
+        cdef const int64_t* starts = &self.model.starts[0]
+        cdef double* excesses = &self._excesses[0]
+        cdef double lower, pull, worst = 0.0
+        cdef bint is_plain = self.model.layout.is_plain
+        for place in range(self.model.count):
+            if is_plain:
+                pull = fabs(gradient[place])
+            else:
+                lower = self.model.layout.lower[self.model.blocks[place]]
+                pull = pull_of(gradient, starts[place], starts[place + 1], lower)
+            excesses[place] = (pull - self._bars[place]) * self._reach[place]
+            worst = max(worst, excesses[place])
+        for place in range(self.model.count if worst > 0.0 else 0):
+            if excesses[place] >= (1.0 - TIE) * worst:
+                return place
+        return -1
 
     cdef int _step(self, Term term, Py_ssize_t place, double least, bint jumps_only) except -1 nogil:
         """Move a block to its prox, if that is a move of more than `least`, or takes it to zero."""
         cdef Py_ssize_t i, start = self.model.starts[place], length = self.model.starts[place + 1] - start
         cdef Py_ssize_t block = self.model.blocks[place]
         cdef const double* x = &self.model.x[start]
+        cdef const double* gradient = &self.model.gradient[start]
         cdef double* wishes = &self._wishes[0]
-        cdef double curvature = self.model.curvature[place]
+        cdef double curvature = self.model.curvature[place], lower = self.model.layout.lower[block]
         cdef double now = size_of(x, 0, length)
-        cdef double wish, size, along = 0.0, square = 0.0
+        cdef double wish, size, square = 0.0
+        cdef bint is_smooth = True  # whether Newton's steps could make this move
         if not 0.0 < curvature < INFINITY:
             return AT_REST
-        for i in range(length):
-            wishes[i] = max(x[i] - self.model.gradient[start + i] / curvature, self.model.layout.lower[block])
-            along += x[i] * wishes[i]
-        wish = size_of(wishes, 0, length)
-        size = term.best_size(block, now, wish, curvature, JUMP_MARGIN) if wish > 0.0 else 0.0
-        for i in range(length):
-            wishes[i] = wishes[i] * (size / wish) if size > 0.0 else 0.0
-            square += (wishes[i] - x[i]) ** 2
+        if length == 1:
+            wish = max(x[0] - gradient[0] / curvature, lower)
+            size = term.best_size(block, now, fabs(wish), curvature, JUMP_MARGIN) if fabs(wish) > 0.0 else 0.0
+            wishes[0] = copysign(size, wish) if size > 0.0 else 0.0
+            square = (wishes[0] - x[0]) ** 2
+            is_smooth = x[0] * wish > 0.0
+        else:
+            for i in range(length):
+                wishes[i] = max(x[i] - gradient[i] / curvature, lower)
+                is_smooth &= x[i] > lower or wishes[i] == lower
+            is_smooth &= dot(x, wishes, length) > 0.0
+            wish = size_of(wishes, 0, length)
+            size = term.best_size(block, now, wish, curvature, JUMP_MARGIN) if wish > 0.0 else 0.0
+            for i in range(length):
+                wishes[i] = wishes[i] * (size / wish) if size > 0.0 else 0.0
+                square += (wishes[i] - x[i]) ** 2
         if not (size == 0.0 and now > 0.0):
             if not square * curvature > least * least:
                 return AT_REST
-            if jumps_only and along > 0.0:
+            if jumps_only and is_smooth:
                 return WOULD_MOVE
         self.model.move_block(place, wishes)
         if self._stepped is not None:

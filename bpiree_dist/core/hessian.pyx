@@ -1,10 +1,11 @@
 """The Hessian of the quadratic model on the active variables: its rows, and its products with vectors."""
 
 from libc.math cimport fabs, sqrt
-from scipy.linalg.cython_blas cimport dgemm
 
+from bpiree_dist.core.designs.scratch cimport table_at
 from bpiree_dist.core.triangle cimport entry_of, row_of
 from bpiree_dist.core.vectors cimport add_scaled, clear, copy
+from bpiree_dist.core.vectors cimport multiply as multiply_tables
 
 cdef extern from "triangle.h":
     void add_symmetric_rows(
@@ -12,7 +13,8 @@ cdef extern from "triangle.h":
     ) noexcept nogil
 
 cdef Py_ssize_t PIECE_ENTRIES = 1 << 19  # a product with fewer is not worth waking a thread for
-cdef Py_ssize_t PANEL_ROWS = 64  # so that a panel is still in the cache for its second product
+cdef Py_ssize_t PANEL_ROWS = 64  # so that a panel stays in the cache
+cdef Py_ssize_t FEW_SIDES = 12  # for more, BLAS repays a copy of the rows
 
 
 cdef class Hessian:
@@ -34,14 +36,14 @@ cdef class Hessian:
     cdef void add_row(self, Py_ssize_t variable, const double* change, double* out) noexcept nogil:
         """out += H times a change of one variable."""
 
-    cdef int multiply(self, const double* vector, double* out) except -1 nogil:
-        cdef Py_ssize_t variable, k
+    cdef int multiply(
+        self, const int64_t* variables, Py_ssize_t count, const double* vector, double* out
+    ) except -1 nogil:
+        """out = H times a vector that is zero but for these variables."""
+        cdef Py_ssize_t k
         clear(out, self.size * self.sides)
-        for variable in range(self.size):
-            for k in range(self.sides):
-                if vector[variable * self.sides + k] != 0.0:
-                    self.add_row(variable, vector + variable * self.sides, out)
-                    break
+        for k in range(count):
+            self.add_row(variables[k], vector + variables[k] * self.sides, out)
         return 0
 
 
@@ -73,6 +75,7 @@ cdef class Gram(Hessian):
         self.triangle = Triangle()
         self._runner = runner
         self._panel = panel
+        self._lines = Scratch()
         self._panel_entries = panel_entries
 
     cdef int grow(self, Products products, const int64_t[::1] variables) except -1 nogil:
@@ -127,57 +130,65 @@ cdef class Gram(Hessian):
             out[j] += step * entry[0]
             entry += j + 1
 
-    cdef int multiply(self, const double* vector, double* out) except -1 nogil:
-        cdef Py_ssize_t variable, nonzeros = 0
-        for variable in range(self.size):
-            nonzeros += vector[variable * self.sides] != 0.0
-        if 6 * nonzeros < self.size:
-            return Hessian.multiply(self, vector, out)
-        clear(out, self.size * self.sides)
+    cdef int multiply(
+        self, const int64_t* variables, Py_ssize_t count, const double* vector, double* out
+    ) except -1 nogil:
+        if self.sides > FEW_SIDES:
+            return self._multiply_by_panels(variables, count, vector, out)
+        if 6 * count < self.size:
+            return Hessian.multiply(self, variables, count, vector, out)
         if self.sides > 1:
-            return self._multiply_by_panels(vector, out)
-        if self.size * self.size >= 4 * PIECE_ENTRIES:
-            return self._multiply_in_pieces(vector, out)
-        add_symmetric_rows(row_of(self.triangle, 0), 0, self.size, vector, out)
-        return 0
+            return self._multiply_by_sides(vector, out)
+        return self._multiply_one(vector, out)
 
-    cdef int _multiply_in_pieces(self, const double* vector, double* out) except -1 nogil:
+    cdef int _multiply_one(self, const double* vector, double* out) except -1 nogil:
+        """A vector with one side."""
         cdef Py_ssize_t piece, pieces = 2 if self.size * self.size < 16 * PIECE_ENTRIES else 8
+        cdef const double* triangle = row_of(self.triangle, 0)
+        cdef Product product
+        clear(out, self.size)
+        if self.size * self.size < 4 * PIECE_ENTRIES:
+            add_symmetric_rows(triangle, 0, self.size, vector, out)
+            return 0
         self._panel.fit(pieces, self.size)
-        cdef Py_ssize_t stride = self._panel.table.shape[1]
-        cdef Product product = Product(
-            row_of(self.triangle, 0), vector, &self._panel.table[0, 0], self.size, stride, pieces
+        product = Product(
+            triangle, vector, &self._panel.table[0, 0], self.size, self._panel.table.shape[1], pieces
         )
         self._runner.share(multiply_piece, &product, pieces)
         for piece in range(pieces):
             add_scaled(out, 1.0, &self._panel.table[piece, 0], self.size)
         return 0
 
-    cdef int _multiply_by_panels(self, const double* vector, double* out) except -1 nogil:
-        """H = L + Lᵀ, where L is the triangle with half its diagonal. BLAS takes L a panel at a time."""
-        cdef int start = 0, sides = <int>self.sides
-        cdef int rows, stop, stride
-        cdef Py_ssize_t row
-        cdef double one = 1.0
-        cdef double* panel
-        self._panel.fit(PANEL_ROWS, self.size)
-        panel = &self._panel.table[0, 0]
-        while start < self.size:
-            stride = stop = <int>min(start + PANEL_ROWS, self.size)
-            rows = stop - start
-            for row in range(start, stop):
-                copy(panel + (row - start) * stride, row_of(self.triangle, row), row + 1)
-                panel[(row - start) * stride + row] *= 0.5
-                clear(panel + (row - start) * stride + row + 1, stop - row - 1)
-            dgemm(
-                "N", "N", &sides, &rows, &stop, &one, <double*>vector, &sides, panel, &stride, &one,
-                out + start * sides, &sides,
+    cdef int _multiply_by_sides(self, const double* vector, double* out) except -1 nogil:
+        cdef Py_ssize_t side, j
+        self._lines.fit(2, self.size)
+        for side in range(self.sides):
+            for j in range(self.size):
+                self._lines.table[0, j] = vector[j * self.sides + side]
+            self._multiply_one(&self._lines.table[0, 0], &self._lines.table[1, 0])
+            for j in range(self.size):
+                out[j * self.sides + side] = self._lines.table[1, j]
+        return 0
+
+    cdef int _multiply_by_panels(
+        self, const int64_t* variables, Py_ssize_t count, const double* vector, double* out
+    ) except -1 nogil:
+        """BLAS takes the rows of these variables, a panel at a time."""
+        cdef Py_ssize_t k, j, rows, start = 0
+        self._panel.fit(min(count, PANEL_ROWS), self.size)
+        self._lines.fit(min(count, PANEL_ROWS), self.sides)
+        clear(out, self.size * self.sides)
+        while start < count:
+            rows = min(count - start, PANEL_ROWS)
+            for k in range(rows):
+                copy(&self._lines.table[k, 0], vector + variables[start + k] * self.sides, self.sides)
+                for j in range(self.size):
+                    self._panel.table[k, j] = entry_of(self.triangle, variables[start + k], j)
+            multiply_tables(
+                self._panel.table[:rows, :self.size], True, self._lines.table[:rows, :self.sides], False,
+                1.0, 1.0, table_at(out, self.size, self.sides, self.sides),
             )
-            dgemm(
-                "N", "T", &sides, &stop, &rows, &one, <double*>vector + start * sides, &sides, panel, &stride,
-                &one, out, &sides,
-            )
-            start = stop
+            start += rows
         return 0
 
 

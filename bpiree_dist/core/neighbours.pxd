@@ -11,7 +11,7 @@ cdef class Neighbours:
     cdef double[::1] _reach  # 1/√diagonal on the support, and 0 elsewhere
 
     cdef void forget(self) noexcept nogil
-    cdef int prepare(self, Triangle gram, const int64_t[::1] slots, const double[::1] shifts) except -1 nogil
+    cdef int prepare(self, Triangle gram, const int64_t[::1] slots, const double* shifts) except -1 nogil
     cdef void apply(
         self, const int64_t[::1] slots, const double* given, double* out, Py_ssize_t sides
     ) noexcept nogil

@@ -33,7 +33,7 @@ cdef class Neighbours:
     cdef void forget(self) noexcept nogil:
         self._known = min(self._known, 0)
 
-    cdef int prepare(self, Triangle gram, const int64_t[::1] slots, const double[::1] shifts) except -1 nogil:
+    cdef int prepare(self, Triangle gram, const int64_t[::1] slots, const double* shifts) except -1 nogil:
         """For the Gram matrix of these variables plus their shifts. Only stale rows are made."""
         cdef Py_ssize_t i, own
         if self._known < 0:

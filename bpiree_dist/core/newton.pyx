@@ -2,48 +2,69 @@
 
     linearise: strike blocks that are zero, and note F's slope and the penalty's curvature on the others
     find the direction by conjugate gradients, with a Cholesky factor or, for a large support, a sparse one
-    go along it while F falls, stopping each block at zero
+    go along it while F falls, stopping each block at zero and each entry at its bound
 """
 
-from libc.math cimport INFINITY, fabs, sqrt
+cimport cython
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.penalties cimport Terms
+from bpiree_dist.core.triangle cimport entry_of
 from bpiree_dist.core.tuning cimport FREE_FACTOR, MOST_CG_STEPS, ROUNDING
-from bpiree_dist.core.vectors cimport add_scaled, clear, dot
+from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot
 
 import numpy as np
 
+cdef double ALL_BUT_ZERO = 1e-13  # the share of a value that rounding may leave of a step to zero
 
+
+cdef inline double clip_entry(double x, double* change, bint stops, double* first_zero) noexcept nogil:
+    """Keep it from passing zero, if it `stops` there. Returns its new size.
+
+    `first_zero` is lowered to the share of the change at which it gets there.
+    """
+    if stops and x * (x + change[0]) < ALL_BUT_ZERO * x * x:
+        first_zero[0] = min(first_zero[0], -x / change[0])
+        change[0] = -x
+    return fabs(x + change[0])
+
+
+cdef inline double clip_block(
+    const double* x, double* change, Py_ssize_t count, double lower, bint has_kink, double* first_zero
+) noexcept nogil:
+    """Likewise stop each entry at its bound, and the block at zero if F has a kink there."""
+    cdef double old = 0.0, new = 0.0, along = 0.0
+    cdef Py_ssize_t i
+    for i in range(count):
+        along += x[i] * change[i]
+        if x[i] + change[i] < lower + ALL_BUT_ZERO * x[i]:
+            first_zero[0] = min(first_zero[0], (lower - x[i]) / change[i])
+            change[i] = lower - x[i]
+        old += x[i] * x[i]
+        new += (x[i] + change[i]) ** 2
+    if not (has_kink and old + along < ALL_BUT_ZERO * old):
+        return sqrt(new)
+    first_zero[0] = min(first_zero[0], -old / along)
+    for i in range(count):
+        change[i] = -x[i]
+    return 0.0
+
+
+@cython.final
 cdef class Newton:
-    """Its vectors are shaped like the model's x, and are zero off the support."""
-
     def __init__(self, Quadratic model, Triangle gram, Runner runner, Py_ssize_t largest_factor):
-        cdef Py_ssize_t capacity = model.x.shape[0]
+        cdef Py_ssize_t most_blocks = model.curvature.shape[0], most_variables = model.variables.shape[0]
         self.model = model
         self.gram = gram
         self.runner = runner
-        self._largest_factor = min(largest_factor, capacity)
+        self._largest_factor = min(largest_factor, most_variables)
         self._cholesky = Cholesky(self._largest_factor)
-        self._neighbours = Neighbours(min(capacity, model.layout.size))
-        self.support, self.slots = np.empty((2, capacity), np.int64)
-        self.is_in_support = np.zeros(capacity, np.uint8)
-        cdef double[:, ::1] lines = np.empty((15, capacity))
-        self._is_free = lines[0]
-        self._bends = lines[1]
-        self._radial = lines[2]
-        self._easing = lines[3]
-        self._remainder = lines[4]
-        self._solved = lines[5]
-        self._conjugate = lines[6]
-        self._product = lines[7]
-        self._direction = lines[8]
-        self._curved = lines[9]
-        self._by_slot = lines[10]
-        self._direction_image = lines[11]
-        self._change = lines[12]
-        self._change_image = lines[13]
-        self._held_back = lines[14]
+        self._neighbours = Neighbours(min(most_variables, model.layout.size))
+        self.support = np.empty(most_blocks, np.int64)
+        self.is_in_support = np.zeros(most_blocks, np.uint8)
+        self.slots = np.empty(most_variables, np.int64)
+        self._lines = Scratch()
 
     cdef void forget(self) noexcept nogil:
         """The model's Hessian is made anew."""
@@ -87,14 +108,31 @@ cdef class Newton:
             if self.rank < self._cholesky.factor.size:
                 self._cholesky.delete(self.rank)
 
-    cdef double linearise(self, Term term) noexcept nogil:
+    cdef int _make_room(self) except -1 nogil:
+        self._lines.fit(13, self.model.size + 1)
+        self._penalties = &self._lines.table[0, 0]
+        self._radial = &self._lines.table[1, 0]
+        self._easing = &self._lines.table[2, 0]
+        self._bends = &self._lines.table[3, 0]
+        self._is_free = &self._lines.table[4, 0]
+        self._remainder = &self._lines.table[5, 0]
+        self._solved = &self._lines.table[6, 0]
+        self._conjugate = &self._lines.table[7, 0]
+        self._product = &self._lines.table[8, 0]
+        self._curved = &self._lines.table[9, 0]
+        self._direction = &self._lines.table[10, 0]
+        self._change = &self._lines.table[11, 0]
+        self._image = &self._lines.table[12, 0]
+        return 0
+
+    cdef double linearise(self, Term term) except -1 nogil:
         """Returns the largest move that the slope asks of one block."""
-        cdef Py_ssize_t k, i, place, start, stop, count = self.count, sides = self.model.hessian.sides
+        cdef Py_ssize_t k, place, start, stop, count = self.count
         cdef const double* x = &self.model.x[0]
-        cdef double size, factor, lower, across, along, bend, shift, pulls, curvature, worst = 0.0
+        cdef double size, factor, slope, bend, pulls, worst = 0.0
         cdef Terms terms
-        clear(&self._remainder[0], self.model.size)
-        clear(&self._is_free[0], self.model.size)
+        if self.model.size >= self._lines.table.shape[1]:
+            self._make_room()
         self.count = self.rank = 0
         self._has_blocks = self._has_held = False
         for k in range(count):
@@ -106,79 +144,118 @@ cdef class Newton:
                 self._strike(place)
                 continue
             factor = term.factor[self.model.blocks[place]]
-            lower = self.model.layout.lower[self.model.blocks[place]]
-            curvature = self.model.curvature[place]
-            across = along = pulls = 0.0
+            self._penalties[self.count] = slope = bend = 0.0
             if factor * term.lam > 0.0:
                 terms = term.penalty.terms(size, term.lam)
-                across = factor * terms.slope / size
-                along = factor * terms.bend
-            bend = along if stop == start + 1 else across
-            self._radial[self.count] = self._easing[self.count] = 0.0
-            if stop > start + 1:
-                self._has_blocks = True
-                self._radial[self.count] = (along - across) / (size * size)
-                self._easing[self.count] = max(
-                    1.0 / (curvature + max(along, 0.0)) - 1.0 / (curvature + across), 0.0
-                ) / (size * size)
-            for i in range(start, stop):
-                if x[i] == lower:
-                    self._has_held = True
-                else:
-                    self._is_free[i] = 1.0
-                    self._remainder[i] = -(self.model.gradient[i] + across * x[i])
-                    pulls += self._remainder[i] ** 2
-            for i in range(start // sides, stop // sides):
-                self._bends[i] = bend
-                self.slots[self.rank] = i
-                if self.rank < self._cholesky.factor.size:  # a row with a stale shift goes, with all after it
-                    shift = self._cholesky.shifts[self.rank]
-                    if fabs(max(bend, 0.0) - shift) > 0.4 * (max(bend, 0.0) + shift) + 1e-6 * curvature:
-                        self._cholesky.factor.size = self.rank
+                self._penalties[self.count] = factor * terms.value
+                slope = factor * terms.slope
+                bend = factor * terms.bend
+            if stop == start + 1:  # a single entry has no direction across it, and no bound holds it
+                self._radial[self.count] = self._easing[self.count] = 0.0
+                self._is_free[self.rank] = 1.0
+                self._remainder[self.rank] = -(self.model.gradient[start] + copysign(1.0, x[start]) * slope)
+                pulls = self._remainder[self.rank] ** 2
+                self._bends[start] = bend
+                self.slots[self.rank] = start
                 self.rank += 1
+            else:
+                pulls = self._linearise_block(place, size, slope / size, bend)
             self.support[self.count] = place
             self.count += 1
-            worst = max(worst, pulls / curvature)
+            worst = max(worst, pulls / self.model.curvature[place])
         return sqrt(worst)
 
+    cdef double _linearise_block(
+        self, Py_ssize_t place, double size, double across, double along
+    ) noexcept nogil:
+        """Given the penalty's curvature across it and along it. Returns the square of F's slope."""
+        cdef Py_ssize_t i, sides = self.model.hessian.sides
+        cdef Py_ssize_t start = self.model.starts[place], stop = self.model.starts[place + 1]
+        cdef const double* x = &self.model.x[start]
+        cdef const double* gradient = &self.model.gradient[start]
+        cdef double* is_free = self._is_free + self.rank * sides
+        cdef double* remainder = self._remainder + self.rank * sides
+        cdef double curvature = self.model.curvature[place]
+        cdef double lower = self.model.layout.lower[self.model.blocks[place]]
+        cdef double lacking = 1.0 / (curvature + max(along, 0.0)) - 1.0 / (curvature + across)
+        self._has_blocks = True
+        self._radial[self.count] = (along - across) / (size * size)
+        self._easing[self.count] = max(lacking, 0.0) / (size * size)
+        for i in range(stop - start):
+            self._has_held |= x[i] == lower
+            is_free[i] = x[i] != lower
+            remainder[i] = -(gradient[i] + across * x[i]) * is_free[i]
+        for i in range(start // sides, stop // sides):
+            self._bends[i] = across
+            self.slots[self.rank] = i
+            self.rank += 1
+        return dot(remainder, remainder, stop - start)
+
     cdef int _prepare(self) except -1 nogil:
-        """Complete the Cholesky factor, unless that costs more than conjugate gradients have so far."""
-        cdef Py_ssize_t known = self._cholesky.factor.size
-        cdef double cost = (<double>self.rank * self.rank * self.rank - <double>known * known * known) / 6
+        """Complete the Cholesky factor, unless that costs more than conjugate gradients have so far.
+
+        Returns whether its matrix is the Hessian of F.
+        """
+        cdef Py_ssize_t slot, known = self._cholesky.factor.size
+        cdef double bend, shift, diagonal, cost
         cdef double allowance = FREE_FACTOR + 5.0 * self.rank * self.gram.size + self.work
+        cdef bint is_exact = not self._has_blocks
+        for slot in range(known):  # a row with a stale shift goes, with all after it
+            bend = self._bends[self.slots[slot]]
+            shift = self._cholesky.shifts[slot]
+            if bend != shift:
+                is_exact = False
+                bend = max(bend, 0.0)
+                diagonal = entry_of(self.gram, self.slots[slot], self.slots[slot])
+                if fabs(bend - shift) > 0.4 * (bend + shift) + 1e-6 * diagonal:
+                    known = self._cholesky.factor.size = slot
+                    break
+        cost = (<double>self.rank * self.rank * self.rank - <double>known * known * known) / 6
         self.is_factored = self.rank <= self._largest_factor and cost <= allowance
         if not self.is_factored:
             self._cholesky.factor.size = 0
-            return self._neighbours.prepare(self.gram, self.slots[:self.rank], self._bends)
-        for known in range(known, self.rank):
-            self._cholesky.append(self.gram, self.slots, max(self._bends[self.slots[known]], 0.0))
-            if known > 256:
+            self._neighbours.prepare(self.gram, self.slots[:self.rank], self._bends)
+            return False
+        for slot in range(known, self.rank):
+            bend = self._bends[self.slots[slot]]
+            is_exact &= bend >= 0.0
+            self._cholesky.append(self.gram, &self.slots[0], max(bend, 0.0))
+            if slot > 256:
                 self.runner.poll()
-        return 0
+        return is_exact
+
+    cdef void _spread(self, const double* given) noexcept nogil:
+        """`_change` = a vector on the support."""
+        cdef Py_ssize_t slot, side, sides = self.model.hessian.sides
+        clear(self._change, self.model.size)
+        for slot in range(self.rank):
+            for side in range(sides):
+                self._change[self.slots[slot] * sides + side] = given[slot * sides + side]
+
+    cdef void _gather(self, double* out) noexcept nogil:
+        """out = the support's part of `_image`."""
+        cdef Py_ssize_t slot, side, sides = self.model.hessian.sides
+        for slot in range(self.rank):
+            for side in range(sides):
+                out[slot * sides + side] = self._image[self.slots[slot] * sides + side]
 
     cdef void _precondition(self) noexcept nogil:
         """solved = the remainder over the Hessian, or over what stands in for it."""
-        cdef Py_ssize_t i, side, sides = self.model.hessian.sides
-        clear(&self._solved[0], self.model.size)
+        cdef Py_ssize_t i, sides = self.model.hessian.sides
         if self.is_factored:
-            for side in range(sides):
-                for i in range(self.rank):
-                    self._by_slot[side * self.rank + i] = self._remainder[self.slots[i] * sides + side]
-            self._cholesky.solve(&self._by_slot[0], sides)
-            for side in range(sides):
-                for i in range(self.rank):
-                    self._solved[self.slots[i] * sides + side] = self._by_slot[side * self.rank + i]
+            copy(self._solved, self._remainder, self.rank * sides)
+            self._cholesky.solve(self._solved, sides)
         else:
-            self._neighbours.apply(self.slots[:self.rank], &self._remainder[0], &self._solved[0], sides)
-            if self._has_blocks:  # a small block is far stiffer across than along
-                self._add_along_blocks(self._easing, &self._remainder[0], &self._solved[0])
-        if self._has_held:
-            for i in range(self.model.size):
-                self._solved[i] *= self._is_free[i]
+            self._spread(self._remainder)
+            clear(self._image, self.model.size)
+            self._neighbours.apply(self.slots[:self.rank], self._change, self._image, sides)
+            self._gather(self._solved)
+        if self._has_blocks:  # a small block is far stiffer across than along
+            self._add_along_blocks(self._easing, self._remainder, self._solved)
+        for i in range(self.rank * sides if self._has_held else 0):
+            self._solved[i] *= self._is_free[i]
 
-    cdef void _add_along_blocks(
-        self, const double[::1] scales, const double* given, double* out
-    ) noexcept nogil:
+    cdef void _add_along_blocks(self, const double* scales, const double* given, double* out) noexcept nogil:
         """Add to one vector another's part along each block of x, times that block's scale."""
         cdef Py_ssize_t k, start, length
         cdef const double* x
@@ -186,31 +263,33 @@ cdef class Newton:
             start = self.model.starts[self.support[k]]
             length = self.model.starts[self.support[k] + 1] - start
             x = &self.model.x[start]
-            add_scaled(out + start, scales[k] * dot(x, given + start, length), x, length)
+            add_scaled(out, scales[k] * dot(x, given, length), x, length)
+            given += length
+            out += length
 
     cdef int find_direction(self, double reduction) except -1 nogil:
         """Solve Hessian·direction = remainder, until the error's energy has fallen by this factor.
 
         These are preconditioned conjugate gradients. The Hessian of F is the model's plus the penalty's, and
-        the Cholesky factor's matrix is the model's plus a shift on the diagonal. That matrix takes `solved`
-        back to the remainder, so its product with `conjugate` follows by the same recurrence, at no cost.
-        Only what the shift misses of the penalty's curvature must then be added.
+        the Cholesky factor's matrix is the model's plus a shift on the diagonal. Where that matrix takes
+        `solved` back to the remainder, its product with `conjugate` follows by the same recurrence, at no
+        cost. Only what the shift misses of the penalty's curvature must then be added.
         """
-        cdef Py_ssize_t step, slot, i, size = self.model.size, sides = self.model.hessian.sides
-        cdef double* remainder = &self._remainder[0]
-        cdef double* solved = &self._solved[0]
-        cdef double* conjugate = &self._conjugate[0]
-        cdef double* product = &self._product[0]
-        cdef double* curved = &self._curved[0]
-        cdef double energy, shift, missing_bend, bend, length, momentum
+        cdef Py_ssize_t step, i, size = self.rank * self.model.hessian.sides
+        cdef double* remainder = self._remainder
+        cdef double* solved = self._solved
+        cdef double* conjugate = self._conjugate
+        cdef double* product = self._product
+        cdef double* curved = self._curved
+        cdef double energy, missing_bend, bend, length, momentum
         cdef double first_energy = INFINITY, last_energy = INFINITY
-        cdef bint is_exact, uses_recurrence
-        self._prepare()
-        # An entry that its bound holds is cleared from `solved`, which breaks the recurrence.
-        uses_recurrence = self.is_factored and not self._has_held
-        clear(&self._direction[0], size)
-        clear(conjugate, size)
-        clear(product, size)
+        if self._prepare():
+            copy(self._direction, remainder, size)
+            self._cholesky.solve(self._direction, 1)
+            return 0
+        cdef bint uses_recurrence = self.is_factored and not self._has_blocks
+        for i in range(size):
+            self._direction[i] = conjugate[i] = product[i] = 0.0
         for step in range(MOST_CG_STEPS):
             self._precondition()
             energy = dot(remainder, solved, size)
@@ -219,104 +298,134 @@ cdef class Newton:
             elif energy <= reduction * first_energy:
                 break
             momentum = energy / last_energy
-            for i in range(size):
-                conjugate[i] = solved[i] + momentum * conjugate[i]
-                product[i] = remainder[i] + momentum * product[i]
-            if not uses_recurrence:
-                self.model.hessian.multiply(conjugate, product)
-                self.work += <double>self.gram.size * size
-                self.runner.poll()
-            # Where the factor's matrix is the Hessian of F, one step solves the equations.
-            is_exact = uses_recurrence and not self._has_blocks
-            clear(curved, size)
-            for slot in range(self.rank):
-                shift = self._cholesky.shifts[slot] if uses_recurrence else 0.0
-                missing_bend = self._bends[self.slots[slot]] - shift
-                is_exact &= missing_bend == 0.0
-                for i in range(self.slots[slot] * sides, (self.slots[slot] + 1) * sides):
-                    curved[i] = (product[i] + missing_bend * conjugate[i]) * self._is_free[i]
-            if self._has_blocks:
-                self._add_along_blocks(self._radial, conjugate, curved)
+            if uses_recurrence:
+                for i in range(size):
+                    conjugate[i] = solved[i] + momentum * conjugate[i]
+                    product[i] = remainder[i] + momentum * product[i]
+                    missing_bend = self._bends[self.slots[i]] - self._cholesky.shifts[i]
+                    curved[i] = product[i] + missing_bend * conjugate[i]
+            else:
+                for i in range(size):
+                    conjugate[i] = solved[i] + momentum * conjugate[i]
+                self._curve()
             bend = dot(conjugate, curved, size)
             length = energy / bend if bend > 0.0 else 8.0  # where F falls ever faster, go far and come back
-            add_scaled(&self._direction[0], length, conjugate, size)
+            add_scaled(self._direction, length, conjugate, size)
             add_scaled(remainder, -length, curved, size)
             last_energy = energy
-            if is_exact or not bend > 0.0:
+            if not bend > 0.0:
                 break
         return 0
 
+    cdef int _curve(self) except -1 nogil:
+        """curved = the Hessian of F times `conjugate`, where entries are free."""
+        cdef Py_ssize_t slot, i, sides = self.model.hessian.sides
+        cdef double bend
+        self._spread(self._conjugate)
+        self._multiply()
+        self._gather(self._curved)
+        for slot in range(self.rank):
+            bend = self._bends[self.slots[slot]]
+            for i in range(slot * sides, (slot + 1) * sides):
+                self._curved[i] = (self._curved[i] + bend * self._conjugate[i]) * self._is_free[i]
+        if self._has_blocks:
+            self._add_along_blocks(self._radial, self._conjugate, self._curved)
+        return self.runner.poll()
+
+    cdef int _multiply(self) except -1 nogil:
+        """Find the `_image` of the `_change`."""
+        self.work += <double>self.gram.size * self.model.size
+        return self.model.hessian.multiply(&self.slots[0], self.rank, self._change, self._image)
+
     cdef double search_line(self, Term term) except -1 nogil:
         """Returns the share of the direction gone: below 1 if a block stopped, and 0 if none moved."""
-        cdef Py_ssize_t attempt, slot, i, first, size = self.model.size, sides = self.model.hessian.sides
-        cdef double* change = &self._change[0]
-        cdef double* image = &self._change_image[0]
-        cdef double* held_back = &self._held_back[0]
-        cdef double length = 1.0, first_zero = INFINITY
-        cdef double rise, level, fall
-        cdef bint is_clipped, drops_many
-        self.model.hessian.multiply(&self._direction[0], &self._direction_image[0])
-        self.work += <double>self.gram.size * size
+        cdef Py_ssize_t attempt, i, size = self.model.size
+        cdef const double* change = self._change
+        cdef const double* image = self._image
+        cdef double* x = &self.model.x[0]
+        cdef double* gradient = &self.model.gradient[0]
+        cdef double rise, level, fall, first_zero, length = 1.0
+        cdef bint drops_many, is_cut = False
         for attempt in range(20):
             rise = self._clip(term, length, &first_zero, &level)
-            for i in range(size):
-                image[i] = length * self._direction_image[i]
-            for slot in range(self.rank if length >= first_zero * (1.0 - 1e-9) else 0):
-                first = self.slots[slot] * sides
-                is_clipped = False
-                for i in range(sides):
-                    held_back[i] = change[first + i] - length * self._direction[first + i]
-                    is_clipped |= held_back[i] != 0.0
-                if is_clipped:
-                    self.model.hessian.add_row(self.slots[slot], held_back, image)
-            fall = dot(change, &self.model.gradient[0], size) + 0.5 * dot(change, image, size)
+            self._multiply()
+            fall = dot(change, gradient, size) + 0.5 * dot(change, image, size)
             if rise + fall <= ROUNDING * level:
                 for i in range(size):
-                    self.model.x[i] += change[i]
-                    self.model.gradient[i] += image[i]
+                    x[i] += change[i]
+                    gradient[i] += image[i]
                 self.model.level += fall
-                return length if length < first_zero else min(length, 0.99)
+                return min(length, 0.99) if is_cut or first_zero < INFINITY else length
             # A large support may have many blocks to lose, which one at a time would take long.
-            drops_many = self.rank > 64 and attempt < 3 and length > 3 * first_zero
-            if length > first_zero * (1.0 + 1e-9) and not drops_many:
-                length = first_zero
+            drops_many = self.rank > 64 and attempt < 3 and 3 * first_zero < 1.0
+            if self.model.hessian.sides > 1 and not is_cut and self._stop_tasks_at_bounds():
+                is_cut = True
+            elif first_zero < 1.0 - 1e-9 and not drops_many:
+                length *= first_zero
             else:
                 length /= 3.0
         return 0.0
 
+    cdef bint _stop_tasks_at_bounds(self) noexcept nogil:
+        """Shorten the direction in each task, to where it meets its first bound. Returns whether any did.
+
+        Only the penalty joins the tasks, so one that is stopped need not hold up the others.
+        """
+        cdef Py_ssize_t k, i, place, slot, side, sides = self.model.hessian.sides
+        cdef const double* direction = self._direction
+        cdef double* shares = self._image
+        cdef double lower, gap
+        cdef bint has_stopped = False
+        for side in range(sides):
+            shares[side] = 1.0
+        for k in range(self.count):
+            place = self.support[k]
+            lower = self.model.layout.lower[self.model.blocks[place]]
+            for i in range(self.model.starts[place] // sides, self.model.starts[place + 1] // sides):
+                for side in range(sides):
+                    gap = self.model.x[i * sides + side] - lower
+                    if gap + shares[side] * direction[side] < 0.0:
+                        shares[side] = -gap / direction[side]
+                        has_stopped = True
+                direction += sides
+        for slot in range(self.rank):
+            for side in range(sides):
+                self._direction[slot * sides + side] *= shares[side]
+        return has_stopped
+
     cdef double _clip(self, Term term, double length, double* first_zero, double* level) noexcept nogil:
         """Find `_change` at this length, with each block stopped at zero and each entry at its bound.
 
-        Returns the rise of the penalty. Also gives its level, and the least length at which something stops.
+        Returns the rise of the penalty. Also gives its level, and the least share of the length at which
+        something stops, which is infinite if nothing does.
         """
-        cdef Py_ssize_t k, i, place
-        cdef const double* x = &self.model.x[0]
-        cdef double* change = &self._change[0]
-        cdef double factor, lower, old, new, along, before, rise = 0.0
+        cdef Py_ssize_t k, i, place, block, count
+        cdef const double* direction = self._direction
+        cdef const double* x
+        cdef double* change
+        cdef double factor, lower, size, rise = 0.0
+        cdef bint has_kink
+        first_zero[0] = INFINITY
         level[0] = 0.0
-        clear(change, self.model.size)
+        clear(self._change, self.model.size)
         for k in range(self.count):
             place = self.support[k]
-            factor = term.factor[self.model.blocks[place]] if term.lam > 0.0 else 0.0
-            lower = self.model.layout.lower[self.model.blocks[place]]
-            old = new = along = 0.0
-            for i in range(self.model.starts[place], self.model.starts[place + 1]):
-                change[i] = length * self._direction[i]
-                along += x[i] * change[i]
-                if x[i] + change[i] < lower + 1e-13 * x[i]:
-                    first_zero[0] = min(first_zero[0], length * (lower - x[i]) / change[i])
-                    change[i] = lower - x[i]
-                old += x[i] * x[i]
-                new += (x[i] + change[i]) ** 2
-            if factor == 0.0:
-                continue
-            if along < 0.0:
-                first_zero[0] = min(first_zero[0], -length * old / along)
-            if old + along < 1e-13 * old:
-                new = 0.0
-                for i in range(self.model.starts[place], self.model.starts[place + 1]):
-                    change[i] = -x[i]
-            before = factor * term.penalty.terms(sqrt(old), term.lam).value
-            rise += factor * term.penalty.terms(sqrt(new), term.lam).value - before
-            level[0] += before
+            block = self.model.blocks[place]
+            count = self.model.starts[place + 1] - self.model.starts[place]
+            x = &self.model.x[self.model.starts[place]]
+            change = self._change + self.model.starts[place]
+            factor = term.factor[block]
+            lower = self.model.layout.lower[block]
+            has_kink = factor * term.lam > 0.0
+            if count == 1:
+                change[0] = length * direction[0]
+                size = clip_entry(x[0], change, has_kink or lower == 0.0, first_zero)
+            else:
+                for i in range(count):
+                    change[i] = length * direction[i]
+                size = clip_block(x, change, count, lower, has_kink, first_zero)
+            direction += count
+            if has_kink:
+                rise += factor * term.penalty.terms(size, term.lam).value - self._penalties[k]
+                level[0] += self._penalties[k]
         return rise

@@ -12,10 +12,13 @@ cdef class Quadratic:
     """For at most `capacity` coordinates."""
 
     def __init__(self, Blocks layout, Hessian hessian, Py_ssize_t capacity):
+        cdef Py_ssize_t most_blocks = min(capacity, layout.count)
         self.layout = layout
         self.hessian = hessian
-        self.blocks, self.starts, self.variables, self._places = np.empty((4, capacity + 1), np.int64)
-        self.curvature, self.x, self.gradient = np.empty((3, capacity))
+        self.blocks, self.starts = np.empty((2, most_blocks + 1), np.int64)
+        self.curvature = np.empty(most_blocks)
+        self.variables, self._places = np.empty((2, capacity), np.int64)
+        self.x, self.gradient = np.empty((2, capacity))
         self._change = np.empty(layout.n_tasks)
         self.starts[0] = 0
 

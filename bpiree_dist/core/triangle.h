@@ -1,9 +1,12 @@
-/* The product of a vector with some rows of a packed symmetric matrix. Each entry is read once and serves both
-   triangles, and four rows share each load of the vector and of the sums. */
+/* Loops on a lower triangle that is packed row after row. Each takes four rows at a time, which then share
+   each load of the vector. */
 
 #include <stddef.h>
 
-static inline __attribute__((always_inline)) void symmetric_rows(
+#include "processor.h"
+
+/* out += these rows of the symmetric matrix, times the vector. Each entry is read once, for both triangles. */
+INLINE void symmetric_rows(
     const double *triangle, ptrdiff_t start, ptrdiff_t stop, const double *restrict vector, double *restrict out)
 {
     ptrdiff_t row = start;
@@ -40,36 +43,61 @@ static inline __attribute__((always_inline)) void symmetric_rows(
     }
 }
 
-#if defined(__x86_64__)
-#include <cpuid.h>
-
-static int has_avx2(void)
+/* vector = L⁻¹ vector, where the factor holds the inverses of L's diagonal. */
+INLINE void forward(const double *factor, ptrdiff_t size, double *restrict vector)
 {
-    static int known = -1;
-    if (known < 0) {
-        unsigned a, b, c, d, saved = 0, fma_and_xsave = (1u << 12) | (1u << 27);
-        if (__get_cpuid(1, &a, &b, &c, &d) && (c & fma_and_xsave) == fma_and_xsave)
-            __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
-        known = (saved & 6) == 6 && __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & 32);
+    const double *a = factor;
+    ptrdiff_t row = 0;
+    for (; row + 4 <= size; row += 4) {
+        const double *b = a + row + 1, *c = b + row + 2, *d = c + row + 3;
+        double p = 0, q = 0, r = 0, s = 0;
+#pragma omp simd reduction(+ : p, q, r, s)
+        for (ptrdiff_t j = 0; j < row; j++) {
+            p += a[j] * vector[j];
+            q += b[j] * vector[j];
+            r += c[j] * vector[j];
+            s += d[j] * vector[j];
+        }
+        vector[row] = p = (vector[row] - p) * a[row];
+        vector[row + 1] = q = (vector[row + 1] - q - b[row] * p) * b[row + 1];
+        vector[row + 2] = r = (vector[row + 2] - r - c[row] * p - c[row + 1] * q) * c[row + 2];
+        vector[row + 3] = (vector[row + 3] - s - d[row] * p - d[row + 1] * q - d[row + 2] * r) * d[row + 3];
+        a = d + row + 4;
     }
-    return known;
-}
-
-__attribute__((target("avx2,fma"))) static void symmetric_rows_avx2(
-    const double *triangle, ptrdiff_t start, ptrdiff_t stop, const double *vector, double *out)
-{
-    symmetric_rows(triangle, start, stop, vector, out);
-}
-#endif
-
-static void add_symmetric_rows(
-    const double *triangle, ptrdiff_t start, ptrdiff_t stop, const double *vector, double *out)
-{
-#if defined(__x86_64__)
-    if (has_avx2()) {
-        symmetric_rows_avx2(triangle, start, stop, vector, out);
-        return;
+    for (; row < size; a += ++row) {
+        double sum = 0;
+#pragma omp simd reduction(+ : sum)
+        for (ptrdiff_t j = 0; j < row; j++) sum += a[j] * vector[j];
+        vector[row] = (vector[row] - sum) * a[row];
     }
-#endif
-    symmetric_rows(triangle, start, stop, vector, out);
 }
+
+/* vector = L⁻ᵀ vector, likewise. */
+INLINE void backward(const double *factor, ptrdiff_t size, double *restrict vector)
+{
+    ptrdiff_t row = size;
+    while (row % 4) {
+        row--;
+        const double *a = factor + row * (row + 1) / 2;
+        double p = vector[row] *= a[row];
+        for (ptrdiff_t j = 0; j < row; j++) vector[j] -= p * a[j];
+    }
+    for (row -= 4; row >= 0; row -= 4) {
+        const double *a = factor + row * (row + 1) / 2;
+        const double *b = a + row + 1, *c = b + row + 2, *d = c + row + 3;
+        double s = vector[row + 3] *= d[row + 3];
+        double r = vector[row + 2] = (vector[row + 2] - s * d[row + 2]) * c[row + 2];
+        double q = vector[row + 1] = (vector[row + 1] - s * d[row + 1] - r * c[row + 1]) * b[row + 1];
+        double p = vector[row] = (vector[row] - s * d[row] - r * c[row] - q * b[row]) * a[row];
+        for (ptrdiff_t j = 0; j < row; j++) vector[j] -= s * d[j] + r * c[j] + q * b[j] + p * a[j];
+    }
+}
+
+FOR_EACH_PROCESSOR(
+    add_symmetric_rows,
+    (const double *triangle, ptrdiff_t start, ptrdiff_t stop, const double *vector, double *out),
+    symmetric_rows, (triangle, start, stop, vector, out))
+FOR_EACH_PROCESSOR(
+    solve_forward, (const double *factor, ptrdiff_t size, double *vector), forward, (factor, size, vector))
+FOR_EACH_PROCESSOR(
+    solve_backward, (const double *factor, ptrdiff_t size, double *vector), backward, (factor, size, vector))

@@ -6,6 +6,8 @@
 /* A jump must gain this share of its square, so that rounding cannot break a tie both ways. A scan asks
    for ten times as much, so that whatever a descent leaves passes it. */
 #define JUMP_MARGIN 1e-10
+/* Violators within this share of each other tie, so that rounding does not choose among duplicate columns. */
+#define TIE 4e-6
 /* Keeps a factor whole where columns are duplicates, or outnumber the rows. */
 #define RIDGE 1e-13
 /* The working set is solved to this share of the tolerance, so that the scan's own rounding passes it. */

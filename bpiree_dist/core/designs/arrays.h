@@ -4,7 +4,7 @@
 #include <stdint.h>
 #include <string.h>
 
-#define INLINE static inline __attribute__((always_inline))
+#include "../processor.h"
 
 /* The kinds up to PACKED have loops of their own. The others are first widened to FLOAT64. */
 enum Kind { FLOAT64, FLOAT32, INT8, UINT8, PACKED, INT16, UINT16, INT32, UINT32, INT64, UINT64 };

@@ -1,7 +1,6 @@
 /* Compile the inner loops twice, for any processor and for those with AVX2 and FMA, and choose at run time. */
 
 #if defined(__x86_64__)
-#include <cpuid.h>
 #include <immintrin.h>
 #endif
 #pragma GCC diagnostic ignored "-Wpsabi" /* vectors are passed only to functions that are inlined */
@@ -118,25 +117,14 @@ INLINE uint64_t long_word_at(const char *data) {
 
 #if defined(__x86_64__)
 #define NAME(name) name##_avx2
-#define TARGET __attribute__((target("avx2,fma,bmi,popcnt")))
+#define TARGET AVX2
 #define WITH_AVX2 1
 #include "float_loops.h"
 #include "integer_loops.h"
 
-/* __builtin_cpu_supports would need a run-time library that not every compiler links. */
-static int has_avx2(void) {
-    unsigned a, b, c, d, needed = bit_FMA | bit_OSXSAVE | bit_AVX | bit_POPCNT;
-    if (!__get_cpuid(1, &a, &b, &c, &d) || (c & needed) != needed) return 0;
-    __asm__("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
-    if ((a & 6) != 6) return 0; /* the system does not save the wide registers */
-    return __get_cpuid_count(7, 0, &a, &b, &c, &d) && b & bit_AVX2 && b & bit_BMI;
-}
-
 static const FloatLoops *FLOAT_LOOPS[] = {&float_loops_plain, &float_loops_avx2};
 static const IntegerLoops *INTEGER_LOOPS[] = {&integer_loops_plain, &integer_loops_avx2};
 #else
-static int has_avx2(void) { return 0; }
-
 static const FloatLoops *FLOAT_LOOPS[] = {&float_loops_plain, NULL};
 static const IntegerLoops *INTEGER_LOOPS[] = {&integer_loops_plain, NULL};
 #endif
