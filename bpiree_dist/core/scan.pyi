@@ -5,16 +5,14 @@ from numpy.typing import NDArray
 
 from bpiree_dist.core.blocks import Blocks
 from bpiree_dist.core.columns import Columns
-from bpiree_dist.core.lam_max import Leader
+from bpiree_dist.core.gradients import Gradients
 from bpiree_dist.core.losses import Loss
 from bpiree_dist.core.penalties import Penalty
 
 PROBE: np.dtype[np.void]
 
 class Run:
-    def __init__(
-        self, start: int, stop: int, weights: NDArray[np.float64], loss: Loss | None, leader: Leader
-    ) -> None: ...
+    def __init__(self, start: int, stop: int, weights: NDArray[np.float64], loss: Loss | None) -> None: ...
 
 class Scan:
     def __init__(
@@ -22,21 +20,18 @@ class Scan:
         penalty: Penalty,
         probes: NDArray[Any],
         runs: list[Run],
-        residuals: NDArray[np.float64],
+        gradients: Gradients,
         z: NDArray[np.float64] | None,
         keys: NDArray[np.int64],
         *,
         intercept: bool,
         by_prox: bool,
-        screens: bool,
     ) -> None: ...
     def visit(
         self,
         views: list[tuple[Columns, Blocks]],
         first_group: int,
-        entry_starts: NDArray[np.int64],
-        positions: NDArray[np.int64],
-        values: NDArray[np.float64],
+        entries: tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]],
         products: NDArray[np.float64] | None,
         at_once: int,
     ) -> None: ...

@@ -15,7 +15,6 @@ cdef class Search:
     cdef Datafit datafit
     cdef Swaps swaps
     cdef Starts starts
-    cdef bint is_brief
     cdef Py_ssize_t seed
 
     cdef double[::1] _best_x, _lasso_x

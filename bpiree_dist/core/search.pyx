@@ -14,6 +14,7 @@ The effort follows cheap signs, and shrinks as the support grows.
 from libc.math cimport INFINITY
 
 from bpiree_dist.core.blocks cimport size_of
+from bpiree_dist.core.starts cimport smoothing_bytes
 from bpiree_dist.core.swaps cimport is_below
 from bpiree_dist.core.tuning cimport COHERENT, COLLINEAR, CROWDED, SHAKES, STARTS_BUDGET, SWAPS_BUDGET
 from bpiree_dist.core.vectors cimport clear, copy
@@ -25,15 +26,17 @@ cdef double ONE_LASSO_SHARE = 0.6  # where there is time for only one
 cdef double NOISELESS = 0.01  # the share of F at zero that is left
 
 
-cdef class Search:
-    """One that `is_brief` takes a single other start, as suits many small tasks."""
+def search_bytes(Py_ssize_t n_rows, Py_ssize_t n_columns, Py_ssize_t n_tasks):
+    """The most that a search on a working set of this shape needs beside its Gram matrix."""
+    return smoothing_bytes(n_rows, n_columns) + (8 << 20)
 
-    def __init__(self, ProxNewton solver, bint is_brief, Py_ssize_t seed):
+
+cdef class Search:
+    def __init__(self, ProxNewton solver, Py_ssize_t seed):
         self.solver = solver
         self.datafit = solver.datafit
         self.swaps = Swaps(solver)
         self.starts = Starts(solver)
-        self.is_brief = is_brief
         self.seed = seed
         self._best_x, self._lasso_x = np.empty((2, solver.blocks.size))
         self._rows = np.count_nonzero(self.datafit.loss.weights)
@@ -48,13 +51,6 @@ cdef class Search:
         self._tolerance = tolerance
         self._best = INFINITY
         self._keep_if_lower()
-        if self.is_brief and effort == STARTS:
-            self.starts.lasso(term, ONE_LASSO_SHARE, 20 * tolerance.move)
-            self.solver.descend(term, tolerance)
-            self._keep_if_lower()
-            self.datafit.move_to(self._best_x)
-            self.solver.evaluate(term)
-            return self.swaps.swap(term, tolerance)  # the lasso has made the likeliest rivals active
         if not self.swaps.recruit(term):
             return 0
         self._coherence = self.swaps.coherence

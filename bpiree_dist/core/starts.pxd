@@ -30,3 +30,6 @@ cdef class Starts:
     cdef double _threshold(self, Term term, Py_ssize_t block) noexcept nogil
     cdef double _entering_size(self, Term term, Py_ssize_t block) noexcept nogil
     cdef double _draw(self) noexcept nogil
+
+
+cdef double smoothing_bytes(double n_rows, double n_columns) noexcept nogil

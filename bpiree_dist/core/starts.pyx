@@ -17,6 +17,11 @@ import numpy as np
 cdef double MOST_SMOOTHED = 3e8  # multiplications in one step of reweighted least squares
 
 
+cdef double smoothing_bytes(double n_rows, double n_columns) noexcept nogil:
+    """What reweighted least squares needs; 0 where it would take too long."""
+    return 40 * n_rows * n_columns if n_rows * n_rows * (n_columns + n_rows) < MOST_SMOOTHED else 0.0
+
+
 cdef class Starts:
     def __init__(self, ProxNewton solver):
         self.solver = solver
@@ -90,9 +95,8 @@ cdef class Starts:
         return 0
 
     cdef bint can_smooth(self) noexcept nogil:
-        cdef double n = self.datafit.columns.n_rows, size = self.blocks.n_columns
-        cdef bint is_quick = n * n * (size + n) < MOST_SMOOTHED
-        cdef bint is_affordable = is_quick and 40 * n * size < self.solver.active.room
+        cdef double needed = smoothing_bytes(self.datafit.columns.n_rows, self.blocks.n_columns)
+        cdef bint is_affordable = 0.0 < needed < self.solver.active.room
         return is_affordable and self.datafit.loss.is_quadratic and not self.blocks.is_positive
 
     cdef int smooth(self, Term term) except -1 nogil:

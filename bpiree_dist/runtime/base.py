@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from bpiree_dist.model.problem import Problem
+from bpiree_dist.runtime.allowance import Allowance
 from bpiree_dist.runtime.threads import Threads
 
 Shared = TypeVar("Shared")
@@ -24,9 +25,10 @@ class Workspace:
 
     problem: Problem
     slot_memory: int
-    """The bytes that one job may use."""
+    """The bytes that one job may use, unless it has `reserved` more."""
     cache_memory: int
     """The bytes that a method may keep in `cache`."""
+    _allowance: Allowance
     cache: dict[Any, Any] = field(default_factory=dict)
     is_closed: bool = False
     _locks: dict[Any, threading.Lock] = field(default_factory=dict)
@@ -39,16 +41,13 @@ class Workspace:
         The last quarter is the coordinator's, which on local threads is the same process.
         """
         problem = replace(problem, matrix=problem.matrix.for_run(memory // 8))
-        return cls(problem, memory // (2 * threads), memory // 8, _threads=Threads(threads))
+        shares = memory // (2 * threads), memory // 8, Allowance(memory // 2)
+        return cls(problem, *shares, _threads=Threads(threads))
 
     @property
     def threads(self) -> int:
         """How many threads this process has for all its jobs."""
         return self._threads.count
-
-    @property
-    def all_jobs_memory(self) -> int:
-        return 4 * self.cache_memory
 
     def run(self, function: Callable[["Workspace", Shared, Job], Reply], shared: Shared, job: Job) -> Reply:
         """How a runtime calls a job, so that its thread counts as busy."""
@@ -80,6 +79,19 @@ class Workspace:
         finally:
             lock.release()
 
+    @contextmanager
+    def reserved(self, count: int) -> Iterator[None]:
+        """Hold so many bytes of the jobs' memory, once they are free. Jobs that wait lend their threads."""
+        count = min(count, self._allowance.total)
+        if not self._allowance.take(count, wait=False):
+            with self._threads.occupied(-1):
+                self._allowance.take(count, wait=True)
+        try:
+            self.stop_if_closed()
+            yield
+        finally:
+            self._allowance.give_back(count)
+
     def stop_if_closed(self) -> None:
         """A long job calls this between its parts, so that an interrupted run need not wait for its end."""
         if self.is_closed:
@@ -102,6 +114,11 @@ class Runtime(ABC):
     @abstractmethod
     def slot_memory(self) -> int:
         """The least `Workspace.slot_memory` of any worker."""
+
+    @property
+    def jobs_memory(self) -> int:
+        """The least that all the jobs of any worker have between them. It does not depend on the threads."""
+        return self.memory // 2
 
     @abstractmethod
     def map(

@@ -60,8 +60,7 @@ class Assigner(NamedTuple):
             job = self._assign(stack, groups, self._stages(stack[0], lams), 0.1, weakest)
             if stops_saturated:
                 least = saturated_losses(self.fits[stack])
-                if (job.start.table["loss"] >= least).any():
-                    job = job._replace(least_losses=least)
+                job = job._replace(least_losses=np.where(job.start.table["loss"] >= least, least, -np.inf))
             jobs.append(job)
         return jobs
 
@@ -144,6 +143,7 @@ class Assigner(NamedTuple):
             largest_searched=min(largest, columns // 8) if is_first else largest,
             takes_jumps=problem.hides_jumps and bool(is_whole or fit["attempts"] or is_path),
             least_losses=np.full(len(stack), -np.inf),
+            room=plan.fixed_room(groups, largest),
             given=given,
             weakest=weakest,
         )

@@ -20,6 +20,7 @@ from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
 from bpiree_dist.methods.working_set.probes import Probes
 from bpiree_dist.methods.working_set.scan import Findings, Leader, Request
+from bpiree_dist.methods.working_set.stages import stage_above
 from bpiree_dist.methods.working_set.verdict import judge
 from bpiree_dist.methods.working_set.workers import Scanning, Workers
 from bpiree_dist.model.arrays import Array, Floats, Indices
@@ -58,29 +59,31 @@ class Batch:
         probes = self.datafits.measure_nulls(self.fits, self.now)
         points = self.now.take(self.datafits.weightings.argsort(kind="stable"))  # in the probes' order
         negligible = 0.1 * plan.tolerance * self.fits["scale"][points.table["fit"]]
-        is_exact = False
+        is_exact = np.zeros(len(self.fits), bool)
         if len(plan.free_groups) or (probes.intercept_moves(plan.problem) > negligible).any():
             points, refitted = self._workers.solve(self._assigner.without_penalty(), self._names)
             probes = refitted or probes
             is_exact = self._rescale(points, probes)
         found = yield from self._scan(points, probes)
-        on_all_rows, in_folds = found.leaders
-        if is_exact:  # then the gradient is rounding error
-            on_all_rows = in_folds = Leader()
-        self.leader = on_all_rows
+        leaders = found.leaders[points.table["fit"].argsort()]
+        leaders[is_exact] = Leader()  # the gradient is rounding error
+        self.leader = Leader.first_of(leaders[:: plan.fits_each])
         self.now = points.by_fit()
-        self.now.table["lam"] = max(on_all_rows.lam, in_folds.lam)
+        self.now.table["lam"] = leaders[:, 3]
         self.now.table["wanted"] = False
         return Opening(self.now, self.fits, self.candidates, self.leader)
 
-    def _rescale(self, points: Points, probes: Probes) -> bool:
-        """Beside a strong covariate, what is left to explain is the measure. Tells if nothing is left."""
+    def _rescale(self, points: Points, probes: Probes) -> Array:
+        """Beside a strong covariate, what is left to explain is the measure. Flags fits with nothing left.
+
+        There is a point for each fit, in their order.
+        """
         fits = self.fits
         losses = points.table["loss"]
         left = np.maximum(losses - fits["floor"], 0.0)
         if np.isnan(left).any():  # an own loss has no known floor
             left = np.minimum(probes.newton_falls(self._plan.problem), np.abs(losses) + fits["excess"])
-        is_exact = bool((left <= 1e-26 * fits["excess"]).all())
+        is_exact = left <= 1e-26 * fits["excess"]
         fits["scale"] = np.maximum(np.sqrt(2.0 * left), 1e-5 * fits["scale"])
         fits["excess"] = left
         return is_exact
@@ -89,8 +92,7 @@ class Batch:
         """Accept the values of λ at which nothing enters, or move to the user's starting point."""
         plan = self._plan
         table = self.now.table
-        is_fold = table["fit"] % plan.fits_each
-        lam_max = np.where(is_fold, table["lam"], self.leader.lam)
+        lam_max = table["lam"]
         stays = (table["optimality"] <= plan.tolerance) | (table["status"] == SEPARABLE)
         if plan.goal.x0 is not None and lams[0] > 0:
             stays[self._move_to(plan.goal.x0)] = False
@@ -103,6 +105,9 @@ class Batch:
             points.table["lam"] = lam
             points.table["wanted"] = True
             self._accept(points)
+        # Fits with the same stages ahead can then go in one job.
+        targets = lams[np.minimum(self.fits["count"], len(lams) - 1)]
+        self.now.table["lam"] = stage_above(plan, self.now.table["lam"], targets)
 
     def _move_to(self, x0: sp.csc_array) -> list[int]:
         """Put each fit at its tasks' columns of x0, unless those are zero. Gives the fits that moved."""

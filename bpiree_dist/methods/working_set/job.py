@@ -25,9 +25,10 @@ class Settings(NamedTuple):
     """Whether the Gram matrix of all of A is made. Several fits can go in one job only then."""
     holds_all: bool = False
     """Whether the budget holds all of A, where that is the working set."""
-    searches_briefly: bool = False
+    keeps_grams: bool = True
+    """Whether it holds the Gram matrices of all the weightings. Otherwise each job makes its own."""
     room: int = 0
-    """The bytes that one job may use."""
+    """Each job's share of its worker's memory, in bytes."""
 
 
 class Assignment(NamedTuple):
@@ -51,6 +52,8 @@ class Assignment(NamedTuple):
     takes_jumps: bool
     least_losses: Floats
     """Below these the fits are saturated, and go no further."""
+    room: int | None
+    """The bytes that it works in, however many jobs run. A convex fit has None, and takes its share."""
     given: Datafit | None = None
     """See `Problem.validate`."""
     weakest: Indices | None = None

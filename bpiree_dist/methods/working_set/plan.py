@@ -1,11 +1,15 @@
-"""The sizes of working sets and batches. They follow from the problem's shape, unless the budget binds."""
+"""The sizes of working sets and batches. They follow from the problem's shape, unless the budget binds.
+
+Where F is not convex, the route decides the minimum. Nothing that shapes a route then depends on the threads,
+the workers or the number of tasks.
+"""
 
 import math
 
 import numpy as np
 
 from bpiree_dist.core.active_set import gram_bytes
-from bpiree_dist.core.search import Effort
+from bpiree_dist.core.search import Effort, search_bytes
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.working_set.job import COLUMNS_SHARE, Settings
 from bpiree_dist.model.arrays import Floats, Indices
@@ -58,7 +62,10 @@ class Plan:
         """Of each task: the fit on all rows, and one for each fold."""
         self.measures = 1 if problem.score is None else 2
         """Of each task on held-out rows: the loss, and any score."""
-        n_points = len(goal.lams) * response.n_tasks
+        self._fits = response.n_tasks // self.joint_tasks
+        self._fits_heeded = self._fits if problem.is_convex else 1
+        """How many fits a route may take into account."""
+        n_points = len(goal.lams) * self.joint_tasks * self._fits_heeded
         self.screens = n >= _SCREENED_ROWS and n_points >= 8 and not problem.hides_jumps
         """Whether scans try rounded residuals first, where A's type gains by that."""
         self.generous = problem.hides_jumps and self.effort > Effort.PLAIN
@@ -76,33 +83,51 @@ class Plan:
         problem = self.problem
         matrix = problem.matrix
         n, q = matrix.shape
-        fits = self.response.n_tasks // self.joint_tasks
-        self._usual_candidates = pool_size or self._default_candidates(fits)
+        self._usual_candidates = pool_size or self._default_candidates(self._fits_heeded)
+        self.takes_all = False
+        """Whether every working set is all of A, so that its points need no scan."""
+        self.on_gram = False
+        """Whether the subproblems work on the Gram matrix of all of A."""
+        self._needs_gram = False
+        """Whether that is why they take all of A."""
+        if pool_size is not None:
+            return
 
-        copy_bytes = 0 if matrix.resident() else matrix.nbytes
-        weightings = problem.n_patterns * self.fits_each
-        gram_sizes = 8 * q * q * (weightings + 1)
-        room = self.runtime.memory // 8 + self.runtime.slot_memory // 2
+        room = self.runtime.memory // 8 + self.runtime.jobs_memory // 4
         room //= self._runs if problem.groups else 1
-        room -= 64 * q * (weightings - self.fits_each)  # the columns' standardisations under gaps
-        holds_both = copy_bytes + gram_sizes <= room
+        copy_bytes = 0 if matrix.resident() else matrix.nbytes
+        patterns_heeded = problem.n_patterns if problem.is_convex else 1
+        self._needs_gram = self._gram_pays(self._fits_heeded, patterns_heeded, copy_bytes, room)
+        is_small = copy_bytes <= room and (n * q <= _SMALL or q <= 2 * self._usual_candidates)
+        self.takes_all = self._needs_gram or is_small
+        self.on_gram = self._needs_gram or (
+            is_small and self._gram_pays(self._fits, problem.n_patterns, copy_bytes, room)
+        )
 
-        users = max(1, fits // problem.n_patterns)  # of each Gram matrix
+        gram_sizes = self._gram_bytes(problem.n_patterns) * self.on_gram
+        is_used_once = self.on_gram and self._fits * self.fits_each == 1 and copy_bytes > _STREAMED
+        is_streamed = is_used_once and matrix.location and matrix.has_bands
+        self.settings = self.settings._replace(
+            on_gram=self.on_gram,
+            holds_all=copy_bytes + gram_sizes <= room and not is_streamed,
+            keeps_grams=gram_sizes <= room,
+        )
+
+    def _gram_bytes(self, patterns: int) -> int:
+        """Of the Gram matrices of all of A, and of the columns' standardisations under gaps."""
+        q = self.problem.matrix.shape[1]
+        return 8 * q * q * (patterns * self.fits_each + 1) + 64 * q * (patterns - 1) * self.fits_each
+
+    def _gram_pays(self, fits: int, patterns: int, copy_bytes: int, room: int) -> bool:
+        """That of all of A, for so many fits under so many patterns of gaps."""
+        n, q = self.problem.matrix.shape
+        if not self.problem.loss_of.quadratic or self._gram_bytes(patterns) > room:
+            return False
+        holds_both = copy_bytes + self._gram_bytes(patterns) <= room
+        users = max(1, fits // patterns)  # of each Gram matrix
         is_tall = n >= 4 * q and q <= self._widest_tall(users) * (1 if holds_both else 4)
         is_cheap = n * q * q / 2 < (users - 1) * _FIT_OVERHEAD
-        gram_pays = (is_tall and gram_sizes <= room) or (is_cheap and holds_both)
-        self.on_gram = pool_size is None and problem.loss_of.quadratic and gram_pays
-        """Whether the subproblems work on the Gram matrix of all of A."""
-
-        is_used_once = self.on_gram and fits * self.fits_each == 1 and copy_bytes > _STREAMED
-        is_streamed = is_used_once and matrix.location and matrix.has_bands
-        holds_all = copy_bytes + gram_sizes * self.on_gram <= room and not is_streamed
-        is_small = n * q <= _SMALL or q <= 2 * self._usual_candidates
-        self.takes_all = self.on_gram or (pool_size is None and holds_all and is_small)
-        """Whether every working set is all of A, so that its points need no scan."""
-        self.settings = self.settings._replace(
-            on_gram=self.on_gram, holds_all=holds_all, searches_briefly=fits > 1 and self.on_gram
-        )
+        return is_tall or (is_cheap and holds_both)
 
     def _default_candidates(self, fits: int) -> int:
         """A subproblem costs a few dozen passes over its columns. A scan costs each of many fits less."""
@@ -171,13 +196,13 @@ class Plan:
 
     def _lookahead(self, residuals_held: int) -> int:
         count = min(len(self.goal.lams), _MOST_PROBES)
-        if not self.on_gram:  # each point has a residual
+        if not self._needs_gram:  # each point may have a residual
             count = min(count, residuals_held)
         if not self.takes_all:
             return count
         if self.goal.patience:  # a sweep is cheap, and what lies beyond the end is wasted
             count = min(count, max(self.goal.patience.limit, 10))
-        points_held = self.runtime.slot_memory // (64 * self.problem.matrix.shape[1] * self.joint_tasks)
+        points_held = self.runtime.jobs_memory // (128 * self.problem.matrix.shape[1] * self.joint_tasks)
         return max(1, min(count, points_held))
 
     def _stack(self) -> int:
@@ -195,9 +220,30 @@ class Plan:
         size = 8 * n_lams * self.response.n_tasks * each * self._runs
         return 5 * size // 2 if size > NEGLIGIBLE else 0  # it is put together beside what the run has left
 
-    def job_memory(self, jobs: int) -> int:
-        """What each of so many subproblems may use. Fewer jobs than threads take the idle threads' share."""
-        return max(self.runtime.slot_memory, self.runtime.memory // 2 // jobs)
+    def share_of(self, jobs: int) -> int:
+        """The memory for each of so many subproblems. Fewer jobs than threads take the idle threads' too."""
+        return max(self.runtime.slot_memory, self.runtime.jobs_memory // jobs)
+
+    def _most_room(self, jobs: int) -> int:
+        """What one of so many subproblems may use. A nonconvex one may have others wait, and take it all."""
+        return self.share_of(jobs) if self.problem.is_convex else self.runtime.jobs_memory
+
+    def fixed_room(self, groups: Indices | None, largest_support: int) -> int | None:
+        """All that a nonconvex subproblem on these groups could need, as far as the budget has it."""
+        problem = self.problem
+        if problem.is_convex:
+            return None
+        n, count = problem.matrix.shape
+        column_bytes = problem.matrix.nbytes * (not self.settings.holds_all)
+        if groups is not None:
+            columns = problem.grouping.columns_of(groups)
+            count = len(columns)
+            column_bytes = 0 if problem.matrix.resident() else problem.matrix.column_bytes(columns).sum()
+        group_size = math.ceil(problem.matrix.shape[1] / problem.grouping.count)
+        active = min(count, (3 * n + 256) * group_size, 3 * max(largest_support, 0) // 2 + 1024 * group_size)
+        variables = active * (1 if problem.loss_of.quadratic else min(self.joint_tasks, 32))
+        ample = 2 * column_bytes + gram_bytes(variables) + search_bytes(n, count, self.joint_tasks)
+        return int(min(ample, self.runtime.jobs_memory))
 
     def n_candidates(self, support_sizes: Indices, waiting: Indices) -> Indices:
         """How many candidates a scan should return for each fit."""
@@ -218,7 +264,7 @@ class Plan:
         matrix = self.problem.matrix
         grouping = self.problem.grouping
         kept = np.concatenate([grouping.groups_of(support), self.free_groups])
-        if matrix.nbytes > COLUMNS_SHARE * self.job_memory(jobs) and not matrix.resident():
+        if matrix.nbytes > COLUMNS_SHARE * self._most_room(jobs) and not matrix.resident():
             candidates = candidates[: max(self._fitting(np.unique(kept), candidates, jobs), waiting)]
         if not len(kept) + len(candidates):
             return np.zeros(1, np.int64)  # a subproblem needs a column
@@ -228,7 +274,7 @@ class Plan:
         """How many candidates to take: as many as leave room for a whole Gram matrix, or else just fit."""
         matrix = self.problem.matrix
         grouping = self.problem.grouping
-        room = self.job_memory(jobs)
+        room = self._most_room(jobs)
         support = grouping.columns_of(kept)
         ends = grouping.starts_of(candidates)[1:]
         used = matrix.column_bytes(grouping.columns_of(candidates)).cumsum()[ends - 1]

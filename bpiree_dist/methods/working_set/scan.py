@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.core import scan as core
-from bpiree_dist.core.lam_max import Leader as CoreLeader
+from bpiree_dist.core.gradients import Gradients
 from bpiree_dist.core.runner import Runner
 from bpiree_dist.methods.working_set.job import Settings
 from bpiree_dist.methods.working_set.probes import Probes
@@ -36,6 +36,12 @@ class Leader(NamedTuple):
 
     def beside(self, other: "Leader") -> "Leader":
         return Leader(*max(self[:3], other[:3]), max(self.lam, other.lam))
+
+    @classmethod
+    def first_of(cls, leaders: Floats) -> "Leader":
+        """Of several, one a row."""
+        first = leaders[np.lexsort(leaders.T[2::-1])[-1]]
+        return cls(*first[:3].tolist(), float(leaders[:, 3].max()))
 
 
 class Request(NamedTuple):
@@ -70,8 +76,8 @@ class Findings(NamedTuple):
     """For each probe, how many blocks would leave zero."""
     keys: Indices
     """(fits, candidates): those of the best groups, in no order."""
-    leaders: tuple[Leader, Leader]
-    """At an opening: on all rows, and in any fold."""
+    leaders: Floats
+    """At an opening, the fields of each probe's `Leader`."""
 
 
 Scanned = tuple[list[Findings], int]
@@ -99,7 +105,8 @@ def merge(first: Scanned, second: Scanned) -> Scanned:
 def _merge_findings(a: Findings, b: Findings) -> Findings:
     count = a.keys.shape[1]
     keys = np.partition(np.hstack([a.keys, b.keys]), count, axis=1)[:, count:] if count else a.keys
-    leaders = a.leaders[0].beside(b.leaders[0]), a.leaders[1].beside(b.leaders[1])
+    leaders = np.where(a.leaders[:, :1] >= b.leaders[:, :1], a.leaders, b.leaders)
+    leaders[:, 3] = np.maximum(a.leaders[:, 3], b.leaders[:, 3])
     largest = np.maximum(a.optimality, b.optimality), np.maximum(a.excess, b.excess)
     return Findings(*largest, a.violators + b.violators, keys, leaders)
 
@@ -148,7 +155,6 @@ class _Scanner:
         self._table["fit"] = request.fits
         self._table["urgency"] = request.urgency
         self._keys = np.zeros((request.fits.max() + 1, request.n_candidates), np.int64)
-        self._leaders = CoreLeader(), CoreLeader()
         places = problem.grouping.places_of(request.support)
         order = places.argsort()
         self._entries = places[order], request.owners[order], request.values[order]
@@ -162,19 +168,18 @@ class _Scanner:
             problem.compiled_penalty,
             self._table,
             list(map(self._run, runs, self._weightings)),
-            np.ascontiguousarray(probes.residuals),
+            Gradients(np.ascontiguousarray(probes.residuals), request.screens),
             z,
             self._keys,
             intercept=problem.intercept and not problem.loss_of.quadratic,
             by_prox=problem.compiled_penalty.is_convex or not problem.hides_jumps,
-            screens=request.screens,
         )
 
     def _run(self, run: slice, weighting: int) -> core.Run:
         problem, datafit = self._workspace.problem, self._request.probes.datafit
         weights = problem.weights(weighting)
         loss = None if datafit is None else datafit.take(run).under(weights).compiled()
-        return core.Run(run.start, run.stop, weights, loss, self._leaders[problem.fold_of(weighting) > 0])
+        return core.Run(run.start, run.stop, weights, loss)
 
     def visit(self, index: int, loans: _Loans) -> None:
         """Examine the groups that begin in this block."""
@@ -193,19 +198,17 @@ class _Scanner:
             self._core.visit(
                 [views[weighting] for weighting in self._weightings],
                 int(groups[0]),
-                *self._entries_among(first, len(places)),
+                self._entries_among(first, len(places)),
                 products if len(residuals) * n_tasks == 1 else None,
                 max(1, room // (8 * n_tasks * len(places))),
             )
 
     def findings(self) -> Findings:
-        on_all_rows, in_folds = (
-            Leader(own.bound_lam, own.pull, own.step, max(own.bound_lam, own.true_lam))
-            for own in self._leaders
-        )
         table = self._table
         found = table["move"] / self._request.scales, table["excess"].copy(), table["violators"].copy()
-        return Findings(*found, self._keys, (on_all_rows, in_folds))
+        lam_max = np.maximum(table["bound_lam"], table["true_lam"])
+        leaders = np.array([table["bound_lam"], table["pull"], table["step"], lam_max]).T
+        return Findings(*found, self._keys, leaders)
 
     def _slices(self, index: int) -> Iterator[tuple[Indices, int]]:
         """The block's groups, in slices that the budget holds, each with the place of its first column."""

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from bpiree_dist.core.search import Effort
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.model.arrays import Floats
@@ -23,9 +25,7 @@ def stages_down(plan: Plan, lam: float, targets: Floats, effort: int, careful: b
 
     Stages count up from their target, so that they do not depend on which fits share a batch.
     """
-    ratio = 0.4
-    if plan.convex:
-        ratio = 0.03 if plan.on_gram else 0.3
+    ratio = _ratio(plan)
     stages = []
     for target in targets.tolist():
         fall = math.log(lam) - math.log(target) if lam > target > 0 else 0.0
@@ -36,6 +36,23 @@ def stages_down(plan: Plan, lam: float, targets: Floats, effort: int, careful: b
         stages.append(Stage(target, True, Effort.SWAPS if had_starts else effort))
         lam = target
     return stages[:_CAREFUL_STAGES] if careful else stages
+
+
+def stage_above(plan: Plan, lams: Floats, targets: Floats) -> Floats:
+    """Raise each λ to the nearest stage on the way to its target, unless it is past that."""
+    is_above = (lams > targets) & (targets > 0)
+    falls = np.log(lams[is_above]) - np.log(targets[is_above])
+    counts = np.minimum(np.ceil(falls / -math.log(_ratio(plan)) - 1e-9), _MOST_STAGES)
+    raised = lams.copy()
+    raised[is_above] = targets[is_above] / _ratio(plan) ** counts
+    return raised
+
+
+def _ratio(plan: Plan) -> float:
+    """Of one stage's λ to the last. A convex fit takes stages only to keep its active set small."""
+    if plan.problem.is_convex and plan.on_gram:
+        return 0.03
+    return 0.3 if plan.convex else 0.4
 
 
 def _rung(plan: Plan, lam: float) -> int:

@@ -22,6 +22,7 @@ from bpiree_dist.methods.working_set.measuring import Entries, measure_points
 from bpiree_dist.methods.working_set.standardisation import Standardisation
 from bpiree_dist.methods.working_set.whole import all_columns, standardised
 from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Workspace
 
 _NONE = np.empty(0, np.int64)
@@ -31,46 +32,50 @@ def solve_subproblems(
     workspace: Workspace, settings: Settings, jobs: Sequence[Assignment]
 ) -> tuple[list[Reached], int]:
     """Also returns the bytes of A that were read."""
-    common = _common_cache(workspace, settings, jobs)
-    replies, bytes_read = [], 0
-    for job in jobs:
-        workspace.stop_if_closed()
-        cache = common or _own_cache(workspace, settings, job)
-        replies.append(_solve(workspace, settings, job, cache))
-        bytes_read += 0 if common else cache.bytes_read
-        del cache  # before the next is gathered
-    return replies, bytes_read + (common.bytes_read if common else 0)
+    common = _common_columns(workspace, settings, jobs)
+    replies: list[Reached] = []
+    bytes_read = 0
+    for together in [jobs] if common is not None else [[job] for job in jobs]:
+        room = settings.room if common is not None else together[0].room or settings.room
+        with workspace.reserved(room):
+            cache = _gather(workspace, settings, together[0].groups, common, room)
+            replies += [_solve(workspace, settings, job, cache) for job in together]
+            bytes_read += cache.bytes_read
+            del cache  # before the next is gathered
+    return replies, bytes_read
 
 
-def _common_cache(workspace: Workspace, settings: Settings, jobs: Sequence[Assignment]) -> ColumnCache | None:
-    """The folds of a task want much the same columns."""
+def _common_columns(workspace: Workspace, settings: Settings, jobs: Sequence[Assignment]) -> Indices | None:
+    """The folds of a task want much the same columns, which are gathered once if the jobs' share allows."""
     if len(jobs) == 1 or jobs[0].groups is None:
         return None
-    room = int(COLUMNS_SHARE * settings.room)
     wanted = workspace.problem.grouping.columns_of(np.concatenate([job.groups for job in jobs]))
     union = np.unique(wanted)
-    if len(union) < 0.7 * len(wanted) and workspace.problem.matrix.column_bytes(union).sum() <= room:
-        return ColumnCache(workspace, union, room)
-    return None
+    room = min(COLUMNS_SHARE * settings.room, settings.room - max(job.room or 0 for job in jobs))
+    fits = workspace.problem.matrix.column_bytes(union).sum() <= room
+    return union if fits and len(union) < 0.7 * len(wanted) else None
 
 
-def _own_cache(workspace: Workspace, settings: Settings, job: Assignment) -> ColumnCache:
-    if job.groups is None:
-        return all_columns(workspace, settings)
-    columns = np.sort(workspace.problem.grouping.columns_of(job.groups))
-    return ColumnCache(workspace, columns, int(COLUMNS_SHARE * settings.room))
+def _gather(
+    workspace: Workspace, settings: Settings, groups: Indices | None, common: Indices | None, room: int
+) -> ColumnCache:
+    if groups is None:
+        return all_columns(workspace, settings.holds_all, room)
+    columns = np.sort(workspace.problem.grouping.columns_of(groups)) if common is None else common
+    return ColumnCache(workspace, columns, int(COLUMNS_SHARE * room))
 
 
 def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: ColumnCache) -> Reached:
+    workspace.stop_if_closed()
     problem = workspace.problem
-    room, gram = settings.room, None
+    room, gram = job.room or settings.room, None
     if job.groups is None:
         groups = np.arange(problem.grouping.count)
-        standardisation, gram = standardised(workspace, cache, job.weighting, settings.on_gram)
+        standardisation, gram = standardised(workspace, cache, job.weighting, settings)
     else:
         groups = job.groups
         standardisation = cache.standardise(groups, job.weighting)
-        room -= cache.nbytes if cache.block else int(COLUMNS_SHARE * room)
+        room -= _held_bytes(problem, job, cache) if cache.block else int(COLUMNS_SHARE * room)
     ids = problem.grouping.columns_of(groups)
     design, places = cache.design, cache.places(ids)
     has_ones = problem.intercept and not problem.loss_of.quadratic  # under least squares, centring fits it
@@ -91,9 +96,7 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
         accuracy=job.accuracy,
         largest_support=job.largest_support,
         weakest=_NONE if job.weakest is None else job.weakest,
-        search=Search(solver, settings.searches_briefly, settings.seed)
-        if job.stages["effort"].any()
-        else None,
+        search=Search(solver, settings.seed) if job.stages["effort"].any() else None,
         largest_searched=job.largest_searched,
         settling=Settling(solver, has_ones) if job.takes_jumps else None,
     )
@@ -107,6 +110,13 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
     points, probes = measure_points(problem, job, table, reached, columns, standardisation, ids, room)
     in_groups = np.array(stepped or _NONE) % len(standardisation.norm)
     return Reached(points, probes, groups[in_groups[in_groups < len(groups)]])
+
+
+def _held_bytes(problem: Problem, job: Assignment, cache: ColumnCache) -> int:
+    """What the columns take of the job's room. One that is fixed does not pay for those of other jobs."""
+    if job.room is None or job.groups is None or not cache.nbytes:
+        return cache.nbytes
+    return int(problem.matrix.column_bytes(problem.grouping.columns_of(job.groups)).sum())
 
 
 def _smooth_part(

@@ -9,12 +9,12 @@ from bpiree_dist.model.arrays import Floats
 from bpiree_dist.runtime.base import Workspace
 
 
-def all_columns(workspace: Workspace, settings: Settings) -> ColumnCache:
+def all_columns(workspace: Workspace, is_held: bool, room: int) -> ColumnCache:
     """A job's own cache, which counts what it reads. The columns are shared, if the budget holds them."""
     matrix = workspace.problem.matrix
     columns = np.arange(matrix.shape[1])
-    if not settings.holds_all:
-        return ColumnCache(workspace, columns, min(settings.room // 2, matrix.nbytes - 1))
+    if not is_held:
+        return ColumnCache(workspace, columns, min(room // 2, matrix.nbytes - 1))
     with workspace.locked("all of A"):
         cache = ColumnCache(workspace, columns, 1 << 62, workspace.cache.get("all of A"))
         workspace.cache["all of A"] = cache.block
@@ -22,18 +22,23 @@ def all_columns(workspace: Workspace, settings: Settings) -> ColumnCache:
 
 
 def standardised(
-    workspace: Workspace, cache: ColumnCache, weighting: int, on_gram: bool
+    workspace: Workspace, cache: ColumnCache, weighting: int, settings: Settings
 ) -> tuple[Standardisation, Floats | None]:
-    """All of A under this weighting; and its Gram matrix, if that is asked for."""
+    """All of A under this weighting; and its Gram matrix, if the subproblems work on that."""
     with workspace.locked(key := ("whole", weighting)):
-        if key not in workspace.cache:
-            groups = np.arange(workspace.problem.grouping.count)
-            own = left_by_scans(workspace, weighting) or cache.standardise(groups, weighting)
-            workspace.cache[key] = own, _fold_gram(workspace, cache, own, weighting) if on_gram else None
-    return workspace.cache[key]
+        if key in workspace.cache:
+            return workspace.cache[key]
+        groups = np.arange(workspace.problem.grouping.count)
+        own = left_by_scans(workspace, weighting) or cache.standardise(groups, weighting)
+        gram = _fold_gram(workspace, cache, own, weighting, settings) if settings.on_gram else None
+        if settings.keeps_grams or not weighting:
+            workspace.cache[key] = own, gram
+    return own, gram
 
 
-def _fold_gram(workspace: Workspace, cache: ColumnCache, own: Standardisation, weighting: int) -> Floats:
+def _fold_gram(
+    workspace: Workspace, cache: ColumnCache, own: Standardisation, weighting: int, settings: Settings
+) -> Floats:
     """A fold's Gram matrix is that of all rows less that of the rows it leaves out, unless digits go."""
     problem = workspace.problem
     places = problem.grouping.columns_of(np.arange(problem.grouping.count))
@@ -45,7 +50,7 @@ def _fold_gram(workspace: Workspace, cache: ColumnCache, own: Standardisation, w
     ratios = weights[weights > 0] / problem.weights()[weights > 0]
     if not weighting or 2 * len(ratios) < len(weights) or np.ptp(ratios) > 1e-13 * ratios[0]:
         return gram_of(own, weights)
-    whole, whole_gram = standardised(workspace, cache, 0, True)
+    whole, whole_gram = standardised(workspace, cache, 0, settings)
     assert whole_gram is not None
     gram = gram_of(whole, problem.weights() * (weights == 0))
     shift = (own.centre - whole.centre) * whole.unit

@@ -55,7 +55,7 @@ class Workers:
         There are no probes where the working sets were all of A, since the points are then examined.
         """
         shares = self._share_out(jobs)
-        room = self._plan.job_memory(min(len(shares), self._runtime.slots))
+        room = self._plan.share_of(min(len(shares), self._runtime.slots))
         settings = self._plan.settings._replace(room=room)
         replies: list[Reached] = []
         bytes_read = 0

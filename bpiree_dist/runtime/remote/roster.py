@@ -48,6 +48,7 @@ class Member:
     greeting: tuple[Future, concurrent.futures.Future[Any]] | None = None
     seat: Future | None = None
     threads: int = 0
+    memory: int = 0
     slot_memory: int = 0
     hindrance: str | None = None
     reported: set[str | None] = field(default_factory=lambda: {None})
@@ -202,15 +203,16 @@ class Roster:
             reply = member.greeting[1]
             member.forget_greeting()
             try:
-                member.threads, memory, member.slot_memory = connection.result(reply)
+                member.threads, member.memory, member.slot_memory = connection.result(reply)
             except UnfitWorker as error:
                 return self.refuse(member.address, error.args[1], error)
             except Exception as error:
                 connection.check()
                 return self.refuse(member.address, f"cannot run our code: {error}", error)
             member.seat = self._seating("seat", member, terms)
-            if self._memory is not None and memory < self._memory:
-                log.info("Worker %s has room for a budget of only %s", member.label, format_bytes(memory))
+            if self._memory is not None and member.memory < self._memory:
+                budget = format_bytes(member.memory)
+                log.info("Worker %s has room for a budget of only %s", member.label, budget)
             if self._has_begun:
                 log.info("Worker %s joined; %d in all", member.label, len(self.members))
 

@@ -42,7 +42,7 @@ class DaskRuntime(Runtime):
         connection: AbstractContextManager[Connection],
         memory_is_default: bool,
     ) -> None:
-        self.memory = self._least_slot_memory = memory
+        self.memory = self._least_memory = self._least_slot_memory = memory
         self._problem, self._threads, self._connecting = problem, threads, connection
         self._worker_memory = None if memory_is_default else memory
         self._offset = random.random()  # so that the lone jobs of different runs go to different workers
@@ -58,6 +58,12 @@ class DaskRuntime(Runtime):
         if usable := self._roster.usable:
             self._least_slot_memory = min(member.slot_memory for member in usable)
         return self._least_slot_memory
+
+    @property
+    def jobs_memory(self) -> int:
+        if usable := self._roster.usable:
+            self._least_memory = min(member.memory for member in usable)
+        return self._least_memory // 2
 
     def spans(self, n_blocks: int, count: int) -> tuple[list[range], list[float]]:
         if holders := self._holders():
