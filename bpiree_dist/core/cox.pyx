@@ -32,6 +32,7 @@ cdef class Cox(Loss):
 
     def __init__(self, order, starts, deaths, bint efron):
         self.radius = 0.5
+        self.has_terms = False
         self.order = order
         self.starts = starts
         self.deaths = deaths

@@ -3,23 +3,27 @@
 A quadratic bound on the loss misses such moves, as when cases are rare. So:
 
     screen each block by a floor under the loss's curvature, which clears all but a few
-    for each of those, walk along its profile from zero
-        skip every size at which the last tangent plus the penalty lies above F
+    for each of those, walk along its profile from zero, on its own rows where that is enough
+        under a convex loss, skip every size at which the last tangent plus the penalty lies above F
+        under another, go both ways, and halve each step in which a valley could hide
         wherever F turns from falling to rising, find its minimum
 """
 
 from libc.math cimport INFINITY, fabs, isnan, sqrt
 
-from bpiree_dist.core.blocks cimport column_of, pull_of, size_of, task_of
+from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.columns cimport Columns
 from bpiree_dist.core.losses cimport DIAGONAL
 from bpiree_dist.core.penalties cimport Terms
+from bpiree_dist.core.restriction cimport OwnRows
+from bpiree_dist.core.vectors cimport copy
 
 import numpy as np
 
 cdef double LEAST_GROWTH = 1.25  # of the size between samples; F is taken to turn at most once between two
-cdef double GROUP_SHARE = 0.2  # of its weakest column's curvature, which a group is taken to have at least
-cdef Py_ssize_t MOST_SAMPLES = 80
+cdef double ROUGH_GAIN = 0.01  # the share to which a gain is found, since a descent follows
+cdef Py_ssize_t MOST_STEPS = 120  # of a walk, which then spans eleven powers of ten
+cdef Py_ssize_t MOST_SAMPLES = 1000  # beyond which no step is halved
 
 
 cdef int stand(
@@ -33,6 +37,8 @@ cdef int stand(
     at.magnitude = loss.magnitude
     at.curvature = loss.curvature(floor)
     at.excess = max(at.value - loss.floors[loss.problem], 0.0)
+    at.z = &z[0, 0]
+    at.curvatures = &floor[0, 0]
     at.totals = &totals[0]
     loss.curvature_floor(z, floor)
     for task in range(z.shape[0]):
@@ -46,12 +52,18 @@ cdef int stand(
 
 
 cdef class Jumps:
-    """Whoever uses it sets `at`, and the profile's loss."""
+    """Whoever uses it sets `at`, and then calls `look_at`."""
 
-    def __init__(self, Columns columns, Blocks blocks, bint intercept):
+    def __init__(self, Columns columns, Blocks blocks, Loss loss, bint intercept):
+        is_by_row = loss.has_terms and not (loss.joins_tasks and blocks.tasks_each > 1)
+        kind = OwnRows if is_by_row and blocks.largest_group == 1 else Restriction
         self.blocks = blocks
-        self.profile = Profile(columns, blocks, intercept)
-        self.values = np.empty(blocks.largest_group * blocks.tasks_each)
+        self.loss = loss
+        self.f = kind(columns, blocks, loss, intercept)
+        self.profile = Profile(self.f)
+        self.screening = Screening(columns, blocks, loss, intercept)
+        self.screening.at = &self.at
+        self.values = np.empty((blocks.tasks_each, blocks.largest_group))
         self.shifts = np.empty(blocks.tasks_each)
 
     cdef void look_at(
@@ -65,115 +77,107 @@ cdef class Jumps:
         self.at.sums = &sums[0, first_line, 0]
         self.at.task_step = sums.shape[2]
         self.at.power_step = sums.shape[1] * sums.shape[2]
+        self._has_begun = self._has_moved = False
 
     cdef bint may_jump(self, Term term, Py_ssize_t block) noexcept nogil:
-        """Whether it would jump under the least curvature that the loss can have on its way."""
-        cdef Py_ssize_t i, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
-        cdef double lower = self.blocks.lower[block]
-        cdef double size = size_of(self.at.x, start, stop)
-        cdef double pull = pull_of(self.at.gradient, start, stop, lower if size == 0.0 else -INFINITY)
-        cdef double floor = self.profile.loss.floors[self.profile.loss.problem]
-        cdef double curvature, farthest, target, wish = 0.0
-        if not (0.0 < term.factor[block] < INFINITY and self.blocks.norm[block] > 0.0) or pull + size == 0.0:
-            return False
-        if size == 0.0 and self.profile.loss.is_convex and not isnan(floor):
-            # A move of size t gains at most pull·t, and at most the loss that is left.
-            farthest = min(self.at.excess / pull, 1e100)
-            if term.factor[block] * term.penalty.terms(farthest, term.lam).value >= self.at.excess:
-                return False
-        if size > 0.0 and not self.profile.loss.is_convex:  # an estimated curvature is no guide so far back
-            return True
-        curvature = self._least_curvature(block, size, pull)
-        if not curvature > 0.0:
-            return True
-        if size == 0.0 and pull <= term.threshold(block, curvature):
-            return False
-        for i in range(start, stop):
-            wish += max(self.at.x[i] - self.at.gradient[i] / curvature, lower) ** 2
-        target = term.penalty.shrink(sqrt(wish), term.factor[block] / curvature, term.lam)
-        return fabs(target - size) > 1e-3 * size
+        return self.screening.may_jump(term, block)
 
-    cdef double _least_curvature(self, Py_ssize_t block, double size, double pull) noexcept nogil:
-        """A floor under the curvature of f along the block, on its way to or from zero.
+    cdef double find(self, Term term, Py_ssize_t block) except -1 nogil:
+        """The gain of a jump of the block; 0 if none gains more than rounding could.
 
-        With Sₖ = Σ c·|a|ᵏ under the floor c, a move t raises f at least t²S₂/(2 + |t|·fading) over its
-        tangent. By Cauchy and Schwarz the fading is S₃/(S₂·radius). An intercept that follows can raise
-        that 2.25-fold.
+        A relaxed f proves that there is none. One that it shows is real if it holds without the intercept.
         """
-        cdef Py_ssize_t task, column, start = self.blocks.starts[block]
-        cdef Py_ssize_t first_task = task_of(self.blocks, start), first = column_of(self.blocks, start)
-        cdef Py_ssize_t members = (self.blocks.starts[block + 1] - start) // self.blocks.tasks_each
-        cdef double least = INFINITY, fading = 0.0
-        cdef double second, third, mean
-        cdef const double* sums
-        for task in range(first_task, first_task + self.blocks.tasks_each):
-            for column in range(first, first + members):
-                if self.profile.columns.unit[column] == 0.0:
-                    continue
-                sums = self.at.sums + task * self.at.task_step + column
-                second = sums[self.at.power_step]
-                third = sums[2 * self.at.power_step]
-                if self.profile.intercept or self.profile.loss.joins_rows:
-                    mean = fabs(sums[0]) / (self.at.totals[task] + 1e-300)
-                    second -= mean * fabs(sums[0])
-                    # |a − mean|³ ≤ |a|³ + 3·mean·a² + 3·mean²·|a| + mean³
-                    third += mean * (
-                        3 * sums[self.at.power_step]
-                        + mean * (3 * sqrt(sums[self.at.power_step] * self.at.totals[task]) + fabs(sums[0]))
-                    )
-                    third *= 2.25
-                least = min(least, second)
-                fading = max(fading, third / (max(second, 1e-300) * self.profile.loss.radius))
-        if members > 1:
-            least *= GROUP_SHARE
-            fading *= sqrt(members)
-        return min(least - pull * fading, least / (1.0 + 0.5 * size * fading))
-
-    cdef double find(self, Term term, Py_ssize_t block, const double[:, ::1] z) except -1 nogil:
-        """The gain of the block's best jump; 0 if none gains more than rounding could."""
-        cdef Py_ssize_t start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
-        cdef double now = size_of(self.at.x, start, stop)
-        cdef bint is_convex = self.profile.loss.is_convex
-        cdef double before, least, safe, size, scale, floor, pull, level_at_zero
-        cdef Sample last, sample
+        cdef double gain, held
+        if not (self._has_moved or self.screening.may_jump_by_hessian(term, block)):
+            return 0.0
+        if not self._has_begun:
+            self.f.begin(&self.at)
+            self._has_begun = True
         self._block = block
-        before = self.at.value + self._charge(term, now)
-        least = 1e-10 * self.at.excess + 1e-13 * (self.at.magnitude + fabs(before))
-        self._best = before - least
-        self.profile.take(block, z, self.at.x)
-        if now > 0.0:
-            self._try(term, 0.0, 1e-4 * self._charge(term, now), &last)
-            self.profile.face(NULL)
-        else:
-            pull = pull_of(self.at.gradient, start, stop, self.blocks.lower[block])
-            last = Sample(0.0, self.at.value, -pull)
-            self.profile.face(self.at.gradient + start)
-        level_at_zero = last.level
-        scale = -last.slope / (self.at.curvature * self.blocks.norm[block])  # where a bound on f is least
-        floor = self.profile.loss.floors[self.profile.loss.problem]
-        for _ in range(MOST_SAMPLES):
-            if last.slope >= 0.0 and (is_convex or last.level >= level_at_zero):
-                break
-            safe = self._safe_size(term, &last) if is_convex else last.size
-            if safe == INFINITY or floor + self._charge(term, safe) >= self._best:
-                break
-            # A tangent from nearer by is tighter, and far away the intercept is hard to refit.
-            size = min(safe, max(4 * last.size, 3 * scale))
-            size = max(size, LEAST_GROWTH * last.size, (1.0 if term.penalty.is_convex else 0.05) * scale)
-            self._try(term, size, 1e-4 * self._charge(term, size), &sample)
-            if size > safe and self._rise(term, &last) < 0.0 <= self._rise(term, &sample):
-                if not last.size < now <= size:
-                    self._polish(term, last, sample, 0.01 * least)
-            last = sample
-        return before - self._best if self._best < before - least else 0.0
+        gain = self._search(term, True)
+        if not (gain and self.f.is_relaxed):
+            return gain
+        held = self._before - self._hold_other_rows(term)
+        if held > max(0.5 * gain, self._least):
+            return held
+        return self._search(term, False)
 
     cdef double move(self) noexcept nogil:
         """|Δ|·√curvature of the jump that was found."""
-        cdef Py_ssize_t i, start = self.blocks.starts[self._block]
+        cdef Py_ssize_t task, j, start = self.blocks.starts[self._block]
         cdef double square = 0.0
-        for i in range(start, self.blocks.starts[self._block + 1]):
-            square += (self.values[i - start] - self.at.x[i]) ** 2
+        for task in range(self.f.tasks):
+            for j in range(self.f.members):
+                square += (self.values[task, j] - self.at.x[start + j * self.f.tasks + task]) ** 2
         return sqrt(square * self.at.curvature * self.blocks.norm[self._block])
+
+    cdef int accept(self) except -1 nogil:
+        """Look on from where the jump that was found leads. The caller changes x to match."""
+        self.at.value = self.profile.level_at(self.values, self.shifts)
+        self._has_moved = True
+        return self.f.accept()
+
+    cdef double _search(self, Term term, bint may_relax) except -1 nogil:
+        cdef Py_ssize_t start = self.blocks.starts[self._block], stop = self.blocks.starts[self._block + 1]
+        self._before = self.at.value + self._charge(term, size_of(self.at.x, start, stop))
+        self._least = 1e-10 * self.at.excess + 1e-13 * (self.at.magnitude + fabs(self._before))
+        self._best = self._before - self._least
+        self._samples = 0
+        self.profile.take(self._block, &self.at, may_relax)
+        if self.loss.is_convex or stop > start + 1:
+            self._walk(term, 0)
+        else:
+            self._walk(term, 1)
+            if self.profile.lower < 0.0:
+                self.profile.take(self._block, &self.at, may_relax)
+                self._walk(term, -1)
+        return self._before - self._best if self._best < self._before - self._least else 0.0
+
+    cdef double _hold_other_rows(self, Term term) except? -1 nogil:
+        """Give the jump the shifts that only undo its column's centring. Returns F there."""
+        cdef Py_ssize_t task, column = self.f.first_column, start = self.blocks.starts[self._block]
+        cdef double centre = self.f.columns.centre[column] * self.f.columns.unit[column]
+        for task in range(self.f.tasks):
+            self.shifts[task] = (self.values[task, 0] - self.at.x[start + task]) * centre
+        return self.profile.level_at(self.values, self.shifts) + self._charge(term, self.size)
+
+    cdef int _walk(self, Term term, int side) except -1 nogil:
+        """From zero, as `Profile.face` says."""
+        cdef Py_ssize_t start = self.blocks.starts[self._block], stop = self.blocks.starts[self._block + 1]
+        cdef double now = size_of(self.at.x, start, stop)
+        cdef double known = side * self.at.x[start] if side else now  # the size of the minimum that it is in
+        cdef double safe, size, scale, first_size, level_at_zero
+        cdef Sample last = Sample(0.0, self.at.value, 0.0, 0.0)
+        cdef Sample sample
+        cdef bint is_hopeful
+        if now > 0.0 or self._has_moved:
+            self._try(term, 0.0, 1e-4 * self._charge(term, now) or INFINITY, &last)
+        last.slope = self.profile.face(side)
+        last.falling = last.level - self.f.floor
+        level_at_zero = last.level
+        # Where a bound on f is least, if it falls this way.
+        scale = -last.slope / (self.at.curvature * self.blocks.norm[self._block])
+        first_size = (1.0 if term.penalty.is_convex else 0.05) * scale if scale > 0.0 else self.f.valley
+        for _ in range(MOST_STEPS if first_size < INFINITY and last.level < INFINITY else 0):
+            if self.loss.is_convex:
+                safe = self._safe_size(term, &last) if last.slope < 0.0 else INFINITY
+            elif last.slope >= 0.0 and last.level >= level_at_zero:
+                is_hopeful = last.level - last.falling + self._charge(term, last.size) < self._best
+                safe = last.size if is_hopeful else INFINITY
+            else:
+                safe = last.size
+            if safe == INFINITY or self.f.floor + self._charge(term, safe) >= self._best:
+                break
+            # A tangent from nearer by is tighter, and far away the intercept is hard to refit.
+            size = min(safe, max(4 * last.size, 3 * scale))
+            size = max(size, LEAST_GROWTH * last.size, first_size)
+            self._try(term, size, 1e-4 * self._charge(term, size), &sample)
+            if self.takes_first and not self.f.is_relaxed and self._best < self._before - self._least:
+                break
+            if size > safe:
+                self._look_between(term, last, sample, known)
+            last = sample
+        return 0
 
     cdef double _charge(self, Term term, double size) noexcept nogil:
         return term.factor[self._block] * term.penalty.terms(size, term.lam).value
@@ -188,9 +192,8 @@ cdef class Jumps:
         The penalty must be concave in the size. Then so is the sum, which crosses that level only once. A
         penalty that curves up, as with a ridge term, could dip below it at sizes that this calls safe.
         """
-        cdef double floor = self.profile.loss.floors[self.profile.loss.problem]
-        cdef double fall = sample.level - floor  # the most that f can still fall
-        if isnan(floor):
+        cdef double fall = sample.level - self.f.floor  # the most that f can still fall
+        if isnan(fall):
             fall = 1e6 * (self.at.excess + fabs(sample.level - self._best))
         cdef double far = min(sample.size + fall / -sample.slope, 1e100)
         cdef double tangent, height, step
@@ -212,21 +215,39 @@ cdef class Jumps:
 
     cdef int _try(self, Term term, double size, double negligible, Sample* sample) except -1 nogil:
         """Take a sample, and keep it if its F is the best."""
-        cdef Py_ssize_t task, j, tasks = self.blocks.tasks_each
-        self.profile.sample(size, negligible, sample)
-        if sample.level + self._charge(term, size) < self._best:
-            self._best = sample.level + self._charge(term, size)
+        cdef Py_ssize_t task
+        cdef double charge = self._charge(term, size)
+        self.profile.sample(size, self._best - charge, negligible, sample)
+        self._samples += 1
+        if self.f.level + charge < self._best:
+            self._best = self.f.level + charge
             self.size = size
-            for task in range(tasks):
+            for task in range(self.f.tasks):
                 self.shifts[task] = self.profile.shifts[task]
-                for j in range(self.profile.members):
-                    self.values[j * tasks + task] = self.profile.values[task, j]
+                copy(&self.values[task, 0], &self.profile.values[task, 0], self.f.members)
         return 0
 
-    cdef int _polish(self, Term term, Sample low, Sample high, double negligible) except -1 nogil:
+    cdef int _look_between(self, Term term, Sample low, Sample high, double known) except -1 nogil:
+        """Find the minima between two samples, but for one at the `known` size.
+
+        Each row's loss falls and then rises. So f lies above its rising part at the one plus its falling part
+        at the other.
+        """
+        cdef double size = 0.5 * (low.size + high.size)
+        cdef Sample middle
+        if not self.loss.is_convex and high.size - low.size > self.f.valley and self._samples < MOST_SAMPLES:
+            if low.level - low.falling + high.falling + self._charge(term, low.size) < self._best:
+                self._try(term, size, 1e-4 * self._charge(term, size), &middle)
+                self._look_between(term, low, middle, known)
+                self._look_between(term, middle, high, known)
+        elif self._rise(term, &low) < 0.0 <= self._rise(term, &high) and not low.size < known <= high.size:
+            self._polish(term, low, high)
+        return 0
+
+    cdef int _polish(self, Term term, Sample low, Sample high) except -1 nogil:
         """Close in on where F turns between these two, by false position."""
         cdef double falling = self._rise(term, &low), rising = self._rise(term, &high)
-        cdef double share, rise, lowest
+        cdef double share, rise, lowest, negligible
         cdef Sample middle
         for _ in range(20):
             # F lies above its tangents here, if it is convex, and that may rule out any gain.
@@ -236,6 +257,7 @@ cdef class Jumps:
             )
             if lowest - 1e-3 * self._charge(term, high.size) > self._best:
                 break
+            negligible = ROUGH_GAIN * (self._before - self._best)
             share = max(0.02, min(falling / (falling - rising), 0.98)) if rising < INFINITY else 0.5
             self._try(term, low.size + share * (high.size - low.size), negligible, &middle)
             rise = self._rise(term, &middle)

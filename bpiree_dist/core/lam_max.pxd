@@ -8,9 +8,5 @@ cdef class Leader:
     cdef Py_ssize_t raise_by_bound(
         self, Term term, const double[::1] gradient, double curvature, double[::1] scores
     ) except -2 nogil
-    cdef int raise_on_loss(
-        self, Term term, Jumps jumps, const double[:, ::1] z, double[::1] scores
-    ) except -1 nogil
-    cdef int _raise_past(
-        self, Term term, Jumps jumps, const double[:, ::1] z, Py_ssize_t block
-    ) except -1 nogil
+    cdef int raise_on_loss(self, Term term, Jumps jumps, double[::1] scores) except -1 nogil
+    cdef int _raise_past(self, Term term, Jumps jumps, Py_ssize_t block) except -1 nogil

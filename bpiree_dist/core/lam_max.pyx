@@ -40,28 +40,24 @@ cdef class Leader:
                 nearest = block
         return nearest
 
-    cdef int raise_on_loss(
-        self, Term term, Jumps jumps, const double[:, ::1] z, double[::1] scores
-    ) except -1 nogil:
+    cdef int raise_on_loss(self, Term term, Jumps jumps, double[::1] scores) except -1 nogil:
         """The bound gives a start from below. The likeliest block goes first, which screens out most."""
-        cdef double curvature = jumps.at.curvature * (1.0 if jumps.profile.loss.bound else UNBOUNDED)
+        cdef double curvature = jumps.at.curvature * (1.0 if jumps.loss.bound else UNBOUNDED)
         cdef Py_ssize_t block = self.raise_by_bound(term, jumps.gradient, curvature, scores)
         self.true_lam = max(self.true_lam, self.bound_lam)
         if not self.true_lam:
             return 0
         term.go_to(self.true_lam)
-        self._raise_past(term, jumps, z, block)
+        self._raise_past(term, jumps, block)
         for block in range(term.blocks.count):
-            self._raise_past(term, jumps, z, block)
+            self._raise_past(term, jumps, block)
         return 0
 
-    cdef int _raise_past(
-        self, Term term, Jumps jumps, const double[:, ::1] z, Py_ssize_t block
-    ) except -1 nogil:
+    cdef int _raise_past(self, Term term, Jumps jumps, Py_ssize_t block) except -1 nogil:
         """Until the block has no jump: each time, to where its best one would gain nothing."""
         cdef double gain, needed, ratio, lam, at_twice
         while jumps.may_jump(term, block):
-            gain = jumps.find(term, block, z)
+            gain = jumps.find(term, block)
             if not gain:
                 break
             lam = term.lam

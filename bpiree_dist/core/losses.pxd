@@ -10,6 +10,7 @@ cdef class Loss:
     cdef readonly bint is_quadratic
     cdef readonly bint joins_tasks
     cdef readonly bint joins_rows
+    cdef bint has_terms  # whether f changes as the sum of `terms` at the `margins` does, when one task moves
     cdef readonly double bound  # on the second derivative; 0 if there is none
     cdef readonly double radius  # the distance in z over which the curvature fades
 
@@ -21,6 +22,7 @@ cdef class Loss:
     cdef double magnitude  # the sum of the terms' sizes at the last evaluation, which sets its rounding error
 
     cdef Terms terms(self, double z, double b, int order) noexcept nogil
+    cdef void margins(self, const double[:, ::1] z, Py_ssize_t row, double[:, ::1] out) noexcept nogil
     cdef int evaluate(
         self, const double[:, ::1] z, int order, double* value,
         double[:, ::1] gradient, double[:, ::1] diagonal,

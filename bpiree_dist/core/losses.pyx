@@ -3,7 +3,7 @@
 One that is a sum over rows and tasks defines `terms`, and its `radius` if the curvature fades.
 """
 
-from libc.math cimport INFINITY, exp, fabs, log1p
+from libc.math cimport INFINITY, exp, fabs, log, log1p
 
 import numpy as np
 
@@ -13,6 +13,7 @@ cdef class Loss:
 
     def __cinit__(self):
         self.radius = INFINITY
+        self.has_terms = True
 
     def bind(self, traits, responses, weights, floors):
         """Take the (problems, tasks, n) responses, the row weights, and each problem's infimum of f.
@@ -33,6 +34,12 @@ cdef class Loss:
     cdef Terms terms(self, double z, double b, int order) noexcept nogil:
         """One row's loss and its derivatives in z. Those beyond `order` may be left out."""
         return Terms(0.0, 0.0, 0.0)
+
+    cdef void margins(self, const double[:, ::1] z, Py_ssize_t row, double[:, ::1] out) noexcept nogil:
+        """What `terms` takes in each task of this row, while the other tasks are held fixed."""
+        cdef Py_ssize_t task
+        for task in range(z.shape[0]):
+            out[task, row] = z[task, row]
 
     cdef int evaluate(
         self, const double[:, ::1] z, int order, double* value,
@@ -143,6 +150,17 @@ cdef class Squared(Loss):
         return Terms(0.5 * (z - b) * (z - b), z - b, 1.0)
 
 
+cdef inline Terms logistic(double z, double b) noexcept nogil:
+    cdef double margin = b * z
+    cdef double odds = exp(-fabs(margin))
+    cdef double rounded = 1.0 + odds
+    cdef double likelier = 1.0 / rounded
+    cdef double wrong = likelier * max(odds, <double>(margin <= 0.0))  # a branch could not be foreseen
+    # log1p(odds), in half its time: the second term puts back what rounding took.
+    cdef double value = log(rounded) + (odds - (rounded - 1.0)) * likelier
+    return Terms(value + 0.5 * (fabs(margin) - margin), -b * wrong, odds * likelier * likelier)
+
+
 cdef class Logistic(Loss):
     """The classes are −1 and +1."""
 
@@ -150,11 +168,7 @@ cdef class Logistic(Loss):
         self.radius = 1.0
 
     cdef Terms terms(self, double z, double b, int order) noexcept nogil:
-        cdef double margin = b * z
-        cdef double odds = exp(-fabs(margin))
-        cdef double likelier = 1.0 / (1.0 + odds)
-        cdef double wrong = odds * likelier if margin > 0.0 else likelier
-        return Terms(log1p(odds) - min(margin, 0.0), -b * wrong, odds * likelier * likelier)
+        return logistic(z, b)
 
 
 cdef class Poisson(Loss):
@@ -232,10 +246,27 @@ def log_probabilities(const double[:, :, ::1] z):
 
 
 cdef class Multinomial(Loss):
-    """Each class is a task, coded 0 and 1."""
+    """Each class is a task, coded 0 and 1. One class against the rest is a logistic loss."""
 
     def __init__(self):
         self.radius = 1.0
+
+    cdef Terms terms(self, double z, double b, int order) noexcept nogil:
+        return logistic(z, 2.0 * b - 1.0)
+
+    cdef void margins(self, const double[:, ::1] z, Py_ssize_t row, double[:, ::1] out) noexcept nogil:
+        """The log-odds of each class. The likeliest one's rivals may all underflow beside it."""
+        cdef Py_ssize_t task, top
+        cdef double spread = softmax(z, row, out, &top)
+        cdef double second = -INFINITY, rivals = 0.0
+        for task in range(z.shape[0]):
+            if task != top:
+                out[task, row] = z[task, row] - z[top, row] - spread - log1p(-out[task, row])
+                second = max(second, z[task, row])
+        for task in range(z.shape[0]):
+            if task != top:
+                rivals += exp(z[task, row] - second)
+        out[top, row] = z[top, row] - second - log(rivals)
 
     cdef int evaluate(
         self, const double[:, ::1] z, int order, double* value,
@@ -262,7 +293,6 @@ cdef class Multinomial(Loss):
         return 0
 
     cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil:
-        """One class against the rest is a logistic loss."""
         cdef Py_ssize_t task, i
         for task in range(z.shape[0]):
             for i in range(z.shape[1]):
@@ -289,6 +319,7 @@ cdef class Own(Loss):
 
     def __init__(self, function):
         self.function = function
+        self.has_terms = False
 
     cdef int evaluate(
         self, const double[:, ::1] z, int order, double* value,

@@ -6,29 +6,23 @@ Under a convex loss this *profile* is convex in the size, so each sample's tange
 from libc.math cimport INFINITY, fabs, sqrt
 from scipy.linalg.cython_lapack cimport dsyev
 
-from bpiree_dist.core.blocks cimport column_of, task_of
-from bpiree_dist.core.losses cimport DIAGONAL
 from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot
 
 import numpy as np
 
-cdef Py_ssize_t LARGEST_SOLVED = 256  # columns; a larger group turns by gradient steps, and holds no Hessian
 cdef Py_ssize_t MOST_SAMPLE_STEPS = 25
+cdef double FAR_SHARE = 0.05  # of its height above the ceiling, to which a sample is found
 
 
 cdef class Profile:
-    def __init__(self, Columns columns, Blocks blocks, bint intercept):
-        self.columns = columns
-        self.blocks = blocks
-        self.intercept = intercept
-        self.tasks = blocks.tasks_each
-        self._origin, self._z, self._residual, self._diagonal = np.empty((4, blocks.n_tasks, columns.n_rows))
-        self._vectors = np.empty((2 * self.tasks, columns.n_rows))
-        cdef double[:, :, ::1] tables = np.zeros((12, self.tasks, blocks.largest_group))
+    def __init__(self, Restriction f):
+        self.f = f
+        self.tasks = f.tasks
+        cdef double[:, :, ::1] tables = np.zeros((12, self.tasks, f.blocks.largest_group))
         self.values = tables[0]
         self._given = tables[1]
-        self._gradient = tables[2]
-        self._means = tables[3]
+        self._anchor = tables[2]
+        self._room = tables[3]
         self._kept_values = tables[4]
         self._direction = tables[5]
         self._target = tables[6]
@@ -37,37 +31,36 @@ cdef class Profile:
         self._axis_curvatures = tables[9]
         self._axis_values = tables[10]
         self._axis_pulls = tables[11]
-        self._room = np.empty((2 * self.tasks, blocks.largest_group))
-        self.shifts, self._kept_shifts, self._steps, self._pulls, self._totals = np.zeros((5, self.tasks))
+        self.shifts, self._kept_shifts, self._steps = np.zeros((3, self.tasks))
         self._hessians = Scratch()
         self._eigen = Scratch()
 
-    cdef int take(self, Py_ssize_t block, const double[:, ::1] z, const double* x) except -1 nogil:
-        """Turn to this block of the point x, whose predictions are z."""
-        cdef Py_ssize_t task, j, start = self.blocks.starts[block]
-        self.first_column = column_of(self.blocks, start)
-        self.first_task = task_of(self.blocks, start)
-        self.members = (self.blocks.starts[block + 1] - start) // self.tasks
-        self.lower = self.blocks.lower[block]
+    cdef int take(self, Py_ssize_t block, const Standing* at, bint may_relax) except -1 nogil:
+        """Turn to this block, as the point has it."""
+        cdef Py_ssize_t task, j, start = self.f.blocks.starts[block]
+        self.f.take(block, at, may_relax)
+        self.members = self.f.members
+        self.lower = self.f.blocks.lower[block]
         self._has_expansion = False
-        for task in range(self.blocks.n_tasks):
-            copy(&self._origin[task, 0], &z[task, 0], z.shape[1])
-            copy(&self._z[task, 0], &z[task, 0], z.shape[1])
         for task in range(self.tasks):
             self.shifts[task] = 0.0
             for j in range(self.members):
-                self.values[task, j] = self._given[task, j] = x[start + j * self.tasks + task]
-                self._means[task, j] = 0.0
+                self.values[task, j] = self._given[task, j] = at.x[start + j * self.tasks + task]
+                self.f.gradient[task, j] = at.gradient[start + j * self.tasks + task]
         return 0
 
-    cdef void face(self, const double* gradient) noexcept nogil:
-        """Point the block downhill from zero, by this gradient or else by that of the last sample."""
+    cdef double face(self, int side) noexcept nogil:
+        """Point a block at zero downhill, or with a `side` of ±1, an entry that way. Returns f's slope."""
         cdef Py_ssize_t task, j
-        cdef double slope
+        cdef double square = 0.0
+        if side:
+            self._direction[0, 0] = side
+            return side * self.f.gradient[0, 0]
         for task in range(self.tasks):
             for j in range(self.members):
-                slope = gradient[j * self.tasks + task] if gradient else self._gradient[task, j]
-                self._direction[task, j] = max(-slope, self.lower)
+                self._direction[task, j] = max(-self.f.gradient[task, j], self.lower)
+                square += self._direction[task, j] ** 2
+        return -sqrt(square)
 
     cdef void _set_size(self, double size) noexcept nogil:
         """Give the values this size, along `_direction`. The intercept follows their mean."""
@@ -78,32 +71,37 @@ cdef class Profile:
         for task in range(self.tasks):
             for j in range(self.members):
                 value = self._direction[task, j] * (size / sqrt(square)) if square > 0.0 else 0.0
-                self.shifts[task] -= (value - self.values[task, j]) * self._means[task, j]
+                self.shifts[task] -= (value - self.values[task, j]) * self.f.means[task, j]
                 self.values[task, j] = value
 
-    cdef int sample(self, double size, double negligible, Sample* out) except -1 nogil:
-        """By damped Newton's steps, until they promise no more than is `negligible`.
+    cdef int sample(self, double size, double ceiling, double negligible, Sample* out) except -1 nogil:
+        """By damped Newton's steps, which start along `face`, and then from where the last sample ended.
 
-        They start along `face`, and then from where the last sample ended. At zero the slope is the steepest.
+        They end once they promise no more than is `negligible`, or a small share of the way to the `ceiling`.
+        Twice what was left for that reason is taken off the level, so that its tangent errs on the safe side.
         """
         cdef Py_ssize_t task, j
-        cdef double along = 0.0
+        cdef double promised, leeway, along = 0.0
         self._set_size(size)
         self._evaluate()
-        for _ in range(MOST_SAMPLE_STEPS if self._level < INFINITY else 0):
-            if not (self._aim(size) > negligible and self._step(size)):
+        if not self.f.level < INFINITY:
+            out[0] = Sample(size, INFINITY, INFINITY, 0.0)
+            return 0
+        for _ in range(MOST_SAMPLE_STEPS):
+            promised = self._aim(size)
+            leeway = FAR_SHARE * max(self.f.level - ceiling, 0.0)
+            if not (promised > negligible + leeway and self._step(size)):
                 break
-        for task in range(self.tasks):
+        for task in range(self.tasks if size > 0.0 else 0):
             for j in range(self.members):
-                if size > 0.0:
-                    along += self._gradient[task, j] * self.values[task, j] / size
-                    self._direction[task, j] = self.values[task, j]
-                else:
-                    along += max(-self._gradient[task, j], self.lower) ** 2
-        out[0] = Sample(size, self._level, along if size > 0.0 else -sqrt(along))
-        if not self._level < INFINITY:
-            out[0] = Sample(size, INFINITY, INFINITY)
+                along += self.f.gradient[task, j] * self.values[task, j] / size
+                self._direction[task, j] = self.values[task, j]
+        out[0] = Sample(size, self.f.level - 2.0 * min(promised, leeway), along, self.f.falling)
         return 0
+
+    cdef double level_at(self, const double[:, ::1] values, const double[::1] shifts) except? -1 nogil:
+        self.f.evaluate(values, self._given, shifts)
+        return self.f.level
 
     cdef double _aim(self, double size) except -1 nogil:
         """Put Newton's target in `_direction`. Returns the fall that it promises, with the intercept's."""
@@ -111,8 +109,8 @@ cdef class Profile:
         cdef double promised = 0.0
         for task in range(self.tasks):
             copy(&self._direction[task, 0], &self.values[task, 0], self.members)
-            if self.intercept:
-                promised += 0.5 * self._pulls[task] ** 2 / self._totals[task]
+            if self.f.intercept:
+                promised += 0.5 * self.f.pulls[task] ** 2 / self.f.totals[task]
         if size > 0.0 and self.members * self.tasks > 1:
             promised += self._aim_on_sphere(size)
         return promised
@@ -120,11 +118,11 @@ cdef class Profile:
     cdef int _step(self, double size) except -1 nogil:
         """Go towards the target as far as f falls. Returns whether it did."""
         cdef Py_ssize_t attempt, task, j
-        cdef double level = self._level, length = 1.0, stride = 8 * self.loss.radius
+        cdef double level = self.f.level, length = 1.0, stride = 8 * self.f.loss.radius
         cdef double farthest, change
         for task in range(self.tasks):
             self._kept_shifts[task] = self.shifts[task]
-            self._steps[task] = -self._pulls[task] / self._totals[task] if self.intercept else 0.0
+            self._steps[task] = -self.f.pulls[task] / self.f.totals[task] if self.f.intercept else 0.0
             farthest = stride + fabs(self.shifts[task])
             self._steps[task] = max(-farthest, min(self._steps[task], farthest))
             copy(&self._kept_values[task, 0], &self.values[task, 0], self.members)
@@ -140,7 +138,7 @@ cdef class Profile:
                     self._direction[task, j] = self.values[task, j] + length * change
             self._set_size(size)
             self._evaluate()
-            if self._level < level:
+            if self.f.level < level:
                 return length > 0.0
             length /= 4
         return False
@@ -153,85 +151,33 @@ cdef class Profile:
         cdef Py_ssize_t task, j
         cdef const double* row
         cdef double bent
-        if not (self.loss.is_quadratic and self.members <= LARGEST_SOLVED):
-            return self._evaluate_on_rows()
+        self.f.columns.runner.poll()
+        if not (self.f.loss.is_quadratic and self.members <= LARGEST_SOLVED):
+            return self.f.evaluate(self.values, self._given, self.shifts)
         if not self._has_expansion:
-            self._evaluate_on_rows()
+            self.f.evaluate(self.values, self._given, self.shifts)
             self._take_hessians()
             self._has_expansion = True
-            self._anchor_level = self._level
+            self._anchor_level = self.f.level
             for task in range(self.tasks):
-                copy(&self._given[task, 0], &self.values[task, 0], self.members)
-                copy(&self._anchor_gradient[task, 0], &self._gradient[task, 0], self.members)
-        self._level = self._anchor_level
+                copy(&self._anchor[task, 0], &self.values[task, 0], self.members)
+                copy(&self._anchor_gradient[task, 0], &self.f.gradient[task, 0], self.members)
+        self.f.level = self._anchor_level
         for task in range(self.tasks):
             for j in range(self.members):
-                self._room[task, j] = self.values[task, j] - self._given[task, j]
+                self._room[task, j] = self.values[task, j] - self._anchor[task, j]
             for j in range(self.members):
                 row = &self._hessians.table[task * self.members + j, 0]
                 bent = dot(row, &self._room[task, 0], self.members)
-                self._gradient[task, j] = self._anchor_gradient[task, j] + bent
-                self._level += self._room[task, j] * (self._anchor_gradient[task, j] + 0.5 * bent)
-        return 0
-
-    cdef int _evaluate_on_rows(self) except -1 nogil:
-        cdef Py_ssize_t task, own, j, i, tasks = self.tasks, members = self.members, n = self._z.shape[1]
-        cdef Py_ssize_t start = self.first_column, stop = self.first_column + self.members
-        cdef double bend, total, pull, mean, flat = 1e-12 * (self.loss.bound or 1e-100)
-        self.columns.runner.poll()
-        for task in range(tasks):
-            for j in range(members):
-                self._room[task, j] = self.values[task, j] - self._given[task, j]
-        self.columns.combine(
-            self.columns.everything[start:stop], self._room[:tasks, :members], self._vectors[:tasks]
-        )
-        for task in range(tasks):
-            own = self.first_task + task
-            for i in range(n):
-                self._z[own, i] = self._origin[own, i] + self._vectors[task, i] + self.shifts[task]
-        self.loss.evaluate(self._z, DIAGONAL, &self._level, self._residual, self._diagonal)
-        if self.loss.joins_tasks:
-            self.loss.curvature_floor(self._z, self._diagonal)
-        for task in range(tasks):
-            own = self.first_task + task
-            total = pull = 0.0
-            for i in range(n):
-                bend = fabs(self._diagonal[own, i]) + flat * self.loss.weights[i]
-                self._vectors[task, i] = self._residual[own, i]
-                self._vectors[tasks + task, i] = bend
-                pull += self._residual[own, i]
-                total += bend
-            self._pulls[task] = pull
-            self._totals[task] = total
-        if not self._level < INFINITY:
-            return 0
-        cdef Py_ssize_t lines = 2 * tasks if self.intercept else tasks
-        self.columns.correlate(
-            self.columns.everything[start:stop], self._vectors[:lines], self._room[:lines, :members]
-        )
-        for task in range(tasks):
-            for j in range(members):
-                mean = self._room[tasks + task, j] / self._totals[task] if self.intercept else 0.0
-                self._means[task, j] = mean
-                self._gradient[task, j] = self._room[task, j] - mean * self._pulls[task]
+                self.f.gradient[task, j] = self._anchor_gradient[task, j] + bent
+                self.f.level += self._room[task, j] * (self._anchor_gradient[task, j] + 0.5 * bent)
         return 0
 
     cdef int _take_hessians(self) except -1 nogil:
-        """Each task's, as the intercept follows, at the last evaluation on the rows."""
-        cdef Py_ssize_t task, first, a, b, members = self.members
-        cdef Py_ssize_t start = self.first_column, stop = self.first_column + self.members
+        cdef Py_ssize_t task, members = self.members
         self._hessians.fit(self.tasks * members, members)
         for task in range(self.tasks):
-            first = task * members
-            self.columns.cross(
-                self.columns.everything[start:stop], self.columns.everything[start:stop],
-                self._vectors[self.tasks + task], self._hessians.table[first:first + members, :members], True,
-            )
-            for a in range(members):
-                for b in range(members):
-                    self._hessians.table[first + a, b] -= (
-                        self._totals[task] * self._means[task, a] * self._means[task, b]
-                    )
+            self.f.hessian(task, self._hessians.table[task * members:(task + 1) * members, :members])
         return 0
 
     cdef double _aim_on_sphere(self, double size) except -1 nogil:
@@ -244,7 +190,9 @@ cdef class Profile:
         cdef double square, slope, ridge, stiffness, old, new, mean_pull
         cdef double pulls = 0.0, stiffest = 0.0, promised = 0.0
         cdef const double* axis
-        self._diagonalise()
+        cdef bint has_axes = members <= LARGEST_SOLVED and self._diagonalise()
+        if not has_axes:
+            self._take_columns_as_axes()
         for task in range(self.tasks):
             for a in range(members):
                 pulls += self._axis_pulls[task, a] ** 2
@@ -271,11 +219,11 @@ cdef class Profile:
                 new = self._axis_pulls[task, a] / stiffness * size / sqrt(square)
                 mean_pull = self._axis_pulls[task, a] - 0.5 * self._axis_curvatures[task, a] * (new + old)
                 promised += (new - old) * mean_pull
-                if members > LARGEST_SOLVED:
-                    self._direction[task, a] = new
-                else:
+                if has_axes:
                     axis = &self._eigen.table[task * members + a, 0]
                     add_scaled(&self._direction[task, 0], new, axis, members)
+                else:
+                    self._direction[task, a] = new
             for a in range(members):
                 self._direction[task, a] = max(self._direction[task, a], self.lower)
         return promised
@@ -283,7 +231,7 @@ cdef class Profile:
     cdef int _diagonalise(self) except -1 nogil:
         """Put the axes of each task's Hessian in the rows of `_eigen`, and fill the tables along them.
 
-        An entry that its bound holds at zero is left out. `_direction` is left with the others' gradient.
+        An entry that its bound holds at zero is left out. Returns whether LAPACK found the axes.
         """
         cdef Py_ssize_t task, a, b, first
         cdef int members = <int>self.members, work_size = 3 * members, failure = 0
@@ -291,19 +239,16 @@ cdef class Profile:
         cdef double curvature, slope
         cdef const double* axis
         cdef bint is_held
-        if members > LARGEST_SOLVED:
-            self._take_columns_as_axes()
-            return 0
-        if not self.loss.is_quadratic:
+        if not self.f.loss.is_quadratic:
             self._take_hessians()
         self._eigen.fit(self.tasks * members + 3, members)  # LAPACK works in the last three rows
         stride = <int>self._eigen.table.shape[1]
         for task in range(self.tasks):
             first = task * members
             for a in range(members):
-                is_held = self.values[task, a] == self.lower and self._gradient[task, a] >= 0.0
+                is_held = self.values[task, a] == self.lower and self.f.gradient[task, a] >= 0.0
                 self._is_free[task, a] = not is_held
-                self._direction[task, a] = self._gradient[task, a] * self._is_free[task, a]
+                self._room[task, a] = self.f.gradient[task, a] * self._is_free[task, a]
                 for b in range(a + 1):
                     self._eigen.table[first + a, b] = (
                         self._hessians.table[first + a, b] * self._is_free[task, a] * self._is_free[task, b]
@@ -317,24 +262,26 @@ cdef class Profile:
                     &self._axis_curvatures[task, 0],
                     &self._eigen.table[self.tasks * members, 0], &work_size, &failure,
                 )
+                if failure:
+                    return False
             for a in range(members):
                 axis = &self._eigen.table[first + a, 0]
                 curvature = max(self._axis_curvatures[task, a], 1e-300)
-                slope = dot(axis, &self._direction[task, 0], members)
+                slope = dot(axis, &self._room[task, 0], members)
                 self._axis_curvatures[task, a] = curvature
                 self._axis_values[task, a] = dot(axis, &self.values[task, 0], members)
                 self._axis_pulls[task, a] = curvature * self._axis_values[task, a] - slope
-        return 0
+        return True
 
     cdef void _take_columns_as_axes(self) noexcept nogil:
-        """For a group too large for a Hessian: a diagonal one, from the loss's mean curvature."""
+        """For a group without axes of its own: a diagonal Hessian, from the loss's mean curvature."""
         cdef Py_ssize_t task, a
         cdef double mean_curvature, curvature, pull
         for task in range(self.tasks):
-            mean_curvature = self._totals[task] / self.loss.total_weight
+            mean_curvature = self.f.totals[task] / self.f.loss.total_weight
             for a in range(self.members):
-                curvature = mean_curvature * self.columns.norm[self.first_column + a]
-                pull = curvature * self.values[task, a] - self._gradient[task, a]
+                curvature = mean_curvature * self.f.columns.norm[self.f.first_column + a]
+                pull = curvature * self.values[task, a] - self.f.gradient[task, a]
                 self._axis_curvatures[task, a] = curvature
                 self._axis_values[task, a] = self.values[task, a]
                 self._axis_pulls[task, a] = max(pull, self.lower)

@@ -14,11 +14,12 @@ from libc.stdint cimport int64_t, uint8_t
 from bpiree_dist.core.blocks cimport Blocks, pull_of, size_of
 from bpiree_dist.core.columns cimport Columns
 from bpiree_dist.core.gradients cimport Gradients, Weighing, weighing_of
-from bpiree_dist.core.jumps cimport Jumps, Standing, stand
+from bpiree_dist.core.jumps cimport Jumps, stand
 from bpiree_dist.core.lam_max cimport Leader
 from bpiree_dist.core.losses cimport Loss
 from bpiree_dist.core.penalties cimport Penalty
 from bpiree_dist.core.ranking cimport LAST_INDEX, key_of, offer
+from bpiree_dist.core.restriction cimport Standing
 from bpiree_dist.core.term cimport Term, Tolerance, optimality_of
 from bpiree_dist.core.tuning cimport GAP_PER_TOL
 
@@ -193,11 +194,11 @@ cdef class Scan:
             if self.term is None or self.term.blocks is not views[index][1]:
                 self.columns, self.blocks = views[index]
                 self.term = Term(self.blocks, self.penalty)
-                self.jumps = Jumps(self.columns, self.blocks, self.intercept) if self.seeks_jumps else None
             low = max(start, run.start)
             high = min(stop, run.stop)
             if self.seeks_jumps:
-                self.jumps.profile.loss = run.loss
+                if self.jumps is None or self.jumps.loss is not run.loss:
+                    self.jumps = Jumps(self.columns, self.blocks, run.loss, self.intercept)
                 self.sums = np.empty((3, (high - low) * self.n_tasks, self.columns.size))
             with nogil:
                 if screening:
@@ -232,6 +233,7 @@ cdef class Scan:
                 run.loss.problem = probe - run.start
                 self.jumps.at = self.standings[probe]
                 self.jumps.look_at(self.x, self.gradient, self.sums, (probe - start) * self.n_tasks)
+                self.jumps.takes_first = self.probes[probe].lam > 0.0
             self._examine(probe)
             if self.probes[probe].lam == 0.0:
                 self._open(probe)
@@ -246,7 +248,7 @@ cdef class Scan:
         cdef Py_ssize_t block, group = 0
         cdef double curvature, move, allowed, score
         cdef bint is_zero, by_prox
-        cdef bint is_bounded = self.seeks_jumps and self.jumps.profile.loss.bound > 0.0
+        cdef bint is_bounded = self.seeks_jumps and self.jumps.loss.bound > 0.0
         if probe.lam == 0.0 and not self.blocks.has_free:
             return 0
         self.term.score(self.gradient, probe.curvature, self.scores)
@@ -262,7 +264,7 @@ cdef class Scan:
                 move = self.term.move_of(block, &self.x[0], &self.gradient[0], curvature, by_prox)
             if self.seeks_jumps and probe.lam > 0.0 and self.jumps.may_jump(self.term, block):
                 # A block that is not at rest anyway needs no search.
-                if move <= tolerance.move and self.jumps.find(self.term, block, self.z[index]):
+                if move <= tolerance.move and self.jumps.find(self.term, block):
                     move = max(move, self.jumps.move())
                     score = max(score, 2.0) if is_zero else 0.0
             if move > 0.0:
@@ -285,7 +287,7 @@ cdef class Scan:
         self.leader.bound_lam = probe.bound_lam
         self.leader.true_lam = probe.true_lam
         if self.seeks_jumps:
-            self.leader.raise_on_loss(self.term, self.jumps, self.z[index], self.scores)
+            self.leader.raise_on_loss(self.term, self.jumps, self.scores)
         else:
             self.leader.raise_by_bound(self.term, self.gradient, probe.curvature, self.scores)
         if self.leader.bound_lam > probe.bound_lam:

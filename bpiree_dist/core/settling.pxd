@@ -15,7 +15,7 @@ cdef class Settling:
     cdef double[:, ::1] _residual, _floor
     cdef double[::1] _totals
     cdef double[:, :, ::1] _sums
-    cdef int64_t[::1] _keys, _in_hand
+    cdef int64_t[::1] _keys
 
     cdef int settle(self, Term term, Tolerance tolerance) except -1 nogil
     cdef Py_ssize_t list_jumps(self, Term term) except -1 nogil

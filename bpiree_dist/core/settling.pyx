@@ -26,13 +26,11 @@ cdef class Settling:
     def __init__(self, ProxNewton solver, bint intercept):
         self.solver = solver
         self.datafit = solver.datafit
-        self._jumps = Jumps(self.datafit.columns, solver.blocks, intercept)
-        self._jumps.profile.loss = self.datafit.loss
+        self._jumps = Jumps(self.datafit.columns, solver.blocks, self.datafit.loss, intercept)
         self._residual, self._floor = np.empty((2, solver.blocks.n_tasks, self.datafit.columns.n_rows))
         self._totals = np.empty(solver.blocks.n_tasks)
         self._sums = np.empty((3, solver.blocks.n_tasks, solver.blocks.n_columns))
         self._keys = np.empty(solver.blocks.count, np.int64)
-        self._in_hand = np.empty(1, np.int64)
 
     cdef int settle(self, Term term, Tolerance tolerance) except -1 nogil:
         """From a point at rest. Returns whether it ends at one, with no jump left."""
@@ -61,7 +59,7 @@ cdef class Settling:
         self.largest_move = 0.0
         for block in range(self.solver.blocks.count):
             if self._jumps.may_jump(term, block):
-                gain = self._jumps.find(term, block, self.datafit.z)
+                gain = self._jumps.find(term, block)
                 if gain:
                     self.largest_move = max(self.largest_move, self._jumps.move())
                     self._keys[count] = key_of(gain, block)
@@ -70,18 +68,16 @@ cdef class Settling:
 
     cdef int _take(self, Term term, Py_ssize_t block) except -1 nogil:
         """Find the block's jump anew, since others may have been taken, and take it if it gains."""
-        cdef Py_ssize_t i, task, start = self.solver.blocks.starts[block]
+        cdef Py_ssize_t j, task, one, tasks = self._jumps.f.tasks, start = self.solver.blocks.starts[block]
         cdef Py_ssize_t ones = (self.solver.blocks.n_columns - 1) * self.solver.blocks.column_step
-        self._in_hand[0] = block
-        self.datafit.find_gradient_on(self._in_hand)
-        self.datafit.find_z()
-        self._jumps.at.value = self.datafit.value
-        if not self._jumps.find(term, block, self.datafit.z):
+        if not self._jumps.find(term, block):
             return 0
-        for i in range(start, self.solver.blocks.starts[block + 1]):
-            self.datafit.x[i] = self._jumps.values[i - start]
-        for task in range(self.solver.blocks.tasks_each if self._jumps.profile.intercept else 0):
-            i = ones + (self._jumps.profile.first_task + task) * self.solver.blocks.task_step
-            self.datafit.x[i] += self._jumps.shifts[task]
+        self._jumps.accept()
+        for task in range(tasks):
+            for j in range(self._jumps.f.members):
+                self.datafit.x[start + j * tasks + task] = self._jumps.values[task, j]
+            if self._jumps.f.intercept:
+                one = ones + (self._jumps.f.first_task + task) * self.solver.blocks.task_step
+                self.datafit.x[one] += self._jumps.shifts[task]
         self.datafit.forget()
         return 0

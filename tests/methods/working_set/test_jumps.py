@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from helpers.objective import assert_minimum
+import scipy.sparse as sp
+from helpers.objective import Objective, assert_minimum
 from helpers.truth import assert_coordinatewise_minimum, awkward_problem
 
 import bpiree_dist as bp
@@ -57,3 +58,37 @@ def test_screening_clears_only_blocks_that_cannot_jump(loss, size):
     assert path[-1].nonzeros
     for point in path[1::2]:  # brute force is slow on so many rows
         assert_minimum(A, b, point, penalty, loss=loss, intercept=True)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_under_cauchy_no_entry_gains_by_fitting_one_row_exactly(seed):
+    """Each row has a valley along each column, which may be narrow, far away, and uphill from zero."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_t(2, (80, 20)) if seed % 3 else rng.lognormal(0, 1, (80, 20))
+    A *= rng.random(A.shape) < rng.choice([0.04, 0.2, 1.0])
+    b = A[:, :4] @ rng.normal(0, rng.choice([5, 30]), 4) + 3 * rng.standard_t(1, 80)
+    penalty = [bp.L1(), bp.Lp(0.5), bp.Log(0.1), bp.MCP(3)][seed % 4]
+    options = {"loss": "cauchy", "intercept": seed % 5 < 2, "positive": seed % 7 == 0}
+    result = bp.solve(sp.csc_array(A), b, penalty=penalty, lam=rng.choice([0.3, 1.0]), **options)
+    assert result.converged
+    objective = Objective(A, b, result, penalty, **options)
+    residual = b - objective.Z[:, 0]
+    for a, x in zip(A.T, result.x, strict=True):
+        trials = np.maximum(x + residual[a != 0] / a[a != 0], objective.lower)
+        losses = 0.5 * np.log1p((residual - np.outer(trials - x, a)) ** 2).sum(axis=1)
+        changes = losses - objective.loss + objective.charge(1, trials) - objective.charge(1, x)
+        assert changes.min(initial=0) >= -1e-8 * objective.size
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("loss", ["logistic", "multinomial", "poisson"])
+def test_no_rare_column_could_jump(loss, intercept):
+    """Such columns are judged on their own rows. One class is rare, so the intercept has work to do."""
+    rng = np.random.default_rng(3)
+    A = rng.uniform(0.5, 2, (300, 150)) * (rng.random((300, 150)) < 0.4 / np.arange(1, 151) ** 0.8)
+    score = A @ rng.laplace(0, 1.5, 150) + rng.logistic(size=300)
+    b = np.digitize(score, np.quantile(score, [0.85] if loss == "logistic" else [0.6, 0.9]))
+    options = {"penalty": bp.Lp(0.5), "loss": loss, "intercept": intercept}
+    for point in bp.solve_path(sp.csc_array(A), b, n_lams=3, lam_min_ratio=0.15, **options):
+        assert point.converged
+        assert_minimum(A, b, point, **options)

@@ -1,0 +1,178 @@
+"""Clear the blocks that could not jump even under the least curvature that the loss can have on their way.
+
+For one column under a shipped convex loss that is a proof. Otherwise the floor is an estimate.
+"""
+
+from libc.math cimport INFINITY, fabs, sqrt
+from scipy.linalg.cython_lapack cimport dposv
+
+from bpiree_dist.core.blocks cimport column_of, pull_of, size_of, task_of
+from bpiree_dist.core.designs.scratch cimport floats_at
+from bpiree_dist.core.profile cimport LARGEST_SOLVED
+from bpiree_dist.core.vectors cimport dot
+
+cdef double GROUP_SHARE = 0.2  # of its weakest column's curvature, which a group is taken to have at least
+# A nonconvex loss's floor is an average, so it is trusted only for a column that is spread over so many rows,
+# and whose rows have this share of the mean curvature. The others lie on outliers, which a jump may fit.
+cdef double MANY_ROWS = 20.0
+cdef double TYPICAL_SHARE = 0.7
+
+
+cdef bint may_enter(Term term, double factor, double pull, Floor floor) noexcept nogil:
+    """Whether a block at zero could gain, were f on its floor.
+
+    Up to any size, the penalty takes a share off the pull. What is left pays only up to a smaller size, where
+    the penalty takes more, and so on, until either nothing is left or the size stays.
+    """
+    cdef double spare = floor.curvature - pull * floor.fading
+    cdef double farthest = 2.0 * pull / spare if spare > 0.0 else 1e100
+    cdef double least_slope, left, nearer
+    while farthest > 0.0:
+        least_slope = min(term.penalty.terms(farthest, term.lam).value / farthest, term.slope_at_zero)
+        left = pull - factor * least_slope
+        if left <= 0.0:
+            break
+        nearer = 2.0 * left / (floor.curvature - left * floor.fading)
+        if not 0.0 < nearer < 0.99 * farthest:
+            return True
+        farthest = nearer
+    return False
+
+
+cdef class Screening:
+    """Whoever uses it sets `at`."""
+
+    def __init__(self, Columns columns, Blocks blocks, Loss loss, bint intercept):
+        self.columns = columns
+        self.blocks = blocks
+        self.loss = loss
+        self.is_centred = intercept or loss.joins_rows
+        self._hessian = Scratch()
+
+    cdef bint may_jump(self, Term term, Py_ssize_t block) noexcept nogil:
+        """By the power sums alone."""
+        cdef Py_ssize_t i, column, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
+        cdef Floor own, floor = Floor(INFINITY, 0.0)
+        if not (0.0 < term.factor[block] < INFINITY and self.blocks.norm[block] > 0.0):
+            return False
+        if not self._is_trusted(block):
+            return True
+        for i in range(start, stop):
+            column = column_of(self.blocks, i)
+            if self.columns.unit[column] > 0.0:
+                own = self._floor_along(task_of(self.blocks, i), column)
+                floor = Floor(min(floor.curvature, own.curvature), max(floor.fading, own.fading))
+        if stop - start > self.blocks.tasks_each:
+            floor.curvature *= GROUP_SHARE
+            floor.fading *= sqrt((stop - start) // self.blocks.tasks_each)
+        return self._may_gain(term, block, floor)
+
+    cdef int may_jump_by_hessian(self, Term term, Py_ssize_t block) except -1 nogil:
+        """A closer look at a group, which costs less than one evaluation of the loss.
+
+        Only the part of a move along one direction u can gain: that of the values, or at zero of the
+        gradient. Whatever the other parts do, the curvature along u is at least ‖u‖²/uᵀH⁻¹u. It is taken to
+        fade, for a like change of z, as fast as along any one column.
+        """
+        cdef Py_ssize_t start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
+        cdef Py_ssize_t i, task, column, tasks = self.blocks.tasks_each
+        cdef double length, curvature, flexibility = 0.0, skew = 0.0
+        cdef Floor own
+        if not (tasks < stop - start <= LARGEST_SOLVED * tasks and self._is_trusted(block)):
+            return True
+        for task in range(tasks):
+            flexibility += self._flexibility(block, task)
+        for i in range(start, stop):
+            column = column_of(self.blocks, i)
+            if self.columns.unit[column] > 0.0:
+                own = self._floor_along(task_of(self.blocks, i), column)
+                skew = max(skew, own.fading / sqrt(own.curvature + 1e-300))
+        length = size_of(self.at.x, start, stop)
+        if length == 0.0:
+            length = pull_of(self.at.gradient, start, stop, self.blocks.lower[block])
+        curvature = length * length / flexibility
+        return not curvature > 0.0 or self._may_gain(term, block, Floor(curvature, skew * sqrt(curvature)))
+
+    cdef bint _may_gain(self, Term term, Py_ssize_t block, Floor floor) noexcept nogil:
+        cdef Py_ssize_t i, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
+        cdef double lower = self.blocks.lower[block], factor = term.factor[block]
+        cdef double size = size_of(self.at.x, start, stop)
+        cdef double pull = pull_of(self.at.gradient, start, stop, lower if size == 0.0 else -INFINITY)
+        cdef double curvature, target, wish = 0.0
+        if size == 0.0:
+            return pull > 0.0 and may_enter(term, factor, pull, floor)
+        curvature = min(
+            floor.curvature - pull * floor.fading, floor.curvature / (1.0 + 0.5 * size * floor.fading)
+        )
+        if not curvature > 0.0:
+            return True
+        for i in range(start, stop):
+            wish += max(self.at.x[i] - self.at.gradient[i] / curvature, lower) ** 2
+        target = term.penalty.shrink(sqrt(wish), factor / curvature, term.lam)
+        return fabs(target - size) > 1e-3 * size
+
+    cdef bint _is_trusted(self, Py_ssize_t block) noexcept nogil:
+        """Under a nonconvex loss: whether it is at zero, on many rows that are fitted as well as others."""
+        cdef Py_ssize_t i, task, column
+        cdef double second, third, total
+        cdef const double* sums
+        if self.loss.is_convex:
+            return True
+        for i in range(self.blocks.starts[block], self.blocks.starts[block + 1]):
+            if self.at.x[i] != 0.0:
+                return False
+            task = task_of(self.blocks, i)
+            column = column_of(self.blocks, i)
+            sums = self.at.sums + task * self.at.task_step + column
+            second = sums[self.at.power_step]
+            third = sums[2 * self.at.power_step]
+            total = self.at.totals[task]
+            if second * self.loss.total_weight <= TYPICAL_SHARE * total * self.columns.norm[column]:
+                return False
+            # On m rows with entries of one size, S₂³/S₃² is m times their curvature.
+            if second * (second / third) ** 2 * self.columns.n_rows < MANY_ROWS * total:
+                return False
+        return True
+
+    cdef Floor _floor_along(self, Py_ssize_t task, Py_ssize_t column) noexcept nogil:
+        """With Sₖ = Σ c·|a|ᵏ under the floor c, the curvature is S₂ and the fading S₃/(S₂·radius).
+
+        That is by Cauchy and Schwarz. Let an intercept follow by s times the centred column's deviation σ.
+        Then S₃/S₂ grows by at most σ·(1 + s)³/(1 + s²)² − σ, which is under 1.25σ.
+        """
+        cdef const double* sums = self.at.sums + task * self.at.task_step + column
+        cdef double second = sums[self.at.power_step], third = sums[2 * self.at.power_step]
+        cdef double mean, total = self.at.totals[task] + 1e-300
+        if self.is_centred:
+            mean = fabs(sums[0]) / total
+            # |a − mean|³ ≤ |a|³ + 3·mean·a² + 3·mean²·|a| + mean³
+            third += mean * (3 * second + mean * (3 * sqrt(second * total) + fabs(sums[0])))
+            second = max(second - mean * fabs(sums[0]), 0.0)
+            third += 1.25 * second * sqrt(second / total)
+        return Floor(second, third / (max(second, 1e-300) * self.loss.radius))
+
+    cdef double _flexibility(self, Py_ssize_t block, Py_ssize_t task) except? -1 nogil:
+        """uᵀH⁻¹u in one of the block's tasks, with H under the floor. It is infinite if H has no factor."""
+        cdef Py_ssize_t a, b, i, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
+        cdef Py_ssize_t first = column_of(self.blocks, start), own = task_of(self.blocks, start) + task
+        cdef Py_ssize_t n = self.columns.n_rows
+        cdef int members = <int>((stop - start) // self.blocks.tasks_each), one = 1, failure = 0
+        cdef const double* firsts = self.at.sums + own * self.at.task_step + first
+        cdef bint is_zero = size_of(self.at.x, start, stop) == 0.0
+        self._hessian.fit(members + 2, members)
+        cdef int stride = <int>self._hessian.table.shape[1]
+        cdef double* direction = &self._hessian.table[members, 0]
+        cdef double* solution = &self._hessian.table[members + 1, 0]
+        self.columns.cross(
+            self.columns.everything[first:first + members], self.columns.everything[first:first + members],
+            floats_at(self.at.curvatures + own * n, n), self._hessian.table[:members, :members], True,
+        )
+        for a in range(members):
+            i = start + a * self.blocks.tasks_each + task
+            direction[a] = max(-self.at.gradient[i], self.blocks.lower[block]) if is_zero else self.at.x[i]
+            solution[a] = direction[a]
+            self._hessian.table[a, a] = (1.0 + 1e-9) * self._hessian.table[a, a] + 1e-300  # for duplicates
+            for b in range(members if self.is_centred else 0):
+                self._hessian.table[a, b] -= firsts[a] * firsts[b] / self.at.totals[own]
+        dposv("U", &members, &one, &self._hessian.table[0, 0], &stride, solution, &members, &failure)
+        return INFINITY if failure else dot(direction, solution, members)
