@@ -103,15 +103,7 @@ def test_cauchy_paths_converge_where_most_rows_are_outliers(penalty, seed):
     options = {"loss": "cauchy", "standardize": True, "penalty_factor": rng.uniform(0.3, 3, 64)}
     path = bp.solve_path(A, b, penalty=penalty, n_lams=5, lam_min_ratio=0.1, **options)
     assert path.converged
-    # The search for jumps may miss a far valley along a column with so few nonzeros.
-    objective = Objective(A, b, path[-1], penalty, **options)
-    objective.assert_reported()
-    objective.assert_stationary()
-    for index, weight in objective.blocks:
-        x = objective.X[index].item()
-        loss_without = objective.datafit(objective.Z - objective.columns[:, index[0]] * x)[0]
-        saved = objective.charge(weight, abs(x)) - objective.charge(weight, 0.0)
-        assert loss_without - saved >= objective.loss - 1e-8 * objective.size
+    assert_minimum(A, b, path[-1], penalty, **options)
 
 
 @pytest.mark.parametrize("loss", ["poisson", "logistic", "cox", "multinomial"])
