@@ -15,10 +15,10 @@ from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.covariates import Basis
 from bpiree_dist.fitting.preparation import Prepared
-from bpiree_dist.fitting.recession import Recession, find_recession
 from bpiree_dist.fitting.witnesses import Witnesses
 from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.losses.recession import Recession, find_recession
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.gaps import Gaps
 from bpiree_dist.model.problem import Problem

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bpiree_dist.fitting.recession import has_minimum
 from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.losses.recession import has_minimum
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
 _ROWS_A_COLUMN = 12  # of each kind

@@ -56,7 +56,7 @@ def measure_points(
             job.weighting, datafit, z, job.given and job.given.take(fits)
         )
         for k, lam in enumerate(reached["lam"][part].tolist() if may_diverge else ()):
-            if diverges(problem, datafit.take(0), columns, standardisation, used, x[k], z[k], lam):
+            if diverges(problem, datafit.take(0), columns, standardisation, used, x[k], z[k], lam, room):
                 points.table["status"][part.start + k] = SEPARABLE
     if job.groups is None:
         return points, None
