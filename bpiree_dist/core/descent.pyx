@@ -144,7 +144,7 @@ cdef class Descent:
         cdef double curvature = self.model.curvature[place], lower = self.model.layout.lower[block]
         cdef double now = size_of(x, 0, length)
         cdef double wish, size, square = 0.0
-        cdef bint is_smooth = True  # whether Newton's steps could make this move
+        cdef bint is_smooth  # whether Newton's steps could make this move
         if not 0.0 < curvature < INFINITY:
             return AT_REST
         if length == 1:
@@ -156,8 +156,7 @@ cdef class Descent:
         else:
             for i in range(length):
                 wishes[i] = max(x[i] - gradient[i] / curvature, lower)
-                is_smooth &= x[i] > lower or wishes[i] == lower
-            is_smooth &= dot(x, wishes, length) > 0.0
+            is_smooth = dot(x, wishes, length) > 0.0
             wish = size_of(wishes, 0, length)
             size = term.best_size(block, now, wish, curvature, JUMP_MARGIN) if wish > 0.0 else 0.0
             for i in range(length):

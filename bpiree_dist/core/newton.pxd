@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t
 
-from bpiree_dist.core.cholesky cimport Cholesky
+from bpiree_dist.core.cholesky cimport Cholesky, FreeFactors
 from bpiree_dist.core.neighbours cimport Neighbours
 from bpiree_dist.core.quadratic cimport Quadratic
 from bpiree_dist.core.runner cimport Runner
@@ -23,9 +23,10 @@ cdef class Newton:
     cdef double work  # multiplications with the Hessian
 
     cdef Cholesky _cholesky
+    cdef FreeFactors _free_factors
     cdef Neighbours _neighbours
     cdef Py_ssize_t _largest_factor
-    cdef bint _has_blocks, _has_held
+    cdef bint _has_blocks, _has_held, _has_free_factors
     cdef Scratch _lines  # which hold all that follows, and grow with the model
 
     # By block of the support.
@@ -37,12 +38,14 @@ cdef class Newton:
 
     # By coordinate of the support, in the order of `slots`.
     cdef double* _is_free  # 0 where a bound holds it, and otherwise 1
-    cdef double* _remainder  # of the equations; at first, minus the slope of F
+    cdef double* _remainder  # of the equations
     cdef double* _solved  # the remainder, preconditioned
     cdef double* _conjugate  # the vector along which a step of conjugate gradients goes
     cdef double* _product  # that times the model's Hessian, or times the factor's matrix
     cdef double* _curved  # that times the Hessian of F
     cdef double* _direction  # the solution
+    cdef double* _downhill  # minus the slope of F
+    cdef double* _unbounded  # the solution before any entry was pinned to its bound
 
     # Shaped like the model's x.
     cdef double* _change
@@ -63,8 +66,10 @@ cdef class Newton:
     cdef void _precondition(self) noexcept nogil
     cdef void _add_along_blocks(self, const double* scales, const double* given, double* out) noexcept nogil
     cdef int find_direction(self, double reduction) except -1 nogil
+    cdef double _improve(self, double reduction, double enough) except -1 nogil
+    cdef int _respect_bounds(self, double enough) except -1 nogil
+    cdef bint _pin(self) noexcept nogil
     cdef int _curve(self) except -1 nogil
     cdef int _multiply(self) except -1 nogil
     cdef double search_line(self, Term term) except -1 nogil
-    cdef bint _stop_tasks_at_bounds(self) noexcept nogil
     cdef double _clip(self, Term term, double length, double* first_zero, double* level) noexcept nogil

@@ -39,7 +39,6 @@ cdef inline double clip_block(
     for i in range(count):
         along += x[i] * change[i]
         if x[i] + change[i] < lower + ALL_BUT_ZERO * x[i]:
-            first_zero[0] = min(first_zero[0], (lower - x[i]) / change[i])
             change[i] = lower - x[i]
         old += x[i] * x[i]
         new += (x[i] + change[i]) ** 2
@@ -60,6 +59,7 @@ cdef class Newton:
         self.runner = runner
         self._largest_factor = min(largest_factor, most_variables)
         self._cholesky = Cholesky(self._largest_factor)
+        self._free_factors = FreeFactors(largest_factor)
         self._neighbours = Neighbours(min(most_variables, model.layout.size))
         self.support = np.empty(most_blocks, np.int64)
         self.is_in_support = np.zeros(most_blocks, np.uint8)
@@ -109,7 +109,7 @@ cdef class Newton:
                 self._cholesky.delete(self.rank)
 
     cdef int _make_room(self) except -1 nogil:
-        self._lines.fit(13, self.model.size + 1)
+        self._lines.fit(15, self.model.size + 1)
         self._penalties = &self._lines.table[0, 0]
         self._radial = &self._lines.table[1, 0]
         self._easing = &self._lines.table[2, 0]
@@ -123,6 +123,8 @@ cdef class Newton:
         self._direction = &self._lines.table[10, 0]
         self._change = &self._lines.table[11, 0]
         self._image = &self._lines.table[12, 0]
+        self._downhill = &self._lines.table[13, 0]
+        self._unbounded = &self._lines.table[14, 0]
         return 0
 
     cdef double linearise(self, Term term) except -1 nogil:
@@ -182,9 +184,9 @@ cdef class Newton:
         self._radial[self.count] = (along - across) / (size * size)
         self._easing[self.count] = max(lacking, 0.0) / (size * size)
         for i in range(stop - start):
-            self._has_held |= x[i] == lower
-            is_free[i] = x[i] != lower
+            is_free[i] = (x[i] > lower) | (gradient[i] < 0.0)
             remainder[i] = -(gradient[i] + across * x[i]) * is_free[i]
+            self._has_held |= is_free[i] == 0.0
         for i in range(start // sides, stop // sides):
             self._bends[i] = across
             self.slots[self.rank] = i
@@ -200,6 +202,11 @@ cdef class Newton:
         cdef double bend, shift, diagonal, cost
         cdef double allowance = FREE_FACTOR + 5.0 * self.rank * self.gram.size + self.work
         cdef bint is_exact = not self._has_blocks
+        self._has_free_factors = self.is_factored = self._has_held and self._free_factors.make(
+            self.gram, self.slots[:self.rank], self._bends, self._is_free, self.model.hessian.sides, allowance
+        )
+        if self._has_free_factors:
+            return False
         for slot in range(known):  # a row with a stale shift goes, with all after it
             bend = self._bends[self.slots[slot]]
             shift = self._cholesky.shifts[slot]
@@ -244,7 +251,10 @@ cdef class Newton:
         cdef Py_ssize_t i, sides = self.model.hessian.sides
         if self.is_factored:
             copy(self._solved, self._remainder, self.rank * sides)
-            self._cholesky.solve(self._solved, sides)
+            if self._has_free_factors:
+                self._free_factors.solve(self._solved)
+            else:
+                self._cholesky.solve(self._solved, sides)
         else:
             self._spread(self._remainder)
             clear(self._image, self.model.size)
@@ -268,7 +278,21 @@ cdef class Newton:
             out += length
 
     cdef int find_direction(self, double reduction) except -1 nogil:
-        """Solve Hessian·direction = remainder, until the error's energy has fallen by this factor.
+        """Solve Hessian·direction = remainder, until the error's energy has fallen by this factor."""
+        cdef Py_ssize_t size = self.rank * self.model.hessian.sides
+        cdef bint has_bounds = self._has_blocks and self.model.layout.is_positive
+        cdef double enough
+        if self._prepare():
+            copy(self._direction, self._remainder, size)
+            self._cholesky.solve(self._direction, 1)
+            return 0
+        clear(self._direction, size)
+        copy(self._downhill, self._remainder, size if has_bounds else 0)
+        enough = self._improve(reduction, 0.0)
+        return self._respect_bounds(enough) if has_bounds else 0
+
+    cdef double _improve(self, double reduction, double enough) except -1 nogil:
+        """Add to the direction, until the energy has fallen so far or is low enough. Returns that bar.
 
         These are preconditioned conjugate gradients. The Hessian of F is the model's plus the penalty's, and
         the Cholesky factor's matrix is the model's plus a shift on the diagonal. Where that matrix takes
@@ -282,20 +306,16 @@ cdef class Newton:
         cdef double* product = self._product
         cdef double* curved = self._curved
         cdef double energy, missing_bend, bend, length, momentum
-        cdef double first_energy = INFINITY, last_energy = INFINITY
-        if self._prepare():
-            copy(self._direction, remainder, size)
-            self._cholesky.solve(self._direction, 1)
-            return 0
+        cdef double last_energy = INFINITY
         cdef bint uses_recurrence = self.is_factored and not self._has_blocks
         for i in range(size):
-            self._direction[i] = conjugate[i] = product[i] = 0.0
+            conjugate[i] = product[i] = 0.0
         for step in range(MOST_CG_STEPS):
             self._precondition()
             energy = dot(remainder, solved, size)
             if step == 0:
-                first_energy = energy
-            elif energy <= reduction * first_energy:
+                enough = max(enough, reduction * energy)
+            if not energy > enough:
                 break
             momentum = energy / last_energy
             if uses_recurrence:
@@ -315,7 +335,45 @@ cdef class Newton:
             last_energy = energy
             if not bend > 0.0:
                 break
+        return enough
+
+    cdef int _respect_bounds(self, double enough) except -1 nogil:
+        """Pin the entries that would pass their bounds, and solve for the others again, until none would.
+
+        Merely cutting them off would undo the balance among collinear columns, and stopping at the first
+        would take a step for each entry.
+        """
+        cdef Py_ssize_t i, size = self.rank * self.model.hessian.sides
+        copy(self._unbounded, self._direction, size)
+        while self._pin():
+            self._curve()
+            for i in range(size):
+                self._direction[i] += self._conjugate[i]
+                self._remainder[i] = (self._remainder[i] - self._curved[i]) * self._is_free[i]
+            self._prepare()
+            self._improve(0.0, enough)
+        if not dot(self._downhill, self._direction, size) > 0.0:
+            copy(self._direction, self._unbounded, size)
         return 0
+
+    cdef bint _pin(self) noexcept nogil:
+        """Hold each entry that would pass its bound, with its way back in `conjugate`. False if none would."""
+        cdef Py_ssize_t k, place, coordinate, i = 0
+        cdef double lower, overshoot
+        cdef bint has_pinned = False
+        for k in range(self.count):
+            place = self.support[k]
+            lower = self.model.layout.lower[self.model.blocks[place]]
+            for coordinate in range(self.model.starts[place], self.model.starts[place + 1]):
+                overshoot = lower - self.model.x[coordinate] - self._direction[i]
+                self._conjugate[i] = 0.0
+                if overshoot > 0.0 and self._is_free[i]:
+                    self._conjugate[i] = overshoot
+                    self._is_free[i] = 0.0
+                    has_pinned = True
+                i += 1
+        self._has_held |= has_pinned
+        return has_pinned
 
     cdef int _curve(self) except -1 nogil:
         """curved = the Hessian of F times `conjugate`, where entries are free."""
@@ -327,9 +385,11 @@ cdef class Newton:
         for slot in range(self.rank):
             bend = self._bends[self.slots[slot]]
             for i in range(slot * sides, (slot + 1) * sides):
-                self._curved[i] = (self._curved[i] + bend * self._conjugate[i]) * self._is_free[i]
+                self._curved[i] += bend * self._conjugate[i]
         if self._has_blocks:
             self._add_along_blocks(self._radial, self._conjugate, self._curved)
+        for i in range(self.rank * sides if self._has_held else 0):
+            self._curved[i] *= self._is_free[i]
         return self.runner.poll()
 
     cdef int _multiply(self) except -1 nogil:
@@ -345,7 +405,7 @@ cdef class Newton:
         cdef double* x = &self.model.x[0]
         cdef double* gradient = &self.model.gradient[0]
         cdef double rise, level, fall, first_zero, length = 1.0
-        cdef bint drops_many, is_cut = False
+        cdef bint drops_many
         for attempt in range(20):
             rise = self._clip(term, length, &first_zero, &level)
             self._multiply()
@@ -355,49 +415,20 @@ cdef class Newton:
                     x[i] += change[i]
                     gradient[i] += image[i]
                 self.model.level += fall
-                return min(length, 0.99) if is_cut or first_zero < INFINITY else length
+                return min(length, 0.99) if first_zero < INFINITY else length
             # A large support may have many blocks to lose, which one at a time would take long.
             drops_many = self.rank > 64 and attempt < 3 and 3 * first_zero < 1.0
-            if self.model.hessian.sides > 1 and not is_cut and self._stop_tasks_at_bounds():
-                is_cut = True
-            elif first_zero < 1.0 - 1e-9 and not drops_many:
+            if first_zero < 1.0 - 1e-9 and not drops_many:
                 length *= first_zero
             else:
                 length /= 3.0
         return 0.0
 
-    cdef bint _stop_tasks_at_bounds(self) noexcept nogil:
-        """Shorten the direction in each task, to where it meets its first bound. Returns whether any did.
-
-        Only the penalty joins the tasks, so one that is stopped need not hold up the others.
-        """
-        cdef Py_ssize_t k, i, place, slot, side, sides = self.model.hessian.sides
-        cdef const double* direction = self._direction
-        cdef double* shares = self._image
-        cdef double lower, gap
-        cdef bint has_stopped = False
-        for side in range(sides):
-            shares[side] = 1.0
-        for k in range(self.count):
-            place = self.support[k]
-            lower = self.model.layout.lower[self.model.blocks[place]]
-            for i in range(self.model.starts[place] // sides, self.model.starts[place + 1] // sides):
-                for side in range(sides):
-                    gap = self.model.x[i * sides + side] - lower
-                    if gap + shares[side] * direction[side] < 0.0:
-                        shares[side] = -gap / direction[side]
-                        has_stopped = True
-                direction += sides
-        for slot in range(self.rank):
-            for side in range(sides):
-                self._direction[slot * sides + side] *= shares[side]
-        return has_stopped
-
     cdef double _clip(self, Term term, double length, double* first_zero, double* level) noexcept nogil:
         """Find `_change` at this length, with each block stopped at zero and each entry at its bound.
 
         Returns the rise of the penalty. Also gives its level, and the least share of the length at which
-        something stops, which is infinite if nothing does.
+        a block stops at zero, which is infinite if none does.
         """
         cdef Py_ssize_t k, i, place, block, count
         cdef const double* direction = self._direction
