@@ -5,6 +5,8 @@ A new one defines `terms` and `shrink`. The rest follows from those.
 
 from libc.math cimport INFINITY, copysign, expm1, fabs, log1p, pow, sqrt
 
+from bpiree_dist.core.tuning cimport ROUNDING
+
 import numpy as np
 
 cdef long long LARGEST_BITS = <long long>2046 << 52
@@ -173,6 +175,12 @@ cdef class Lp(Penalty):
             return Penalty.threshold(self, curvature, lam)
         entering = pow(2.0 * lam * (1.0 - self.p) / curvature, 1.0 / (2.0 - self.p))
         return 0.9999 * curvature * entering * (2.0 - self.p) / (2.0 - 2.0 * self.p)
+
+    cdef double entry_lam(self, double pull, double step) noexcept nogil:
+        if self.eps > 0.0:
+            return Penalty.entry_lam(self, pull, step)
+        cdef double entering = pull * step * (2.0 - 2.0 * self.p) / (2.0 - self.p)
+        return (1.0 + ROUNDING) * pull * pow(entering, 1.0 - self.p) / (2.0 - self.p)
 
 
 cdef class Log(Penalty):
