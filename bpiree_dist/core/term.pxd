@@ -33,6 +33,7 @@ cdef class Term:
     cdef double threshold(self, Py_ssize_t block, double curvature) noexcept nogil
     cdef double _knot(self, Py_ssize_t exponent) noexcept nogil
     cdef void score(self, const double[::1] gradient, double curvature, double[::1] scores) noexcept nogil
+    cdef void _find_reach(self, double curvature) noexcept nogil
     cdef double score_of(self, Py_ssize_t block, const double* gradient, double curvature) noexcept nogil
     cdef double best_size(
         self, Py_ssize_t block, double now, double wish, double curvature, double margin

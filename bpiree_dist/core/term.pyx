@@ -5,7 +5,7 @@ from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from bpiree_dist.core.blocks cimport pull_of, size_of
 from bpiree_dist.core.penalties cimport Bits
-from bpiree_dist.core.tuning cimport JUMP_MARGIN
+from bpiree_dist.core.tuning cimport JUMP_MARGIN, ROUNDING
 
 import numpy as np
 
@@ -100,12 +100,8 @@ cdef class Term:
     cdef void score(self, const double[::1] gradient, double curvature, double[::1] scores) noexcept nogil:
         """The share of its threshold that each block's gradient has reached, were the block at zero."""
         cdef Py_ssize_t block, start, stop
-        cdef double threshold
         if curvature != self._curvature:
-            self._curvature = curvature
-            for block in range(self.blocks.count):
-                threshold = self.threshold(block, curvature * self.blocks.norm[block])
-                self.reach[block] = 1.0 / (threshold + 1e-200)
+            self._find_reach(curvature)
         if self.blocks.is_plain:
             for block in range(self.blocks.count):
                 scores[block] = fabs(gradient[block]) * self.reach[block]
@@ -115,8 +111,20 @@ cdef class Term:
             stop = self.blocks.starts[block + 1]
             scores[block] = self.reach[block] * pull_of(&gradient[0], start, stop, self.blocks.lower[block])
 
+    cdef void _find_reach(self, double curvature) noexcept nogil:
+        """Standardised columns differ by rounding alone, so a run of like blocks shares one threshold."""
+        cdef Py_ssize_t block
+        cdef double reach = 0.0, factor = -1.0, norm = 0.0
+        self._curvature = curvature
+        for block in range(self.blocks.count):
+            if self.factor[block] != factor or fabs(self.blocks.norm[block] - norm) > ROUNDING * norm:
+                factor = self.factor[block]
+                norm = self.blocks.norm[block]
+                reach = 1.0 / (self.threshold(block, curvature * norm) + 1e-200)
+            self.reach[block] = reach
+
     cdef double score_of(self, Py_ssize_t block, const double* gradient, double curvature) noexcept nogil:
-        """The same for one block."""
+        """As `score`, for one block."""
         cdef Py_ssize_t start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
         cdef double pull = pull_of(gradient, start, stop, self.blocks.lower[block])
         return pull / (self.threshold(block, curvature * self.blocks.norm[block]) + 1e-200)
