@@ -31,7 +31,8 @@ cdef class ActiveSet:
     cdef bint _has_weights, _is_renewal_due
     cdef double _damping
     cdef double _last_share_left  # what the last `prepare` was told; 0 if blocks came in then
-    cdef int64_t[::1] _listed, _keys  # the blocks from which some are chosen, and room to rank them
+    cdef int64_t[::1] _listed  # the blocks from which some are chosen
+    cdef int64_t[::1] _keys, _spare_keys  # room to rank them
 
     cdef void clear(self) noexcept nogil
     cdef void activate(self, Py_ssize_t block) noexcept nogil

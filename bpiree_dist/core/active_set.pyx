@@ -30,31 +30,28 @@ cdef inline bint is_needed(ActiveSet active, Py_ssize_t block) noexcept nogil:
     return size_of(&active.datafit.x[0], active.blocks.starts[block], active.blocks.starts[block + 1]) > 0.0
 
 
-cdef int64_t ranked(int64_t* keys, Py_ssize_t count, Py_ssize_t rank) noexcept nogil:
-    """The key that has `rank` greater ones, by quickselect. The keys all differ, and are reordered.
+cdef int64_t ranked(int64_t* keys, int64_t* room, Py_ssize_t count, Py_ssize_t rank) noexcept nogil:
+    """The key that has `rank` greater ones, by quickselect. The keys all differ, and are lost.
 
     It has no branch on a key, which makes it several times as fast as a heap.
     """
-    cdef Py_ssize_t k, greater
+    cdef Py_ssize_t k, greater, lesser
     cdef int64_t key, pivot
     while True:
-        k = <Py_ssize_t>(count * 0.618)  # neither the ends nor the middle, where smooth scores have extremes
-        pivot = keys[k]
-        count -= 1
-        keys[k] = keys[count]
-        greater = 0
+        pivot = keys[<Py_ssize_t>(0.618 * count)]  # smooth scores have their extremes at the ends or middle
+        greater = lesser = 0
         for k in range(count):
             key = keys[k]
-            keys[k] = keys[greater]
-            keys[greater] = key
+            keys[greater] = room[lesser] = key
             greater += key > pivot
+            lesser += key < pivot
         if greater == rank:
             return pivot
         if greater > rank:
             count = greater
         else:
-            keys += greater
-            count -= greater
+            keys, room = room, keys
+            count = lesser
             rank -= greater + 1
 
 
@@ -69,7 +66,7 @@ cdef class ActiveSet:
         self.stepped = stepped
         self.largest = max(8, <Py_ssize_t>sqrt(max(room / 12.0, (room - 4.0 * LARGEST_FACTOR**2) / 8.0)))
         self._largest_factor = min(self.largest, LARGEST_FACTOR)
-        self.members, self._listed, self._keys = np.empty((3, self.blocks.count), np.int64)
+        self.members, self._listed, self._keys, self._spare_keys = np.empty((4, self.blocks.count), np.int64)
         self.is_active = np.zeros(self.blocks.count, np.uint8)
         self._panel = Scratch()
         capacity = min(self.blocks.size, self.largest * self.blocks.tasks_each)
@@ -169,7 +166,7 @@ cdef class ActiveSet:
             return stop
         for k in range(start, stop):
             keys[k] = key_of(scores[listed[k]], listed[k])
-        least = ranked(keys + start, stop - start, wanted - 1)
+        least = ranked(keys + start, &self._spare_keys[0], stop - start, wanted - 1)
         for k in range(start, stop):
             block = listed[k]
             listed[end] = block
