@@ -9,4 +9,7 @@ cdef class Leader:
         self, Term term, const double[::1] gradient, double curvature, double[::1] scores
     ) except -2 nogil
     cdef int raise_on_loss(self, Term term, Jumps jumps, double[::1] scores) except -1 nogil
+    cdef bint _raise_to(
+        self, Term term, const double[::1] gradient, double curvature, Py_ssize_t block
+    ) noexcept nogil
     cdef int _raise_past(self, Term term, Jumps jumps, Py_ssize_t block) except -1 nogil

@@ -17,28 +17,41 @@ cdef class Leader:
     cdef Py_ssize_t raise_by_bound(
         self, Term term, const double[::1] gradient, double curvature, double[::1] scores
     ) except -2 nogil:
-        """Returns the block that is nearest to entering."""
-        cdef Py_ssize_t block, start, stop, nearest = 0
-        cdef double pull, step
+        """Returns the block that is nearest to entering. The likeliest goes first, which rules out most."""
+        cdef Py_ssize_t block, nearest = 0
+        cdef double highest = 0.0
         term.go_to(self.bound_lam or 1e-300)
         term.score(gradient, curvature, scores)
         for block in range(term.blocks.count):
-            if not scores[block] > 1.0 or term.factor[block] == 0.0:
-                continue
-            start = term.blocks.starts[block]
-            stop = term.blocks.starts[block + 1]
-            pull = pull_of(&gradient[0], start, stop, term.blocks.lower[block])
-            if pull <= term.threshold(block, curvature * term.blocks.norm[block]):
-                continue
-            pull /= term.factor[block]
-            step = term.factor[block] / (curvature * term.blocks.norm[block])
-            if term.penalty.shrink(pull * step, step, self.bound_lam) > 0.0:
-                self.bound_lam = term.penalty.entry_lam(pull, step)
-                self.pull = pull
-                self.step = step
-                term.go_to(self.bound_lam or 1e-300)
+            if scores[block] > highest and term.factor[block] > 0.0:
+                highest = scores[block]
                 nearest = block
+        if highest > 1.0:
+            self._raise_to(term, gradient, curvature, nearest)
+        for block in range(term.blocks.count):
+            if scores[block] > 1.0 and term.factor[block] > 0.0:
+                if self._raise_to(term, gradient, curvature, block):
+                    nearest = block
         return nearest
+
+    cdef bint _raise_to(
+        self, Term term, const double[::1] gradient, double curvature, Py_ssize_t block
+    ) noexcept nogil:
+        """Make the block the leader if it enters under the bound. Returns whether it does."""
+        cdef Py_ssize_t start = term.blocks.starts[block], stop = term.blocks.starts[block + 1]
+        cdef double pull = pull_of(&gradient[0], start, stop, term.blocks.lower[block])
+        cdef double step
+        if pull <= term.threshold(block, curvature * term.blocks.norm[block]):
+            return False
+        pull /= term.factor[block]
+        step = term.factor[block] / (curvature * term.blocks.norm[block])
+        if not term.penalty.shrink(pull * step, step, self.bound_lam) > 0.0:
+            return False
+        self.bound_lam = term.penalty.entry_lam(pull, step)
+        self.pull = pull
+        self.step = step
+        term.go_to(self.bound_lam or 1e-300)
+        return True
 
     cdef int raise_on_loss(self, Term term, Jumps jumps, double[::1] scores) except -1 nogil:
         """The bound gives a start from below. The likeliest block goes first, which screens out most."""
