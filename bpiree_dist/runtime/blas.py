@@ -3,21 +3,15 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
+import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which must be loaded to be listed)
 from threadpoolctl import ThreadpoolController
 
+_LIBRARIES = ThreadpoolController().select(user_api="blas").lib_controllers
 _lock = threading.Lock()
 _holders = 0
 _previous: list[tuple[Any, int]] = []
-
-
-@cache
-def _libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which the core might load too late to be listed)
-
-    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def _set_threads(library: Any, count: int) -> None:
@@ -33,7 +27,7 @@ def single_threaded_blas() -> Iterator[None]:
     global _holders
     with _lock:
         if _holders == 0:
-            _previous[:] = [(library, library.num_threads) for library in _libraries()]
+            _previous[:] = [(library, library.num_threads) for library in _LIBRARIES]
             for library, _ in _previous:
                 _set_threads(library, 1)
         _holders += 1
