@@ -107,16 +107,17 @@ cdef class Loss:
 
     def entrywise(self, z, b, int order):
         """Each entry's loss, or its first or second derivative."""
-        z, b = np.broadcast_arrays(np.asarray(z, float), np.asarray(b, float))
-        out = np.empty(z.shape)
-        cdef const double[::1] points = z.ravel()
-        cdef const double[::1] responses = b.ravel()
+        out = np.empty(np.broadcast(z, b).shape)
+        given = np.empty_like(out)
+        out[...] = z
+        given[...] = b
+        cdef const double[::1] responses = given.ravel()
         cdef double[::1] results = out.ravel()
         cdef Terms terms
         cdef Py_ssize_t i
         with nogil:
             for i in range(results.shape[0]):
-                terms = self.terms(points[i], responses[i], order)
+                terms = self.terms(results[i], responses[i], order)
                 if order == VALUE:
                     results[i] = terms.value
                 elif order == GRADIENT:

@@ -41,7 +41,7 @@ def prepare_checked(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepa
 
 def check_scalar(name: str, value: float, largest: float) -> None:
     """As `check_size`, without the cost of arrays, which a small fit would feel."""
-    if not 1 / largest <= abs(value) <= largest:
+    if value and not 1 / largest <= abs(value) <= largest:
         check_size(name, value, largest)
 
 

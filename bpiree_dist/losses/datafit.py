@@ -32,7 +32,7 @@ class Datafit:
         return Datafit(self.loss, self.responses[problems], offset, self.weights)
 
     def under(self, weights: Floats) -> "Datafit":
-        return replace(self, weights=weights)
+        return Datafit(self.loss, self.responses, self.offset, weights)
 
     def less(self, constants: Floats) -> "Datafit":
         """With these taken from the responses of each task."""

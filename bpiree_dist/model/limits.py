@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -150,7 +149,7 @@ def _text(path: Path) -> str:
 
 def _leading_number(text: str | None) -> int:
     """The first of a list such as OpenMP's "4,2" or SLURM's "4(x2),3", or 0."""
-    return _whole(re.split("[,(]", text or "")[0])
+    return _whole((text or "").partition(",")[0].partition("(")[0])
 
 
 def _whole(text: str | None, base: int = 10) -> int:

@@ -15,7 +15,7 @@ class Threads:
         self.count = count
         self._busy = 0
         self._lock = threading.Lock()
-        self._helpers = ThreadPoolExecutor(max(1, count - 1), "bpiree-helper")  # started on first use
+        self._helpers: ThreadPoolExecutor | None = None  # made on first use
 
     @contextmanager
     def occupied(self, count: int = 1) -> Iterator[None]:
@@ -54,7 +54,7 @@ class Threads:
         try:
             while waiting:
                 for _ in range(self._claim(min(len(waiting), self.count) - 1)):
-                    helpers.append(self._helpers.submit(assist))
+                    helpers.append(self._submit(assist))
                 do_next()
         finally:
             waiting.clear()
@@ -64,6 +64,11 @@ class Threads:
         for error in filter(None, errors):
             raise error
         return results
+
+    def _submit(self, work: Callable[[], None]) -> Future[None]:
+        with self._lock:
+            self._helpers = self._helpers or ThreadPoolExecutor(self.count - 1, "bpiree-helper")
+        return self._helpers.submit(work)
 
     def _claim(self, wanted: int) -> int:
         with self._lock:

@@ -32,8 +32,9 @@ def asks_to_impute(A: Any) -> bool:
 
 def column_groups(matrix: Matrix, columns: Indices, max_bytes: int) -> Iterator[slice]:
     """Cut a list of columns into runs that take about this much memory."""
-    cost = np.cumsum(matrix.column_memory(columns))
-    edges = [*np.unique(cost // max_bytes, return_index=True)[1].tolist(), len(columns)]
+    runs = matrix.column_memory(columns).cumsum() // max_bytes
+    starts = (runs[1:] > runs[:-1]).nonzero()[0] + 1
+    edges = [0, *starts.tolist(), len(columns)] if len(columns) else []
     return (slice(start, stop) for start, stop in pairwise(edges))
 
 

@@ -77,7 +77,7 @@ class Datafits:
         """Fill in the fits' scales, and the losses of their points at X = 0. Probes go by weighting."""
         problem, parts = self._problem, []
         for weighting, own, datafit in self._by_weighting():
-            z = np.broadcast_to(self.nulls[own, :, None], (*self.nulls[own].shape, len(datafit.weights)))
+            z = self.nulls[own, :, None].repeat(len(datafit.weights), axis=2)
             losses, excess = _checked_losses(datafit, z)
             fits["floor"][own], fits["excess"][own] = datafit.floor, excess
             points.table["loss"][own] = points.table["objective"][own] = losses

@@ -107,12 +107,20 @@ def write_page(plan: Plan, batch: Batch, length: int) -> Page:
     )
 
 
+def _summaries(pages: Sequence[Page], length: int) -> Array:
+    """By λ and page."""
+    summaries = np.empty((length, len(pages)), SUMMARY)
+    for place, page in enumerate(pages):
+        summaries[:, place] = page.summary[:length]
+    return summaries
+
+
 def early_end(
     plan: Plan, pages: Sequence[Page], length: int, stops_saturated: bool
 ) -> tuple[int, str] | None:
     """Where and why a path ends, judging by the first values of λ. Only max_nonzeros needs no other task."""
     goal, ends = plan.goal, []
-    summaries = np.stack([page.summary[:length] for page in pages], axis=1)
+    summaries = _summaries(pages, length)
     if goal.max_nonzeros is not None and (over := (summaries["size"] > goal.max_nonzeros).any(axis=1)).any():
         ends.append(
             (int(over.argmax()), f"the next λ has more than max_nonzeros={goal.max_nonzeros} nonzeros")
@@ -152,7 +160,7 @@ def _side_by_side(tables: Sequence[Kept], length: int) -> Floats:
 def read_solutions(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Solution]:
     problem, length, constant = plan.problem, len(lams), penalty_of_zero(plan, 1.0)
 
-    summaries = np.stack([page.summary[:length] for page in pages], axis=1)
+    summaries = _summaries(pages, length)
     totals = (summaries["objective"].sum(axis=1) + lams * constant).tolist()
     optimality, status = (summaries[name].max(axis=1).tolist() for name in ("optimality", "status"))
     intercepts = np.zeros((length, plan.response.n_tasks))  # takes no memory until it is written to
