@@ -12,7 +12,7 @@ from pathlib import Path
 import out_of_core
 import start_up
 from common import scratch
-from peers import jobs, minima, nonconvex, on_dask, report
+from peers import jobs, minima, nonconvex, on_dask, report, twins
 from peers.run import Run
 
 PARTS = {
@@ -20,6 +20,7 @@ PARTS = {
     "patches": (jobs.patches, report.every_row),
     "tall": (jobs.tall, report.every_row),
     "models": (jobs.models, report.every_row),
+    "twins": (twins.measure, report.every_row),
     "sources": (minima.sources, report.sources),
     "spikes": (minima.spikes, report.reweighted),
     "sets": (minima.public_sets, report.reweighted),
