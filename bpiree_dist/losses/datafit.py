@@ -12,6 +12,12 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 _COUPLING_ENTRIES = 1 << 22
 
 
+def estimated_excess(value: Floats | float, gradient: Floats, weights: Floats, curvature: Floats) -> Floats:
+    """How far f would fall if every row took Newton's step alone. The cap is for a loss that is straight."""
+    squares = (np.square(gradient).sum(axis=-2) / np.where(weights > 0, weights, np.inf)).sum(axis=-1)
+    return np.minimum(squares / (2 * curvature), np.abs(value) + squares)
+
+
 @dataclass(frozen=True)
 class Datafit:
     """z, `responses` and `offset` are (..., tasks, n). The leading axes are independent problems."""
@@ -114,8 +120,7 @@ class Datafit:
         """How far f lies above its floor; judged by Newton's step where that is unknown."""
         if not np.isnan(floor := self.floor).any():
             return np.maximum(value - floor, 0.0)
-        squares = (self.loss.derivative(*self._arguments(z)[:2]) ** 2 @ self.weights).sum(axis=-1)
-        return np.minimum(squares / (2 * self.curvature(z)), np.abs(value) + squares)
+        return estimated_excess(value, self.gradient(z), self.weights, self.curvature(z))
 
     def _arguments(self, z: Floats) -> tuple[Floats, Floats, Floats]:
         if self.offset is not None:

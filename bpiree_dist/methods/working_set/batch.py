@@ -82,7 +82,7 @@ class Batch:
         losses = points.table["loss"]
         left = np.maximum(losses - fits["floor"], 0.0)
         if np.isnan(left).any():  # an own loss has no known floor
-            left = np.minimum(probes.newton_falls(self._plan.problem), np.abs(losses) + fits["excess"])
+            left = probes.estimated_excess(self._plan.problem, losses)
         is_exact = left <= 1e-26 * fits["excess"]
         fits["scale"] = np.maximum(np.sqrt(2.0 * left), 1e-5 * fits["scale"])
         fits["excess"] = left

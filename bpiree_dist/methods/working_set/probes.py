@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.losses.datafit import Datafit, estimated_excess
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.problem import Problem
 
@@ -51,11 +51,9 @@ class Probes(NamedTuple):
         starts = [0, *((self.weightings[1:] != self.weightings[:-1]).nonzero()[0] + 1).tolist()]
         return list(map(slice, starts, [*starts[1:], len(self.weightings)]))
 
-    def newton_falls(self, problem: Problem) -> Floats:
-        """How far f would fall if every row took a step of its own, at the mean curvature."""
+    def estimated_excess(self, problem: Problem, losses: Floats) -> Floats:
         weights = np.array([problem.weights(weighting) for weighting in self.weightings.tolist()])
-        squares = np.square(self.residuals).sum(axis=1) / np.where(weights > 0, weights, np.inf)
-        return squares.sum(axis=1) / (2 * self.curvatures)
+        return estimated_excess(losses, self.residuals, weights, self.curvatures)
 
     def intercept_moves(self, problem: Problem) -> Floats:
         """Infinite where a residual is not finite: a NaN fails every test, and would pass for rest."""
