@@ -7,6 +7,8 @@ from libc.math cimport INFINITY, exp, fabs, log, log1p
 
 import numpy as np
 
+cdef double NO_CURVATURE = 1e-100  # stands in for 0, by which moves cannot be measured
+
 
 cdef class Loss:
     """Once it is bound to its data, a loss serves one thread. z is (tasks, n), of the present `problem`."""
@@ -94,7 +96,7 @@ cdef class Loss:
 
     cdef double curvature(self, const double[:, ::1] diagonal) noexcept nogil:
         """By which moves are measured: the bound, or where there is none, the mean of the diagonal."""
-        cdef double total, largest = 1e-100
+        cdef double total, largest = NO_CURVATURE
         cdef Py_ssize_t task, i
         if self.bound:
             return self.bound
@@ -317,6 +319,7 @@ cdef class Own(Loss):
     """A user's loss in NumPy. `function(problem, z, order)` gives f, its gradient and its diagonal."""
 
     cdef object function
+    cdef double squared_slopes  # their weighted sum, at the last evaluation that gave them
 
     def __init__(self, function):
         self.function = function
@@ -330,9 +333,18 @@ cdef class Own(Loss):
             value[0], self.magnitude, slopes, bends = self.function(self.problem, np.asarray(z), order)
             if order >= GRADIENT:
                 np.asarray(gradient)[:] = slopes
+                weights = np.asarray(self.weights)
+                self.squared_slopes = (np.square(slopes) / np.where(weights > 0, weights, np.inf)).sum()
             if order >= DIAGONAL:
                 np.asarray(diagonal)[:] = bends
         return 0
+
+    cdef double curvature(self, const double[:, ::1] diagonal) noexcept nogil:
+        """Where the loss is straight, that at which Newton's step would promise all of it."""
+        cdef double mean = Loss.curvature(self, diagonal)
+        if mean > NO_CURVATURE or not self.magnitude > 0.0:
+            return mean
+        return max(self.squared_slopes / (2 * self.magnitude), mean)
 
     cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil:
         """Nothing is known of how the curvature fades, so this is an estimate."""

@@ -158,7 +158,7 @@ cdef class Weighted(Products):
                 self._weights[task, i] = max(datafit.diagonal[task, i], 0.0)
                 mean += self._weights[task, i]
         mean /= n_tasks * self.loss.total_weight
-        bound = self.loss.bound or max(mean, 1e-100)
+        bound = self.loss.curvature(datafit.diagonal)
         self.curvature = max(mean, 1e-3 * bound)
         for task in range(n_tasks):
             for i in range(n):

@@ -91,15 +91,8 @@ class Datafit:
             magnitude = float(np.abs(values).sum())
         if not np.isfinite(value):
             return value, magnitude, np.zeros(1), np.zeros(1)
-        if order < 2:
-            return value, magnitude, own.gradient(z) if order else None, None
-        gradient = own.gradient(z)
-        diagonal = own.hessian_diagonal(z)
-        if (
-            magnitude and not diagonal.any()
-        ):  # where the loss is straight, let Newton's step promise all of it
-            diagonal = gradient**2 / (2 * magnitude) * np.count_nonzero(self.weights)
-        return value, magnitude, gradient, diagonal
+        gradient = own.gradient(z) if order else None
+        return value, magnitude, gradient, own.hessian_diagonal(z) if order > 1 else None
 
     def baseline(self, z: Floats) -> Array:
         return self.loss.baseline(*self._arguments(z))
