@@ -21,53 +21,11 @@ from bpiree_dist.core.vectors cimport multiply
 
 import numpy as np
 
-cdef enum:
-    # Work is counted in float64 entries read from memory, of which 2²⁰ take about half a millisecond.
-    LEAST_WORK = 1 << 20  # of a piece, since sharing costs 0.1 ms
-    MOST_WORK = 1 << 28  # of a piece, so that no thread is long in noticing Ctrl-C
-    USUAL_PIECES = 8  # more would repeat the work on the vectors too often
-    PIECE_COLUMNS = 16  # at least, since each piece reads all of the vectors
-    PIECE_ROWS = 4096  # at least, since short runs of a column are slow to arrive from memory
-    VECTORS_A_READING = 8  # products with so many vectors take as long as reading the column
-    BAND_ENTRIES = 1 << 15  # of the vectors that many columns meet, which stay in the second cache
-    PANEL_COLUMNS = 128
-    PANEL_ROWS = 384  # with PANEL_COLUMNS, what stays in the second cache
-    DENSE_COEFFICIENTS = 4  # with more nonzeros than this in a column that has any, `combine` gains by BLAS
-    TILE_COLUMNS = 512  # a side; each tile copies its columns anew, which then costs a twentieth
-    TILE_ROWS = 1 << 15  # of dense columns, over which a tile takes under half a second
-    ROW_SHARES = 4  # of a lone tile, each of which needs a copy of the result
-
-# A sum of products in this range shows that neither column overflows or vanishes in single precision.
-cdef float LEAST_SINGLE = 1e-25
-cdef float MOST_SINGLE = 1e35
-
 KINDS = {
     np.dtype("f8"): FLOAT64, np.dtype("f4"): FLOAT32,
     np.dtype("i1"): INT8, np.dtype("i2"): INT16, np.dtype("i4"): INT32, np.dtype("i8"): INT64,
     np.dtype("u1"): UINT8, np.dtype("u2"): UINT16, np.dtype("u4"): UINT32, np.dtype("u8"): UINT64,
 }
-
-
-cdef struct Call:  # the arguments of an operation, for its pieces
-    void* design
-    void* runner
-    Py_ssize_t pieces
-    Side side
-    Table given  # the vectors or the coefficients
-    Table out[3]
-    const double* weights
-    int digits
-
-
-cdef struct Tiling:  # likewise for `cross`, over some of the rows
-    void* design
-    void* runner
-    Tile whole
-    Py_ssize_t few_parts
-    Py_ssize_t many_parts
-    Py_ssize_t shares  # of the rows; `out` has a table for each
-    bint is_turned  # whether `out` is (many, few)
-    Table out[ROW_SHARES]
 
 
 cdef class Design:

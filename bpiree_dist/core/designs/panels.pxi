@@ -1,5 +1,16 @@
 # Part of design.pyx: the arithmetic of one piece, in floating point.
 
+cdef enum:
+    BAND_ENTRIES = 1 << 15  # of the vectors that many columns meet, which stay in the second cache
+    PANEL_COLUMNS = 128
+    PANEL_ROWS = 384  # with PANEL_COLUMNS, what stays in the second cache
+    DENSE_COEFFICIENTS = 4  # with more nonzeros than this in a column that has any, `combine` gains by BLAS
+
+# A sum of products in this range shows that neither column overflows or vanishes in single precision.
+cdef float LEAST_SINGLE = 1e-25
+cdef float MOST_SINGLE = 1e35
+
+
 cdef struct Walk:  # over some rows of some columns, a rectangle at a time
     Lines lines  # the present rectangle
     Py_ssize_t row  # its corner, counted from that of the whole

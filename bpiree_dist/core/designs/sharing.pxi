@@ -1,5 +1,40 @@
 # Part of design.pyx: how an operation is cut into pieces, which depends on its sizes alone.
 
+cdef enum:
+    # Work is counted in float64 entries read from memory, of which 2²⁰ take about half a millisecond.
+    LEAST_WORK = 1 << 20  # of a piece, since sharing costs 0.1 ms
+    MOST_WORK = 1 << 28  # of a piece, so that no thread is long in noticing Ctrl-C
+    USUAL_PIECES = 8  # more would repeat the work on the vectors too often
+    PIECE_COLUMNS = 16  # at least, since each piece reads all of the vectors
+    PIECE_ROWS = 4096  # at least, since short runs of a column are slow to arrive from memory
+    VECTORS_A_READING = 8  # products with so many vectors take as long as reading the column
+    TILE_COLUMNS = 512  # a side; each tile copies its columns anew, which then costs a twentieth
+    TILE_ROWS = 1 << 15  # of dense columns, over which a tile takes under half a second
+    ROW_SHARES = 4  # of a lone tile, each of which needs a copy of the result
+
+
+cdef struct Call:  # the arguments of an operation, for its pieces
+    void* design
+    void* runner
+    Py_ssize_t pieces
+    Side side
+    Table given  # the vectors or the coefficients
+    Table out[3]
+    const double* weights
+    int digits
+
+
+cdef struct Tiling:  # likewise for `cross`, over some of the rows
+    void* design
+    void* runner
+    Tile whole
+    Py_ssize_t few_parts
+    Py_ssize_t many_parts
+    Py_ssize_t shares  # of the rows; `out` has a table for each
+    bint is_turned  # whether `out` is (many, few)
+    Table out[ROW_SHARES]
+
+
 cdef inline double work_of(Design design, Py_ssize_t count, Py_ssize_t vectors) noexcept nogil:
     return design._column_cost * count * (1.0 + <double>vectors / <int>VECTORS_A_READING)
 
