@@ -28,6 +28,7 @@ cdef class Loss:
         double[:, ::1] gradient, double[:, ::1] diagonal,
     ) except -1 nogil
     cdef int curvature_floor(self, const double[:, ::1] z, double[:, ::1] diagonal) except -1 nogil
+    cdef Py_ssize_t coupling_room(self, const double[:, ::1] z) noexcept nogil
     cdef Py_ssize_t coupling(self, const double[:, ::1] z, double[:, ::1] out) except -1 nogil
     cdef double curvature(self, const double[:, ::1] diagonal) noexcept nogil
 

@@ -128,9 +128,14 @@ cdef class Loss:
                     results[i] = terms.bend
         return out
 
-    def coupling_at(self, const double[:, ::1] z, Py_ssize_t most):
-        """At most so many vectors of `coupling`."""
-        out = np.empty((most, z.shape[1]))
+    cdef Py_ssize_t coupling_room(self, const double[:, ::1] z) noexcept nogil:
+        """How many vectors `coupling` is given: one for each task, or for the rows about 8 MB of them."""
+        cdef Py_ssize_t n = z.shape[1]
+        return z.shape[0] if self.joins_tasks else min(max((1 << 20) // n, 16), n + 1, 256)
+
+    def coupling_at(self, const double[:, ::1] z):
+        """The vectors of `coupling`."""
+        out = np.empty((self.coupling_room(z), z.shape[1]))
         return out[:self.coupling(z, out)]
 
     def at(self, const double[:, :, ::1] z, int order):

@@ -11,8 +11,6 @@ from bpiree_dist.core.vectors cimport dot
 
 import numpy as np
 
-cdef Py_ssize_t COUPLING_ENTRIES = 1 << 20  # the room for the vectors that join the rows
-
 
 cdef class Products:
     def __init__(self, Columns columns, Blocks blocks, Loss loss):
@@ -164,7 +162,7 @@ cdef class Weighted(Products):
             for i in range(n):
                 self._weights[task, i] += damping * bound * self.loss.weights[i]
         if self.loss.joins_rows or self.loss.joins_tasks:
-            rows = n_tasks if self.loss.joins_tasks else min(max(COUPLING_ENTRIES // n, 16), n + 1, 256)
+            rows = self.loss.coupling_room(datafit.z)
             self._coupling.fit(rows, n)
             self._n_coupled = self.loss.coupling(datafit.z, self._coupling.table[:rows, :n])
         self.sides = 1

@@ -9,8 +9,6 @@ from bpiree_dist.core import losses as core
 from bpiree_dist.losses.base import ShippedLoss
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
-_COUPLING_ENTRIES = 1 << 22
-
 
 def estimated_excess(value: Floats | float, gradient: Floats, weights: Floats, curvature: Floats) -> Floats:
     """How far f would fall if every row took Newton's step alone. The cap is for a loss that is straight."""
@@ -69,8 +67,7 @@ class Datafit:
 
     def coupling(self, z: Floats) -> Floats:
         """Of one problem, as the core's `Loss.coupling`."""
-        most = len(z) if self.loss.joins_tasks else min(max(_COUPLING_ENTRIES // z.size, 16), z.size + 1)
-        return self.compiled().coupling_at(np.ascontiguousarray(self._arguments(z)[0]), most)
+        return self.compiled().coupling_at(np.ascontiguousarray(self._arguments(z)[0]))
 
     def compiled(self) -> core.Loss:
         """The core's loss on these responses and weights. Its z includes any offset."""

@@ -72,7 +72,7 @@ def test_the_hessian_is_the_diagonal_less_any_coupling(name):
     loss, plain, z = drawn(name)
     expected = differences(lambda z: plain(z.T)[1].T, z)
     hessian = np.diag(at(loss, z)[2].ravel())
-    vectors = loss.coupling_at(z, N)
+    vectors = loss.coupling_at(z)
     if name == "cox":  # like risk sets are pooled, which may only add curvature
         hessian -= vectors.T @ vectors
         assert np.linalg.eigvalsh(hessian - expected).min() > -1e-9
