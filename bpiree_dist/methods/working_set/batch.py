@@ -210,7 +210,10 @@ class Batch:
         )
         self._workers.record_scan(points, self._names)
         moves = np.maximum(found.optimality, probes.intercept_moves(plan.problem) / scales)
-        table["optimality"] = optimality(moves, found.excess, plan.tolerance)
+        # Only a working set has all the unpenalised columns together, to judge whether they are at rest.
+        is_unproved = (plan.tolerance < table["optimality"]) & (table["optimality"] < np.inf) & plan.convex
+        least = np.where(is_unproved, table["optimality"], 0.0)
+        table["optimality"] = np.maximum(optimality(moves, found.excess, plan.tolerance), least)
         if not found.keys.size:
             return found
 
