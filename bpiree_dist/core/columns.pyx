@@ -132,10 +132,11 @@ cdef class Columns:
             self.combine(positions, given, lines)
         return out
 
-    def gram(self, const double[::1] weights):
-        """The Gram matrix of them all."""
-        out = np.empty((self.size, self.size))
+    def gram(self, const double[::1] weights, positions=None):
+        """The Gram matrix of these columns, or of them all."""
+        cdef const int64_t[::1] chosen = self.everything if positions is None else positions
+        out = np.empty((len(chosen), len(chosen)))
         cdef double[:, ::1] products = out
         with nogil:
-            self.cross(self.everything, self.everything, weights, products, True)
+            self.cross(chosen, chosen, weights, products, True)
         return out

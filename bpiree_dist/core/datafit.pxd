@@ -42,6 +42,7 @@ cdef class Datafit:
     cdef int try_step(self, double length) except -1 nogil
     cdef void accept(self) noexcept nogil
     cdef int sharpen(self, double tolerance) except -1 nogil
+    cdef double independence(self, const int64_t[::1] blocks, Py_ssize_t most) except -1
     cdef void _list_support(self) noexcept nogil
     cdef int _evaluate_columns(self) except -1 nogil
     cdef Py_ssize_t _list_columns(self, const int64_t[::1] blocks) noexcept nogil

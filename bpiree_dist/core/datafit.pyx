@@ -5,7 +5,7 @@ from libc.math cimport fabs, sqrt
 from bpiree_dist.core.blocks cimport column_of, size_of
 from bpiree_dist.core.designs.design cimport Design
 from bpiree_dist.core.losses cimport DIAGONAL, GRADIENT
-from bpiree_dist.core.tuning cimport ROUNDING
+from bpiree_dist.core.tuning cimport RIDGE, ROUNDING
 from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot
 
 import numpy as np
@@ -127,6 +127,23 @@ cdef class Datafit:
     cdef int sharpen(self, double tolerance) except -1 nogil:
         """If rounding could hide a move of this size, or spoil the value, mend that and return 1."""
         return 0
+
+    cdef double independence(self, const int64_t[::1] blocks, Py_ssize_t most) except -1:
+        """The least share of a column's square that the earlier columns of these blocks leave unexplained.
+
+        More than `most` columns are taken to be independent, since there is no room to find out.
+        """
+        cdef Py_ssize_t count = self._list_columns(blocks)
+        if not 1 < count <= most:
+            return 1.0
+        positions = np.array(self._positions[:count])
+        positions = positions[np.asarray(self.columns.norm)[positions] > 0.0]
+        gram = self.columns.gram(self.loss.weights, positions)
+        try:
+            shares = np.linalg.cholesky(gram).diagonal() ** 2 / gram.diagonal()
+        except np.linalg.LinAlgError:
+            return 0.0
+        return max(shares.min(initial=1.0) - RIDGE, 0.0)  # a smaller one is rounding error
 
     cdef Py_ssize_t _list_columns(self, const int64_t[::1] blocks) noexcept nogil:
         """Put their columns in `_positions`, each once. Returns how many there are."""

@@ -23,6 +23,7 @@ cdef class ProxNewton:
     cdef double scale  # the size of the responses, as a move
     cdef double[::1] scores
 
+    cdef double _independence  # of the columns without a penalty
     cdef Anderson _anderson
     cdef Term _tangent
     cdef double[::1] _change, _origin
@@ -38,6 +39,7 @@ cdef class ProxNewton:
         self, Term term, Tolerance tolerance, double curvature, int scope, bint briefly, Unrest* unrest
     ) except -1 nogil
     cdef bint has_exact_prox(self, Term term) noexcept nogil
+    cdef double _allowed_free_move(self, Tolerance* tolerance, double slack) noexcept nogil
     cdef Py_ssize_t _list_violators(self, Term term, double curvature, int scope) noexcept nogil
     cdef int _iterate(self, Term term, Tolerance tolerance, bint whole, double ceiling) except -1 nogil
     cdef bint _may_hide_jump(self, Term term, Unrest* unrest) noexcept nogil

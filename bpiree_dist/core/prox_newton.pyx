@@ -11,7 +11,7 @@ The gradient is exact, so a Hessian that is stale, rounded or cut into parts cos
 least squares one step is enough for the active blocks, and needs no line search.
 """
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, fabs, fmin, sqrt
 
 from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.descent cimport ANY, SUPPORT
@@ -38,6 +38,7 @@ cdef class ProxNewton:
         self.blocks = active.blocks
         self.scores = np.empty(self.blocks.count)
         self._violators = np.empty(self.blocks.count, np.int64)
+        self._independence = self.datafit.independence(self.blocks.free, active.largest // 2)
         self._anderson = Anderson(active)
         self._tangent = Term(self.blocks, L1())
         self._change, self._origin = np.zeros((2, self.blocks.size))
@@ -150,7 +151,7 @@ cdef class ProxNewton:
         cdef Py_ssize_t k, block, n_support
         cdef const double* x = &self.datafit.x[0]
         cdef const double* gradient = &self.datafit.gradient[0]
-        cdef double own, move, slack, reach = 0.0, top_score = 0.0
+        cdef double own, move, allowed, free, slack, reach = 0.0, top_score = 0.0
         cdef bint by_prox = self.has_exact_prox(term)
         cdef bint is_bound = curvature == self.datafit.loss.bound  # what pays under a bound pays on F too
         if scope == EVERYWHERE:
@@ -171,11 +172,13 @@ cdef class ProxNewton:
         if 0.01 * slack < unrest.rounding * reach:
             unrest.rounding = max(0.01 * slack / reach, 0.0)
         tolerance.rounding *= unrest.rounding  # from a share of the error to a move
+        free = self._allowed_free_move(&tolerance, slack)
         for k in range(n_support):
             block = self.datafit.support[k]
             own = curvature * self.blocks.norm[block]
             move = term.move_of(block, x, gradient, own, by_prox)
-            note_move(unrest, move, term.allowed_move(block, own, &tolerance))
+            allowed = term.allowed_move(block, own, &tolerance) if term.factor[block] else free
+            note_move(unrest, move, allowed)
         for k in range(self._list_violators(term, curvature, scope)):
             block = self._violators[k]
             unrest.outside += not self.active.is_active[block]
@@ -184,9 +187,21 @@ cdef class ProxNewton:
             top_score = self.scores[block]
             own = curvature * self.blocks.norm[block]
             move = term.move_of(block, x, gradient, own, by_prox or is_bound)
-            note_move(unrest, move, term.allowed_move(block, own, &tolerance))
+            allowed = term.allowed_move(block, own, &tolerance) if term.factor[block] else free
+            note_move(unrest, move, allowed)
         unrest.aim = max(unrest.aim, ACCURACY * ROUNDING * (reach + self.scale))
         return 0
+
+    cdef double _allowed_free_move(self, Tolerance* tolerance, double slack) noexcept nogil:
+        """As `Term.allowed_move`, for blocks that have no penalty by whose slope to prove a gap.
+
+        Together they could lower F by about their squared moves over their independence, which is tiny where
+        they share a heavy row. `slack` is F less its floor, or NaN.
+        """
+        if tolerance.gap == INFINITY:
+            return tolerance.move
+        cdef double harmless = sqrt(tolerance.gap * self._independence * fmin(fabs(slack), self.scale**2))
+        return min(tolerance.move, max(harmless, tolerance.rounding))
 
     cdef Py_ssize_t _list_violators(self, Term term, double curvature, int scope) noexcept nogil:
         """Score the blocks in the scope, and list those at zero that may move. Returns how many there are."""

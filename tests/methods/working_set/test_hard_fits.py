@@ -73,6 +73,34 @@ def test_nor_does_a_heavy_sample_weight(loss, weight):
         assert Objective(A, b, result, bp.L1(), **options).value <= 1.001 * least
 
 
+@pytest.mark.filterwarnings("ignore::bpiree_dist.errors.ConvergenceWarning")
+@pytest.mark.parametrize("weight", [1e2, 1e5, 1e7, 1e9])
+@pytest.mark.parametrize("loss", ["squared", "huber", "poisson"])
+@pytest.mark.parametrize("pool_size", [None, 2])
+def test_nor_does_a_heavy_row_that_only_unpenalised_columns_share(loss, pool_size, weight):
+    """No penalised column enters, and the row holds the sum of the others at 0."""
+    A, b, _ = heavy_problem(loss, 1.0)
+    A[-1] = np.r_[np.full(3, weight), np.zeros(9)]
+    b[-1] = loss == "poisson"
+    options = {"loss": loss, "penalty_factor": np.r_[np.zeros(3), np.ones(9)]}
+    method = bp.WorkingSet(pool_size=pool_size)
+    result = bp.solve(A, b, penalty=bp.L1(), lam=1e3, method=method, max_sweeps=50, **options)
+    least = least_with_the_last_row_held(A[:, :3], b, 0.0, loss, 0.0, False)
+    assert result.converged or weight > 1e2
+    if result.converged:
+        assert Objective(A, b, result, bp.L1(), **options).value <= least + 1e-4 * abs(least)
+
+
+@pytest.mark.parametrize("loss", ["squared", "huber", "logistic", "poisson"])
+def test_unpenalised_columns_that_repeat_each_other_still_converge(loss):
+    A, b, _ = heavy_problem(loss, 1.0)
+    A = np.c_[A[:-1, :2], A[:-1]]
+    options = {"loss": loss, "penalty_factor": np.r_[np.zeros(4), np.ones(10)], "intercept": True}
+    result = bp.solve(A, b[:-1], penalty=bp.L1(), lam_ratio=0.1, **options)
+    assert result.converged
+    assert_minimum(A, b[:-1], result, bp.L1(), **options)
+
+
 @pytest.mark.parametrize(
     "penalty", [bp.Lp(0.5), bp.L1(), bp.Log(0.1), bp.MCP(3), bp.ElasticNet(0.9)], ids=repr
 )
