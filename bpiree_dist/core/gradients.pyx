@@ -8,6 +8,7 @@ from libc.math cimport sqrt
 
 from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.designs.design cimport EXACT
+from bpiree_dist.core.tuning cimport SCREENED_ROWS
 from bpiree_dist.core.vectors cimport clear
 
 import numpy as np
@@ -31,10 +32,10 @@ cdef class Gradients:
 
     def __init__(self, residuals, bint screens):
         self.n_tasks = residuals.shape[1]
-        self.screens = screens
+        self.screens = screens and residuals.shape[2] >= SCREENED_ROWS
         self._residuals = residuals.reshape(-1, residuals.shape[2])
         self._residual_sums = residuals.sum(axis=2).ravel()
-        if screens:
+        if self.screens:
             self._errors = np.linalg.norm(np.abs(residuals).max(axis=2), axis=1) / ERROR_DIVISOR
 
     cdef begin(self, Columns columns, double total_weight, entries, Py_ssize_t at_once):

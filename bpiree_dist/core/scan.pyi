@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from bpiree_dist.core.columns import Columns
 from bpiree_dist.core.gradients import Gradients
 from bpiree_dist.core.losses import Loss
 from bpiree_dist.core.penalties import Penalty
+from bpiree_dist.core.rivals import Rivals
 
 PROBE: np.dtype[np.void]
 
@@ -24,6 +26,8 @@ class Scan:
         z: NDArray[np.float64] | None,
         keys: NDArray[np.int64],
         *,
+        rivals: dict[int, Callable[[], Rivals]],
+        room: float,
         intercept: bool,
         by_prox: bool,
     ) -> None: ...

@@ -4,6 +4,7 @@
         gradient = columnsᵀ · residuals
         for each point, note how far each block would move, on the true loss where that can differ
         offer each group at zero to its fit's candidates, by how near it is to entering
+        for a point whose support came too, rank the groups as its rivals
 
 At λ = 0 a point opens its fit: only what has no penalty is examined, and λ_max is sought.
 """
@@ -20,6 +21,7 @@ from bpiree_dist.core.losses cimport Loss
 from bpiree_dist.core.penalties cimport Penalty
 from bpiree_dist.core.ranking cimport LAST_INDEX, key_of, offer
 from bpiree_dist.core.restriction cimport Standing
+from bpiree_dist.core.rivals cimport Rivals, View
 from bpiree_dist.core.term cimport Term, Tolerance, optimality_of
 from bpiree_dist.core.tuning cimport GAP_PER_TOL
 
@@ -90,6 +92,7 @@ cdef class Scan:
         gradients: of the probes' residuals.
         z: (probes, tasks, n), where jumps must be sought; or None. `intercept` tells whether one follows each jump.
         keys: (fits, candidates), a heap for each fit.
+        rivals: for some probes, a function that makes their `Rivals`. Those work in `room` bytes.
         by_prox: whether a block's prox shows all that it could do alone.
     """
 
@@ -98,6 +101,8 @@ cdef class Scan:
     cdef list runs
     cdef Gradients gradients
     cdef Leader leader
+    cdef dict rivals
+    cdef double room
     cdef int64_t[:, ::1] keys
     cdef Py_ssize_t n_tasks
     cdef bint by_prox, intercept, seeks_jumps
@@ -118,7 +123,7 @@ cdef class Scan:
 
     def __init__(
         self, Penalty penalty, probes, list runs, Gradients gradients, z, keys, *,
-        bint intercept, bint by_prox,
+        dict rivals, double room, bint intercept, bint by_prox,
     ):
         self.penalty = penalty
         self.probes = probes
@@ -127,6 +132,8 @@ cdef class Scan:
         self.leader = Leader()
         self.n_tasks = gradients.n_tasks
         self.keys = keys
+        self.rivals = rivals
+        self.room = room
         self.intercept = intercept
         self.by_prox = by_prox
         self.seeks_jumps = z is not None
@@ -185,7 +192,7 @@ cdef class Scan:
 
     cdef _for_runs(self, list views, Py_ssize_t first, Py_ssize_t start, Py_ssize_t stop, bint screening):
         """Screen or examine the probes start:stop, which begin in the run `first`."""
-        cdef Py_ssize_t index, low, high
+        cdef Py_ssize_t index, low, high, probe
         cdef Run run
         for index in range(first, len(self.runs)):
             run = self.runs[index]
@@ -205,6 +212,16 @@ cdef class Scan:
                     self._screen(run, low, high)
                 else:
                     self._examine_each(run, low, high)
+            for probe in range(low, high if self.rivals and not screening else low):
+                if probe in self.rivals:
+                    self._rank_rivals(probe, self.rivals[probe]())
+
+    cdef _rank_rivals(self, Py_ssize_t probe, Rivals rivals):
+        cdef double curvature = self.probes[probe].curvature
+        cdef View view = View(&self.x[0], &self.gradient[0], curvature, self.first_group, self.room)
+        with nogil:
+            self._take(probe)
+            rivals.rank(self.columns, self.blocks, view)
 
     cdef void _take(self, Py_ssize_t probe) noexcept nogil:
         """Make its x, gradient and λ the present ones."""

@@ -1,4 +1,5 @@
 from bpiree_dist.core.datafit cimport Datafit
+from bpiree_dist.core.neighbourhoods cimport Neighbourhoods
 from bpiree_dist.core.prox_newton cimport ProxNewton
 from bpiree_dist.core.starts cimport Starts
 from bpiree_dist.core.swaps cimport Swaps
@@ -15,7 +16,9 @@ cdef class Search:
     cdef Datafit datafit
     cdef Swaps swaps
     cdef Starts starts
+    cdef Neighbourhoods _neighbourhoods  # made when it is first needed
     cdef Py_ssize_t seed
+    cdef readonly bint is_hard  # whether some support was coherent or crowded
 
     cdef double[::1] _best_x, _lasso_x
     cdef double _best, _coherence
@@ -23,6 +26,8 @@ cdef class Search:
     cdef Tolerance _tolerance
 
     cdef int seek(self, Term term, Tolerance tolerance, int effort, Py_ssize_t largest) except -1 nogil
+    cdef int _search_whole(self, Term term, int effort, Py_ssize_t count) except -1 nogil
+    cdef int _search_by_neighbourhoods(self, Term term) except -1 nogil
     cdef int _try_starts(self, Term term, bint is_cheap, bint is_crowded) except -1 nogil
     cdef int _improve(self, Term term, bint has_rivals) except -1 nogil
     cdef int _enter(self, Term term) except -1 nogil

@@ -14,8 +14,8 @@ The effort follows cheap signs, and shrinks as the support grows.
 from libc.math cimport INFINITY
 
 from bpiree_dist.core.blocks cimport size_of
+from bpiree_dist.core.moves cimport is_below
 from bpiree_dist.core.starts cimport smoothing_bytes
-from bpiree_dist.core.swaps cimport is_below
 from bpiree_dist.core.tuning cimport COHERENT, COLLINEAR, CROWDED, SHAKES, STARTS_BUDGET, SWAPS_BUDGET
 from bpiree_dist.core.vectors cimport clear, copy
 
@@ -24,6 +24,11 @@ import numpy as np
 cdef double[3] LASSO_SHARES = [0.35, 0.12, 0.04]  # of the penalty's thresholds
 cdef double ONE_LASSO_SHARE = 0.6  # where there is time for only one
 cdef double NOISELESS = 0.01  # the share of F at zero that is left
+
+
+cdef inline double swaps_cost(double count, double n_rows) noexcept nogil:
+    """The multiplications for one round of swaps on so many blocks."""
+    return count * count * (n_rows + 10 * count)
 
 
 def search_bytes(Py_ssize_t n_rows, Py_ssize_t n_columns, Py_ssize_t n_tasks):
@@ -44,26 +49,42 @@ cdef class Search:
     cdef int seek(self, Term term, Tolerance tolerance, int effort, Py_ssize_t largest) except -1 nogil:
         """A point with no penalised block in its support, or with more than the `largest`, stays as it is."""
         cdef Py_ssize_t count = self._count(term)
-        cdef double cost = <double>count * count * (self._rows + 10 * count)
-        cdef bint is_crowded = count > CROWDED * self._rows
-        if not 0 < count <= largest or (cost > SWAPS_BUDGET and effort < THOROUGH):
+        cdef bint is_small = swaps_cost(count, self._rows) <= SWAPS_BUDGET or effort == THOROUGH
+        if not 0 < count <= largest:
             return 0
         self._tolerance = tolerance
         self._best = INFINITY
         self._keep_if_lower()
-        if not self.swaps.recruit(term):
-            return 0
+        if is_small and self.swaps.recruit(term):
+            self._search_whole(term, effort, count)
+        elif is_small or effort >= STARTS:
+            self._search_by_neighbourhoods(term)
+        self.datafit.move_to(self._best_x)
+        return self.solver.evaluate(term)
+
+    cdef int _search_whole(self, Term term, int effort, Py_ssize_t count) except -1 nogil:
+        """With so many blocks in the support, whose rivals have been recruited."""
+        cdef double cost = swaps_cost(count, self._rows)
+        cdef bint is_crowded = count > CROWDED * self._rows
         self._coherence = self.swaps.coherence
+        self.is_hard |= self._coherence > COHERENT or is_crowded
         self._improve(term, True)
         if effort >= STARTS and cost <= STARTS_BUDGET and (self._coherence > COHERENT or is_crowded):
             self._try_starts(term, cost < 0.1 * STARTS_BUDGET, is_crowded)
         self.starts.random_state = self.seed
         for _ in range(SHAKES if effort == THOROUGH else 0):
             self.datafit.move_to(self._best_x)
-            self.starts.shake(term, tolerance)
+            self.starts.shake(term, self._tolerance)
             self._enter(term)
-        self.datafit.move_to(self._best_x)
-        return self.solver.evaluate(term)
+        return 0
+
+    cdef int _search_by_neighbourhoods(self, Term term) except -1 nogil:
+        if self._neighbourhoods is None:
+            with gil:
+                self._neighbourhoods = Neighbourhoods(self.solver, self.swaps.moves)
+        if self._neighbourhoods.swap(term, self._tolerance):
+            self._keep_if_lower()
+        return 0
 
     cdef int _try_starts(self, Term term, bint is_cheap, bint is_crowded) except -1 nogil:
         cdef bint is_quadratic = self.datafit.loss.is_quadratic

@@ -68,7 +68,20 @@
 #define RIVALS 4
 /* Moves that may fail in one round. */
 #define FAILURES 3
+/* Rounds of moves from one point. */
+#define MOST_TURNS 30
 #define SHAKES 96
+/* A bundle has a column for so many rows, which gives an unrelated column a cosine of about an eighth. */
+#define ROWS_A_BUNDLED_COLUMN 64
+/* A look-alike's cosine is so many times that of an unrelated column, and its score at least this. */
+#define SIGNIFICANT 4.0
+#define LOOKALIKE_SCORE 0.9
+/* Columns of a large support that are refitted together. */
+#define NEIGHBOURHOOD 64
+
+/* Scans */
+/* Rows from which rounded vectors pay, where a design can use them. */
+#define SCREENED_ROWS 2048
 
 /* Continuation */
 /* A stage on the way is solved to this share of a typical entering move. */

@@ -16,3 +16,8 @@ def ragged(starts: Indices, runs: Indices) -> tuple[Indices, Indices]:
     edges = np.zeros(len(runs) + 1, np.int64)
     sizes.cumsum(out=edges[1:])
     return np.arange(edges[-1]) + (starts[runs] - edges[:-1]).repeat(sizes), edges
+
+
+def in_order_once(values: Indices) -> Indices:
+    """Without their repeats."""
+    return values[np.sort(np.unique(values, return_index=True)[1])]

@@ -12,7 +12,7 @@ from bpiree_dist.methods.working_set.job import Assignment
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import Points
 from bpiree_dist.methods.working_set.stages import Stage, stages_down
-from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices, in_order_once
 from bpiree_dist.model.grouping import Grouping
 
 _NONE = np.empty(0, np.int64)
@@ -24,6 +24,23 @@ def _weakest(groups: Indices, candidates: Indices, grouping: Grouping, support: 
     if len(groups) > 0.9 * grouping.count or len(taken) < 8:
         return None
     return groups.searchsorted(taken[-(len(taken) // 8) :])
+
+
+def _interleaved(first: Indices, second: Indices) -> Indices:
+    """Two rankings by turns, since a tight budget takes only the head."""
+    if not len(second):
+        return first
+    turns = np.concatenate([np.arange(len(first)), np.arange(len(second))])
+    return in_order_once(np.concatenate([first, second])[turns.argsort(kind="stable")])
+
+
+def _to_beat(plan: Plan, job: Assignment) -> float:
+    """See `Assignment`."""
+    start = job.start.table[0]
+    is_at_rest = start["wanted"] and start["optimality"] <= plan.tolerance
+    if is_at_rest and len(job.stages) == 1 and job.stages["lam"][0] == start["lam"]:
+        return float(start["objective"] - plan.tolerance * job.scales[0] ** 2)
+    return np.inf
 
 
 class Assigner(NamedTuple):
@@ -41,7 +58,12 @@ class Assigner(NamedTuple):
         return [self._assign(fit, free, stages, 1e-5) for fit in np.arange(len(self.fits))[:, None]]
 
     def onward(
-        self, which: Indices, lams: Floats, candidates: list[Indices], stops_saturated: bool
+        self,
+        which: Indices,
+        lams: Floats,
+        candidates: list[Indices],
+        rivals: list[Indices],
+        stops_saturated: bool,
     ) -> list[Assignment]:
         """Go down the values of λ that are left."""
         plan = self.plan
@@ -54,10 +76,14 @@ class Assigner(NamedTuple):
                 offered = candidates[stack[0]]
                 # Before a fit is taken to have stalled, no candidate is left out for the budget's sake.
                 waiting = len(offered) if fit["idle_scans"] else fit["least_candidates"]
-                groups = plan.working_set(support, offered, waiting, len(which))
+                both = _interleaved(offered, rivals[stack[0]])
+                waiting += min(waiting, len(rivals[stack[0]]))
+                groups = plan.working_set(support, both, waiting, len(which))
                 if len(lams) > 1:
                     weakest = _weakest(groups, offered, plan.problem.grouping, support)
             job = self._assign(stack, groups, self._stages(stack[0], lams), 0.1, weakest)
+            if not plan.takes_all and job.stages["effort"].any() and job.largest_searched:
+                job = job._replace(support_entries=plan.support_entries, to_beat=_to_beat(plan, job))
             if stops_saturated:
                 least = saturated_losses(self.fits[stack])
                 job = job._replace(least_losses=np.where(job.start.table["loss"] >= least, least, -np.inf))
@@ -88,12 +114,9 @@ class Assigner(NamedTuple):
         return stages
 
     def _effort(self, fit: Array) -> int:
-        """The search tapers off with the attempts. Where F did not fall, it may have used up the steps."""
-        if fit["idle_scans"] or fit["attempts"] >= 3:
-            return Effort.PLAIN
-        if fit["attempts"] == 2:
-            return min(self.plan.effort, Effort.SWAPS)
-        return self.plan.effort
+        """Where F did not fall, the search may have used up the steps."""
+        is_spent = fit["idle_scans"] or fit["attempts"] >= self.plan.most_searches
+        return Effort.PLAIN if is_spent else self.plan.effort
 
     def _stacks(self, which: Indices) -> list[Indices]:
         """Fits go together where they share a Gram matrix and stand at the same place in the continuation."""
@@ -129,7 +152,13 @@ class Assigner(NamedTuple):
         columns = problem.matrix.shape[1] if groups is None else int(problem.grouping.starts_of(groups)[-1])
         is_fold = stack[0] % plan.fits_each
         largest = plan.largest_support(size, columns, ends_path=stages[0].wanted and not is_fold)
-        is_first = not (is_whole or size or fit["count"] or plan.generous)
+        if not (is_whole or plan.convex or fit["careful"]) and len(plan.goal.lams) == 1:
+            largest = min(largest, plan.identifiable_size)  # beyond which it will start over
+        largest_searched = largest
+        if fit["careful"] and len(stages) > 1:
+            largest_searched = 0
+        elif not (is_whole or size or fit["count"] or plan.generous):
+            largest_searched = min(largest, columns // 8)
         is_path = len(stages) > 1 and stages[-2].wanted
         return Assignment(
             weighting=int(self.datafits.weightings[stack[0]]),
@@ -140,7 +169,7 @@ class Assigner(NamedTuple):
             scales=self.fits["scale"][stack],
             accuracy=accuracy,
             largest_support=largest,
-            largest_searched=min(largest, columns // 8) if is_first else largest,
+            largest_searched=largest_searched,
             takes_jumps=problem.hides_jumps and bool(is_whole or fit["attempts"] or is_path),
             least_losses=np.full(len(stack), -np.inf),
             room=plan.fixed_room(groups, largest),

@@ -16,14 +16,17 @@ import scipy.sparse as sp
 from bpiree_dist.core.scan import optimality, ranked
 from bpiree_dist.methods.working_set.assignments import Assigner
 from bpiree_dist.methods.working_set.fits import FIT, Datafits
+from bpiree_dist.methods.working_set.job import Assignment
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
 from bpiree_dist.methods.working_set.probes import Probes
+from bpiree_dist.methods.working_set.rivals import Rivals, held_points
 from bpiree_dist.methods.working_set.scan import Findings, Leader, Request
 from bpiree_dist.methods.working_set.stages import stage_above
+from bpiree_dist.methods.working_set.supports import Support
 from bpiree_dist.methods.working_set.verdict import judge
 from bpiree_dist.methods.working_set.workers import Scanning, Workers
-from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices, in_order_once
 from bpiree_dist.model.status import Status
 
 
@@ -46,10 +49,12 @@ class Batch:
         self.stop = stop
         self.datafits = Datafits(plan, start, stop)
         self.fits = np.zeros(len(self.datafits.nulls), FIT)
+        self.fits["rivals_lam"] = np.inf
         held_out = np.zeros((len(self.fits), plan.joint_tasks * plan.measures))
         self.now = Points.at_zero(np.arange(len(self.fits)), self.datafits.nulls.copy(), held_out)
         self.candidates = [self.now.support] * len(self.fits)
         """Each fit's violators and runners-up at its last scan, best first."""
+        self.rivals = Rivals(len(self.fits))
         self.accepted: list[Points] = []
         self.leader = Leader()
 
@@ -61,10 +66,10 @@ class Batch:
         negligible = 0.1 * plan.tolerance * self.fits["scale"][points.table["fit"]]
         is_exact = np.zeros(len(self.fits), bool)
         if len(plan.free_groups) or (probes.intercept_moves(plan.problem) > negligible).any():
-            points, refitted = self._workers.solve(self._assigner.without_penalty(), self._names)
+            points, refitted, _ = self._workers.solve(self._assigner.without_penalty(), self._names)
             probes = refitted or probes
             is_exact = self._rescale(points, probes)
-        found = yield from self._scan(points, probes)
+        found = yield from self._scan(points, probes, {})
         leaders = found.leaders[points.table["fit"].argsort()]
         leaders[is_exact] = Leader()  # the gradient is rounding error
         self.leader = Leader.first_of(leaders[:: plan.fits_each])
@@ -133,19 +138,29 @@ class Batch:
     def sweep(self, lams: Floats, stops_saturated: bool) -> Scanning[None]:
         """One turn of the loop for the unfinished fits: solve their subproblems, scan, and accept."""
         which = self.unfinished(len(lams))
-        jobs = self._assigner.onward(which, lams, self.candidates, stops_saturated)
-        points, probes = self._workers.solve(jobs, self._names)
-        if probes is None:  # the working sets were all of A
-            violators = np.zeros(len(points.table), np.int64)
-        else:
-            found = yield from self._scan(points, probes, lams[-1])
+        jobs = self._assigner.onward(which, lams, self.candidates, self.rivals.groups, stops_saturated)
+        points, probes, supports = self._workers.solve(jobs, self._names)
+        if not self._plan.takes_all:  # a search that found nothing gives no point
+            has_moved = np.isin(which, points.table["fit"])
+            self._accept(self.now.take(which[~has_moved]))
+            which = which[has_moved]
+        if not len(which):
+            return
+        violators = np.zeros(len(points.table), np.int64)
+        is_held = np.zeros(len(points.table), bool)
+        if probes is not None:
+            found = yield from self._scan(points, probes, supports, lams[-1])
             violators = found.violators
+            is_whole_grid = len(lams) == len(self._plan.goal.lams)
+            is_held = self._take_rivals(jobs, points, supports, found, lams[-1] if is_whole_grid else 0.0)
 
         order = points.table["fit"].argsort(kind="stable")
         fits = self.fits[which]
         before = self.now.take(which)
         offered = [] if self._plan.takes_all else [len(self.candidates[fit]) for fit in which.tolist()]
-        verdict = judge(self._plan, fits, before, points.take(order), violators[order], offered, lams)
+        verdict = judge(
+            self._plan, fits, before, points.take(order), violators[order], is_held[order], offered, lams
+        )
 
         self.fits[which] = fits
         self.now = self.now.put(which, verdict.now)
@@ -153,19 +168,44 @@ class Batch:
             self._offer_again(fit, groups, n_violators)
         self._accept(verdict.accepted)
 
+    def _take_rivals(
+        self,
+        jobs: list[Assignment],
+        points: Points,
+        supports: dict[int, Support],
+        found: Findings,
+        last_lam: float,
+    ) -> Array:
+        """Keep the rivals that a scan found. Flags the points whose search has yet to see them."""
+        table = points.table
+        is_held = np.zeros(len(table), bool)
+        for job in jobs if self._plan.support_entries else ():
+            index = int(job.start.table["fit"][0])
+            fit = self.fits[index]
+            own = np.flatnonzero(table["fit"] == index)
+            if job.stages["effort"].any():
+                is_held[own] = table["size"][own] > job.largest_searched
+            if not (places := [place for place in own[::-1].tolist() if place in supports]):
+                continue
+            rankings = [found.rival_keys[place] for place in places]
+            has_news = self.rivals.renew(index, job, [supports[place] for place in places], rankings)
+            if has_news and self._plan.searches_again(fit):
+                is_held[own] |= held_points(table[own], fit, job.start.table[0], last_lam)
+            fit["rivals_lam"] = min(fit["rivals_lam"], table["lam"][places[0]])
+        return is_held
+
     def _offer_again(self, fit: int, groups: Indices, n_violators: int) -> None:
         """Rank these groups just behind the fit's violators, since a tight budget takes only the first."""
         candidates = self.candidates[fit]
         merged = np.concatenate([candidates[:n_violators], groups, candidates[n_violators:]])
-        _, first_places = np.unique(merged, return_index=True)
-        self.candidates[fit] = merged[np.sort(first_places)]
+        self.candidates[fit] = in_order_once(merged)
 
     def abandon(self, lams: Floats, status: Status) -> Scanning[None]:
         """Take each unfinished fit's current point as its answer at its next λ, and measure it there."""
         jobs = self._assigner.in_place(self.unfinished(len(lams)), lams)
-        points, probes = self._workers.solve(jobs, self._names)
+        points, probes, _ = self._workers.solve(jobs, self._names)
         if probes is not None:
-            yield from self._scan(points, probes)
+            yield from self._scan(points, probes, {})
         points.table["status"][points.table["optimality"] > self._plan.tolerance] = STATUSES.index(status)
         self._accept(points)
 
@@ -187,7 +227,9 @@ class Batch:
     def _assigner(self) -> Assigner:
         return Assigner(self._plan, self.datafits, self.fits, self.now)
 
-    def _scan(self, points: Points, probes: Probes, last_lam: float = 0.0) -> Scanning[Findings]:
+    def _scan(
+        self, points: Points, probes: Probes, supports: dict[int, Support], last_lam: float = 0.0
+    ) -> Scanning[Findings]:
         """Examine the points on all of A: fill in their optimality, and renew their fits' candidates."""
         plan = self._plan
         table = points.table
@@ -207,6 +249,7 @@ class Batch:
             owners=points.owners,
             support=points.support,
             values=points.values,
+            supports=supports,
         )
         self._workers.record_scan(points, self._names)
         moves = np.maximum(found.optimality, probes.intercept_moves(plan.problem) / scales)

@@ -24,6 +24,7 @@ FIT = np.dtype(
         ("least_candidates", "i8"),  # the least number of candidates that the next working set must take
         ("idle_scans", "i8"),
         ("attempts", "i8"),  # scans that found the next λ unfinished; the search tapers off with them
+        ("rivals_lam", "f8"),  # the lowest λ at which a scan has sought the support's rivals
         ("careful", "?"),  # whether scans check the stages on the way to its one λ too
     ]
 )

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.points import Points
 from bpiree_dist.methods.working_set.probes import Probes
+from bpiree_dist.methods.working_set.supports import Support
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
 COLUMNS_SHARE = 0.75  # of a job's memory, the most that holds columns; Gram matrices get the rest
@@ -58,10 +61,17 @@ class Assignment(NamedTuple):
     """See `Problem.validate`."""
     weakest: Indices | None = None
     """The places in `groups` of the last candidates. Once many enter, so would some that were left out."""
+    support_entries: int = 0
+    """How many numbers may describe its supports to the scan."""
+    to_beat: float = np.inf
+    """The start may be an answer already, which only the search could better. Unless F falls below this, the
+    job then gives no points, and so needs no scan."""
 
 
 class Reached(NamedTuple):
     points: Points
     """Fit after fit: the stages that were wanted and reached, and the last."""
     probes: Probes | None
+    supports: dict[int, Support]
+    """By their points' places: those whose rivals the scan is to seek."""
     stepped: Indices

@@ -5,6 +5,7 @@ the workers or the number of tasks.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from bpiree_dist.core.active_set import gram_bytes
 from bpiree_dist.core.search import Effort, search_bytes
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.working_set.job import COLUMNS_SHARE, Settings
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.methods.working_set.summarising import MOST_BUNDLES, PRICED_ENTRIES
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
@@ -27,7 +29,8 @@ _AMPLE_BATCH = 256  # with this many residuals, a scan runs at the full speed of
 _COPIES = 4  # of each residual while it travels from a subproblem to a scan
 _STACK_BYTES = 1 << 20  # of x, for the fits of one compiled call
 _MOST_PROBES = 128  # of one fit in one scan
-_SCREENED_ROWS = 2048
+_MOST_SEARCHES = 7
+_MOST_SEARCHES_ON_PATH = 3
 _LAST_INDEX = (1 << 31) - 1
 _STREAMED = 256 << 20  # bytes, beyond which a second reading of A costs less than the memory for a copy
 
@@ -66,8 +69,10 @@ class Plan:
         self._fits_heeded = self._fits if problem.is_convex else 1
         """How many fits a route may take into account."""
         n_points = len(goal.lams) * self.joint_tasks * self._fits_heeded
-        self.screens = n >= _SCREENED_ROWS and n_points >= 8 and not problem.hides_jumps
+        self.screens = n_points >= 8 and not problem.hides_jumps
         """Whether scans try rounded residuals first, where A's type gains by that."""
+        self.most_searches = _MOST_SEARCHES if len(goal.lams) == 1 else _MOST_SEARCHES_ON_PATH
+        """At one λ. Each but the last takes a pass."""
         self.generous = problem.hides_jumps and self.effort > Effort.PLAIN
         """Under a loss whose curvature fades, scans seldom find a violator, so the first set must serve."""
 
@@ -157,12 +162,17 @@ class Plan:
         room = runtime.memory // 4 // self._runs
         self.lookahead = self._lookahead(room // point_bytes)
         """The most values of λ that one subproblem takes on."""
+        self.support_entries = 0
+        """How many numbers may describe one fit's supports to a scan."""
+        if self.effort > Effort.PLAIN and not self.takes_all:
+            wanted = max(min(PRICED_ENTRIES, 2 * n * n), MOST_BUNDLES * n)
+            self.support_entries = min(wanted, room // (32 * self.fits_each))
         self.stack = self._stack() if self.on_gram else 1
         """The most fits in one job."""
 
         candidate_bytes = 0 if self.takes_all else 64 * self.fits_each * min(self._usual_candidates, q)
         answer_bytes = (len(self.goal.lams) - 1) * (200 * self.fits_each + 16 * min(n, q) * self.joint_tasks)
-        in_flight = point_bytes * self.lookahead
+        in_flight = point_bytes * self.lookahead + 16 * self.support_entries * self.fits_each
         if self.on_gram:  # the folds' entries come back too, but no residuals
             in_flight = point_bytes + answer_bytes * problem.n_folds
         tasks = room // (in_flight + candidate_bytes + answer_bytes + 500)
@@ -244,6 +254,22 @@ class Plan:
         variables = active * (1 if problem.loss_of.quadratic else min(self.joint_tasks, 32))
         ample = 2 * column_bytes + gram_bytes(variables) + search_bytes(n, count, self.joint_tasks)
         return int(min(ample, self.runtime.jobs_memory))
+
+    @cached_property
+    def identifiable_size(self) -> int:
+        """Beyond a support of k columns, where k·log(q/k) = n, the rows cannot tell it from many others."""
+        n, q = self.problem.matrix.shape
+        groups = self.problem.grouping.count
+        if math.e * n >= groups:
+            return q
+        k = float(n)
+        for _ in range(8):
+            k = n / math.log(groups / k)
+        return math.ceil(k * q / groups)
+
+    def searches_again(self, fit: Array) -> bool:
+        """Whether the fit's next subproblem will, should it go on from the same λ."""
+        return bool(fit["attempts"] + 1 < self.most_searches)
 
     def n_candidates(self, support_sizes: Indices, waiting: Indices) -> Indices:
         """How many candidates a scan should return for each fit."""

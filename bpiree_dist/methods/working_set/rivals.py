@@ -1,23 +1,48 @@
-"""Each penalty of a list has a run of its own, but all share one workspace on each worker."""
+"""The search on all of A, as the coordinator sees it.
 
-from typing import Any, cast
+A scan lists the rivals of each fit's support, and the next working set takes them in. A point is *held* back
+from being an answer while the search there has yet to see its rivals.
+"""
 
-from bpiree_dist.runtime.base import Workspace
+import numpy as np
+
+from bpiree_dist.core.scan import ranked
+from bpiree_dist.methods.working_set.job import Assignment
+from bpiree_dist.methods.working_set.supports import Priced, Support
+from bpiree_dist.model.arrays import Array, Indices, in_order_once
+
+_KEPT = 3  # times as many as a scan has just listed
+_WORTH_A_PASS = 1e-3  # the share of the loss and the penalty
 
 
-def under_penalty(workspace: Workspace, position: int) -> Workspace:
-    return cast(Workspace, _View(workspace, position)) if workspace.problem.penalties else workspace
+class Rivals:
+    """Of the fits of one batch."""
+
+    def __init__(self, n_fits: int) -> None:
+        self.groups = [np.empty(0, np.int64)] * n_fits
+        """Each fit's, the latest and best first."""
+
+    def renew(self, fit: int, job: Assignment, supports: list[Support], rankings: list[Indices]) -> bool:
+        """Take in what a scan found for these supports. Returns whether the job's working set lacked any."""
+        assert job.groups is not None
+        found = np.concatenate([ranked(keys).T.ravel() for keys in rankings])
+        found = in_order_once(found[found >= 0])
+        earlier = [self.groups[fit]]
+        if any(isinstance(support, Priced) for support in supports):  # other starts thrive on variety
+            earlier.append(job.groups)
+        self.groups[fit] = in_order_once(np.concatenate([found, *earlier]))[: _KEPT * len(found)]
+        return not np.isin(found, job.groups).all()
 
 
-class _View:
-    """What is cached depends on the groups of columns, and on nothing else of the penalty."""
+def held_points(table: Array, fit: Array, before: Array, last_lam: float) -> Array:
+    """Flag the points of a fit that has new rivals. It set out from the point `before`.
 
-    def __init__(self, workspace: Workspace, position: int) -> None:
-        self._workspace, problems = workspace, workspace.problem.under_each_penalty
-        self.problem = problems[position]
-        if any(problem.groups is not None for problem in problems):
-            self.cache = workspace.cache.setdefault(position, {})
-            self.cache_memory = workspace.cache_memory // len(problems)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._workspace, name)
+    Along a path, it is enough that the rivals of some point as far down were known. At the last λ the search
+    goes on for as long as it pays.
+    """
+    is_last = table["lam"] == last_lam
+    if before["wanted"] and before["lam"] == last_lam:
+        gain = before["objective"] - table["objective"]
+        left = np.fmin(table["objective"] - fit["floor"], fit["excess"])
+        is_last &= gain > _WORTH_A_PASS * left
+    return is_last | (table["lam"] < fit["rivals_lam"])

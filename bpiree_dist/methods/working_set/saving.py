@@ -10,7 +10,7 @@ from bpiree_dist.methods.working_set.batch import Batch
 from bpiree_dist.methods.working_set.fits import FIT, SATURATED
 from bpiree_dist.methods.working_set.pages import TABLES, Page, summarise
 from bpiree_dist.methods.working_set.points import POINT, Points
-from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.sheets import PARTS, Sheet
 from bpiree_dist.model.spill import Spill
 
@@ -57,8 +57,8 @@ def save_batch(batch: Batch) -> dict[str, Array]:
     snapshot = {f"lanes.points.{name}": points.table[name] for name in _FIELDS}
     snapshot |= {f"lanes.{name}": getattr(points, name) for name in Points._fields[1:]}
     snapshot |= {key: batch.fits[name].copy() for name, key in _FIT_KEYS.items()}
-    snapshot["lanes.candidates"] = np.concatenate(batch.candidates, dtype=np.int32)
-    snapshot["lanes.candidate_counts"] = np.fromiter(map(len, batch.candidates), np.int64)
+    snapshot |= _save_lists("lanes.candidate", batch.candidates)
+    snapshot |= _save_lists("lanes.rival", batch.rivals.groups)
     return snapshot | {"batch": np.array([batch.start, batch.stop])}
 
 
@@ -73,5 +73,15 @@ def load_batch(batch: Batch, snapshot: Snapshot) -> None:
     whole.table["fit"], last = np.arange(len(counts)).repeat(counts), counts.cumsum() - 1
     batch.now = whole.take(last)
     batch.accepted = [whole.take(np.delete(np.arange(len(whole.table)), last))] if counts.max() > 1 else []
-    cuts = snapshot["lanes.candidate_counts"].cumsum()[:-1]
-    batch.candidates = np.split(snapshot["lanes.candidates"].astype(np.int64), cuts)
+    batch.candidates = _load_lists("lanes.candidate", snapshot)
+    if "lanes.rivals" in snapshot:
+        batch.rivals.groups = _load_lists("lanes.rival", snapshot)
+
+
+def _save_lists(name: str, lists: Sequence[Indices]) -> dict[str, Array]:
+    counts = np.fromiter(map(len, lists), np.int64)
+    return {f"{name}s": np.concatenate(lists, dtype=np.int32), f"{name}_counts": counts}
+
+
+def _load_lists(name: str, snapshot: Snapshot) -> list[Indices]:
+    return np.split(snapshot[f"{name}s"].astype(np.int64), snapshot[f"{name}_counts"].cumsum()[:-1])

@@ -5,6 +5,7 @@ Each block is read once for all the requests, and handed to the core in slices t
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,10 @@ from bpiree_dist.core import scan as core
 from bpiree_dist.core.gradients import Gradients
 from bpiree_dist.core.runner import Runner
 from bpiree_dist.methods.working_set.job import Settings
+from bpiree_dist.methods.working_set.penalty_views import under_penalty
 from bpiree_dist.methods.working_set.probes import Probes
-from bpiree_dist.methods.working_set.rivals import under_penalty
 from bpiree_dist.methods.working_set.standardisation import forget_other_batches, standardise_for_scan
+from bpiree_dist.methods.working_set.supports import Support
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.block import Block
 from bpiree_dist.model.matrix import Matrix
@@ -65,6 +67,8 @@ class Request(NamedTuple):
     support: Indices
     values: Floats
     """The probes' entries, in the units of A."""
+    supports: dict[int, Support]
+    """By probe: those whose rivals are sought."""
 
 
 class Findings(NamedTuple):
@@ -76,6 +80,8 @@ class Findings(NamedTuple):
     """For each probe, how many blocks would leave zero."""
     keys: Indices
     """(fits, candidates): those of the best groups, in no order."""
+    rival_keys: dict[int, Indices]
+    """Likewise for each of the request's supports, in several rankings."""
     leaders: Floats
     """At an opening, the fields of each probe's `Leader`."""
 
@@ -103,12 +109,17 @@ def merge(first: Scanned, second: Scanned) -> Scanned:
 
 
 def _merge_findings(a: Findings, b: Findings) -> Findings:
-    count = a.keys.shape[1]
-    keys = np.partition(np.hstack([a.keys, b.keys]), count, axis=1)[:, count:] if count else a.keys
+    rival_keys = {probe: _best_of(keys, b.rival_keys[probe]) for probe, keys in a.rival_keys.items()}
     leaders = np.where(a.leaders[:, :1] >= b.leaders[:, :1], a.leaders, b.leaders)
     leaders[:, 3] = np.maximum(a.leaders[:, 3], b.leaders[:, 3])
     largest = np.maximum(a.optimality, b.optimality), np.maximum(a.excess, b.excess)
-    return Findings(*largest, a.violators + b.violators, keys, leaders)
+    return Findings(*largest, a.violators + b.violators, _best_of(a.keys, b.keys), rival_keys, leaders)
+
+
+def _best_of(a: Indices, b: Indices) -> Indices:
+    """Row by row, as many keys as either has."""
+    count = a.shape[1]
+    return np.partition(np.hstack([a, b]), count, axis=1)[:, count:] if count else a
 
 
 class _Loans(ExitStack):
@@ -155,6 +166,7 @@ class _Scanner:
         self._table["fit"] = request.fits
         self._table["urgency"] = request.urgency
         self._keys = np.zeros((request.fits.max() + 1, request.n_candidates), np.int64)
+        self._rival_keys = {probe: support.no_keys() for probe, support in request.supports.items()}
         places = problem.grouping.places_of(request.support)
         order = places.argsort()
         self._entries = places[order], request.owners[order], request.values[order]
@@ -171,6 +183,11 @@ class _Scanner:
             Gradients(np.ascontiguousarray(probes.residuals), request.screens),
             z,
             self._keys,
+            rivals={
+                probe: partial(support.compiled, self._rival_keys[probe])
+                for probe, support in request.supports.items()
+            },
+            room=workspace.slot_memory // 8,
             intercept=problem.intercept and not problem.loss_of.quadratic,
             by_prox=problem.compiled_penalty.is_convex or not problem.hides_jumps,
         )
@@ -208,7 +225,7 @@ class _Scanner:
         found = table["move"] / self._request.scales, table["excess"].copy(), table["violators"].copy()
         lam_max = np.maximum(table["bound_lam"], table["true_lam"])
         leaders = np.array([table["bound_lam"], table["pull"], table["step"], lam_max]).T
-        return Findings(*found, self._keys, leaders)
+        return Findings(*found, self._keys, self._rival_keys, leaders)
 
     def _slices(self, index: int) -> Iterator[tuple[Indices, int]]:
         """The block's groups, in slices that the budget holds, each with the place of its first column."""

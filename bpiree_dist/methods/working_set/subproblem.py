@@ -20,6 +20,7 @@ from bpiree_dist.methods.working_set.job import COLUMNS_SHARE, Assignment, Reach
 from bpiree_dist.methods.working_set.kept_gram import keep_gram, recall_gram
 from bpiree_dist.methods.working_set.measuring import Entries, measure_points
 from bpiree_dist.methods.working_set.standardisation import Standardisation
+from bpiree_dist.methods.working_set.summarising import summarise_supports
 from bpiree_dist.methods.working_set.whole import all_columns, standardised
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.problem import Problem
@@ -88,6 +89,7 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
     stepped: list[int] | None = [] if settings.records else None
     active = ActiveSet(*_smooth_part(workspace, job, columns, blocks, gram, ids), room, stepped)
     solver = ProxNewton(active)
+    search = Search(solver, settings.seed) if job.stages["effort"].any() else None
     continuation = Continuation(
         solver,
         problem.compiled_penalty,
@@ -96,7 +98,7 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
         accuracy=job.accuracy,
         largest_support=job.largest_support,
         weakest=_NONE if job.weakest is None else job.weakest,
-        search=Search(solver, settings.seed) if job.stages["effort"].any() else None,
+        search=search,
         largest_searched=job.largest_searched,
         settling=Settling(solver, has_ones) if job.takes_jumps else None,
     )
@@ -104,12 +106,21 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
     table, positions, values = continuation.run(*start, job.scales, job.least_losses)
     if problem.loss_of.quadratic and gram is None:
         keep_gram(workspace, job.weighting, ids, active)
-    del continuation, solver, active
+    is_hard = search is not None and search.is_hard
+    del continuation, search, solver, active
 
+    in_groups = np.array(stepped or _NONE) % len(standardisation.norm)
+    stepped_groups = groups[in_groups[in_groups < len(groups)]]
+    if job.to_beat <= table["objective"][-1] < np.inf:
+        return Reached(job.start.take(_NONE), None, {}, stepped_groups)
     reached = Entries(table["size"], positions, values)
     points, probes = measure_points(problem, job, table, reached, columns, standardisation, ids, room)
-    in_groups = np.array(stepped or _NONE) % len(standardisation.norm)
-    return Reached(points, probes, groups[in_groups[in_groups < len(groups)]])
+    supports = {}
+    if job.support_entries:
+        supports = summarise_supports(
+            reached, job.datafit, columns, blocks, standardisation, is_hard, job.support_entries
+        )
+    return Reached(points, probes, supports, stepped_groups)
 
 
 def _held_bytes(problem: Problem, job: Assignment, cache: ColumnCache) -> int:

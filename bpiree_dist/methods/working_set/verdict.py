@@ -25,6 +25,7 @@ def judge(
     before: Points,
     points: Points,
     violators: Indices,
+    is_held: Array,
     offered: list[int],
     lams: Floats,
 ) -> Verdict:
@@ -32,6 +33,7 @@ def judge(
 
     The fits set out from `before`, and `points` come fit after fit. The state in `fits` is updated.
     `violators` counts the groups that would leave zero at each point, and `offered` each fit's candidates.
+    A point that `is_held` is to be searched again, though it may be at rest.
     """
     table = points.table
     which = before.table["fit"]
@@ -45,6 +47,9 @@ def judge(
     at_rest = table["wanted"] & (is_optimal | (table["status"] == SEPARABLE))
     stalled = first[_find_stalls(fits, before.table, table, first, at_rest)]
     table["status"][stalled] = STALLED
+    # A careful fit also rests at stages on the way, which are no answers.
+    is_answer = table["lam"] == lams[np.minimum(fits["count"][owner] + place, len(lams) - 1)]
+    at_rest &= ~(is_held & is_answer & is_optimal)
     at_rest[stalled] = True
 
     leading = np.minimum.reduceat(np.where(at_rest, counts[owner], place), first)  # how many are at rest
@@ -59,7 +64,7 @@ def judge(
             fit = fits[k]
             _admit(fit, offered[k], waiting=0 if leading[k] else violators[first[k]])
             first_discarded = resume[k] + 1
-            if not fit["careful"] and _ran_out_early(plan, table[ends[k] - 1], lams):
+            if not fit["careful"] and _needs_care(plan, table[ends[k] - 1], lams):
                 fit["careful"] = True
                 own = np.array([k])
                 now = now.put(own, before.take(own))
@@ -69,9 +74,7 @@ def judge(
                 used = plan.problem.grouping.groups_of(discarded.support)
                 given_up[int(which[k])] = int(violators[resume[k]]), used
 
-    # A careful fit also rests at stages on the way, which are no answers.
-    targets = lams[np.minimum(fits["count"][owner] + place, len(lams) - 1)]
-    is_accepted = (place < leading[owner]) & (table["lam"] == targets)
+    is_accepted = (place < leading[owner]) & is_answer
     return Verdict(points.take(is_accepted.nonzero()[0]), now, given_up)
 
 
@@ -95,10 +98,12 @@ def _admit(fit: Array, offered: int, waiting: int) -> None:
         fit["least_candidates"] = 0
 
 
-def _ran_out_early(plan: Plan, last: Array, lams: Floats) -> bool:
-    """Few rows let wrong columns stand in for missing ones, and at a small λ they never leave.
+def _needs_care(plan: Plan, last: Array, lams: Floats) -> bool:
+    """Few rows let wrong columns stand in for missing ones, and once in they seldom leave.
 
-    So where a working set runs out far above the λ asked for, the fit starts over with more scans.
+    The fit then starts over, and scans check its stages. A path's points are checked anyway.
     """
-    is_crowded = last["lam"] > 8 * lams[0] and 4 * last["size"] > plan.problem.matrix.shape[0]
-    return bool(is_crowded) and not plan.convex and len(plan.goal.lams) == 1
+    if plan.convex or len(plan.goal.lams) > 1:
+        return False
+    ran_out_early = last["lam"] > 8 * lams[0] and 4 * last["size"] > plan.problem.matrix.shape[0]
+    return bool(ran_out_early or last["size"] > plan.identifiable_size)

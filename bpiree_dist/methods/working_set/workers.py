@@ -1,17 +1,19 @@
 """Share scans and subproblems among the workers."""
 
 from collections.abc import Callable, Generator, Sequence
+from itertools import accumulate
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from bpiree_dist.methods.working_set.job import Assignment, Reached, Settings
+from bpiree_dist.methods.working_set.penalty_views import under_penalty
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import Points
 from bpiree_dist.methods.working_set.probes import Probes
-from bpiree_dist.methods.working_set.rivals import under_penalty
 from bpiree_dist.methods.working_set.scan import Findings, Request, merge, scan
 from bpiree_dist.methods.working_set.subproblem import solve_subproblems
+from bpiree_dist.methods.working_set.supports import Support
 from bpiree_dist.model.arrays import Indices
 from bpiree_dist.runtime.base import Workspace
 
@@ -40,6 +42,15 @@ class Step(NamedTuple):
     stepped: Indices | None = None
 
 
+class Solved(NamedTuple):
+    """The replies to some jobs, joined."""
+
+    points: Points
+    probes: Probes | None
+    """None where no point needs a scan, as when the working sets were all of A."""
+    supports: dict[int, Support]
+
+
 class Workers:
     """Sends out one run's jobs, and counts their reading and their steps."""
 
@@ -49,11 +60,7 @@ class Workers:
         self.bytes_read = 0
         self.steps: list[Step] | None = [] if plan.settings.records else None
 
-    def solve(self, jobs: Sequence[Assignment], names: Names) -> tuple[Points, Probes | None]:
-        """Solve the subproblems, and give the points reached with the probes that a scan needs of them.
-
-        There are no probes where the working sets were all of A, since the points are then examined.
-        """
+    def solve(self, jobs: Sequence[Assignment], names: Names) -> Solved:
         shares = self._share_out(jobs)
         room = self._plan.share_of(min(len(shares), self._runtime.slots))
         settings = self._plan.settings._replace(room=room)
@@ -68,9 +75,16 @@ class Workers:
             # Examining points on all of A counts as a pass, also where the columns were already at hand.
             self.bytes_read += max(bytes_read, self._plan.problem.matrix.nbytes)
             self.record_scan(points, names)
-            return points, None
+            return Solved(points, None, {})
         self.bytes_read += bytes_read
-        return points, Probes.join([reply.probes for reply in replies if reply.probes])
+        probes = [reply.probes for reply in replies if reply.probes]
+        firsts = accumulate((len(reply.points.table) for reply in replies), initial=0)
+        supports = {
+            first + place: support
+            for first, reply in zip(firsts, replies, strict=False)
+            for place, support in reply.supports.items()
+        }
+        return Solved(points, Probes.join(probes) if probes else None, supports)
 
     def _share_out(self, jobs: Sequence[Assignment]) -> list[Sequence[Assignment]]:
         """Cut the jobs into runs, each of which goes to a worker as one."""

@@ -1,0 +1,46 @@
+"""Supports as a scan needs them, to rank all of A by what each column would gain in place of one of theirs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bpiree_dist.core.lookalikes import Lookalikes
+from bpiree_dist.core.rivals import PricedRivals, Rivals
+from bpiree_dist.model.arrays import Floats, Indices
+
+_RIVALS = 10  # for each block, at least
+_RIVALS_IN_ALL = 256
+
+
+class Priced(NamedTuple):
+    """See the core's `PricedRivals`."""
+
+    vectors: Floats
+    hessian: Floats
+    values: Floats
+    starts: Indices
+    weights: Floats | None
+    n_penalised: int
+
+    def no_keys(self) -> Indices:
+        heaps = self.n_penalised + 1
+        return np.zeros((heaps, max(_RIVALS, _RIVALS_IN_ALL // heaps)), np.int64)
+
+    def compiled(self, keys: Indices) -> Rivals:
+        return PricedRivals(self.vectors, self.hessian, self.values, self.starts, self.weights, keys)
+
+
+class Bundled(NamedTuple):
+    """See the core's `Lookalikes`."""
+
+    vectors: Floats
+    each: int
+
+    def no_keys(self) -> Indices:
+        return np.zeros((len(self.vectors), 2 * self.each), np.int64)
+
+    def compiled(self, keys: Indices) -> Rivals:
+        return Lookalikes(self.vectors, keys)
+
+
+Support = Priced | Bundled
