@@ -2,19 +2,25 @@
 
 Each job runs once undisturbed, and then with SIGINT and SIGTERM in turn, at even shares of that time. The
 last of these is resumed to its end, and must reach the same F. A kill costs `checkpoint_every` or one sweep.
+
+The jobs named in LOOPS instead spend their time in one of the core's loops, within this process. A timer
+sends signals all through a run on one thread, which shows the longest that any Ctrl-C would have waited.
+Then Ctrl-C ends a run on all threads.
 """
 
 import argparse
+import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
-from functools import cache
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 
 import numpy as np
 from common import scratch
-from peers import cases
+from peers import cases, twins
 
 import bpiree_dist as bp
 
@@ -39,6 +45,43 @@ JOBS = {
     "dictionary": (lambda: cases.patches(16, 1024, 10_000), "solve --penalty l1 --lam 0.15"),
     "tall": (lambda: cases.gaussian(200_000, 500, 200, rho=0.5), "path --penalty l1"),
     "sources": (sources, "solve --rows --lam-ratio 0.02 --search thorough"),
+}
+
+
+def long_scan():
+    A = genotypes()
+    B = np.random.default_rng(0).standard_normal((len(A), 300))
+    return partial(bp.solve, A, B, penalty=bp.L1(), lam_ratio=0.95, intercept=True)
+
+
+def large_gram():
+    A, b = cases.gaussian(20_000, 4000, 3000)
+    return partial(bp.solve, A, b, penalty=bp.L1(), lam_ratio=0.02)
+
+
+def long_search():
+    method = bp.WorkingSet(search="thorough")
+    return partial(bp.solve, *sources(), penalty=bp.Rows(bp.Lp(0.5)), lam_ratio=0.02, method=method)
+
+
+def many_jumps():
+    A, b = twins.documents(20_000, 2**18)
+    return partial(bp.solve, A, b, loss="logistic", penalty=bp.Lp(0.5), lam_ratio=0.02, intercept=True)
+
+
+def jumps_of_groups():
+    A = cases.genotypes(20_000, 5000)
+    b = cases.outcome("groups", A, 100) > 0
+    penalty = bp.Groups(bp.Lp(0.5), 50)
+    return partial(bp.solve, A, b, loss="logistic", penalty=penalty, lam_ratio=0.2, intercept=True)
+
+
+LOOPS = {
+    "scan": long_scan,
+    "gram": large_gram,
+    "search": long_search,
+    "jumps": many_jumps,
+    "groups": jumps_of_groups,
 }
 
 
@@ -108,11 +151,43 @@ def report(folder, name, count):
     )
 
 
+@contextmanager
+def timer(handler, delay, interval=0.0):
+    previous = signal.signal(signal.SIGALRM, handler)
+    signal.setitimer(signal.ITIMER_REAL, delay, interval)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+
+
+def report_loop(name):
+    fit = LOOPS[name]()
+    heeded = [time.monotonic()]
+    with timer(lambda *_: heeded.append(time.monotonic()), 0.01, 0.01):
+        fit(threads=1)
+    heeded.append(time.monotonic())
+    seconds = heeded[-1] - heeded[0]
+    delay = 0.5 * seconds / os.cpu_count()
+    sent = time.monotonic() + delay
+    with suppress(KeyboardInterrupt), timer(signal.default_int_handler, delay):
+        fit()
+    print(
+        f"{name}: {seconds:.1f} s, deaf for at most {np.diff(heeded).max():.2f} s, "
+        f"ended {time.monotonic() - sent:.2f} s after Ctrl-C",
+        flush=True,
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", default=list(JOBS))
+    parser.add_argument("jobs", nargs="*", default=[*JOBS, *LOOPS])
     parser.add_argument("--signals", type=int, default=4, help="for each job")
     arguments = parser.parse_args()
     for name in arguments.jobs:
+        if name in LOOPS:
+            report_loop(name)
+            continue
         with scratch(2e9) as folder:
             report(folder, name, arguments.signals)
