@@ -14,7 +14,9 @@ cdef class Bundles:
     cdef double[:, ::1] _lines
 
     cdef void list_support(self, Columns columns, Blocks blocks, const double* x) noexcept nogil
-    cdef int add_up(self, Columns columns, const double[::1] weights, Py_ssize_t each) except -1 nogil
+    cdef int add_up(
+        self, Columns columns, const double[::1] weights, Py_ssize_t largest, Py_ssize_t most
+    ) except -1 nogil
 
 
 cdef class Lookalikes(Rivals):
@@ -24,6 +26,3 @@ cdef class Lookalikes(Rivals):
     cdef void _offer(
         self, Columns columns, Blocks blocks, View view, Py_ssize_t group, Py_ssize_t origin
     ) noexcept nogil
-
-
-cdef Py_ssize_t largest_bundle(Py_ssize_t n_rows) noexcept nogil

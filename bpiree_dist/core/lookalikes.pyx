@@ -23,10 +23,6 @@ cdef enum:
     NOISE, WEAKEST, EXTRAS
 
 
-cdef Py_ssize_t largest_bundle(Py_ssize_t n_rows) noexcept nogil:
-    return max(n_rows // ROWS_A_BUNDLED_COLUMN, 1)
-
-
 cdef inline double sign_at(Py_ssize_t index) noexcept nogil:
     """A fixed pattern with no short period: the top bit of a multiple of the golden ratio."""
     return 1.0 if (<unsigned long long>index * 0x9E3779B97F4A7C15ULL) >> 63 else -1.0
@@ -61,7 +57,7 @@ cdef class Bundles:
         flat[positions[:, None] * blocks.column_step + np.arange(blocks.n_tasks) * blocks.task_step] = values
         cdef const double[::1] x = flat
         self.list_support(columns, blocks, &x[0])
-        self.add_up(columns, weights, max(largest_bundle(columns.n_rows), (self.size + most - 1) // most))
+        self.add_up(columns, weights, self.size, most)
         return np.array(self.vectors.table[:self.count, :columns.n_rows + EXTRAS])
 
     cdef void list_support(self, Columns columns, Blocks blocks, const double* x) noexcept nogil:
@@ -76,11 +72,15 @@ cdef class Bundles:
                     self._lines[0, self.size] = size * typical_length(blocks, group)
                     self.size += 1
 
-    cdef int add_up(self, Columns columns, const double[::1] weights, Py_ssize_t each) except -1 nogil:
+    cdef int add_up(
+        self, Columns columns, const double[::1] weights, Py_ssize_t largest, Py_ssize_t most
+    ) except -1 nogil:
+        """In bundles as large as the rows allow, up to the `largest`; or larger, to make at `most` so many."""
         cdef Py_ssize_t bundle, start, stop, k, i, n = columns.n_rows, rows = 0
         cdef double square, weakest
         cdef double* vector
-        self.each = max(min(each, self.size), 1)
+        self.each = min(n // ROWS_A_BUNDLED_COLUMN, largest, self.size)
+        self.each = max(self.each, (self.size + most - 1) // most, 1)
         self.count = (self.size + self.each - 1) // self.each
         self.vectors.fit(self.count, n + EXTRAS)
         for i in range(n):

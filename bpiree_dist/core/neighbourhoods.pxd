@@ -20,6 +20,6 @@ cdef class Neighbourhoods:
     cdef int _swap_in(
         self, Term term, Tolerance tolerance, Py_ssize_t first_bundle, Py_ssize_t stop_bundle
     ) except -1 nogil
-    cdef void _add(self, Py_ssize_t block) noexcept nogil
+    cdef void _add(self, Py_ssize_t block, double share) noexcept nogil
     cdef Py_ssize_t _group_at(self, Py_ssize_t position) noexcept nogil
     cdef Py_ssize_t _likeliest_block(self, Py_ssize_t group) noexcept nogil

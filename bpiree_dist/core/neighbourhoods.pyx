@@ -8,7 +8,6 @@
 
 from bpiree_dist.core.blocks cimport pull_of, size_of
 from bpiree_dist.core.hessian cimport Gram
-from bpiree_dist.core.lookalikes cimport largest_bundle
 from bpiree_dist.core.quadratic cimport Quadratic
 from bpiree_dist.core.ranking cimport index_of
 from bpiree_dist.core.rivals cimport View
@@ -56,8 +55,8 @@ cdef class Neighbourhoods:
         with nogil:
             self._bundles.list_support(self.solver.datafit.columns, self.solver.blocks, view.x)
             self._bundles.add_up(
-                self.solver.datafit.columns, self.solver.datafit.loss.weights,
-                min(largest_bundle(n), NEIGHBOURHOOD),
+                self.solver.datafit.columns, self.solver.datafit.loss.weights, NEIGHBOURHOOD,
+                <Py_ssize_t>max(min(view.room / (8 * n), n), 1),
             )
         keys = np.zeros((self._bundles.count, self._bundles.each), np.int64)
         self._lookalikes = Lookalikes(self._bundles.vectors.table[:self._bundles.count], keys)
@@ -82,13 +81,13 @@ cdef class Neighbourhoods:
             block = group
             while block < self.solver.blocks.count:  # in each task, unless they are joined
                 if size_of(x, starts[block], starts[block + 1]) > 0.0:
-                    self._add(block)
+                    self._add(block, 0.5)
                 block += self.solver.blocks.n_groups
         own = self._part.model.count
         for k in range(each - 1, -1, -1):
             for bundle in range(first_bundle, stop_bundle):
                 if self._lookalikes.keys[bundle, k]:
-                    self._add(self._likeliest_block(index_of(self._lookalikes.keys[bundle, k])))
+                    self._add(self._likeliest_block(index_of(self._lookalikes.keys[bundle, k])), 1.0)
         if not 0 < own < self._part.model.count:
             return False
         self._part.model.fill(self.solver.active.products)
@@ -97,11 +96,11 @@ cdef class Neighbourhoods:
             return False
         return self._part.model.store(self._trial_x)
 
-    cdef void _add(self, Py_ssize_t block) noexcept nogil:
-        """If the model has room for it."""
+    cdef void _add(self, Py_ssize_t block, double share) noexcept nogil:
+        """If this share of the model has room for it."""
         cdef Py_ssize_t length = self.solver.blocks.starts[block + 1] - self.solver.blocks.starts[block]
         cdef Py_ssize_t variables = self._part.model.x.shape[0] // self.solver.blocks.tasks_each
-        if self._part.model.size + length <= variables * self.solver.active.products.sides:
+        if self._part.model.size + length <= share * variables * self.solver.active.products.sides:
             self._part.model.add(block)
 
     cdef Py_ssize_t _group_at(self, Py_ssize_t position) noexcept nogil:
