@@ -5,7 +5,7 @@ from libc.math cimport fabs, sqrt
 from bpiree_dist.core.blocks cimport column_of, size_of
 from bpiree_dist.core.designs.design cimport Design
 from bpiree_dist.core.losses cimport DIAGONAL, GRADIENT
-from bpiree_dist.core.tuning cimport RIDGE, ROUNDING
+from bpiree_dist.core.tuning cimport BLURRED, ROUNDING
 from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot
 
 import numpy as np
@@ -129,7 +129,7 @@ cdef class Datafit:
         return 0
 
     cdef double independence(self, const int64_t[::1] blocks, Py_ssize_t most) except -1:
-        """The least share of a column's square that the earlier columns of these blocks leave unexplained.
+        """The least eigenvalue of the cosines between these blocks' columns, outright repetitions aside.
 
         More than `most` columns are taken to be independent, since there is no room to find out.
         """
@@ -138,12 +138,12 @@ cdef class Datafit:
             return 1.0
         positions = np.array(self._positions[:count])
         positions = positions[np.asarray(self.columns.norm)[positions] > 0.0]
-        gram = self.columns.gram(self.loss.weights, positions)
-        try:
-            shares = np.linalg.cholesky(gram).diagonal() ** 2 / gram.diagonal()
-        except np.linalg.LinAlgError:
-            return 0.0
-        return max(shares.min(initial=1.0) - RIDGE, 0.0)  # a smaller one is rounding error
+        weights = np.asarray(self.loss.weights)
+        scales = np.asarray(self.columns.norm)[positions] ** -0.5
+        values, vectors = np.linalg.eigh(scales * self.columns.gram(weights, positions) * scales[:, None])
+        for k in np.flatnonzero(values < BLURRED):  # the columns themselves hold twice the digits
+            values[k] = self.columns.predict(positions, [scales * vectors[:, k]])[0] ** 2 @ weights
+        return values[values > BLURRED**2].min(initial=1.0)
 
     cdef Py_ssize_t _list_columns(self, const int64_t[::1] blocks) noexcept nogil:
         """Put their columns in `_positions`, each once. Returns how many there are."""

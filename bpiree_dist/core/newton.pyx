@@ -357,7 +357,7 @@ cdef class Newton:
         return 0
 
     cdef bint _pin(self) noexcept nogil:
-        """Hold each entry that would pass its bound, with its way back in `conjugate`. False if none would."""
+        """Hold each entry that would pass its bound, with its way back in `conjugate`. False if none."""
         cdef Py_ssize_t k, place, coordinate, i = 0
         cdef double lower, overshoot
         cdef bint has_pinned = False
@@ -404,12 +404,15 @@ cdef class Newton:
         cdef const double* image = self._image
         cdef double* x = &self.model.x[0]
         cdef double* gradient = &self.model.gradient[0]
-        cdef double rise, level, fall, first_zero, length = 1.0
+        cdef double rise, level, bend, fall, first_zero, length = 1.0
         cdef bint drops_many
         for attempt in range(20):
             rise = self._clip(term, length, &first_zero, &level)
             self._multiply()
-            fall = dot(change, gradient, size) + 0.5 * dot(change, image, size)
+            bend = dot(change, image, size)
+            if bend < 0.0 and first_zero == INFINITY:  # only by rounding, and then the model has no minimum
+                return 0.0
+            fall = dot(change, gradient, size) + 0.5 * bend
             if rise + fall <= ROUNDING * level:
                 for i in range(size):
                     x[i] += change[i]

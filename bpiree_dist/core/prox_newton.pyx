@@ -198,10 +198,10 @@ cdef class ProxNewton:
         Together they could lower F by about their squared moves over their independence, which is tiny where
         they share a heavy row. `slack` is F less its floor, or NaN.
         """
-        if tolerance.gap == INFINITY:
+        cdef double share = sqrt(tolerance.gap * self._independence)
+        if tolerance.move <= share * self.scale:
             return tolerance.move
-        cdef double harmless = sqrt(tolerance.gap * self._independence * fmin(fabs(slack), self.scale**2))
-        return min(tolerance.move, max(harmless, tolerance.rounding))
+        return share * fmin(sqrt(fabs(slack)), self.scale)
 
     cdef Py_ssize_t _list_violators(self, Term term, double curvature, int scope) noexcept nogil:
         """Score the blocks in the scope, and list those at zero that may move. Returns how many there are."""

@@ -6,6 +6,8 @@
 /* A jump must gain this share of its square, so that rounding cannot break a tie both ways. A scan asks
    for ten times as much, so that whatever a descent leaves passes it. */
 #define JUMP_MARGIN 1e-10
+/* An eigenvalue of a matrix of cosines below which the rounding of long sums may have spoilt it. */
+#define BLURRED 1e-12
 /* Violators within this share of each other tie, so that rounding does not choose among duplicate columns. */
 #define TIE 4e-6
 /* Keeps a factor whole where columns are duplicates, or outnumber the rows. */

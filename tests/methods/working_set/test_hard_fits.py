@@ -74,7 +74,7 @@ def test_nor_does_a_heavy_sample_weight(loss, weight):
 
 
 @pytest.mark.filterwarnings("ignore::bpiree_dist.errors.ConvergenceWarning")
-@pytest.mark.parametrize("weight", [1e2, 1e5, 1e7, 1e9])
+@pytest.mark.parametrize("weight", [1e2, 1e5, 1e7, 1e9, 1e11])
 @pytest.mark.parametrize("loss", ["squared", "huber", "poisson"])
 @pytest.mark.parametrize("pool_size", [None, 2])
 def test_nor_does_a_heavy_row_that_only_unpenalised_columns_share(loss, pool_size, weight):
@@ -99,6 +99,33 @@ def test_unpenalised_columns_that_repeat_each_other_still_converge(loss):
     result = bp.solve(A, b[:-1], penalty=bp.L1(), lam_ratio=0.1, **options)
     assert result.converged
     assert_minimum(A, b[:-1], result, bp.L1(), **options)
+
+
+@pytest.mark.parametrize("effect", [1.0, 1e2, 1e4, 1e5])
+@pytest.mark.parametrize("seed", range(3))
+def test_so_do_all_the_levels_of_a_strong_factor_beside_an_intercept(seed, effect):
+    rng = np.random.default_rng(seed)
+    A = np.c_[np.eye(4)[rng.integers(0, 4, 2000)], rng.standard_normal((2000, 20))]
+    b = A[:, :9] @ np.r_[effect * np.array([1, -1, 2, 0]), np.full(5, 0.4)] + rng.standard_normal(2000)
+    options = {"penalty_factor": np.r_[np.zeros(4), np.ones(20)], "intercept": True}
+    path = bp.solve_path(A, b, penalty=bp.L1(), n_lams=4, lam_min_ratio=0.1, **options)
+    assert path.converged
+    assert np.abs(path[-1].x).max() < 100 * effect
+    assert_minimum(A, b, path[-1], bp.L1(), **options)
+
+
+@pytest.mark.filterwarnings("ignore::bpiree_dist.errors.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("n_free", [1, 3])
+def test_a_gram_matrix_that_rounding_made_indefinite_does_not_raise_f(seed, n_free):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((60, 20))
+    b = A[:, :6].sum(axis=1) + rng.standard_normal(60)
+    A[0] *= 1e9
+    b[0] *= 1e9
+    factor = np.r_[np.zeros(n_free), np.ones(20 - n_free)]
+    result = bp.solve(A, b, penalty=bp.L1(), lam=5, penalty_factor=factor, max_sweeps=30)
+    assert result.objective < 0.5 * b @ b
 
 
 @pytest.mark.parametrize(
