@@ -1,9 +1,10 @@
 """From one minimum of a nonconvex F, look for a lower one. Whatever is tried, F never ends higher.
 
+    a support too large to price whole: swap within its neighbourhoods, and stop
+    unless the columns are nearly orthogonal, come in from a lasso too, and keep the lower F
     swap blocks while that lowers F
-    unless the columns are nearly orthogonal, come in from the lasso too, swap there, and keep the lower F
-    where they are nearly collinear, or the support rivals the rows in number
-        come in from looser lassos, and by reweighting one as the paper does
+    where the columns are nearly collinear, or the support crowds the rows
+        come in from looser lassos, and by reweighting one as the paper does, and swap after each
     where they are nearly collinear, come in by way of a higher λ
     where so large a support fits all but exactly, come in by reweighted least squares
     for a thorough search, shake the best point again and again
@@ -11,18 +12,19 @@
 The effort follows cheap signs, and shrinks as the support grows.
 """
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, log
 
 from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.moves cimport is_below
 from bpiree_dist.core.starts cimport smoothing_bytes
-from bpiree_dist.core.tuning cimport COHERENT, COLLINEAR, CROWDED, SHAKES, STARTS_BUDGET, SWAPS_BUDGET
+from bpiree_dist.core.tuning cimport (
+    AMBIGUOUS, COHERENT, COLLINEAR, CROWDED, SHAKES, STARTS_BUDGET, SWAPS_BUDGET,
+)
 from bpiree_dist.core.vectors cimport clear, copy
 
 import numpy as np
 
-cdef double[3] LASSO_SHARES = [0.35, 0.12, 0.04]  # of the penalty's thresholds
-cdef double ONE_LASSO_SHARE = 0.6  # where there is time for only one
+cdef double[3] LASSO_SHARES = [0.6, 0.3, 0.08]  # of the penalty's thresholds; each costs more than the last
 cdef double NOISELESS = 0.01  # the share of F at zero that is left
 
 
@@ -65,12 +67,18 @@ cdef class Search:
     cdef int _search_whole(self, Term term, int effort, Py_ssize_t count) except -1 nogil:
         """With so many blocks in the support, whose rivals have been recruited."""
         cdef double cost = swaps_cost(count, self._rows)
-        cdef bint is_crowded = count > CROWDED * self._rows
+        cdef double choices = count * log(self.solver.blocks.count / <double>count)
+        cdef bint is_crowded = count > CROWDED * self._rows or choices > AMBIGUOUS * self._rows
         self._coherence = self.swaps.coherence
-        self.is_hard |= self._coherence > COHERENT or is_crowded
-        self._improve(term, True)
-        if effort >= STARTS and cost <= STARTS_BUDGET and (self._coherence > COHERENT or is_crowded):
-            self._try_starts(term, cost < 0.1 * STARTS_BUDGET, is_crowded)
+        cdef bint is_hard = is_crowded or self._coherence > COHERENT
+        cdef bint is_very_hard = self._coherence > COLLINEAR or (is_crowded and cost < 0.1 * STARTS_BUDGET)
+        cdef bint tries_starts = is_hard and effort >= STARTS and cost <= STARTS_BUDGET
+        self.is_hard |= is_hard
+        if tries_starts:
+            self._try_one_lasso(term)
+        self._improve(term, not tries_starts)
+        if tries_starts and is_very_hard and self.datafit.loss.is_quadratic:
+            self._try_more_starts(term, is_crowded)
         self.starts.random_state = self.seed
         for _ in range(SHAKES if effort == THOROUGH else 0):
             self.datafit.move_to(self._best_x)
@@ -86,32 +94,32 @@ cdef class Search:
             self._keep_if_lower()
         return 0
 
-    cdef int _try_starts(self, Term term, bint is_cheap, bint is_crowded) except -1 nogil:
-        cdef bint is_quadratic = self.datafit.loss.is_quadratic
-        cdef bint is_collinear = is_quadratic and self._coherence > COLLINEAR
-        cdef bint is_hard = is_collinear or (is_quadratic and is_cheap and is_crowded)
-        cdef double tolerance = self._tolerance.move, lam = term.lam
-        cdef double share
-        cdef bint is_full
-        cdef Py_ssize_t k, size = self._best_x.shape[0]
-        copy(&self._lasso_x[0], &self._best_x[0], size)
-        if not is_quadratic:  # other losses may be flat at the present point
-            clear(&self._lasso_x[0], size)
-        for k in range(1 + is_hard + is_collinear):
+    cdef int _try_one_lasso(self, Term term) except -1 nogil:
+        """Ends at the lower point."""
+        if not self.datafit.loss.is_quadratic:  # other losses may be flat at the present point
+            clear(&self._lasso_x[0], self._lasso_x.shape[0])
             self.datafit.move_to(self._lasso_x)
-            share = LASSO_SHARES[k] if is_cheap or is_collinear else ONE_LASSO_SHARE
-            # Among similar columns a lasso's support settles late, and least squares can afford to wait.
-            self.starts.lasso(term, share, tolerance * (2 if is_quadratic else 20))
-            copy(&self._lasso_x[0], &self.datafit.x[0], size)
-            is_full = self._count(term) > 0.8 * self._rows
-            self.starts.reweight(term, 0.3, 5 * tolerance)
-            self._enter(term)
-            if is_full:
-                break
-        if is_hard:
+        self.starts.lasso(term, LASSO_SHARES[0], 20 * self._tolerance.move)
+        copy(&self._lasso_x[0], &self.datafit.x[0], self._lasso_x.shape[0])
+        self.solver.descend(term, self._tolerance)
+        self._keep_if_lower()
+        self.datafit.move_to(self._best_x)
+        return self.solver.evaluate(term)
+
+    cdef int _try_more_starts(self, Term term, bint is_crowded) except -1 nogil:
+        """Under least squares, after the first lasso."""
+        cdef bint is_collinear = self._coherence > COLLINEAR
+        cdef double lam = term.lam
+        cdef Py_ssize_t k
+        for k in range(1, 2 + is_collinear):
             self.datafit.move_to(self._lasso_x)
-            self.starts.reweight_until_settled(term, 0.1 * tolerance)
+            # Among similar columns a lasso's support settles late.
+            self.starts.lasso(term, LASSO_SHARES[k], 2 * self._tolerance.move)
+            copy(&self._lasso_x[0], &self.datafit.x[0], self._lasso_x.shape[0])
             self._enter(term)
+        self.datafit.move_to(self._lasso_x)
+        self.starts.reweight_until_settled(term, 0.1 * self._tolerance.move)
+        self._enter(term)
         if is_collinear:
             self.datafit.move_to(self._best_x)
             term.set_lam(3 * lam)

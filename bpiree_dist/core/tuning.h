@@ -61,6 +61,8 @@
 #define COLLINEAR 0.97
 /* The support's share of the rows above which they pay, however the columns lie. */
 #define CROWDED 0.25
+/* The same for k·log(q/k), with k of q blocks in the support. From about a half, many supports fit alike. */
+#define AMBIGUOUS 0.6
 /* Multiplications for one round of swaps, up to which other starts are tried; and any search at all. */
 #define STARTS_BUDGET 1e8
 #define SWAPS_BUDGET 2e9
