@@ -63,7 +63,7 @@ cdef class Continuation:
         largest_support: a working set that has given more columns no longer stands for A. Below 0, the start
             is only measured.
         weakest: the blocks that were the last candidates.
-        search: a `Search`, or None; it leaves supports of more than `largest_searched` blocks alone.
+        search: a `Search`, or None; it leaves supports of more than `largest_searched` columns alone.
         settling: a `Settling`, or None.
     """
 
@@ -197,8 +197,8 @@ cdef class Continuation:
             rough = Tolerance(move + ROUGHLY * self._typical_move(), INFINITY, 0.0)
             searches &= self.solver.descend(self.term, rough)
         for _ in range(2):  # a jump leads to a point from which no search has set out
-            if searches:
-                self.search.seek(self.term, rough, <int>stage.effort, self.largest_searched)
+            if searches and self._support() <= self.largest_searched:
+                self.search.seek(self.term, rough, <int>stage.effort)
             if not stage.wanted:
                 return False
             is_at_rest = self._descend_fully(tolerance)

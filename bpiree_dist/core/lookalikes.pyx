@@ -14,7 +14,9 @@ from bpiree_dist.core.designs.design cimport EXACT
 from bpiree_dist.core.gradients cimport FEW_DIGITS
 from bpiree_dist.core.prices cimport end_of_slice
 from bpiree_dist.core.ranking cimport key_of, offer
-from bpiree_dist.core.tuning cimport LOOKALIKE_SCORE, ROWS_A_BUNDLED_COLUMN, SCREENED_ROWS, SIGNIFICANT
+from bpiree_dist.core.tuning cimport (
+    LOOKALIKE_SCORE, NEIGHBOURHOOD, ROWS_A_BUNDLED_COLUMN, SCREENED_ROWS, SIGNIFICANT,
+)
 
 import numpy as np
 
@@ -61,11 +63,14 @@ cdef class Bundles:
         return np.array(self.vectors.table[:self.count, :columns.n_rows + EXTRAS])
 
     cdef void list_support(self, Columns columns, Blocks blocks, const double* x) noexcept nogil:
+        """Its penalised columns, but for groups too wide to be swapped."""
         cdef Py_ssize_t group, j
         cdef double size
+        cdef bint is_narrow
         self.size = 0
         for group in range(blocks.n_groups):
-            size = group_size(blocks, x, group) if blocks.factor[group] > 0.0 else 0.0
+            is_narrow = blocks.group_starts[group + 1] - blocks.group_starts[group] <= NEIGHBOURHOOD
+            size = group_size(blocks, x, group) if is_narrow and blocks.factor[group] > 0.0 else 0.0
             for j in range(blocks.group_starts[group], blocks.group_starts[group + 1] if size else 0):
                 if columns.norm[j] > 0.0:
                     self.positions[self.size] = j
@@ -115,8 +120,8 @@ cdef class Lookalikes(Rivals):
 
     cdef int rank(self, Columns columns, Blocks blocks, View view) except -1 nogil:
         cdef Py_ssize_t group, start, end, stop, first = 0, count = self.bundles.shape[0]
-        cdef Py_ssize_t most = <Py_ssize_t>max(min(view.room, 1 << 22) / (8 * count), 32.0)
-        while first < blocks.n_groups:
+        cdef Py_ssize_t most = <Py_ssize_t>max(min(view.room, 1 << 22) / (8 * count + 1), 32.0)
+        while count and first < blocks.n_groups:
             stop = end_of_slice(blocks.group_starts, first, blocks.n_groups, most)
             start = blocks.group_starts[first]
             end = blocks.group_starts[stop]

@@ -19,17 +19,19 @@ cdef class Search:
     cdef Neighbourhoods _neighbourhoods  # made when it is first needed
     cdef Py_ssize_t seed
     cdef readonly bint is_hard  # whether some support was coherent or crowded
+    cdef double _smoothing_room  # bytes that it wanted and did not have
 
     cdef double[::1] _best_x, _lasso_x
     cdef double _best, _coherence
     cdef Py_ssize_t _rows
     cdef Tolerance _tolerance
 
-    cdef int seek(self, Term term, Tolerance tolerance, int effort, Py_ssize_t largest) except -1 nogil
+    cdef int seek(self, Term term, Tolerance tolerance, int effort) except -1 nogil
     cdef int _search_whole(self, Term term, int effort, Py_ssize_t count) except -1 nogil
     cdef int _search_by_neighbourhoods(self, Term term) except -1 nogil
     cdef int _try_one_lasso(self, Term term) except -1 nogil
     cdef int _try_more_starts(self, Term term, bint is_crowded) except -1 nogil
+    cdef int _try_smoothing(self, Term term) except -1 nogil
     cdef int _improve(self, Term term, bint has_rivals) except -1 nogil
     cdef int _enter(self, Term term) except -1 nogil
     cdef void _keep_if_lower(self) noexcept nogil

@@ -8,8 +8,9 @@ class Effort(IntEnum):
     STARTS = 2
     THOROUGH = 3
 
-def search_bytes(n_rows: int, n_columns: int, n_tasks: int) -> int: ...
+def search_bytes(n_rows: int, n_columns: int) -> int: ...
 
 class Search:
     is_hard: bool
+    room_wanted: float
     def __init__(self, solver: ProxNewton, seed: int) -> None: ...

@@ -24,6 +24,8 @@ from bpiree_dist.core.vectors cimport clear, copy
 
 import numpy as np
 
+from bpiree_dist.core.active_set import gram_bytes
+
 cdef double[3] LASSO_SHARES = [0.6, 0.3, 0.08]  # of the penalty's thresholds; each costs more than the last
 cdef double NOISELESS = 0.01  # the share of F at zero that is left
 
@@ -33,7 +35,7 @@ cdef inline double swaps_cost(double count, double n_rows) noexcept nogil:
     return count * count * (n_rows + 10 * count)
 
 
-def search_bytes(Py_ssize_t n_rows, Py_ssize_t n_columns, Py_ssize_t n_tasks):
+def search_bytes(Py_ssize_t n_rows, Py_ssize_t n_columns):
     """The most that a search on a working set of this shape needs beside its Gram matrix."""
     return smoothing_bytes(n_rows, n_columns) + (8 << 20)
 
@@ -48,11 +50,16 @@ cdef class Search:
         self._best_x, self._lasso_x = np.empty((2, solver.blocks.size))
         self._rows = np.count_nonzero(self.datafit.loss.weights)
 
-    cdef int seek(self, Term term, Tolerance tolerance, int effort, Py_ssize_t largest) except -1 nogil:
-        """A point with no penalised block in its support, or with more than the `largest`, stays as it is."""
+    @property
+    def room_wanted(self):
+        """The bytes that it would have needed, if the budget has cut it short; otherwise 0."""
+        return max(gram_bytes(self.swaps.variables_wanted), self._smoothing_room)
+
+    cdef int seek(self, Term term, Tolerance tolerance, int effort) except -1 nogil:
+        """A point with no penalised block in its support stays as it is."""
         cdef Py_ssize_t count = self._count(term)
         cdef bint is_small = swaps_cost(count, self._rows) <= SWAPS_BUDGET or effort == THOROUGH
-        if not 0 < count <= largest:
+        if not count:
             return 0
         self._tolerance = tolerance
         self._best = INFINITY
@@ -128,11 +135,20 @@ cdef class Search:
                 self.swaps.swap(term, self._tolerance)
             term.set_lam(lam)
             self._enter(term)
-        if is_crowded and self.starts.can_smooth() and self._best < NOISELESS * 0.5 * self.solver.scale**2:
-            self.datafit.move_to(self._best_x)
-            self.starts.smooth(term)
-            self._enter(term)
+        if is_crowded and self._best < NOISELESS * 0.5 * self.solver.scale**2:
+            self._try_smoothing(term)
         return 0
+
+    cdef int _try_smoothing(self, Term term) except -1 nogil:
+        cdef double needed = smoothing_bytes(self.datafit.columns.n_rows, self.solver.blocks.n_columns)
+        if not needed or self.solver.blocks.is_positive:
+            return 0
+        if needed > self.solver.active.room:
+            self._smoothing_room = needed
+            return 0
+        self.datafit.move_to(self._best_x)
+        self.starts.smooth(term)
+        return self._enter(term)
 
     cdef int _enter(self, Term term) except -1 nogil:
         """Descend from a start and swap there, unless that runs away or is the best point over again."""

@@ -20,7 +20,6 @@ cdef class Starts:
     cdef int lasso(self, Term term, double share, double tolerance) except -1 nogil
     cdef int reweight(self, Term term, double smoothing, double tolerance) except -1 nogil
     cdef int reweight_until_settled(self, Term term, double tolerance) except -1 nogil
-    cdef bint can_smooth(self) noexcept nogil
     cdef int smooth(self, Term term) except -1 nogil
     cdef int shake(self, Term term, Tolerance tolerance) except -1 nogil
     cdef int _solve_lasso(self, double tolerance) except -1 nogil

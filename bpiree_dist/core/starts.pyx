@@ -94,11 +94,6 @@ cdef class Starts:
                 break
         return 0
 
-    cdef bint can_smooth(self) noexcept nogil:
-        cdef double needed = smoothing_bytes(self.datafit.columns.n_rows, self.blocks.n_columns)
-        cdef bint is_affordable = 0.0 < needed < self.solver.active.room
-        return is_affordable and self.datafit.loss.is_quadratic and not self.blocks.is_positive
-
     cdef int smooth(self, Term term) except -1 nogil:
         """Reweighted least squares, as ε shrinks from the largest size in x (Chartrand and Yin, 2008).
 

@@ -13,6 +13,7 @@ cdef class Swaps:
     cdef ActiveSet active
     cdef Moves moves
     cdef double coherence  # of the support, when rivals were last recruited
+    cdef Py_ssize_t variables_wanted  # in one Hessian, where the budget has held fewer
 
     cdef ModelPrices _prices
     cdef int64_t[::1] _heaps
@@ -21,6 +22,7 @@ cdef class Swaps:
 
     cdef int recruit(self, Term term) except -1 nogil
     cdef int swap(self, Term term, Tolerance tolerance) except -1 nogil
+    cdef bint _has_room(self, double share) noexcept nogil
     cdef int _load(self) except -1 nogil
     cdef int _list_candidates(self) except -1 nogil
     cdef int _swap_on_loss(self, Term term, Tolerance tolerance) except -1 nogil

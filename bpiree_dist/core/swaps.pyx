@@ -33,10 +33,18 @@ cdef class Swaps:
         self._proposals = Scratch()
         self._best_x = np.empty(solver.blocks.size)
 
+    cdef bint _has_room(self, double share) noexcept nogil:
+        """Whether the active blocks take no more than this share of the largest Hessian."""
+        cdef Py_ssize_t variables = self.active.size // self.active.products.sides
+        if variables <= share * self.active.largest or self.active.largest >= self.solver.blocks.size:
+            return True
+        self.variables_wanted = max(self.variables_wanted, 2 * variables)  # with their rivals
+        return False
+
     cdef int _load(self) except -1 nogil:
         """Expand f about the present point, on the active blocks. Returns whether one model holds them."""
         self.solver.datafit.find_gradient()
-        if self.active.size > self.active.largest * self.active.products.sides:
+        if not self._has_room(1.0):
             return False
         self.active.renew()
         self.active.part.model.load(self.solver.datafit.x, self.solver.datafit.gradient)
@@ -46,6 +54,9 @@ cdef class Swaps:
         """Returns whether the budget allowed it."""
         cdef Py_ssize_t leaving, k, count, each, additions, stop, first = 0
         cdef int64_t* heaps = &self._heaps[0]  # one for each block of the support, and a larger one for none
+        if 3 * self.active.size > self.active.largest * self.active.products.sides < self.solver.blocks.size:
+            self.active.clear()  # earlier rivals make way
+            self.solver.evaluate(term)
         if not self._load():
             return False
         self._prices.take_support(self.active.part.model)
@@ -68,7 +79,7 @@ cdef class Swaps:
             first = stop
         self.coherence = self._prices.coherence()
         for k in range(count * each + additions):
-            if heaps[k] and 4 * self.active.size < 3 * self.active.largest * self.active.products.sides:
+            if heaps[k] and self._has_room(0.75):
                 self.active.activate(self._prices.listed[index_of(heaps[k])])
         return True
 

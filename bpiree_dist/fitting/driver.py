@@ -22,6 +22,7 @@ from bpiree_dist.methods.base import Run, Solution, WantsMore
 from bpiree_dist.methods.working_set.method import WorkingSet
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_count
+from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.problem import Goal
 from bpiree_dist.model.result import Sweep
 from bpiree_dist.model.spill import Spill
@@ -133,12 +134,23 @@ def drive(
         solutions = [run.solutions() for run in runs.each]
     for own_solutions in solutions:
         check_in_range(own_solutions)
+    _warn_if_search_was_cramped(runs, prepared.memory)
     paths, bytes_read = [], runs.bytes_read
     for k, (run, own) in enumerate(zip(runs.each, runs.problems, strict=True)):
         run.bytes_read, alone = bytes_read, prepared if own is problem else replace(prepared, problem=own)
         path = as_path(alone, method, run, solutions[k], runs.history_of(k, history), features)
         paths.append(with_causes(path, alone, run, no_minimum))
     return list(zip(paths, solutions, strict=True))
+
+
+def _warn_if_search_was_cramped(runs: Runs, memory: int) -> None:
+    """The warning points at the caller of the public function that drives."""
+    if needed := max(run.memory_for_search or 0 for run in runs.each):
+        warnings.warn(
+            f"memory={format_bytes(memory)} cut short the search for lower minima, so the objective may be "
+            f"higher than it need be; memory={format_bytes(needed, round_up=True)} would do.",
+            stacklevel=4,
+        )
 
 
 def _asks_to_stop(callback: Callable[[State], object], state: State) -> bool:

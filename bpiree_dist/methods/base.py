@@ -72,6 +72,11 @@ class Run(ABC):
     spill: Spill
     """Where a method that works in batches keeps the finished ones."""
 
+    @property
+    def memory_for_search(self) -> int | None:
+        """The budget that would do, if this one has cut short a search for lower minima."""
+        return None
+
     @abstractmethod
     def advance(self) -> Iterator[Report]:
         """Work to the end. At each yield the state is whole: it can be saved, or the run abandoned."""

@@ -83,7 +83,11 @@ class Assigner(NamedTuple):
                     weakest = _weakest(groups, offered, plan.problem.grouping, support)
             job = self._assign(stack, groups, self._stages(stack[0], lams), 0.1, weakest)
             if not plan.takes_all and job.stages["effort"].any() and job.largest_searched:
-                job = job._replace(support_entries=plan.support_entries, to_beat=_to_beat(plan, job))
+                job = job._replace(
+                    support_entries=plan.support_entries,
+                    lacks_rivals=not np.isin(rivals[stack[0]], job.groups).all(),
+                    to_beat=_to_beat(plan, job),
+                )
             if stops_saturated:
                 least = saturated_losses(self.fits[stack])
                 job = job._replace(least_losses=np.where(job.start.table["loss"] >= least, least, -np.inf))

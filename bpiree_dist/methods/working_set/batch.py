@@ -16,11 +16,10 @@ import scipy.sparse as sp
 from bpiree_dist.core.scan import optimality, ranked
 from bpiree_dist.methods.working_set.assignments import Assigner
 from bpiree_dist.methods.working_set.fits import FIT, Datafits
-from bpiree_dist.methods.working_set.job import Assignment
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
 from bpiree_dist.methods.working_set.probes import Probes
-from bpiree_dist.methods.working_set.rivals import Rivals, held_points
+from bpiree_dist.methods.working_set.rivals import Rivals
 from bpiree_dist.methods.working_set.scan import Findings, Leader, Request
 from bpiree_dist.methods.working_set.stages import stage_above
 from bpiree_dist.methods.working_set.supports import Support
@@ -49,12 +48,11 @@ class Batch:
         self.stop = stop
         self.datafits = Datafits(plan, start, stop)
         self.fits = np.zeros(len(self.datafits.nulls), FIT)
-        self.fits["rivals_lam"] = np.inf
         held_out = np.zeros((len(self.fits), plan.joint_tasks * plan.measures))
         self.now = Points.at_zero(np.arange(len(self.fits)), self.datafits.nulls.copy(), held_out)
         self.candidates = [self.now.support] * len(self.fits)
         """Each fit's violators and runners-up at its last scan, best first."""
-        self.rivals = Rivals(len(self.fits))
+        self.rivals = Rivals(plan, self.fits)
         self.accepted: list[Points] = []
         self.leader = Leader()
 
@@ -151,8 +149,9 @@ class Batch:
         if probes is not None:
             found = yield from self._scan(points, probes, supports, lams[-1])
             violators = found.violators
-            is_whole_grid = len(lams) == len(self._plan.goal.lams)
-            is_held = self._take_rivals(jobs, points, supports, found, lams[-1] if is_whole_grid else 0.0)
+            # Another task may have cut the grid short, which must not change this one's route.
+            last_lam = lams[-1] if len(lams) == len(self._plan.goal.lams) else 0.0
+            is_held = self.rivals.take(jobs, points.table, supports, found.rival_keys, last_lam)
 
         order = points.table["fit"].argsort(kind="stable")
         fits = self.fits[which]
@@ -167,32 +166,6 @@ class Batch:
         for fit, (n_violators, groups) in verdict.given_up.items():
             self._offer_again(fit, groups, n_violators)
         self._accept(verdict.accepted)
-
-    def _take_rivals(
-        self,
-        jobs: list[Assignment],
-        points: Points,
-        supports: dict[int, Support],
-        found: Findings,
-        last_lam: float,
-    ) -> Array:
-        """Keep the rivals that a scan found. Flags the points whose search has yet to see them."""
-        table = points.table
-        is_held = np.zeros(len(table), bool)
-        for job in jobs if self._plan.support_entries else ():
-            index = int(job.start.table["fit"][0])
-            fit = self.fits[index]
-            own = np.flatnonzero(table["fit"] == index)
-            if job.stages["effort"].any():
-                is_held[own] = table["size"][own] > job.largest_searched
-            if not (places := [place for place in own[::-1].tolist() if place in supports]):
-                continue
-            rankings = [found.rival_keys[place] for place in places]
-            has_news = self.rivals.renew(index, job, [supports[place] for place in places], rankings)
-            if has_news and self._plan.searches_again(fit):
-                is_held[own] |= held_points(table[own], fit, job.start.table[0], last_lam)
-            fit["rivals_lam"] = min(fit["rivals_lam"], table["lam"][places[0]])
-        return is_held
 
     def _offer_again(self, fit: int, groups: Indices, n_violators: int) -> None:
         """Rank these groups just behind the fit's violators, since a tight budget takes only the first."""

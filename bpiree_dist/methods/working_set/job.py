@@ -63,6 +63,8 @@ class Assignment(NamedTuple):
     """The places in `groups` of the last candidates. Once many enter, so would some that were left out."""
     support_entries: int = 0
     """How many numbers may describe its supports to the scan."""
+    lacks_rivals: bool = False
+    """Whether the budget has left some out of the working set."""
     to_beat: float = np.inf
     """The start may be an answer already, which only the search could better. Unless F falls below this, the
     job then gives no points, and so needs no scan."""
@@ -75,3 +77,5 @@ class Reached(NamedTuple):
     supports: dict[int, Support]
     """By their points' places: those whose rivals the scan is to seek."""
     stepped: Indices
+    search_room: float | None
+    """If the budget cut the search short, the bytes that it wanted beside the columns."""

@@ -6,6 +6,7 @@ the workers or the number of tasks.
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from bpiree_dist.core.search import Effort, search_bytes
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.working_set.job import COLUMNS_SHARE, Settings
 from bpiree_dist.methods.working_set.summarising import MOST_BUNDLES, PRICED_ENTRIES
-from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.methods.working_set.supports import KEPT_RIVALS, most_rivals
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
@@ -29,6 +31,8 @@ _AMPLE_BATCH = 256  # with this many residuals, a scan runs at the full speed of
 _COPIES = 4  # of each residual while it travels from a subproblem to a scan
 _STACK_BYTES = 1 << 20  # of x, for the fits of one compiled call
 _MOST_PROBES = 128  # of one fit in one scan
+_SUPPORT_SHARE = 32  # bytes of the coordinator's for each number of a support on its way to a scan
+_HEADROOM = 1.5  # of a budget that is advised, since a fuller search may take a fit through larger supports
 _MOST_SEARCHES = 7
 _MOST_SEARCHES_ON_PATH = 3
 _LAST_INDEX = (1 << 31) - 1
@@ -73,6 +77,8 @@ class Plan:
         """Whether scans try rounded residuals first, where A's type gains by that."""
         self.most_searches = _MOST_SEARCHES if len(goal.lams) == 1 else _MOST_SEARCHES_ON_PATH
         """At one λ. Each but the last takes a pass."""
+        self.largest_answer = q if goal.max_nonzeros is None else goal.max_nonzeros + problem.n_covariates
+        """In columns."""
         self.generous = problem.hides_jumps and self.effort > Effort.PLAIN
         """Under a loss whose curvature fades, scans seldom find a violator, so the first set must serve."""
 
@@ -166,7 +172,7 @@ class Plan:
         """How many numbers may describe one fit's supports to a scan."""
         if self.effort > Effort.PLAIN and not self.takes_all:
             wanted = max(min(PRICED_ENTRIES, 2 * n * n), MOST_BUNDLES * n)
-            self.support_entries = min(wanted, room // (32 * self.fits_each))
+            self.support_entries = min(wanted, room // (_SUPPORT_SHARE * self.fits_each))
         self.stack = self._stack() if self.on_gram else 1
         """The most fits in one job."""
 
@@ -252,7 +258,7 @@ class Plan:
         group_size = math.ceil(problem.matrix.shape[1] / problem.grouping.count)
         active = min(count, (3 * n + 256) * group_size, 3 * max(largest_support, 0) // 2 + 1024 * group_size)
         variables = active * (1 if problem.loss_of.quadratic else min(self.joint_tasks, 32))
-        ample = 2 * column_bytes + gram_bytes(variables) + search_bytes(n, count, self.joint_tasks)
+        ample = 2 * column_bytes + gram_bytes(variables) + search_bytes(n, count)
         return int(min(ample, self.runtime.jobs_memory))
 
     @cached_property
@@ -267,9 +273,19 @@ class Plan:
             k = n / math.log(groups / k)
         return math.ceil(k * q / groups)
 
-    def searches_again(self, fit: Array) -> bool:
-        """Whether the fit's next subproblem will, should it go on from the same λ."""
-        return bool(fit["attempts"] + 1 < self.most_searches)
+    def memory_for_search(self, size: int, room: float) -> int:
+        """The budget that lets a search on a support of so many columns have this room beside its columns."""
+        n, q = self.problem.matrix.shape
+        grouping = self.problem.grouping
+        candidates = self._usual_candidates + KEPT_RIVALS * most_rivals(size * grouping.count // q)
+        columns = q if self.takes_all else min(5 * size + candidates * q // grouping.count, q)
+        column_bytes = 0
+        if not self.problem.matrix.resident():
+            column_bytes = self.problem.matrix.nbytes * columns / q / COLUMNS_SHARE
+            room = max(room, gram_bytes(_expected_active(size, columns)))
+        for_job = 2 * (column_bytes + room)
+        for_scan = 4 * _SUPPORT_SHARE * self.fits_each * self._runs * min(n * size, PRICED_ENTRIES)
+        return int(_HEADROOM * max(for_job, for_scan, self.runtime.memory))
 
     def n_candidates(self, support_sizes: Indices, waiting: Indices) -> Indices:
         """How many candidates a scan should return for each fit."""
@@ -308,7 +324,7 @@ class Plan:
         fitting = int(used.searchsorted(COLUMNS_SHARE * room, side="right"))
         if fitting < min(_FEWEST_CANDIDATES, len(ends)):
             return len(ends)  # a working set that must be read at each use gains nothing from being small
-        with_gram = used + gram_bytes(1.1 * len(support) + 0.4 * ends)  # not all of them become active
+        with_gram = used + gram_bytes(_expected_active(len(support), ends))
         beside_gram = int(with_gram.searchsorted(room))
         worthwhile = max(_FEWEST_CANDIDATES, len(kept))
         return min(fitting, beside_gram) if beside_gram >= min(worthwhile, len(ends)) else fitting
@@ -324,9 +340,13 @@ class Plan:
             affordable = math.isqrt(size * size + 40 * self.problem.matrix.shape[1]) - size
             growth = min(growth, max(affordable, 8), size + 300)
         largest = columns if columns == self.problem.matrix.shape[1] else size + growth
-        limit = self.goal.max_nonzeros
-        limit = largest if limit is None else limit + self.problem.n_covariates
-        return largest if size > limit and not ends_path else min(largest, limit)
+        is_past_limit = size > self.largest_answer and not ends_path
+        return largest if is_past_limit else min(largest, self.largest_answer)
+
+
+def _expected_active(size: int, candidates: Any) -> Any:
+    """Of the columns of a support and of so many candidates, not all of which become active."""
+    return 1.1 * size + 0.4 * candidates
 
 
 def _unpenalised_groups(problem: Problem) -> Indices:

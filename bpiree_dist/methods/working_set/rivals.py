@@ -4,45 +4,76 @@ A scan lists the rivals of each fit's support, and the next working set takes th
 from being an answer while the search there has yet to see its rivals.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bpiree_dist.core.scan import ranked
 from bpiree_dist.methods.working_set.job import Assignment
-from bpiree_dist.methods.working_set.supports import Priced, Support
+from bpiree_dist.methods.working_set.plan import Plan
+from bpiree_dist.methods.working_set.supports import KEPT_RIVALS, Priced, Support
 from bpiree_dist.model.arrays import Array, Indices, in_order_once
 
-_KEPT = 3  # times as many as a scan has just listed
-_WORTH_A_PASS = 1e-3  # the share of the loss and the penalty
+_WORTH_A_PASS = 1e-3  # the share of F that a search must gain, for another to follow
 
 
 class Rivals:
-    """Of the fits of one batch."""
+    """Of the fits of one batch, whose state in `fits` it updates."""
 
-    def __init__(self, n_fits: int) -> None:
-        self.groups = [np.empty(0, np.int64)] * n_fits
+    def __init__(self, plan: Plan, fits: Array) -> None:
+        self._plan = plan
+        self._fits = fits
+        self._fits["rivals_lam"] = np.inf
+        self.groups = [np.empty(0, np.int64)] * len(fits)
         """Each fit's, the latest and best first."""
 
-    def renew(self, fit: int, job: Assignment, supports: list[Support], rankings: list[Indices]) -> bool:
-        """Take in what a scan found for these supports. Returns whether the job's working set lacked any."""
+    def take(
+        self,
+        jobs: Sequence[Assignment],
+        table: Array,
+        supports: dict[int, Support],
+        keys: dict[int, Indices],
+        last_lam: float,
+    ) -> Array:
+        """Keep the rivals that a scan found at the points of these jobs. Flags the points that are held."""
+        is_held = np.zeros(len(table), bool)
+        for job in jobs:
+            if not job.stages["effort"].any():
+                continue
+            index = int(job.start.table["fit"][0])
+            own = np.flatnonzero(table["fit"] == index)
+            sizes = table["size"][own]
+            is_held[own] = (sizes > job.largest_searched) & (sizes <= self._plan.largest_answer)
+            places = [place for place in own[::-1].tolist() if place in supports]
+            if not places:
+                continue
+            is_priced = any(isinstance(supports[place], Priced) for place in places)
+            if self._renew(index, job, [keys[place] for place in places], is_priced):
+                is_held[own] |= self._await_search(table[own], index, job.start.table[0], last_lam)
+            self._fits["rivals_lam"][index] = min(self._fits["rivals_lam"][index], table["lam"][places[0]])
+        return is_held
+
+    def _renew(self, index: int, job: Assignment, rankings: list[Indices], keeps_working_set: bool) -> bool:
+        """Returns whether the job's working set lacked any of those that were found."""
         assert job.groups is not None
         found = np.concatenate([ranked(keys).T.ravel() for keys in rankings])
         found = in_order_once(found[found >= 0])
-        earlier = [self.groups[fit]]
-        if any(isinstance(support, Priced) for support in supports):  # other starts thrive on variety
-            earlier.append(job.groups)
-        self.groups[fit] = in_order_once(np.concatenate([found, *earlier]))[: _KEPT * len(found)]
+        earlier = [self.groups[index], job.groups] if keeps_working_set else [self.groups[index]]
+        self.groups[index] = in_order_once(np.concatenate([found, *earlier]))[: KEPT_RIVALS * len(found)]
         return not np.isin(found, job.groups).all()
 
+    def _await_search(self, table: Array, index: int, before: Array, last_lam: float) -> Array:
+        """Flag the points of a fit that has new rivals, and had set out from the point `before`.
 
-def held_points(table: Array, fit: Array, before: Array, last_lam: float) -> Array:
-    """Flag the points of a fit that has new rivals. It set out from the point `before`.
-
-    Along a path, it is enough that the rivals of some point as far down were known. At the last λ the search
-    goes on for as long as it pays.
-    """
-    is_last = table["lam"] == last_lam
-    if before["wanted"] and before["lam"] == last_lam:
-        gain = before["objective"] - table["objective"]
-        left = np.fmin(table["objective"] - fit["floor"], fit["excess"])
-        is_last &= gain > _WORTH_A_PASS * left
-    return is_last | (table["lam"] < fit["rivals_lam"])
+        Along a path, it is enough that the rivals of some point as far down were known. At the last λ the
+        search goes on for as long as it pays.
+        """
+        fit = self._fits[index]
+        if fit["attempts"] + 1 >= self._plan.most_searches:
+            return np.zeros(len(table), bool)
+        is_last = table["lam"] == last_lam
+        if before["wanted"] and before["lam"] == last_lam:
+            gain = before["objective"] - table["objective"]
+            left = np.fmin(table["objective"] - fit["floor"], fit["excess"])
+            is_last &= gain > _WORTH_A_PASS * left
+        return is_last | (table["lam"] < fit["rivals_lam"])

@@ -48,6 +48,10 @@ class WorkingSetRun(Run):
     def bytes_read(self, count: int) -> None:
         self._workers.bytes_read = count
 
+    @property
+    def memory_for_search(self) -> int | None:
+        return self._workers.memory_for_search
+
     def advance(self) -> Iterator[Report]:
         return (report for _, report in self.advance_with([], None))
 
@@ -158,7 +162,7 @@ class WorkingSetRun(Run):
         self._batch_sweeps = 1
         if opening := self._opened.pop(batch.start, None):
             batch.now = opening.now
-            batch.fits = opening.fits
+            batch.fits[:] = opening.fits
             batch.candidates = opening.candidates
             batch.leader = opening.leader
         else:

@@ -20,7 +20,7 @@ from bpiree_dist.methods.working_set.job import COLUMNS_SHARE, Assignment, Reach
 from bpiree_dist.methods.working_set.kept_gram import keep_gram, recall_gram
 from bpiree_dist.methods.working_set.measuring import Entries, measure_points
 from bpiree_dist.methods.working_set.standardisation import Standardisation
-from bpiree_dist.methods.working_set.summarising import summarise_supports
+from bpiree_dist.methods.working_set.summarising import PRICED_ENTRIES, summarise_supports
 from bpiree_dist.methods.working_set.whole import all_columns, standardised
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.problem import Problem
@@ -107,12 +107,13 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
     if problem.loss_of.quadratic and gram is None:
         keep_gram(workspace, job.weighting, ids, active)
     is_hard = search is not None and search.is_hard
+    search_room = search and _room_lacked(job, search, columns.n_rows * int(table["size"][-1]))
     del continuation, search, solver, active
 
     in_groups = np.array(stepped or _NONE) % len(standardisation.norm)
     stepped_groups = groups[in_groups[in_groups < len(groups)]]
     if job.to_beat <= table["objective"][-1] < np.inf:
-        return Reached(job.start.take(_NONE), None, {}, stepped_groups)
+        return Reached(job.start.take(_NONE), None, {}, stepped_groups, search_room)
     reached = Entries(table["size"], positions, values)
     points, probes = measure_points(problem, job, table, reached, columns, standardisation, ids, room)
     supports = {}
@@ -120,7 +121,14 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
         supports = summarise_supports(
             reached, job.datafit, columns, blocks, standardisation, is_hard, job.support_entries
         )
-    return Reached(points, probes, supports, stepped_groups)
+    return Reached(points, probes, supports, stepped_groups, search_room)
+
+
+def _room_lacked(job: Assignment, search: Search, support_entries: int) -> float | None:
+    """See `Reached.search_room`. Rivals count only where the support has some, and could be priced."""
+    was_not_priced = 0 < job.support_entries < support_entries
+    lacks_rivals = (job.lacks_rivals or was_not_priced) and support_entries <= PRICED_ENTRIES
+    return search.room_wanted if search.room_wanted or (search.is_hard and lacks_rivals) else None
 
 
 def _held_bytes(problem: Problem, job: Assignment, cache: ColumnCache) -> int:

@@ -1,4 +1,4 @@
-"""Supports as a scan needs them, to rank all of A by what each column would gain in place of one of theirs."""
+"""Supports as a scan needs them, to rank all of A as replacements for their columns."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,12 @@ from bpiree_dist.model.arrays import Floats, Indices
 
 _RIVALS = 10  # for each block, at least
 _RIVALS_IN_ALL = 256
+KEPT_RIVALS = 3  # times as many as a scan has just listed; other starts thrive on variety
+
+
+def most_rivals(n_blocks: int) -> int:
+    """That a scan lists for a support."""
+    return max(_RIVALS * (n_blocks + 1), _RIVALS_IN_ALL)
 
 
 class Priced(NamedTuple):
@@ -24,7 +30,7 @@ class Priced(NamedTuple):
 
     def no_keys(self) -> Indices:
         heaps = self.n_penalised + 1
-        return np.zeros((heaps, max(_RIVALS, _RIVALS_IN_ALL // heaps)), np.int64)
+        return np.zeros((heaps, most_rivals(self.n_penalised) // heaps), np.int64)
 
     def compiled(self, keys: Indices) -> Rivals:
         return PricedRivals(self.vectors, self.hessian, self.values, self.starts, self.weights, keys)

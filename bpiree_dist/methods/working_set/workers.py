@@ -58,6 +58,7 @@ class Workers:
         self._plan = plan
         self._runtime = plan.runtime
         self.bytes_read = 0
+        self.memory_for_search: int | None = None
         self.steps: list[Step] | None = [] if plan.settings.records else None
 
     def solve(self, jobs: Sequence[Assignment], names: Names) -> Solved:
@@ -70,6 +71,7 @@ class Workers:
             replies += reached
             bytes_read += count
         self._record_subproblems(jobs, replies, names)
+        self._note_cramped_searches(jobs, replies)
         points = Points.join([reply.points for reply in replies])
         if jobs[0].groups is None:
             # Examining points on all of A counts as a pass, also where the columns were already at hand.
@@ -96,6 +98,13 @@ class Workers:
         else:
             count = min(len(jobs), slots)
         return [jobs[k * len(jobs) // count : (k + 1) * len(jobs) // count] for k in range(count)]
+
+    def _note_cramped_searches(self, jobs: Sequence[Assignment], replies: list[Reached]) -> None:
+        for job, reply in zip(jobs, replies, strict=True):
+            if reply.search_room is not None:
+                size = max(points.table["size"].max(initial=0) for points in (job.start, reply.points))
+                needed = self._plan.memory_for_search(int(size), reply.search_room)
+                self.memory_for_search = max(self.memory_for_search or 0, needed)
 
     def _record_subproblems(self, jobs: Sequence[Assignment], replies: list[Reached], names: Names) -> None:
         if self.steps is None:
