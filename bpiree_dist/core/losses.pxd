@@ -3,6 +3,14 @@ from bpiree_dist.core.penalties cimport Terms
 cdef enum:
     # How much of f is wanted: the value, that and the gradient, or those and the Hessian's diagonal.
     VALUE, GRADIENT, DIAGONAL
+    # Rows that are evaluated together. So few can be summed plainly.
+    RUN = 64
+
+
+cdef struct RunTerms:
+    double values[RUN]
+    double slopes[RUN]
+    double bends[RUN]
 
 
 cdef class Loss:
@@ -22,6 +30,9 @@ cdef class Loss:
     cdef double magnitude  # the sum of the terms' sizes at the last evaluation, which sets its rounding error
 
     cdef Terms terms(self, double z, double b, int order) noexcept nogil
+    cdef void run_terms(
+        self, const double* z, const double* b, Py_ssize_t count, int order, RunTerms* out
+    ) noexcept nogil
     cdef void margins(self, const double[:, ::1] z, Py_ssize_t row, double[:, ::1] out) noexcept nogil
     cdef int evaluate(
         self, const double[:, ::1] z, int order, double* value,
@@ -31,6 +42,10 @@ cdef class Loss:
     cdef Py_ssize_t coupling_room(self, const double[:, ::1] z) noexcept nogil
     cdef Py_ssize_t coupling(self, const double[:, ::1] z, double[:, ::1] out) except -1 nogil
     cdef double curvature(self, const double[:, ::1] diagonal) noexcept nogil
+
+
+cdef inline Py_ssize_t runs_in(Py_ssize_t rows) noexcept nogil:
+    return (rows + RUN - 1) // RUN
 
 
 cdef struct Sum:

@@ -5,7 +5,14 @@ One that is a sum over rows and tasks defines `terms`, and its `radius` if the c
 
 from libc.math cimport INFINITY, exp, fabs, log, log1p
 
+from bpiree_dist.core.vectors cimport copy
+
 import numpy as np
+
+cdef extern from "logistic.h":
+    void logistic_terms(
+        const double* z, const double* b, Py_ssize_t count, double* values, double* slopes, double* bends
+    ) noexcept nogil
 
 cdef double NO_CURVATURE = 1e-100  # stands in for 0, by which moves cannot be measured
 
@@ -37,6 +44,18 @@ cdef class Loss:
         """One row's loss and its derivatives in z. Those beyond `order` may be left out."""
         return Terms(0.0, 0.0, 0.0)
 
+    cdef void run_terms(
+        self, const double* z, const double* b, Py_ssize_t count, int order, RunTerms* out
+    ) noexcept nogil:
+        """`terms` for at most RUN rows. A loss that gains by taking them together defines this instead."""
+        cdef Terms terms
+        cdef Py_ssize_t i
+        for i in range(count):
+            terms = self.terms(z[i], b[i], order)
+            out.values[i] = terms.value
+            out.slopes[i] = terms.slope
+            out.bends[i] = terms.bend
+
     cdef void margins(self, const double[:, ::1] z, Py_ssize_t row, double[:, ::1] out) noexcept nogil:
         """What `terms` takes in each task of this row, while the other tasks are held fixed."""
         cdef Py_ssize_t task
@@ -49,22 +68,29 @@ cdef class Loss:
     ) except -1 nogil:
         """f, which is infinite or NaN where it overflows. The Hessian is the diagonal less any `coupling`."""
         cdef Sum total = Sum(0.0, 0.0)
-        cdef double weight, magnitude = 0.0
-        cdef Terms terms
-        cdef Py_ssize_t task, i
+        cdef double weight, part, magnitude = 0.0
+        cdef const double* responses
+        cdef RunTerms run
+        cdef Py_ssize_t task, piece, first, count, k, i
         for task in range(z.shape[0]):
-            for i in range(z.shape[1]):
-                weight = self.weights[i]
-                if weight > 0.0:
-                    terms = self.terms(z[task, i], self.responses[self.problem, task, i], order)
-                else:  # a row that is left out may overflow
-                    terms = Terms(0.0, 0.0, 0.0)
-                add_to(&total, weight * terms.value)
-                magnitude += weight * fabs(terms.value) + weight * fabs(terms.slope * z[task, i])
-                if order >= GRADIENT:
-                    gradient[task, i] = weight * terms.slope
-                if order >= DIAGONAL:
-                    diagonal[task, i] = weight * terms.bend
+            for piece in range(runs_in(z.shape[1])):
+                first = piece * RUN
+                count = min(<Py_ssize_t>RUN, z.shape[1] - first)
+                responses = &self.responses[self.problem, task, first]
+                self.run_terms(&z[task, first], responses, count, order, &run)
+                part = 0.0
+                for k in range(count):
+                    i = first + k
+                    weight = self.weights[i]
+                    if not weight > 0.0:  # a row that is left out may overflow
+                        run.values[k] = run.slopes[k] = run.bends[k] = 0.0
+                    part += weight * run.values[k]
+                    magnitude += weight * (fabs(run.values[k]) + fabs(run.slopes[k] * z[task, i]))
+                    if order >= GRADIENT:
+                        gradient[task, i] = weight * run.slopes[k]
+                    if order >= DIAGONAL:
+                        diagonal[task, i] = weight * run.bends[k]
+                add_to(&total, part)
         value[0] = total.total
         self.magnitude = magnitude
         return 0
@@ -115,17 +141,17 @@ cdef class Loss:
         given[...] = b
         cdef const double[::1] responses = given.ravel()
         cdef double[::1] results = out.ravel()
-        cdef Terms terms
-        cdef Py_ssize_t i
+        cdef RunTerms run
+        cdef const double* wanted = &run.values[0]
+        cdef Py_ssize_t piece, first, count
+        if order > VALUE:
+            wanted = &run.slopes[0] if order == GRADIENT else &run.bends[0]
         with nogil:
-            for i in range(results.shape[0]):
-                terms = self.terms(results[i], responses[i], order)
-                if order == VALUE:
-                    results[i] = terms.value
-                elif order == GRADIENT:
-                    results[i] = terms.slope
-                else:
-                    results[i] = terms.bend
+            for piece in range(runs_in(results.shape[0])):
+                first = piece * RUN
+                count = min(<Py_ssize_t>RUN, results.shape[0] - first)
+                self.run_terms(&results[first], &responses[first], count, order, &run)
+                copy(&results[first], wanted, count)
         return out
 
     cdef Py_ssize_t coupling_room(self, const double[:, ::1] z) noexcept nogil:
@@ -158,25 +184,16 @@ cdef class Squared(Loss):
         return Terms(0.5 * (z - b) * (z - b), z - b, 1.0)
 
 
-cdef inline Terms logistic(double z, double b) noexcept nogil:
-    cdef double margin = b * z
-    cdef double odds = exp(-fabs(margin))
-    cdef double rounded = 1.0 + odds
-    cdef double likelier = 1.0 / rounded
-    cdef double wrong = likelier * max(odds, <double>(margin <= 0.0))  # a branch could not be foreseen
-    # log1p(odds), in half its time: the second term puts back what rounding took.
-    cdef double value = log(rounded) + (odds - (rounded - 1.0)) * likelier
-    return Terms(value + 0.5 * (fabs(margin) - margin), -b * wrong, odds * likelier * likelier)
-
-
 cdef class Logistic(Loss):
     """The classes are −1 and +1."""
 
     def __init__(self):
         self.radius = 1.0
 
-    cdef Terms terms(self, double z, double b, int order) noexcept nogil:
-        return logistic(z, b)
+    cdef void run_terms(
+        self, const double* z, const double* b, Py_ssize_t count, int order, RunTerms* out
+    ) noexcept nogil:
+        logistic_terms(z, b, count, out.values, out.slopes, out.bends)
 
 
 cdef class Poisson(Loss):
@@ -259,8 +276,10 @@ cdef class Multinomial(Loss):
     def __init__(self):
         self.radius = 1.0
 
-    cdef Terms terms(self, double z, double b, int order) noexcept nogil:
-        return logistic(z, 2.0 * b - 1.0)
+    cdef void run_terms(
+        self, const double* z, const double* b, Py_ssize_t count, int order, RunTerms* out
+    ) noexcept nogil:
+        logistic_terms(z, b, count, out.values, out.slopes, out.bends)
 
     cdef void margins(self, const double[:, ::1] z, Py_ssize_t row, double[:, ::1] out) noexcept nogil:
         """The log-odds of each class. The likeliest one's rivals may all underflow beside it."""

@@ -2,7 +2,7 @@ from libc.stdint cimport int64_t
 
 from bpiree_dist.core.blocks cimport Blocks
 from bpiree_dist.core.columns cimport Columns
-from bpiree_dist.core.losses cimport Loss
+from bpiree_dist.core.losses cimport Loss, RunTerms
 from bpiree_dist.core.penalties cimport Terms
 
 
@@ -69,6 +69,9 @@ cdef class OwnRows(Restriction):
     cdef double[::1] _changes, _shifts, _bends  # by task, at the last evaluation
 
     cdef int _list_rows(self, bint may_leave_out) except -1 nogil
-    cdef void _note(self, Py_ssize_t row) noexcept nogil
+    cdef void _note(self) noexcept nogil
+    cdef Py_ssize_t _terms_from(
+        self, Py_ssize_t own, Py_ssize_t first, double change, double shift, RunTerms* out
+    ) noexcept nogil
     cdef bint _sum_others(self, const Standing* at) noexcept nogil
     cdef Terms _others(self, Py_ssize_t task, double shift) noexcept nogil

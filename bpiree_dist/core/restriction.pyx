@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, fabs, sqrt
 
 from bpiree_dist.core.blocks cimport column_of, task_of
-from bpiree_dist.core.losses cimport DIAGONAL, GRADIENT, Sum, add_to
+from bpiree_dist.core.losses cimport DIAGONAL, RUN, Sum, add_to, runs_in
 from bpiree_dist.core.vectors cimport clear, copy
 
 import numpy as np
@@ -129,23 +129,43 @@ cdef class OwnRows(Restriction):
         Restriction.begin(self, at)
         clear(&self._slopes[0, 0], self.z.shape[0] * self.z.shape[1])
         clear(&self._slope_totals[0], self.z.shape[0])
+        self._count = 0
         for row in range(self.z.shape[1]):
-            if self.loss.weights[row] > 0.0:
-                self._note(row)
+            self._rows[self._count] = row
+            self._entries[row] = 0.0
+            self._count += self.loss.weights[row] > 0.0
+        self._note()
 
-    cdef void _note(self, Py_ssize_t row) noexcept nogil:
-        """Bring what is kept of the row into line with z."""
-        cdef double weight = self.loss.weights[row]
-        cdef Py_ssize_t task
-        cdef Terms terms
-        self.loss.margins(self.z, row, self._margins)
+    cdef void _note(self) noexcept nogil:
+        """Bring what is kept of the rows in hand into line with z."""
+        cdef Py_ssize_t task, piece, first, k, row
+        cdef double slope
+        cdef RunTerms run
+        for k in range(self._count):
+            self.loss.margins(self.z, self._rows[k], self._margins)
         for task in range(self.z.shape[0]):
-            terms = self.loss.terms(
-                self._margins[task, row], self.loss.responses[self.loss.problem, task, row], GRADIENT
-            )
-            self._slope_totals[task] += weight * terms.slope - self._slopes[task, row]
-            self._slopes[task, row] = weight * terms.slope
-            self._losses[task, row] = weight * terms.value
+            for piece in range(runs_in(self._count)):
+                first = piece * RUN
+                for k in range(self._terms_from(task, first, 0.0, 0.0, &run)):
+                    row = self._rows[first + k]
+                    slope = self.loss.weights[row] * run.slopes[k]
+                    self._slope_totals[task] += slope - self._slopes[task, row]
+                    self._slopes[task, row] = slope
+                    self._losses[task, row] = self.loss.weights[row] * run.values[k]
+
+    cdef Py_ssize_t _terms_from(
+        self, Py_ssize_t own, Py_ssize_t first, double change, double shift, RunTerms* out
+    ) noexcept nogil:
+        """Of a run of the rows in hand, after this move in one task. Returns how many it has."""
+        cdef Py_ssize_t k, row, count = min(<Py_ssize_t>RUN, self._count - first)
+        cdef double margins[RUN]
+        cdef double responses[RUN]
+        for k in range(count):
+            row = self._rows[first + k]
+            margins[k] = self._margins[own, row] + (shift + change * self._entries[first + k])
+            responses[k] = self.loss.responses[self.loss.problem, own, row]
+        self.loss.run_terms(margins, responses, count, DIAGONAL, out)
+        return count
 
     cdef int take(self, Py_ssize_t block, const Standing* at, bint may_relax) except -1 nogil:
         Restriction.take(self, block, at, may_relax)
@@ -215,46 +235,47 @@ cdef class OwnRows(Restriction):
     cdef int evaluate(
         self, const double[:, ::1] values, const double[:, ::1] given, const double[::1] shifts
     ) except -1 nogil:
-        cdef Py_ssize_t task, own, k, row
-        cdef double change, shift, entry, weight, bend, pull, total, along, first, second, mean, falling = 0.0
+        cdef Py_ssize_t task, piece, first, k
+        cdef double change, entry, weight, loss, slope, bend, part, mean, falling = 0.0
+        cdef double pull, along, total, moment, square  # Σ slope·entryᵏ and Σ bend·entryᵏ
         cdef double flat = flat_curvature(self.loss)
-        cdef const double* responses
         cdef Sum level = Sum(self._other_loss, 0.0)
-        cdef Terms terms
+        cdef Terms others
+        cdef RunTerms run
         for task in range(self.tasks):
-            own = self.first_task + task
-            responses = &self.loss.responses[self.loss.problem, own, 0]
             change = self._changes[task] = values[task, 0] - given[task, 0]
-            shift = self._shifts[task] = shifts[task]
+            self._shifts[task] = shifts[task]
             entry = self._other_entry
-            terms = self._others(task, shift + change * entry)
-            add_to(&level, terms.value)
-            pull = terms.slope
-            total = terms.bend
-            along = terms.slope * entry
-            first = terms.bend * entry
-            second = terms.bend * entry * entry
-            for k in range(self._count):
-                row = self._rows[k]
-                entry = self._entries[k]
-                weight = self.loss.weights[row]
-                terms = self.loss.terms(
-                    self._margins[own, row] + (shift + change * entry), responses[row], DIAGONAL
-                )
-                bend = weight * (fabs(terms.bend) + flat)
-                add_to(&level, weight * terms.value)
-                falling += weight * terms.value * (terms.slope * entry * values[task, 0] < 0.0)
-                pull += weight * terms.slope
-                total += bend
-                along += weight * terms.slope * entry
-                first += bend * entry
-                second += bend * entry * entry
-            mean = first / total if self.intercept else 0.0
+            others = self._others(task, shifts[task] + change * entry)
+            add_to(&level, others.value)
+            pull = others.slope
+            along = others.slope * entry
+            total = others.bend
+            moment = others.bend * entry
+            square = others.bend * entry * entry
+            for piece in range(runs_in(self._count)):
+                first = piece * RUN
+                part = 0.0
+                for k in range(self._terms_from(self.first_task + task, first, change, shifts[task], &run)):
+                    entry = self._entries[first + k]
+                    weight = self.loss.weights[self._rows[first + k]]
+                    loss = weight * run.values[k]
+                    slope = weight * run.slopes[k]
+                    bend = weight * (fabs(run.bends[k]) + flat)
+                    part += loss
+                    falling += loss * (slope * entry * values[task, 0] < 0.0)
+                    pull += slope
+                    along += slope * entry
+                    total += bend
+                    moment += bend * entry
+                    square += bend * entry * entry
+                add_to(&level, part)
+            mean = moment / total if self.intercept else 0.0
             self.pulls[task] = pull
             self.totals[task] = total
             self.means[task, 0] = mean
             self.gradient[task, 0] = along - mean * pull
-            self._bends[task] = second - mean * first
+            self._bends[task] = square - mean * moment
         self.level = level.total
         self.falling = falling
         return 0
@@ -271,5 +292,5 @@ cdef class OwnRows(Restriction):
                 self.z[self.first_task + task, self._rows[k]] += (
                     self._shifts[task] + self._changes[task] * self._entries[k]
                 )
-            self._note(self._rows[k])
+        self._note()
         return 0

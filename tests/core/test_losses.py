@@ -135,3 +135,14 @@ def test_cox_with_ties_weights_and_any_spread(ties, times, weighted, spread, tre
     assert n * value == pytest.approx(expected_value, abs=1e-13 * np.abs(z) @ weights)
     np.testing.assert_allclose(n * gradient[0], expected_gradient, atol=1e-10)
     np.testing.assert_allclose(n * diagonal[0], expected_gradient + weights * event, atol=1e-10)
+
+
+def test_the_logistic_series_are_right_to_the_last_digits():
+    sizes = np.r_[0.0, np.geomspace(1e-20, 700, 5001)]
+    z = np.r_[sizes, -sizes]
+    loss = bp.Logistic()
+    np.testing.assert_allclose(loss.value(z, 1.0), np.logaddexp(0, -z), rtol=1e-15)
+    np.testing.assert_allclose(loss.derivative(z, -1.0), 1 / (1 + np.exp(-z)), rtol=1e-15)
+    np.testing.assert_allclose(loss.hessian(z, 1.0), 0.5 / (1 + np.cosh(z)), rtol=2e-15)
+    extremes = np.array([np.nan, np.inf, -np.inf, 1e300, -1e300])
+    np.testing.assert_array_equal(loss.value(extremes, 1.0), [np.nan, 0, np.inf, 0, 1e300])
