@@ -1,6 +1,9 @@
 """Clear the blocks that could not jump even under the least curvature that the loss can have on their way.
 
 For one column under a shipped convex loss that is a proof. Otherwise the floor is an estimate.
+
+Only the part of a move along one direction u can gain: that of the block's values, or at zero its gradient's.
+Whatever the other parts do, the curvature along u is at least ‖u‖²/uᵀH⁻¹u. That divisor is the *flexibility*.
 """
 
 from libc.math cimport INFINITY, fabs, sqrt
@@ -11,7 +14,7 @@ from bpiree_dist.core.designs.scratch cimport floats_at
 from bpiree_dist.core.profile cimport LARGEST_SOLVED
 from bpiree_dist.core.vectors cimport dot
 
-cdef double GROUP_SHARE = 0.2  # of its weakest column's curvature, which a group is taken to have at least
+cdef double GROUP_SHARE = 0.2  # of the curvature that its diagonal shows, which a group is taken to have at least
 # A nonconvex loss's floor is an average, so it is trusted only for a column that is spread over so many rows,
 # and whose rows have this share of the mean curvature. The others lie on outliers, which a jump may fit.
 cdef double MANY_ROWS = 20.0
@@ -50,48 +53,57 @@ cdef class Screening:
         self._hessian = Scratch()
 
     cdef bint may_jump(self, Term term, Py_ssize_t block) noexcept nogil:
-        """By the power sums alone."""
-        cdef Py_ssize_t i, column, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
-        cdef Floor own, floor = Floor(INFINITY, 0.0)
+        """By the power sums alone, which give the Hessian's diagonal."""
+        cdef Py_ssize_t size = self.blocks.starts[block + 1] - self.blocks.starts[block]
+        cdef Floor floor
         if not (0.0 < term.factor[block] < INFINITY and self.blocks.norm[block] > 0.0):
             return False
         if not self._is_trusted(block):
             return True
-        for i in range(start, stop):
-            column = column_of(self.blocks, i)
-            if self.columns.unit[column] > 0.0:
-                own = self._floor_along(task_of(self.blocks, i), column)
-                floor = Floor(min(floor.curvature, own.curvature), max(floor.fading, own.fading))
-        if stop - start > self.blocks.tasks_each:
+        floor = self._floor_by_diagonal(block)
+        if size > self.blocks.tasks_each:
             floor.curvature *= GROUP_SHARE
-            floor.fading *= sqrt((stop - start) // self.blocks.tasks_each)
+            floor.fading *= sqrt(size // self.blocks.tasks_each)
         return self._may_gain(term, block, floor)
 
     cdef int may_jump_by_hessian(self, Term term, Py_ssize_t block) except -1 nogil:
-        """A closer look at a group, which costs less than one evaluation of the loss.
-
-        Only the part of a move along one direction u can gain: that of the values, or at zero of the
-        gradient. Whatever the other parts do, the curvature along u is at least ‖u‖²/uᵀH⁻¹u. It is taken to
-        fade, for a like change of z, as fast as along any one column.
-        """
+        """A closer look at a group. Its curvature is taken to fade as fast as along any one column."""
+        cdef Py_ssize_t i, task, tasks = self.blocks.tasks_each
         cdef Py_ssize_t start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
-        cdef Py_ssize_t i, task, column, tasks = self.blocks.tasks_each
-        cdef double length, curvature, flexibility = 0.0, skew = 0.0
-        cdef Floor own
+        cdef double size = size_of(self.at.x, start, stop)
+        cdef double curvature, square = 0.0, flexibility = 0.0
+        cdef Floor floor
         if not (tasks < stop - start <= LARGEST_SOLVED * tasks and self._is_trusted(block)):
             return True
         for task in range(tasks):
             flexibility += self._flexibility(block, task)
         for i in range(start, stop):
+            square += self._direction(block, i, size) ** 2
+        curvature = square / flexibility
+        floor = self._floor_by_diagonal(block)
+        return self._may_gain(term, block, Floor(curvature, floor.fading * sqrt(curvature / floor.curvature)))
+
+    cdef double _direction(self, Py_ssize_t block, Py_ssize_t i, double size) noexcept nogil:
+        """A coordinate of u, in a block of this size."""
+        return self.at.x[i] if size > 0.0 else max(-self.at.gradient[i], self.blocks.lower[block])
+
+    cdef Floor _floor_by_diagonal(self, Py_ssize_t block) noexcept nogil:
+        """Fading goes with the change of z, and so with the root of the curvature."""
+        cdef Py_ssize_t i, column, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
+        cdef double size = size_of(self.at.x, start, stop)
+        cdef double along, square = 0.0, flexibility = 0.0, skew = 0.0
+        cdef Floor own
+        if stop == start + 1:
+            return self._floor_along(task_of(self.blocks, start), column_of(self.blocks, start))
+        for i in range(start, stop):
             column = column_of(self.blocks, i)
             if self.columns.unit[column] > 0.0:
                 own = self._floor_along(task_of(self.blocks, i), column)
+                along = self._direction(block, i, size)
+                square += along * along
+                flexibility += along * along / own.curvature
                 skew = max(skew, own.fading / sqrt(own.curvature + 1e-300))
-        length = size_of(self.at.x, start, stop)
-        if length == 0.0:
-            length = pull_of(self.at.gradient, start, stop, self.blocks.lower[block])
-        curvature = length * length / flexibility
-        return not curvature > 0.0 or self._may_gain(term, block, Floor(curvature, skew * sqrt(curvature)))
+        return Floor(square / flexibility, skew * sqrt(square / flexibility))
 
     cdef bint _may_gain(self, Term term, Py_ssize_t block, Floor floor) noexcept nogil:
         cdef Py_ssize_t i, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
@@ -153,12 +165,12 @@ cdef class Screening:
 
     cdef double _flexibility(self, Py_ssize_t block, Py_ssize_t task) except? -1 nogil:
         """uᵀH⁻¹u in one of the block's tasks, with H under the floor. It is infinite if H has no factor."""
-        cdef Py_ssize_t a, b, i, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
+        cdef Py_ssize_t a, b, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
         cdef Py_ssize_t first = column_of(self.blocks, start), own = task_of(self.blocks, start) + task
         cdef Py_ssize_t n = self.columns.n_rows
         cdef int members = <int>((stop - start) // self.blocks.tasks_each), one = 1, failure = 0
         cdef const double* firsts = self.at.sums + own * self.at.task_step + first
-        cdef bint is_zero = size_of(self.at.x, start, stop) == 0.0
+        cdef double size = size_of(self.at.x, start, stop)
         self._hessian.fit(members + 2, members)
         cdef int stride = <int>self._hessian.table.shape[1]
         cdef double* direction = &self._hessian.table[members, 0]
@@ -168,8 +180,7 @@ cdef class Screening:
             floats_at(self.at.curvatures + own * n, n), self._hessian.table[:members, :members], True,
         )
         for a in range(members):
-            i = start + a * self.blocks.tasks_each + task
-            direction[a] = max(-self.at.gradient[i], self.blocks.lower[block]) if is_zero else self.at.x[i]
+            direction[a] = self._direction(block, start + a * self.blocks.tasks_each + task, size)
             solution[a] = direction[a]
             self._hessian.table[a, a] = (1.0 + 1e-9) * self._hessian.table[a, a] + 1e-300  # for duplicates
             for b in range(members if self.is_centred else 0):
