@@ -19,6 +19,8 @@ cdef class Screening:
     cdef const Standing* at
     cdef bint is_centred  # whether an intercept follows each move, or the loss ignores a shift of z
     cdef Scratch _hessian
+    # For each group: the least share of its diagonal's curvature in its last Hessian; 0 until it has had one.
+    cdef double[::1] _shares
 
     cdef bint may_jump(self, Term term, Py_ssize_t block) noexcept nogil
     cdef int may_jump_by_hessian(self, Term term, Py_ssize_t block) except -1 nogil

@@ -1,20 +1,24 @@
 """Clear the blocks that could not jump even under the least curvature that the loss can have on their way.
 
-For one column under a shipped convex loss that is a proof. Otherwise the floor is an estimate.
+For one column under a shipped convex loss, and for a group with a Hessian under least squares, that is a
+proof. Otherwise the floor is an estimate.
 
 Only the part of a move along one direction u can gain: that of the block's values, or at zero its gradient's.
 Whatever the other parts do, the curvature along u is at least ‖u‖²/uᵀH⁻¹u. That divisor is the *flexibility*.
 """
 
 from libc.math cimport INFINITY, fabs, sqrt
-from scipy.linalg.cython_lapack cimport dposv
+from scipy.linalg.cython_lapack cimport dsyev
 
 from bpiree_dist.core.blocks cimport column_of, pull_of, size_of, task_of
-from bpiree_dist.core.designs.scratch cimport floats_at
+from bpiree_dist.core.designs.scratch cimport as_table, as_view, floats_at
 from bpiree_dist.core.profile cimport LARGEST_SOLVED
 from bpiree_dist.core.vectors cimport dot
 
-cdef double GROUP_SHARE = 0.2  # of the curvature that its diagonal shows, which a group is taken to have at least
+import numpy as np
+
+cdef double LARGE_GROUP_SHARE = 0.2  # is taken for a group that is too large for a Hessian
+cdef double NULL_AXIS = 1e-10  # an eigenvalue of the correlations that only duplicates or rounding explain
 # A nonconvex loss's floor is an average, so it is trusted only for a column that is spread over so many rows,
 # and whose rows have this share of the mean curvature. The others lie on outliers, which a jump may fit.
 cdef double MANY_ROWS = 20.0
@@ -51,6 +55,7 @@ cdef class Screening:
         self.loss = loss
         self.is_centred = intercept or loss.joins_rows
         self._hessian = Scratch()
+        self._shares = np.zeros(blocks.count if blocks.largest_group > 1 else 0)
 
     cdef bint may_jump(self, Term term, Py_ssize_t block) noexcept nogil:
         """By the power sums alone, which give the Hessian's diagonal."""
@@ -62,26 +67,32 @@ cdef class Screening:
             return True
         floor = self._floor_by_diagonal(block)
         if size > self.blocks.tasks_each:
-            floor.curvature *= GROUP_SHARE
+            floor.curvature *= self._shares[block]
             floor.fading *= sqrt(size // self.blocks.tasks_each)
         return self._may_gain(term, block, floor)
 
     cdef int may_jump_by_hessian(self, Term term, Py_ssize_t block) except -1 nogil:
-        """A closer look at a group. Its curvature is taken to fade as fast as along any one column."""
+        """A closer look at a group."""
         cdef Py_ssize_t i, task, tasks = self.blocks.tasks_each
         cdef Py_ssize_t start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
         cdef double size = size_of(self.at.x, start, stop)
-        cdef double curvature, square = 0.0, flexibility = 0.0
+        cdef double curvature, fading, square = 0.0, flexibility = 0.0
         cdef Floor floor
-        if not (tasks < stop - start <= LARGEST_SOLVED * tasks and self._is_trusted(block)):
+        if stop - start == tasks or not self._is_trusted(block):
             return True
+        if stop - start > LARGEST_SOLVED * tasks:
+            self._shares[block] = LARGE_GROUP_SHARE
+            return self.may_jump(term, block)
+        self._shares[block] = 1.0
         for task in range(tasks):
             flexibility += self._flexibility(block, task)
         for i in range(start, stop):
             square += self._direction(block, i, size) ** 2
         curvature = square / flexibility
         floor = self._floor_by_diagonal(block)
-        return self._may_gain(term, block, Floor(curvature, floor.fading * sqrt(curvature / floor.curvature)))
+        # Where like columns cancel, what is left may lie in a few rows, and be no smaller there.
+        fading = floor.fading * sqrt(max(curvature / floor.curvature, 1.0))
+        return self._may_gain(term, block, Floor(curvature, fading))
 
     cdef double _direction(self, Py_ssize_t block, Py_ssize_t i, double size) noexcept nogil:
         """A coordinate of u, in a block of this size."""
@@ -164,26 +175,39 @@ cdef class Screening:
         return Floor(second, third / (max(second, 1e-300) * self.loss.radius))
 
     cdef double _flexibility(self, Py_ssize_t block, Py_ssize_t task) except? -1 nogil:
-        """uᵀH⁻¹u in one of the block's tasks, with H under the floor. It is infinite if H has no factor."""
+        """uᵀH⁻¹u in one of the block's tasks, with H under the floor. Also lowers the block's share."""
         cdef Py_ssize_t a, b, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
         cdef Py_ssize_t first = column_of(self.blocks, start), own = task_of(self.blocks, start) + task
-        cdef Py_ssize_t n = self.columns.n_rows
-        cdef int members = <int>((stop - start) // self.blocks.tasks_each), one = 1, failure = 0
+        cdef Py_ssize_t n = self.columns.n_rows, tasks = self.blocks.tasks_each
+        cdef int members = <int>((stop - start) // tasks), work_size = 3 * members, failure = 0
         cdef const double* firsts = self.at.sums + own * self.at.task_step + first
-        cdef double size = size_of(self.at.x, start, stop)
-        self._hessian.fit(members + 2, members)
-        cdef int stride = <int>self._hessian.table.shape[1]
-        cdef double* direction = &self._hessian.table[members, 0]
-        cdef double* solution = &self._hessian.table[members + 1, 0]
+        cdef double size = size_of(self.at.x, start, stop), flexibility = 0.0
+        self._hessian.fit(members + 6, members)  # LAPACK works in the last three rows
+        cdef double[:, ::1] table = as_view(as_table(self._hessian.table))
+        cdef int stride = <int>table.shape[1]
+        cdef double* direction = &table[members, 0]
+        cdef double* units = &table[members + 1, 0]
+        cdef double* curvatures = &table[members + 2, 0]
         self.columns.cross(
             self.columns.everything[first:first + members], self.columns.everything[first:first + members],
-            floats_at(self.at.curvatures + own * n, n), self._hessian.table[:members, :members], True,
+            floats_at(self.at.curvatures + own * n, n), table[:members, :members], True,
         )
+        for a in range(members):  # to correlations, whose eigenvalues compare with the diagonal
+            for b in range(a + 1 if self.is_centred else 0):
+                table[a, b] -= firsts[a] * firsts[b] / self.at.totals[own]
+            units[a] = 1.0 / sqrt(max(table[a, a], 1e-300)) if self.columns.unit[first + a] > 0.0 else 0.0
+            direction[a] = units[a] * self._direction(block, start + a * tasks + task, size)
+            for b in range(a + 1):
+                table[a, b] = table[a, b] * units[a] * units[b]
+        dsyev(
+            "V", "U", &members, &table[0, 0], &stride, curvatures,
+            &table[members + 3, 0], &work_size, &failure,
+        )
+        if failure:
+            self._shares[block] = 0.0
+            return INFINITY
         for a in range(members):
-            direction[a] = self._direction(block, start + a * self.blocks.tasks_each + task, size)
-            solution[a] = direction[a]
-            self._hessian.table[a, a] = (1.0 + 1e-9) * self._hessian.table[a, a] + 1e-300  # for duplicates
-            for b in range(members if self.is_centred else 0):
-                self._hessian.table[a, b] -= firsts[a] * firsts[b] / self.at.totals[own]
-        dposv("U", &members, &one, &self._hessian.table[0, 0], &stride, solution, &members, &failure)
-        return INFINITY if failure else dot(direction, solution, members)
+            flexibility += dot(&table[a, 0], direction, members) ** 2 / max(curvatures[a], NULL_AXIS)
+            if curvatures[a] > NULL_AXIS:
+                self._shares[block] = min(self._shares[block], curvatures[a])
+        return flexibility
