@@ -37,6 +37,7 @@ cdef class Profile:
     cdef double face(self, int side) noexcept nogil
     cdef int sample(self, double size, double ceiling, double negligible, Sample* out) except -1 nogil
     cdef double level_at(self, const double[:, ::1] values, const double[::1] shifts) except? -1 nogil
+    cdef double _leeway(self, double ceiling) noexcept nogil
     cdef int _evaluate(self) except -1 nogil
     cdef int _take_hessians(self) except -1 nogil
     cdef double _aim(self, double size) except -1 nogil

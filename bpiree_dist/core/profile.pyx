@@ -77,7 +77,7 @@ cdef class Profile:
     cdef int sample(self, double size, double ceiling, double negligible, Sample* out) except -1 nogil:
         """By damped Newton's steps, which start along `face`, and then from where the last sample ended.
 
-        They end once they promise no more than is `negligible`, or a small share of the way to the `ceiling`.
+        They end once they promise no more than is `negligible`, with some leeway far above the `ceiling`.
         Twice what was left for that reason is taken off the level, so that its tangent errs on the safe side.
         """
         cdef Py_ssize_t task, j
@@ -89,7 +89,7 @@ cdef class Profile:
             return 0
         for _ in range(MOST_SAMPLE_STEPS):
             promised = self._aim(size)
-            leeway = FAR_SHARE * max(self.f.level - ceiling, 0.0)
+            leeway = self._leeway(ceiling)
             if not (promised > negligible + leeway and self._step(size)):
                 break
         for task in range(self.tasks if size > 0.0 else 0):
@@ -98,6 +98,13 @@ cdef class Profile:
                 self._direction[task, j] = self.values[task, j]
         out[0] = Sample(size, self.f.level - 2.0 * min(promised, leeway), along, self.f.falling)
         return 0
+
+    cdef double _leeway(self, double ceiling) noexcept nogil:
+        """Only where Newton's promise can be trusted: for an entry, whose intercept has a short way to go."""
+        cdef bint is_short = fabs(self.f.pulls[0]) < 0.25 * self.f.loss.radius * self.f.totals[0]
+        if self.members * self.tasks > 1 or not is_short:
+            return 0.0
+        return FAR_SHARE * max(self.f.level - ceiling, 0.0)
 
     cdef double level_at(self, const double[:, ::1] values, const double[::1] shifts) except? -1 nogil:
         self.f.evaluate(values, self._given, shifts)

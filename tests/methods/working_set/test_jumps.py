@@ -92,3 +92,18 @@ def test_no_rare_column_could_jump(loss, intercept):
     for point in bp.solve_path(sp.csc_array(A), b, n_lams=3, lam_min_ratio=0.15, **options):
         assert point.converged
         assert_minimum(A, b, point, **options)
+
+
+@pytest.mark.parametrize("loss", ["squared", "huber", "logistic"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_group_enters_by_the_difference_of_two_like_columns(seed, loss):
+    """Its gradient is then small, and so is the curvature in the direction that matters."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((400, 24))
+    A[:, 7] = A[:, 6] + 0.1 * A[:, 7]
+    score = A[:, :3].sum(axis=1) + 15 * (A[:, 7] - A[:, 6])
+    b = rng.logistic(score) > 0 if loss == "logistic" else rng.normal(score)
+    options = {"penalty": bp.Groups(bp.Lp(0.1), 3), "loss": loss, "intercept": True}
+    result = bp.solve(A, b, lam_ratio=0.2, method=bp.WorkingSet(search=False), **options)
+    assert result.x[7] > 5
+    assert_minimum(A, b, result, **options)
