@@ -1,7 +1,7 @@
 """Newton's steps on the model's support, where F is smooth. Collinear columns stall any first-order step.
 
     linearise: strike blocks that are zero, and note F's slope and the penalty's curvature on the others
-    find the direction by conjugate gradients, with a Cholesky factor or, for a large support, a sparse one
+    find the direction from those equations
     go along it while F falls, stopping each block at zero and each entry at its bound
 """
 
@@ -10,11 +10,8 @@ from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.penalties cimport Terms
-from bpiree_dist.core.triangle cimport entry_of
-from bpiree_dist.core.tuning cimport FREE_FACTOR, MOST_CG_STEPS, ROUNDING
-from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot
-
-import numpy as np
+from bpiree_dist.core.tuning cimport ROUNDING
+from bpiree_dist.core.vectors cimport clear, dot
 
 cdef double ALL_BUT_ZERO = 1e-13  # the share of a value that rounding may leave of a step to zero
 
@@ -24,7 +21,7 @@ cdef inline double clip_entry(double x, double* change, bint stops, double* firs
 
     `first_zero` is lowered to the share of the change at which it gets there.
     """
-    if stops and x * (x + change[0]) < ALL_BUT_ZERO * x * x:
+    if stops and copysign(1.0, x) * (x + change[0]) < ALL_BUT_ZERO * fabs(x):
         first_zero[0] = min(first_zero[0], -x / change[0])
         change[0] = -x
     return fabs(x + change[0])
@@ -51,21 +48,7 @@ cdef inline double clip_block(
 
 
 @cython.final
-cdef class Newton:
-    def __init__(self, Quadratic model, Triangle gram, Runner runner, Py_ssize_t largest_factor):
-        cdef Py_ssize_t most_blocks = model.curvature.shape[0], most_variables = model.variables.shape[0]
-        self.model = model
-        self.gram = gram
-        self.runner = runner
-        self._largest_factor = min(largest_factor, most_variables)
-        self._cholesky = Cholesky(self._largest_factor)
-        self._free_factors = FreeFactors(largest_factor)
-        self._neighbours = Neighbours(min(most_variables, model.layout.size))
-        self.support = np.empty(most_blocks, np.int64)
-        self.is_in_support = np.zeros(most_blocks, np.uint8)
-        self.slots = np.empty(most_variables, np.int64)
-        self._lines = Scratch()
-
+cdef class Newton(Equations):
     cdef void forget(self) noexcept nogil:
         """The model's Hessian is made anew."""
         cdef Py_ssize_t k
@@ -107,25 +90,6 @@ cdef class Newton:
         for _ in range((self.model.starts[place + 1] - self.model.starts[place]) // self.model.hessian.sides):
             if self.rank < self._cholesky.factor.size:
                 self._cholesky.delete(self.rank)
-
-    cdef int _make_room(self) except -1 nogil:
-        self._lines.fit(15, self.model.size + 1)
-        self._penalties = &self._lines.table[0, 0]
-        self._radial = &self._lines.table[1, 0]
-        self._easing = &self._lines.table[2, 0]
-        self._bends = &self._lines.table[3, 0]
-        self._is_free = &self._lines.table[4, 0]
-        self._remainder = &self._lines.table[5, 0]
-        self._solved = &self._lines.table[6, 0]
-        self._conjugate = &self._lines.table[7, 0]
-        self._product = &self._lines.table[8, 0]
-        self._curved = &self._lines.table[9, 0]
-        self._direction = &self._lines.table[10, 0]
-        self._change = &self._lines.table[11, 0]
-        self._image = &self._lines.table[12, 0]
-        self._downhill = &self._lines.table[13, 0]
-        self._unbounded = &self._lines.table[14, 0]
-        return 0
 
     cdef double linearise(self, Term term) except -1 nogil:
         """Returns the largest move that the slope asks of one block."""
@@ -192,210 +156,6 @@ cdef class Newton:
             self.slots[self.rank] = i
             self.rank += 1
         return dot(remainder, remainder, stop - start)
-
-    cdef int _prepare(self) except -1 nogil:
-        """Complete the Cholesky factor, unless that costs more than conjugate gradients have so far.
-
-        Returns whether its matrix is the Hessian of F.
-        """
-        cdef Py_ssize_t slot, known = self._cholesky.factor.size
-        cdef double bend, shift, diagonal, cost
-        cdef double allowance = FREE_FACTOR + 5.0 * self.rank * self.gram.size + self.work
-        cdef bint is_exact = not self._has_blocks
-        self._has_free_factors = self.is_factored = self._has_held and self._free_factors.make(
-            self.gram, self.slots[:self.rank], self._bends, self._is_free, self.model.hessian.sides, allowance
-        )
-        if self._has_free_factors:
-            return False
-        for slot in range(known):  # a row with a stale shift goes, with all after it
-            bend = self._bends[self.slots[slot]]
-            shift = self._cholesky.shifts[slot]
-            if bend != shift:
-                is_exact = False
-                bend = max(bend, 0.0)
-                diagonal = entry_of(self.gram, self.slots[slot], self.slots[slot])
-                if fabs(bend - shift) > 0.4 * (bend + shift) + 1e-6 * diagonal:
-                    known = self._cholesky.factor.size = slot
-                    break
-        cost = (<double>self.rank * self.rank * self.rank - <double>known * known * known) / 6
-        self.is_factored = self.rank <= self._largest_factor and cost <= allowance
-        if not self.is_factored:
-            self._cholesky.factor.size = 0
-            self._neighbours.prepare(self.gram, self.slots[:self.rank], self._bends)
-            return False
-        for slot in range(known, self.rank):
-            bend = self._bends[self.slots[slot]]
-            is_exact &= bend >= 0.0
-            self._cholesky.append(self.gram, &self.slots[0], max(bend, 0.0))
-            if slot > 256:
-                self.runner.poll()
-        return is_exact
-
-    cdef void _spread(self, const double* given) noexcept nogil:
-        """`_change` = a vector on the support."""
-        cdef Py_ssize_t slot, side, sides = self.model.hessian.sides
-        clear(self._change, self.model.size)
-        for slot in range(self.rank):
-            for side in range(sides):
-                self._change[self.slots[slot] * sides + side] = given[slot * sides + side]
-
-    cdef void _gather(self, double* out) noexcept nogil:
-        """out = the support's part of `_image`."""
-        cdef Py_ssize_t slot, side, sides = self.model.hessian.sides
-        for slot in range(self.rank):
-            for side in range(sides):
-                out[slot * sides + side] = self._image[self.slots[slot] * sides + side]
-
-    cdef void _precondition(self) noexcept nogil:
-        """solved = the remainder over the Hessian, or over what stands in for it."""
-        cdef Py_ssize_t i, sides = self.model.hessian.sides
-        if self.is_factored:
-            copy(self._solved, self._remainder, self.rank * sides)
-            if self._has_free_factors:
-                self._free_factors.solve(self._solved)
-            else:
-                self._cholesky.solve(self._solved, sides)
-        else:
-            self._spread(self._remainder)
-            clear(self._image, self.model.size)
-            self._neighbours.apply(self.slots[:self.rank], self._change, self._image, sides)
-            self._gather(self._solved)
-        if self._has_blocks:  # a small block is far stiffer across than along
-            self._add_along_blocks(self._easing, self._remainder, self._solved)
-        for i in range(self.rank * sides if self._has_held else 0):
-            self._solved[i] *= self._is_free[i]
-
-    cdef void _add_along_blocks(self, const double* scales, const double* given, double* out) noexcept nogil:
-        """Add to one vector another's part along each block of x, times that block's scale."""
-        cdef Py_ssize_t k, start, length
-        cdef const double* x
-        for k in range(self.count):
-            start = self.model.starts[self.support[k]]
-            length = self.model.starts[self.support[k] + 1] - start
-            x = &self.model.x[start]
-            add_scaled(out, scales[k] * dot(x, given, length), x, length)
-            given += length
-            out += length
-
-    cdef int find_direction(self, double reduction) except -1 nogil:
-        """Solve Hessian·direction = remainder, until the error's energy has fallen by this factor."""
-        cdef Py_ssize_t size = self.rank * self.model.hessian.sides
-        cdef bint has_bounds = self._has_blocks and self.model.layout.is_positive
-        cdef double enough
-        if self._prepare():
-            copy(self._direction, self._remainder, size)
-            self._cholesky.solve(self._direction, 1)
-            return 0
-        clear(self._direction, size)
-        copy(self._downhill, self._remainder, size if has_bounds else 0)
-        enough = self._improve(reduction, 0.0)
-        return self._respect_bounds(enough) if has_bounds else 0
-
-    cdef double _improve(self, double reduction, double enough) except -1 nogil:
-        """Add to the direction, until the energy has fallen so far or is low enough. Returns that bar.
-
-        These are preconditioned conjugate gradients. The Hessian of F is the model's plus the penalty's, and
-        the Cholesky factor's matrix is the model's plus a shift on the diagonal. Where that matrix takes
-        `solved` back to the remainder, its product with `conjugate` follows by the same recurrence, at no
-        cost. Only what the shift misses of the penalty's curvature must then be added.
-        """
-        cdef Py_ssize_t step, i, size = self.rank * self.model.hessian.sides
-        cdef double* remainder = self._remainder
-        cdef double* solved = self._solved
-        cdef double* conjugate = self._conjugate
-        cdef double* product = self._product
-        cdef double* curved = self._curved
-        cdef double energy, missing_bend, bend, length, momentum
-        cdef double last_energy = INFINITY
-        cdef bint uses_recurrence = self.is_factored and not self._has_blocks
-        for i in range(size):
-            conjugate[i] = product[i] = 0.0
-        for step in range(MOST_CG_STEPS):
-            self._precondition()
-            energy = dot(remainder, solved, size)
-            if step == 0:
-                enough = max(enough, reduction * energy)
-            if not energy > enough:
-                break
-            momentum = energy / last_energy
-            if uses_recurrence:
-                for i in range(size):
-                    conjugate[i] = solved[i] + momentum * conjugate[i]
-                    product[i] = remainder[i] + momentum * product[i]
-                    missing_bend = self._bends[self.slots[i]] - self._cholesky.shifts[i]
-                    curved[i] = product[i] + missing_bend * conjugate[i]
-            else:
-                for i in range(size):
-                    conjugate[i] = solved[i] + momentum * conjugate[i]
-                self._curve()
-            bend = dot(conjugate, curved, size)
-            length = energy / bend if bend > 0.0 else 8.0  # where F falls ever faster, go far and come back
-            add_scaled(self._direction, length, conjugate, size)
-            add_scaled(remainder, -length, curved, size)
-            last_energy = energy
-            if not bend > 0.0:
-                break
-        return enough
-
-    cdef int _respect_bounds(self, double enough) except -1 nogil:
-        """Pin the entries that would pass their bounds, and solve for the others again, until none would.
-
-        Merely cutting them off would undo the balance among collinear columns, and stopping at the first
-        would take a step for each entry.
-        """
-        cdef Py_ssize_t i, size = self.rank * self.model.hessian.sides
-        copy(self._unbounded, self._direction, size)
-        while self._pin():
-            self._curve()
-            for i in range(size):
-                self._direction[i] += self._conjugate[i]
-                self._remainder[i] = (self._remainder[i] - self._curved[i]) * self._is_free[i]
-            self._prepare()
-            self._improve(0.0, enough)
-        if not dot(self._downhill, self._direction, size) > 0.0:
-            copy(self._direction, self._unbounded, size)
-        return 0
-
-    cdef bint _pin(self) noexcept nogil:
-        """Hold each entry that would pass its bound, with its way back in `conjugate`. False if none."""
-        cdef Py_ssize_t k, place, coordinate, i = 0
-        cdef double lower, overshoot
-        cdef bint has_pinned = False
-        for k in range(self.count):
-            place = self.support[k]
-            lower = self.model.layout.lower[self.model.blocks[place]]
-            for coordinate in range(self.model.starts[place], self.model.starts[place + 1]):
-                overshoot = lower - self.model.x[coordinate] - self._direction[i]
-                self._conjugate[i] = 0.0
-                if overshoot > 0.0 and self._is_free[i]:
-                    self._conjugate[i] = overshoot
-                    self._is_free[i] = 0.0
-                    has_pinned = True
-                i += 1
-        self._has_held |= has_pinned
-        return has_pinned
-
-    cdef int _curve(self) except -1 nogil:
-        """curved = the Hessian of F times `conjugate`, where entries are free."""
-        cdef Py_ssize_t slot, i, sides = self.model.hessian.sides
-        cdef double bend
-        self._spread(self._conjugate)
-        self._multiply()
-        self._gather(self._curved)
-        for slot in range(self.rank):
-            bend = self._bends[self.slots[slot]]
-            for i in range(slot * sides, (slot + 1) * sides):
-                self._curved[i] += bend * self._conjugate[i]
-        if self._has_blocks:
-            self._add_along_blocks(self._radial, self._conjugate, self._curved)
-        for i in range(self.rank * sides if self._has_held else 0):
-            self._curved[i] *= self._is_free[i]
-        return self.runner.poll()
-
-    cdef int _multiply(self) except -1 nogil:
-        """Find the `_image` of the `_change`."""
-        self.work += <double>self.gram.size * self.model.size
-        return self.model.hessian.multiply(&self.slots[0], self.rank, self._change, self._image)
 
     cdef double search_line(self, Term term) except -1 nogil:
         """Returns the share of the direction gone: below 1 if a block stopped, and 0 if none moved."""
