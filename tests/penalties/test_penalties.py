@@ -59,3 +59,12 @@ def test_value_and_weight_follow_the_formula(penalty):
 def test_constructors_name_what_is_wrong(make, words):
     with pytest.raises(bp.InputError, match=words):
         make()
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1.0, 1e100])
+def test_the_prox_of_the_root_has_every_digit(unit):
+    """Any size from λ^⅔ on is the prox of that size plus the slope there."""
+    sizes = unit * np.geomspace(1 + 1e-9, 1e12, 500)
+    lam = unit**1.5
+    wishes = sizes + 0.5 * lam / np.sqrt(sizes)
+    np.testing.assert_allclose(bp.Lp(0.5).compiled().prox(wishes, 1.0, lam), sizes, rtol=4e-15)
