@@ -39,18 +39,20 @@ cdef class ActiveSet:
     cdef int begin(self, Term term) except -1 nogil
     cdef bint is_exact(self) noexcept nogil
     cdef Py_ssize_t admit(self, Term term, const double[::1] scores) except -1 nogil
+    cdef int drop_idle(self, const double[::1] scores) except -1 nogil
     cdef int prepare(self, double share_left) except -1 nogil
     cdef int renew(self) except -1 nogil
     cdef int select(self, Py_ssize_t part) except -1 nogil
     cdef void note_step(self, double length) noexcept nogil
     cdef bint damp(self) noexcept nogil
+    cdef bint _is_mostly_idle(self) noexcept nogil
     cdef Py_ssize_t _list_waiting(self, const double* scores) noexcept nogil
     cdef Py_ssize_t _choose(
         self, const double* scores, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t wanted
     ) noexcept nogil
     cdef double _renewal_cost(self) noexcept nogil
     cdef void _weigh_renewal(self, double share_left) noexcept nogil
-    cdef int _prune(self, const double* scores, Py_ssize_t listed, Py_ssize_t spare) except -1 nogil
+    cdef int _prune(self, const double* scores, Py_ssize_t listed) except -1 nogil
     cdef int _take_weights(self) except -1 nogil
     cdef int _place_in_parts(self) except -1 with gil
     cdef Descent _new_part(self, Py_ssize_t capacity, bint is_oversize)

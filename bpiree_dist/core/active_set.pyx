@@ -124,7 +124,7 @@ cdef class ActiveSet:
     cdef Py_ssize_t admit(self, Term term, const double[::1] scores) except -1 nogil:
         """Take in the worst violators and some runners-up, and drop idle blocks. Returns how many came."""
         cdef Py_ssize_t k, listed, growth, violators = 0, needed = self.datafit.n_support
-        cdef bint is_mostly_idle, is_renewal_dear
+        cdef bint is_renewal_dear
         # Blocks that came since the parts were cut lie apart from their neighbours.
         cdef bint is_scattered = self.n_parts > 1 and self._appended > 4 * SPARE
         listed = self._list_waiting(&scores[0])
@@ -136,13 +136,21 @@ cdef class ActiveSet:
         # small support grows by a half, and a large one by little more than an eighth.
         growth = SPARE + min(needed // 2, 100 + needed // 8)
         listed = self._choose(&scores[0], 0, listed, min(violators + violators // 2, growth) + SPARE)
-        is_mostly_idle = self.count > 2 * needed + 4 * SPARE
         is_renewal_dear = self.hessian_age > 0 and self._renewal_cost() > 1.0 and self._is_renewal_due
-        if is_mostly_idle or is_scattered or is_renewal_dear:
-            self._prune(&scores[0], listed, SPARE + needed // 4)
+        if self._is_mostly_idle() or is_scattered or is_renewal_dear:
+            self._prune(&scores[0], listed)
         for k in range(listed):
             self.activate(self._listed[k])
         return listed
+
+    cdef int drop_idle(self, const double[::1] scores) except -1 nogil:
+        """If most of the blocks are."""
+        if self._is_mostly_idle():
+            self._prune(&scores[0], 0)
+        return 0
+
+    cdef bint _is_mostly_idle(self) noexcept nogil:
+        return self.count > 2 * self.datafit.n_support + 4 * SPARE
 
     cdef Py_ssize_t _list_waiting(self, const double* scores) noexcept nogil:
         """List the violators and runners-up that are not active. Returns how many there are."""
@@ -173,12 +181,13 @@ cdef class ActiveSet:
             end += key_of(scores[block], block) >= least
         return end
 
-    cdef int _prune(self, const double* scores, Py_ssize_t listed, Py_ssize_t spare) except -1 nogil:
-        """Keep what is needed, and so many of the others that are nearest to entering.
+    cdef int _prune(self, const double* scores, Py_ssize_t listed) except -1 nogil:
+        """Keep what is needed, and a few of the others that are nearest to entering.
 
         The blocks that are `listed` stay so.
         """
         cdef Py_ssize_t k, block, end = listed, count = self.count, placed = self._placed
+        cdef Py_ssize_t spare = SPARE + self.datafit.n_support // 4
         for k in range(count):
             block = self.members[k]
             self.is_active[block] = is_needed(self, block)

@@ -54,9 +54,9 @@ cdef class Swaps:
         """Returns whether the budget allowed it."""
         cdef Py_ssize_t leaving, k, count, each, additions, stop, first = 0
         cdef int64_t* heaps = &self._heaps[0]  # one for each block of the support, and a larger one for none
-        if 3 * self.active.size > self.active.largest * self.active.products.sides < self.solver.blocks.size:
-            self.active.clear()  # earlier rivals make way
-            self.solver.evaluate(term)
+        self.solver.datafit.find_gradient()
+        term.score(self.solver.datafit.gradient, self.active.products.curvature, self.solver.scores)
+        self.active.drop_idle(self.solver.scores)  # earlier rivals make way
         if not self._load():
             return False
         self._prices.take_support(self.active.part.model)

@@ -53,12 +53,12 @@ class Rivals:
             self._fits["rivals_lam"][index] = min(self._fits["rivals_lam"][index], table["lam"][places[0]])
         return is_held
 
-    def _renew(self, index: int, job: Assignment, rankings: list[Indices], keeps_working_set: bool) -> bool:
+    def _renew(self, index: int, job: Assignment, rankings: list[Indices], is_priced: bool) -> bool:
         """Returns whether the job's working set lacked any of those that were found."""
         assert job.groups is not None
         found = np.concatenate([ranked(keys).T.ravel() for keys in rankings])
         found = in_order_once(found[found >= 0])
-        earlier = [self.groups[index], job.groups] if keeps_working_set else [self.groups[index]]
+        earlier = [self.groups[index], job.groups] if is_priced else []
         self.groups[index] = in_order_once(np.concatenate([found, *earlier]))[: KEPT_RIVALS * len(found)]
         return not np.isin(found, job.groups).all()
 

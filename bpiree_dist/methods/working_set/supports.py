@@ -43,7 +43,7 @@ class Bundled(NamedTuple):
     each: int
 
     def no_keys(self) -> Indices:
-        return np.zeros((len(self.vectors), 2 * self.each), np.int64)
+        return np.zeros((len(self.vectors), self.each), np.int64)
 
     def compiled(self, keys: Indices) -> Rivals:
         return Lookalikes(self.vectors, keys)
