@@ -26,8 +26,8 @@ cdef class Leader:
             if scores[block] > highest and term.factor[block] > 0.0:
                 highest = scores[block]
                 nearest = block
-        if highest > 1.0:
-            self._raise_to(term, gradient, curvature, nearest)
+        if highest > 1.0 and self._raise_to(term, gradient, curvature, nearest):
+            term.score(gradient, curvature, scores)
         for block in range(term.blocks.count):
             if scores[block] > 1.0 and term.factor[block] > 0.0:
                 if self._raise_to(term, gradient, curvature, block):

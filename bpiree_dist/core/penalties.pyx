@@ -99,6 +99,9 @@ cdef class L1(Penalty):
     cdef double shrink(self, double wish, double step, double lam) noexcept nogil:
         return max(wish - step * lam, 0.0)
 
+    cdef double entry_lam(self, double pull, double step) noexcept nogil:
+        return pull
+
 
 cdef class ElasticNet(Penalty):
     cdef double l1_ratio
