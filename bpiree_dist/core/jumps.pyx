@@ -157,7 +157,7 @@ cdef class Jumps:
         level_at_zero = last.level
         # Where a bound on f is least, if it falls this way.
         scale = -last.slope / (self.at.curvature * self.blocks.norm[self._block])
-        first_size = (1.0 if term.penalty.is_convex else 0.05) * scale if scale > 0.0 else self.f.valley
+        first_size = (0.4 if term.penalty.is_convex else 0.05) * scale if scale > 0.0 else self.f.valley
         for _ in range(MOST_STEPS if first_size < INFINITY and last.level < INFINITY else 0):
             if self.loss.is_convex:
                 safe = self._safe_size(term, &last) if last.slope < 0.0 else INFINITY
@@ -174,6 +174,9 @@ cdef class Jumps:
             self._try(term, size, 1e-4 * self._charge(term, size), &sample)
             if self.takes_first and not self.f.is_relaxed and self._best < self._before - self._least:
                 break
+            if last.size == 0.0 and size > safe and last.slope < 0.0 and sample.slope > 0.5 * last.slope:
+                first_size = size / 8  # f bends sooner than it seemed to, and a valley may lie behind
+                continue
             if size > safe:
                 self._look_between(term, last, sample, known)
             last = sample

@@ -32,6 +32,15 @@ def test_no_single_move_lowers_f(seed, loss):
     assert result.nonzeros or not result.lam_max
 
 
+@pytest.mark.parametrize("seed", [253, 516])
+def test_counts_far_above_their_means_hide_no_jump(seed):
+    """The curvature at zero then promises a step that is far too long."""
+    A, B, penalty, options, _ = drawn(seed, "poisson")
+    result = bp.solve(A, B, penalty=penalty, lam_ratio=0.9, **options)
+    assert result.nonzeros
+    assert_coordinatewise_minimum(A, B, result, penalty, **options)
+
+
 @pytest.mark.parametrize("loss", ["logistic", "poisson", "huber"])
 @pytest.mark.parametrize("seed", range(6))
 def test_nothing_enters_just_above_lam_max(seed, loss):
