@@ -22,7 +22,7 @@ cdef double NULL_AXIS = 1e-10  # an eigenvalue of the correlations that only dup
 # A nonconvex loss's floor is an average, so it is trusted only for a column that is spread over so many rows,
 # and whose rows have this share of the mean curvature. The others lie on outliers, which a jump may fit.
 cdef double MANY_ROWS = 20.0
-cdef double TYPICAL_SHARE = 0.7
+cdef double TYPICAL_SHARE = 0.8
 
 
 cdef bint may_enter(Term term, double factor, double pull, Floor floor) noexcept nogil:
