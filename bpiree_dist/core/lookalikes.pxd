@@ -21,6 +21,7 @@ cdef class Bundles:
 
 cdef class Lookalikes(Rivals):
     cdef const double[:, ::1] bundles
+    cdef Py_ssize_t count  # of the groups that resembled some bundle, whatever their scores
     cdef Scratch _products
 
     cdef void _offer(

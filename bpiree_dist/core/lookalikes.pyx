@@ -54,13 +54,21 @@ cdef class Bundles:
         self._lines = np.empty((2, n_columns))  # strengths, and coefficients
 
     def of_point(self, Columns columns, Blocks blocks, positions, values, weights, Py_ssize_t most):
-        """The table that `Lookalikes` takes, with at most so many bundles. `values` are (positions, tasks)."""
+        """The table that `Lookalikes` takes, with at most so many bundles. `values` are (positions, tasks).
+
+        None if no other of these columns resembles one of the support's.
+        """
         flat = np.zeros(blocks.size)
         flat[positions[:, None] * blocks.column_step + np.arange(blocks.n_tasks) * blocks.task_step] = values
-        cdef const double[::1] x = flat
-        self.list_support(columns, blocks, &x[0])
-        self.add_up(columns, weights, self.size, most)
-        return np.array(self.vectors.table[:self.count, :columns.n_rows + EXTRAS])
+        cdef const double[::1] x = flat, row_weights = weights
+        with nogil:
+            self.list_support(columns, blocks, &x[0])
+            self.add_up(columns, row_weights, self.size, most)
+        table = np.array(self.vectors.table[:self.count, :columns.n_rows + EXTRAS])
+        cdef Lookalikes lookalikes = Lookalikes(table, np.zeros((self.count, 1), np.int64))
+        with nogil:  # only their number counts, so x may stand in for the gradient
+            lookalikes.rank(columns, blocks, View(&x[0], &x[0], 1.0, 0, 1 << 18))
+        return table if lookalikes.count else None
 
     cdef void list_support(self, Columns columns, Blocks blocks, const double* x) noexcept nogil:
         """Its penalised columns, but for groups too wide to be swapped."""
@@ -153,6 +161,7 @@ cdef class Lookalikes(Rivals):
                     nearest = bundle
         if nearest < 0 or group_size(blocks, view.x, group) > 0.0:
             return
+        self.count += 1
         strength = group_size(blocks, view.gradient, group) / (view.curvature * typical_length(blocks, group))
         score = min(largest, 1.0) + strength / self.bundles[nearest, n + WEAKEST]
         if score > LOOKALIKE_SCORE:

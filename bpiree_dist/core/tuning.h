@@ -75,10 +75,10 @@
 /* Rounds of moves from one point. */
 #define MOST_TURNS 30
 #define SHAKES 96
-/* A bundle has a column for so many rows, which gives an unrelated column a cosine of about an eighth. */
-#define ROWS_A_BUNDLED_COLUMN 64
+/* A bundle has a column for so many rows, which gives an unrelated column a cosine of about a tenth. */
+#define ROWS_A_BUNDLED_COLUMN 100
 /* A look-alike's cosine is so many times that of an unrelated column, and its score at least this. */
-#define SIGNIFICANT 4.0
+#define SIGNIFICANT 5.0
 #define LOOKALIKE_SCORE 0.9
 /* Columns of a large support that are refitted together. */
 #define NEIGHBOURHOOD 64

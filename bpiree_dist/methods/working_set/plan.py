@@ -14,7 +14,7 @@ from bpiree_dist.core.active_set import gram_bytes
 from bpiree_dist.core.search import Effort, search_bytes
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.working_set.job import COLUMNS_SHARE, Settings
-from bpiree_dist.methods.working_set.summarising import MOST_BUNDLES, PRICED_ENTRIES
+from bpiree_dist.methods.working_set.summarising import PRICED_ENTRIES
 from bpiree_dist.methods.working_set.supports import KEPT_RIVALS, most_rivals
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.memory import format_bytes
@@ -33,6 +33,7 @@ _STACK_BYTES = 1 << 20  # of x, for the fits of one compiled call
 _MOST_PROBES = 128  # of one fit in one scan
 _SUPPORT_SHARE = 32  # bytes of the coordinator's for each number of a support on its way to a scan
 _HEADROOM = 1.5  # of a budget that is advised, since a fuller search may take a fit through larger supports
+_BUNDLES = 8  # that a support may have, however many the rows
 _MOST_SEARCHES = 7
 _MOST_SEARCHES_ON_PATH = 3
 _LAST_INDEX = (1 << 31) - 1
@@ -171,7 +172,7 @@ class Plan:
         self.support_entries = 0
         """How many numbers may describe one fit's supports to a scan."""
         if self.effort > Effort.PLAIN and not self.takes_all:
-            wanted = max(min(PRICED_ENTRIES, 2 * n * n), MOST_BUNDLES * n)
+            wanted = max(min(PRICED_ENTRIES, 2 * n * n), _BUNDLES * n)
             self.support_entries = min(wanted, room // (_SUPPORT_SHARE * self.fits_each))
         self.stack = self._stack() if self.on_gram else 1
         """The most fits in one job."""

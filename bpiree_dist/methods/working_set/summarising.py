@@ -1,6 +1,8 @@
 """The worker's choice of supports for the next scan.
 
 A small one among similar columns travels whole, and is priced. Any other travels as a few sums of columns.
+Those are left out if the working set holds no look-alike: a column came in by its large gradient, and any that
+resembled it had one too.
 """
 
 import numpy as np
@@ -15,7 +17,6 @@ from bpiree_dist.methods.working_set.supports import Bundled, Priced, Support
 from bpiree_dist.model.arrays import Floats, Indices
 
 PRICED_ENTRIES = 1 << 15  # of a support's columns; a scan's cost grows with their number
-MOST_BUNDLES = 8  # so that a scan is still bound by its reading
 _MOST_POINTS = 4  # of one fit in one scan; neighbours on a path have much the same rivals
 
 
@@ -47,10 +48,12 @@ def summarise_supports(
             supports[place] = _priced(
                 positions[order], values[order], groups[order], n_penalised, datafit, columns
             )
-        elif not supports and n <= allowance:
-            supports[place] = _bundled(
-                positions, values, datafit, columns, blocks, min(allowance // n, MOST_BUNDLES)
-            )
+        elif place == count - 1 and n <= allowance:
+            bundles = Bundles(blocks.n_columns)
+            sums = bundles.of_point(columns, blocks, positions, values, datafit.weights, allowance // n)
+            if sums is None:
+                continue
+            supports[place] = Bundled(sums, bundles.each)
         else:
             continue
         allowance -= supports[place].vectors.size
@@ -71,11 +74,3 @@ def _priced(
     starts = np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
     curved = None if datafit.loss.quadratic else weights
     return Priced(vectors, vectors @ own.T, values, starts, curved, n_penalised)
-
-
-def _bundled(
-    positions: Indices, values: Floats, datafit: Datafit, columns: Columns, blocks: Blocks, most: int
-) -> Bundled:
-    bundles = Bundles(blocks.n_columns)
-    vectors = bundles.of_point(columns, blocks, positions, values, datafit.weights, most)
-    return Bundled(vectors, bundles.each)
