@@ -171,8 +171,11 @@ cdef class ProxNewton:
         unrest[0] = Unrest(0.0, 0.0, tolerance.move, ROUNDING * (reach + self.scale), 0)
         if 0.01 * slack < unrest.rounding * reach:
             unrest.rounding = max(0.01 * slack / reach, 0.0)
-        tolerance.rounding *= unrest.rounding  # from a share of the error to a move
         free = self._allowed_free_move(&tolerance, slack)
+        if free < tolerance.move and self.datafit.sharpen(free):  # a Gram matrix had lost those digits
+            self.evaluate(term)
+            return self.measure(term, tolerance, curvature, scope, briefly, unrest)
+        tolerance.rounding *= unrest.rounding  # from a share of the error to a move
         for k in range(n_support):
             block = self.datafit.support[k]
             own = curvature * self.blocks.norm[block]
