@@ -68,7 +68,6 @@ cdef class Screening:
         floor = self._floor_by_diagonal(block)
         if size > self.blocks.tasks_each:
             floor.curvature *= self._shares[block]
-            floor.fading *= sqrt(size // self.blocks.tasks_each)
         return self._may_gain(term, block, floor)
 
     cdef int may_jump_by_hessian(self, Term term, Py_ssize_t block) except -1 nogil:
