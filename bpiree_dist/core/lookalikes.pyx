@@ -15,7 +15,7 @@ from bpiree_dist.core.gradients cimport FEW_DIGITS
 from bpiree_dist.core.prices cimport end_of_slice
 from bpiree_dist.core.ranking cimport key_of, offer
 from bpiree_dist.core.tuning cimport (
-    LOOKALIKE_SCORE, NEIGHBOURHOOD, ROWS_A_BUNDLED_COLUMN, SCREENED_ROWS, SIGNIFICANT,
+    NEIGHBOURHOOD, PROMISING, ROWS_A_BUNDLED_COLUMN, SCREENED_ROWS, SIGNIFICANT,
 )
 
 import numpy as np
@@ -164,5 +164,5 @@ cdef class Lookalikes(Rivals):
         self.count += 1
         strength = group_size(blocks, view.gradient, group) / (view.curvature * typical_length(blocks, group))
         score = min(largest, 1.0) + strength / self.bundles[nearest, n + WEAKEST]
-        if score > LOOKALIKE_SCORE:
+        if score > PROMISING:
             offer(&self.keys[nearest, 0], self.keys.shape[1], key_of(score, view.first_group + group))

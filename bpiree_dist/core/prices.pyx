@@ -110,14 +110,15 @@ cdef class Prices:
     ) noexcept nogil:
         """Offer the heap each candidate's gain, once the support's block `leaving` goes; `count` is none.
 
-        The keys number the candidates from `first`. Returns the rise in f from the drop.
+        Returns the rise in f from the drop. The keys number the candidates from `first`, and hold their gains
+        as shares of that rise, if there is one.
         """
         cdef double* curvature = &self._lines.table[CURVATURE, 0]
         cdef double* worth = &self._lines.table[WORTH, 0]
         cdef const double* is_open = &self._lines.table[IS_OPEN, 0]
         cdef double* dropped
         cdef const double* follows
-        cdef double stiffness, value, total, least = score_of(heap[0]), cost = 0.0
+        cdef double stiffness, value, total, least, cost = 0.0
         cdef Py_ssize_t side, slot, j, k, origin = self.starts[0]
         copy(curvature, &self._lines.table[APART, 0], self.size)
         for side in range(self.sides):
@@ -140,13 +141,15 @@ cdef class Prices:
                 worth[j] += dropped[j] * dropped[j]
         for j in range(self.size):
             worth[j] *= is_open[j] / curvature[j]
+        cdef double unit = 2.0 * cost or 1.0
+        least = unit * score_of(heap[0])
         for k in range(self.n_candidates):
             total = worth[self.starts[k] - origin]
             for j in range(self.starts[k] + 1, self.starts[k + 1]):
                 total += worth[j - origin]
             if total > least:
-                offer(heap, size, key_of(total, first + k))
-                least = score_of(heap[0])
+                offer(heap, size, key_of(total / unit, first + k))
+                least = unit * score_of(heap[0])
         return cost
 
     cdef double entering_values(self, Py_ssize_t candidate, double* values) noexcept nogil:

@@ -1,6 +1,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+def promising(keys: NDArray[np.int64]) -> NDArray[np.int64]: ...
+
 class Rivals: ...
 
 class PricedRivals(Rivals):

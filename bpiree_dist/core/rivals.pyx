@@ -1,9 +1,16 @@
 """Rank any columns of A as replacements for those of a support, which need not be among them."""
 
 from bpiree_dist.core.prices cimport Prices, end_of_slice
+from bpiree_dist.core.ranking cimport LAST_INDEX, key_of
+from bpiree_dist.core.tuning cimport PROMISING
 from bpiree_dist.core.vectors cimport copy
 
 import numpy as np
+
+
+def promising(keys):
+    """The groups in these heaps that might pay in place of a block of the support."""
+    return LAST_INDEX - (keys[keys >= key_of(PROMISING, LAST_INDEX)] & LAST_INDEX)
 
 
 cdef class Rivals:

@@ -23,6 +23,6 @@ cdef class Swaps:
     cdef int recruit(self, Term term) except -1 nogil
     cdef int swap(self, Term term, Tolerance tolerance) except -1 nogil
     cdef bint _has_room(self, double share) noexcept nogil
-    cdef int _load(self) except -1 nogil
+    cdef int _load(self, bint renews) except -1 nogil
     cdef int _list_candidates(self) except -1 nogil
     cdef int _swap_on_loss(self, Term term, Tolerance tolerance) except -1 nogil

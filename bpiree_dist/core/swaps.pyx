@@ -41,12 +41,18 @@ cdef class Swaps:
         self.variables_wanted = max(self.variables_wanted, 2 * variables)  # with their rivals
         return False
 
-    cdef int _load(self) except -1 nogil:
-        """Expand f about the present point, on the active blocks. Returns whether one model holds them."""
+    cdef int _load(self, bint renews) except -1 nogil:
+        """Expand f about the present point, on the active blocks. Returns whether one model holds them.
+
+        Unless it `renews`, the Hessian is kept for as long as a descent would keep it.
+        """
         self.solver.datafit.find_gradient()
         if not self._has_room(1.0):
             return False
-        self.active.renew()
+        if renews:
+            self.active.renew()
+        else:
+            self.active.prepare(0.0)
         self.active.part.model.load(self.solver.datafit.x, self.solver.datafit.gradient)
         return self.active.n_parts == 1
 
@@ -57,7 +63,7 @@ cdef class Swaps:
         self.solver.datafit.find_gradient()
         term.score(self.solver.datafit.gradient, self.active.products.curvature, self.solver.scores)
         self.active.drop_idle(self.solver.scores)  # earlier rivals make way
-        if not self._load():
+        if not self._load(True):
             return False
         self._prices.take_support(self.active.part.model)
         self._list_candidates()
@@ -117,20 +123,20 @@ cdef class Swaps:
     cdef int swap(self, Term term, Tolerance tolerance) except -1 nogil:
         """Among the active blocks, ending at rest on all. Returns whether F fell."""
         cdef bint has_fallen = False
+        if not self._load(False):
+            return False
         if self.active.is_exact() and term.penalty.is_exact:
-            has_fallen = self._load() and self.moves.improve(
-                self.active.part, term, tolerance, self.solver.objective
-            )
+            has_fallen = self.moves.improve(self.active.part, term, tolerance, self.solver.objective)
             if has_fallen:
                 self.active.part.model.store(self.solver.datafit.x)
                 self.solver.datafit.forget()
                 self.solver.descend(term, tolerance)
             return has_fallen
         for _ in range(MOST_TURNS):
-            if not (self._load() and self._swap_on_loss(term, tolerance)):
+            if not self._swap_on_loss(term, tolerance):
                 break
             has_fallen = True
-            if not self.solver.descend(term, tolerance):
+            if not (self.solver.descend(term, tolerance) and self._load(False)):
                 break
         return has_fallen
 

@@ -77,9 +77,10 @@
 #define SHAKES 96
 /* A bundle has a column for so many rows, which gives an unrelated column a cosine of about a tenth. */
 #define ROWS_A_BUNDLED_COLUMN 100
-/* A look-alike's cosine is so many times that of an unrelated column, and its score at least this. */
+/* A look-alike's cosine is so many times that of an unrelated column. */
 #define SIGNIFICANT 5.0
-#define LOOKALIKE_SCORE 0.9
+/* A rival that would make up this share of what it replaces is worth another search. */
+#define PROMISING 0.9
 /* Columns of a large support that are refitted together. */
 #define NEIGHBOURHOOD 64
 

@@ -48,19 +48,19 @@ class Rivals:
             if not places:
                 continue
             is_priced = any(isinstance(supports[place], Priced) for place in places)
-            if self._renew(index, job, [keys[place] for place in places], is_priced):
+            self._renew(index, job, [keys[place] for place in places], is_priced)
+            promising = np.concatenate([supports[place].promising(keys[place]) for place in places])
+            if not np.isin(promising, job.groups).all():
                 is_held[own] |= self._await_search(table[own], index, job.start.table[0], last_lam)
             self._fits["rivals_lam"][index] = min(self._fits["rivals_lam"][index], table["lam"][places[0]])
         return is_held
 
-    def _renew(self, index: int, job: Assignment, rankings: list[Indices], is_priced: bool) -> bool:
-        """Returns whether the job's working set lacked any of those that were found."""
+    def _renew(self, index: int, job: Assignment, rankings: list[Indices], is_priced: bool) -> None:
         assert job.groups is not None
         found = np.concatenate([ranked(keys).T.ravel() for keys in rankings])
         found = in_order_once(found[found >= 0])
         earlier = [self.groups[index], job.groups] if is_priced else []
         self.groups[index] = in_order_once(np.concatenate([found, *earlier]))[: KEPT_RIVALS * len(found)]
-        return not np.isin(found, job.groups).all()
 
     def _await_search(self, table: Array, index: int, before: Array, last_lam: float) -> Array:
         """Flag the points of a fit that has new rivals, and had set out from the point `before`.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.core.lookalikes import Lookalikes
-from bpiree_dist.core.rivals import PricedRivals, Rivals
+from bpiree_dist.core.rivals import PricedRivals, Rivals, promising
 from bpiree_dist.model.arrays import Floats, Indices
 
 _RIVALS = 10  # for each block, at least
@@ -32,6 +32,9 @@ class Priced(NamedTuple):
         heaps = self.n_penalised + 1
         return np.zeros((heaps, most_rivals(self.n_penalised) // heaps), np.int64)
 
+    def promising(self, keys: Indices) -> Indices:
+        return promising(keys[:-1])
+
     def compiled(self, keys: Indices) -> Rivals:
         return PricedRivals(self.vectors, self.hessian, self.values, self.starts, self.weights, keys)
 
@@ -44,6 +47,9 @@ class Bundled(NamedTuple):
 
     def no_keys(self) -> Indices:
         return np.zeros((len(self.vectors), self.each), np.int64)
+
+    def promising(self, keys: Indices) -> Indices:
+        return promising(keys)
 
     def compiled(self, keys: Indices) -> Rivals:
         return Lookalikes(self.vectors, keys)
