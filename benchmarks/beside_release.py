@@ -151,7 +151,53 @@ def sources(run):
     }
 
 
-PARTS = {part.__name__: part for part in (small, polygenic, patches, tall, models, paths, sources)}
+def minima(run):
+    """We get A in a form that needs a working set, and the other install takes it whole."""
+
+    def build(label, make, share, form):
+        A, B = make()
+        solve = partial(bp.solve, penalty=bp.Lp(0.5) if B.ndim == 1 else bp.Rows(bp.Lp(0.5)))
+        lam = run.remember(["λ", label], lambda: rounded(solve(A, B, lam_ratio=1).lam * share))
+        if run.is_other:
+            pool_size = A.shape[1] if A.size > 1 << 20 else None
+            return partial(solve, A, B, lam=lam, method=bp.WorkingSet(pool_size=pool_size))
+        A = A if form == "as it is" else cases.padded(A)
+        if form == "from a store":
+            A = stored(run, label.replace(" ", "-"), A)
+        return partial(solve, A, B, lam=lam, memory="4MB" if form == "padded, in 4 MB" else None)
+
+    def brain(seed):
+        A = cases.lead_field(run)
+        return A, cases.planted(A, 6, seed, 20)[0]
+
+    def regression(load):
+        A, b, *_ = load()
+        return A, (b - b.mean()) / b.std()
+
+    problems = {
+        f"correlated, seed {seed}": (partial(cases.few_rows, 10_400, seed), 0.01) for seed in range(10)
+    }
+    problems |= {
+        f"lead field, seed {seed}": (partial(brain, seed), 0.02) for seed in range(8 * bool(run.data))
+    }
+    problems |= {
+        f"public, {name} at {share}": (partial(regression, load), share)
+        for name, load in cases.public(run).items()
+        for share in (0.1, 0.05, 0.02, 0.01)
+    }
+    wide = {
+        f"200,000 columns, seed {seed}": (partial(cases.few_rows, 200_000, seed), 0.01) for seed in range(6)
+    }
+    forms = [(form, problems) for form in ("as it is", "padded, in memory", "padded, in 4 MB")]
+    forms += [(form, wide) for form in ("as it is", "from a store")]
+    return {
+        f"{form}, {label}": partial(build, label, *problem, form)
+        for form, own in forms
+        for label, problem in own.items()
+    }
+
+
+PARTS = {part.__name__: part for part in (small, minima, polygenic, patches, tall, models, paths, sources)}
 
 
 def serve(run):
@@ -197,14 +243,16 @@ def main():
     parser.add_argument("--data", type=Path, metavar="FOLDER")
     parser.add_argument("--cache", type=Path, metavar="FOLDER", required=True)
     parser.add_argument("--patience", type=float, default=0.3, help="seconds after which no turn is added")
-    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--serve", choices=["other", "ours"], help=argparse.SUPPRESS)
     given = parser.parse_intermixed_args()
     run = Run(given.cache, given.data, given.only)
     if given.serve:
+        run.is_other = given.serve == "other"
         return serve(run)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    pythons = {"other": given.other, "ours": sys.executable}
     sides = [
-        subprocess.Popen([python, *sys.argv, "--serve"], **pipes) for python in (given.other, sys.executable)
+        subprocess.Popen([python, *sys.argv, "--serve", side], **pipes) for side, python in pythons.items()
     ]
     for part in given.parts or PARTS:
         ratios = []

@@ -124,6 +124,18 @@ def noiseless(n, q, nonzeros, seed):
     return rng.normal(0, n**-0.5, (q, n)).T, x
 
 
+def padded(A, entries=4_000_000):
+    """With columns of zeros after its own, which change nothing but that A is too large to be taken whole."""
+    return np.pad(np.asfortranarray(A), [(0, 0), (0, max(entries // len(A) - A.shape[1], 0))])
+
+
+def few_rows(q, seed):
+    """100 rows of columns that resemble their neighbours, 15 of which lie behind b, and noise of size 1."""
+    A, _ = gaussian(100, q, 1, rho=0.9, seed=seed)
+    rng = np.random.default_rng([q, seed])
+    return A, A[:, rng.choice(q, 15, replace=False)] @ rng.standard_normal(15) + rng.standard_normal(100)
+
+
 def lead_field(run):
     file = run.data and run.data / f"{LEAD_FIELD}.npz"
     return with_unit_norms(np.load(file)["A"]) if file and file.exists() else None

@@ -1,4 +1,7 @@
-"""How low the minima are: on coherent columns, on public data, in exact recovery and on small problems."""
+"""How low the minima are: on coherent columns, on public data, in exact recovery and on small problems.
+
+We get A with columns of zeros appended, so that no figure rests on a working set that holds all of it.
+"""
 
 from functools import partial
 from itertools import product
@@ -23,9 +26,17 @@ def level(A, B, name, share):
     return rounded(top * share ** PENALTIES[name].share_power)
 
 
-def ours(A, B, name, lam, **options):
-    seconds, result = timed(lambda: bp.solve(A, B, penalty=_penalty(name, B), lam=lam, **options), 0.01)
-    return seconds, result.x, objective(A, B, name, lam, result.x)
+def ours(run, A, B, name, lam, x0=None, **options):
+    wide = _padded(run, A)
+    if x0 is not None:
+        options["x0"] = np.concatenate([x0, np.zeros((wide.shape[1] - len(x0), *x0.shape[1:]))])
+    seconds, result = timed(lambda: bp.solve(wide, B, penalty=_penalty(name, B), lam=lam, **options), 0.01)
+    X = result.x[: A.shape[1]]
+    return seconds, X, objective(A, B, name, lam, X)
+
+
+def _padded(run, A):
+    return cases.padded(A, run.size(4_000_000, 0))
 
 
 def _planted(run, counts, shares, seeds, tasks):
@@ -39,11 +50,11 @@ def _planted(run, counts, shares, seeds, tasks):
         ):
             B, truth = cases.planted(A, count, 10 * seed + shares.index(share), tasks)
             lam = level(A, B, name, share)
-            from_truth = ours(A, B, name, lam, x0=truth)[2]
+            from_truth = ours(run, A, B, name, lam, x0=truth)[2]
             if name not in warm:
-                ours(A, B, name, lam)
+                ours(run, A, B, name, lam)
                 warm.add(name)
-            seconds, X, value = ours(A, B, name, lam)
+            seconds, X, value = ours(run, A, B, name, lam)
             row = {"case": case, "_penalty": name, "_F": value, "ours, s": seconds, "planted": count}
             yield row | {"found": _found(X, truth), "F ÷ the truth's": value / from_truth}, A, B, lam, truth
 
@@ -91,7 +102,7 @@ def _regressions(run):
 def public_sets(run):
     for (label, A, b), name, share in product(_regressions(run), PENALTIES, (0.1, 0.03, 0.01)):
         if run.wants(case := f"{label}, {name} at {share}"):
-            seconds, x, value = ours(A, b, name, lam := level(A, b, name, share))
+            seconds, x, value = ours(run, A, b, name, lam := level(A, b, name, share))
             row = {
                 "case": case,
                 "_penalty": name,
@@ -109,7 +120,7 @@ def _recoveries(recover, problems):
 
 def recovery(run):
     def by_lp(A, b):
-        return bp.solve(A, b, penalty=bp.Lp(0.5), lam_ratio=1e-6).x
+        return bp.solve(_padded(run, A), b, penalty=bp.Lp(0.5), lam_ratio=1e-6).x[: A.shape[1]]
 
     peers = {
         "reweighted least squares": others.reweighted_least_squares,
@@ -153,8 +164,8 @@ def small_problems(run):
 
 def thorough(run):
     def compare(A, b, lam):
-        seconds, _, default = ours(A, b, "ℓ0.5", lam)
-        longer, _, value = ours(A, b, "ℓ0.5", lam, method=bp.WorkingSet(search="thorough"))
+        seconds, _, default = ours(run, A, b, "ℓ0.5", lam)
+        longer, _, value = ours(run, A, b, "ℓ0.5", lam, method=bp.WorkingSet(search="thorough"))
         return default, {
             "_F": value,
             "F ÷ the default's": value / default,
@@ -163,9 +174,10 @@ def thorough(run):
 
     for case, A, b, lam, lowest in small_problems(run):
         default, row = compare(A, b, lam)
-        yield (
-            {"case": case} | row | {"F ÷ lowest": row["_F"] / lowest, "default F ÷ lowest": default / lowest}
-        )
+        narrow = ours(run, A, b, "ℓ0.5", lam, method=bp.WorkingSet(pool_size=2))[2]
+        plain = ours(run, A, b, "ℓ0.5", lam, method=bp.WorkingSet(search=False))[2]
+        values = {"": row["_F"], "default ": default, "narrow ": narrow, "plain ": plain}
+        yield {"case": case} | row | {f"{name}F ÷ lowest": value / lowest for name, value in values.items()}
     for label, A, b in _regressions(run):
         if run.wants(label):
             yield {"case": label} | compare(A, b, level(A, b, "ℓ0.5", 0.03))[1]
@@ -181,9 +193,10 @@ def path_points(run):
     for label, A, B in problems:
         if run.wants(label):
             lams = [level(A, B, "ℓ0.5", 1) * share for share in np.geomspace(0.5, 0.01, run.size(12, 3))]
-            seconds, path = timed(partial(bp.solve_path, A, B, penalty=_penalty("ℓ0.5", B), lams=lams), 0.01)
-            alone = [ours(A, B, "ℓ0.5", lam) for lam in lams]
-            values = [objective(A, B, "ℓ0.5", point.lam, point.x) for point in path]
+            follow = partial(bp.solve_path, _padded(run, A), B, penalty=_penalty("ℓ0.5", B), lams=lams)
+            seconds, path = timed(follow, 0.01)
+            alone = [ours(run, A, B, "ℓ0.5", lam) for lam in lams]
+            values = [objective(A, B, "ℓ0.5", point.lam, point.x[: A.shape[1]]) for point in path]
             ratios = np.array(values) / [value for *_, value in alone]
             yield {
                 "case": label,

@@ -117,15 +117,22 @@ def recovery(rows):
     )
 
 
+def _reached(rows, heading):
+    values = column(rows, heading)
+    return f"{sum(value <= 1 + MATCHED for value in values)} of {len(values)}" if values else None
+
+
 def thorough(rows):
     small = [row for row in rows if "F ÷ lowest" in row]
     return every_row(
         [
             {
                 "problems": label,
-                "default above the lowest F": above(own, "default F ÷ lowest", 1 + MATCHED),
-                "thorough above it": above(own, "F ÷ lowest", 1 + MATCHED),
-                "F ÷ the default's": spread(own, "F ÷ the default's"),
+                "at the lowest F: default": _reached(own, "default F ÷ lowest"),
+                "`pool_size=2`": _reached(own, "narrow F ÷ lowest"),
+                "`search=False`": _reached(own, "plain F ÷ lowest"),
+                "thorough": _reached(own, "F ÷ lowest"),
+                "its F ÷ the default's": spread(own, "F ÷ the default's"),
                 "time ÷ the default's": spread(own, "time ÷ the default's"),
             }
             for label, own in (("20 columns", small), ("public sets", rows[len(small) :]))

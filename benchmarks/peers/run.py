@@ -19,6 +19,7 @@ class Run(ExitStack):
         self.ours_only, self.quick = ours_only, quick
         self.folder = self.cache / ("quick" if quick else "full")
         (self.folder / "answers").mkdir(parents=True, exist_ok=True)
+        self.is_other = False  # whether this process runs the install that ours is compared with
         self._measured_now = set()
 
     def wants(self, case):

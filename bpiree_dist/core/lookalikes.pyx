@@ -88,7 +88,7 @@ cdef class Bundles:
     cdef int add_up(
         self, Columns columns, const double[::1] weights, Py_ssize_t largest, Py_ssize_t most
     ) except -1 nogil:
-        """In bundles as large as the rows allow, up to the `largest`; or larger, to make at `most` so many."""
+        """In bundles as large as the rows allow, up to the `largest`; larger, to make `most` at most."""
         cdef Py_ssize_t bundle, start, stop, k, i, n = columns.n_rows, rows = 0
         cdef double square, weakest
         cdef double* vector
@@ -106,7 +106,8 @@ cdef class Bundles:
                 self._lines[1, k] = sign_at(k) / sqrt(columns.norm[self.positions[k]])
                 weakest = min(weakest, self._lines[0, k])
             columns.combine(
-                self.positions[start:stop], self._lines[1:, start:stop], self.vectors.table[bundle:bundle + 1, :n]
+                self.positions[start:stop], self._lines[1:, start:stop],
+                self.vectors.table[bundle:bundle + 1, :n],
             )
             vector = &self.vectors.table[bundle, 0]
             square = 0.0

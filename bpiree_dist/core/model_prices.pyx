@@ -37,8 +37,9 @@ cdef class ModelPrices(Prices):
         self.size_support(self._support_starts[:count + 1], sides)
         for i in range(rank):
             copy(&self.values.table[i, 0], &model.x[self._slots[i] * sides], sides)
+            variable = self._slots[i]
             for j in range(i + 1):
-                self.root.table[i, j] = entry_of((<Gram>model.hessian).triangle, self._slots[i], self._slots[j])
+                self.root.table[i, j] = entry_of((<Gram>model.hessian).triangle, variable, self._slots[j])
         for j in range(min(rank, SAMPLE)):
             i = j * rank // min(rank, SAMPLE)
             self._own_squares[j] = self.root.table[i, i]

@@ -28,7 +28,7 @@ cdef class Moves:
         self._saved = Scratch()
 
     cdef int improve(self, Descent part, Term term, Tolerance tolerance, double objective) except -1 nogil:
-        """The loop at the head of this file, from a point at which F is `objective`. Returns whether F fell."""
+        """The loop above, from a point where F is `objective`. Returns whether F fell."""
         cdef double rest = objective - part.model.objective(term)  # of F, outside the model
         cdef double trial, before, spent, first = objective
         cdef Py_ssize_t turn, chances
@@ -56,7 +56,7 @@ cdef class Moves:
         return objective < first
 
     cdef int price(self, Descent part, Term term) except -1 nogil:
-        """List the drop and the best replacement of each penalised block of the support, and the best additions.
+        """List each penalised block's drop and best replacement, and the best additions.
 
         `undo` then comes back to this point.
         """

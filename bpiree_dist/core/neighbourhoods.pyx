@@ -22,7 +22,8 @@ cdef class Neighbourhoods:
     def __init__(self, ProxNewton solver, Moves moves):
         cdef Py_ssize_t variables = min(4 * NEIGHBOURHOOD, solver.active.largest // 2 + 4)
         runner = solver.datafit.columns.runner
-        model = Quadratic(solver.blocks, Gram(runner, Scratch(), 1 << 14), variables * solver.blocks.tasks_each)
+        hessian = Gram(runner, Scratch(), 1 << 14)
+        model = Quadratic(solver.blocks, hessian, variables * solver.blocks.tasks_each)
         self.solver = solver
         self.moves = moves
         self._bundles = Bundles(solver.blocks.n_columns)
@@ -49,8 +50,8 @@ cdef class Neighbourhoods:
     cdef int _find_lookalikes(self) except -1 with gil:
         cdef Py_ssize_t n = self.solver.datafit.columns.n_rows
         cdef View view = View(
-            &self.solver.datafit.x[0], &self.solver.datafit.gradient[0], self.solver.active.products.curvature,
-            0, self.solver.active.room / 4,
+            &self.solver.datafit.x[0], &self.solver.datafit.gradient[0],
+            self.solver.active.products.curvature, 0, self.solver.active.room / 4,
         )
         with nogil:
             self._bundles.list_support(self.solver.datafit.columns, self.solver.blocks, view.x)

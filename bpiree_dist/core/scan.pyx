@@ -90,7 +90,8 @@ cdef class Scan:
     Args:
         probes: of `PROBE`; and `runs` of them.
         gradients: of the probes' residuals.
-        z: (probes, tasks, n), where jumps must be sought; or None. `intercept` tells whether one follows each jump.
+        z: (probes, tasks, n), where jumps must be sought; or None.
+        intercept: whether one follows each jump.
         keys: (fits, candidates), a heap for each fit.
         rivals: for some probes, a function that makes their `Rivals`. Those work in `room` bytes.
         by_prox: whether a block's prox shows all that it could do alone.

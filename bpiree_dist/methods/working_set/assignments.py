@@ -82,10 +82,10 @@ class Assigner(NamedTuple):
                 if len(lams) > 1:
                     weakest = _weakest(groups, offered, plan.problem.grouping, support)
             job = self._assign(stack, groups, self._stages(stack[0], lams), 0.1, weakest)
-            if not plan.takes_all and job.stages["effort"].any() and job.largest_searched:
+            if groups is not None and job.stages["effort"].any() and job.largest_searched:
                 job = job._replace(
                     support_entries=plan.support_entries,
-                    lacks_rivals=not np.isin(rivals[stack[0]], job.groups).all(),
+                    lacks_rivals=not np.isin(rivals[stack[0]], groups).all(),
                     to_beat=_to_beat(plan, job),
                 )
             if stops_saturated:

@@ -280,7 +280,7 @@ class Plan:
         grouping = self.problem.grouping
         candidates = self._usual_candidates + KEPT_RIVALS * most_rivals(size * grouping.count // q)
         columns = q if self.takes_all else min(5 * size + candidates * q // grouping.count, q)
-        column_bytes = 0
+        column_bytes = 0.0
         if not self.problem.matrix.resident():
             column_bytes = self.problem.matrix.nbytes * columns / q / COLUMNS_SHARE
             room = max(room, gram_bytes(_expected_active(size, columns)))

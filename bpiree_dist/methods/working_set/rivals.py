@@ -38,7 +38,7 @@ class Rivals:
         """Keep the rivals that a scan found at the points of these jobs. Flags the points that are held."""
         is_held = np.zeros(len(table), bool)
         for job in jobs:
-            if not job.stages["effort"].any():
+            if job.groups is None or not job.stages["effort"].any():
                 continue
             index = int(job.start.table["fit"][0])
             own = np.flatnonzero(table["fit"] == index)
@@ -48,19 +48,13 @@ class Rivals:
             if not places:
                 continue
             is_priced = any(isinstance(supports[place], Priced) for place in places)
-            self._renew(index, job, [keys[place] for place in places], is_priced)
+            earlier = [self.groups[index], job.groups] if is_priced else []
+            self.groups[index] = _joined([keys[place] for place in places], earlier)
             promising = np.concatenate([supports[place].promising(keys[place]) for place in places])
             if not np.isin(promising, job.groups).all():
                 is_held[own] |= self._await_search(table[own], index, job.start.table[0], last_lam)
             self._fits["rivals_lam"][index] = min(self._fits["rivals_lam"][index], table["lam"][places[0]])
         return is_held
-
-    def _renew(self, index: int, job: Assignment, rankings: list[Indices], is_priced: bool) -> None:
-        assert job.groups is not None
-        found = np.concatenate([ranked(keys).T.ravel() for keys in rankings])
-        found = in_order_once(found[found >= 0])
-        earlier = [self.groups[index], job.groups] if is_priced else []
-        self.groups[index] = in_order_once(np.concatenate([found, *earlier]))[: KEPT_RIVALS * len(found)]
 
     def _await_search(self, table: Array, index: int, before: Array, last_lam: float) -> Array:
         """Flag the points of a fit that has new rivals, and had set out from the point `before`.
@@ -77,3 +71,10 @@ class Rivals:
             left = np.fmin(table["objective"] - fit["floor"], fit["excess"])
             is_last &= gain > _WORTH_A_PASS * left
         return is_last | (table["lam"] < fit["rivals_lam"])
+
+
+def _joined(rankings: list[Indices], earlier: list[Indices]) -> Indices:
+    """The best of each heap first, then the next best, and at last some of the earlier groups."""
+    found = np.concatenate([ranked(keys).T.ravel() for keys in rankings])
+    found = in_order_once(found[found >= 0])
+    return in_order_once(np.concatenate([found, *earlier]))[: KEPT_RIVALS * len(found)]

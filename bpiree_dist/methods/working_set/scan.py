@@ -42,8 +42,8 @@ class Leader(NamedTuple):
     @classmethod
     def first_of(cls, leaders: Floats) -> "Leader":
         """Of several, one a row."""
-        first = leaders[np.lexsort(leaders.T[2::-1])[-1]]
-        return cls(*first[:3].tolist(), float(leaders[:, 3].max()))
+        bound_lam, pull, step, _ = leaders[leaders[:, 0].argmax()].tolist()
+        return cls(bound_lam, pull, step, float(leaders[:, 3].max()))
 
 
 class Request(NamedTuple):

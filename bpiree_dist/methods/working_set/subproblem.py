@@ -107,7 +107,7 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
     if problem.loss_of.quadratic and gram is None:
         keep_gram(workspace, job.weighting, ids, active)
     is_hard = search is not None and search.is_hard
-    search_room = search and _room_lacked(job, search, columns.n_rows * int(table["size"][-1]))
+    search_room = _room_lacked(job, search, columns.n_rows * int(table["size"][-1])) if search else None
     del continuation, search, solver, active
 
     in_groups = np.array(stepped or _NONE) % len(standardisation.norm)

@@ -1,8 +1,8 @@
 """The worker's choice of supports for the next scan.
 
 A small one among similar columns travels whole, and is priced. Any other travels as a few sums of columns.
-Those are left out if the working set holds no look-alike: a column came in by its large gradient, and any that
-resembled it had one too.
+Those are left out if the working set holds no look-alike, since a column came in by its large gradient, and
+any that resembled it had one too.
 """
 
 import numpy as np
@@ -49,7 +49,7 @@ def summarise_supports(
                 positions[order], values[order], groups[order], n_penalised, datafit, columns
             )
         elif place == count - 1 and n <= allowance:
-            bundles = Bundles(blocks.n_columns)
+            bundles = Bundles(len(standardisation.unit))
             sums = bundles.of_point(columns, blocks, positions, values, datafit.weights, allowance // n)
             if sums is None:
                 continue

@@ -1,10 +1,18 @@
-"""The minima that lowering λ alone misses."""
+"""The minima that lowering λ alone misses, with A whole and with zeros enough to need a working set."""
 
 import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
 import bpiree_dist as bp
+
+pytestmark = pytest.mark.parametrize("entries", [0, 2_000_000], ids=["whole", "padded"])
+
+
+def solve(A, B, entries, **options):
+    """The result, and its x on the columns of A."""
+    result = bp.solve(np.pad(A, [(0, 0), (0, max(entries // len(A) - A.shape[1], 0))]), B, **options)
+    return result, result.x[: A.shape[1]]
 
 
 @pytest.fixture(scope="module")
@@ -13,29 +21,25 @@ def lead_field(shared_data):
     return np.asfortranarray(A / np.linalg.norm(A, axis=0))
 
 
-def test_brain_sources_are_found(lead_field):
+def test_brain_sources_are_found(lead_field, entries):
     found = 0
     for seed in range(3):
         rng = np.random.default_rng(seed)
         sources = rng.choice(lead_field.shape[1], 4, replace=False)
         B = lead_field[:, sources] @ rng.standard_normal((4, 20))
         B += 0.1 * B.std() * rng.standard_normal(B.shape)
-        found += (
-            bp.solve(lead_field, B, penalty=bp.Rows(bp.Lp(0.5)), lam_ratio=0.02)
-            .x[sources, 0]
-            .astype(bool)
-            .sum()
-        )
+        _, X = solve(lead_field, B, entries, penalty=bp.Rows(bp.Lp(0.5)), lam_ratio=0.02)
+        found += np.count_nonzero(X[sources, 0])
     assert found >= 11
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_reweighted_lasso_does_no_better(seed):
+def test_a_reweighted_lasso_does_no_better(seed, entries):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((50, 8)) @ rng.standard_normal((8, 300)) + 2 * rng.standard_normal((50, 300))
     A /= np.linalg.norm(A, axis=0)
     b = A[:, :20] @ rng.standard_normal(20)
-    result, x = bp.solve(A, b, penalty=bp.Log(0.1), lam_ratio=0.01), np.zeros(300)
+    result, x = solve(A, b, entries, penalty=bp.Log(0.1), lam_ratio=0.01)[0], np.zeros(300)
     for _ in range(20):
         scales = 0.1 + np.abs(x)
         x = (
@@ -47,10 +51,10 @@ def test_a_reweighted_lasso_does_no_better(seed):
     )
 
 
-def test_recovery_beyond_the_reach_of_basis_pursuit():
+def test_recovery_beyond_the_reach_of_basis_pursuit(entries):
     exact = 0
     for seed in range(4):
         rng = np.random.default_rng(seed)
         A, x = rng.standard_normal((100, 400)), np.pad(rng.standard_normal(36), (0, 364))
-        exact += np.allclose(bp.solve(A, A @ x, penalty=bp.Lp(0.5), lam_ratio=1e-6).x, x, atol=5e-3)
+        exact += np.allclose(solve(A, A @ x, entries, penalty=bp.Lp(0.5), lam_ratio=1e-6)[1], x, atol=5e-3)
     assert exact >= 3

@@ -35,6 +35,40 @@ def test_storage_chunking_and_threads_do_not_change_the_route(tmp_path, penalty)
         assert_same(bp.solve(kind, B, threads=3, **options), expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*cut short the search")
+@pytest.mark.parametrize(
+    ("shape", "loss", "penalty", "memory", "n_lams"),
+    [
+        ((40, 120), "squared", bp.Lp(0.5), None, 1),  # many tasks share a Gram matrix, and one does not
+        ((40, 120), "squared", bp.Log(0.1), None, 6),
+        ((400, 40), "squared", bp.Lp(0.5), "1MB", 6),
+        ((100, 2500), "squared", bp.Lp(0.5), "2MB", 6),
+        ((100, 2500), "squared", bp.Groups(bp.Lp(0.5), 4), "1MB", 1),
+        ((100, 2500), "logistic", bp.Lp(0.5), "2MB", 6),
+        ((300, 4000), "squared", bp.Lp(0.5), None, 1),
+    ],
+    ids=repr,
+)
+def test_a_minimum_owes_nothing_to_threads_chunks_or_other_tasks(
+    tmp_path, shape, loss, penalty, memory, n_lams
+):
+    A, B, _ = regression(*shape, k=10, t=6, rho=0.9, noise=1.0)
+    B = B > 0 if loss == "logistic" else B * np.geomspace(0.3, 3, 6)
+    options = {"loss": loss, "penalty": penalty, "intercept": True, "memory": memory}
+    top = bp.solve(A, B[:, 3], lam_ratio=1, **options).lam
+    lams = top * np.geomspace(0.2 if loss == "logistic" else 0.02, 1.5, n_lams)[::-1]
+    stores = [bp.convert(A, tmp_path / str(width), block_columns=width) for width in (7, 30)]
+
+    def path(store, responses, threads):
+        points = bp.solve_path(store, responses, lams=lams, threads=threads, **options)
+        return np.array([point.x for point in points])
+
+    expected = path(stores[0], B, 1)
+    np.testing.assert_allclose(path(stores[1], B, 3), expected, atol=1e-5)
+    for task in (0, 3, 5):
+        np.testing.assert_allclose(path(stores[1], B[:, task], 2), expected[..., task], atol=1e-5)
+
+
 def test_tasks_in_batches_equal_tasks_at_once(tmp_path):
     A, B, _ = regression(n=200, q=100, t=90)
     options = {"penalty": bp.Lp(0.5), "lam_ratio": 0.01, "intercept": True}
