@@ -135,15 +135,11 @@ cdef class Cox(Loss):
 
     cdef Py_ssize_t coupling(self, const double[:, ::1] z, double[:, ::1] out) except -1 nogil:
         """Each event would have a vector. Those of like risk sets are pooled, which only adds curvature."""
-        cdef double lowest = INFINITY, highest = -INFINITY, mass = 0.0
-        cdef double span, level, opening = 0.0
+        cdef double level, span = SPAN, opening = 0.0, mass = 0.0
         cdef Py_ssize_t time, i, first = 0, count = 0, times = self.deaths.shape[0]
         self._sum_risks(z[0])
-        for time in range(times):
-            if self.deaths[time]:
-                lowest = min(lowest, self.tops[time] + self.log_risks[time])
-                highest = max(highest, self.tops[time] + self.log_risks[time])
-        span = max(SPAN, (highest - lowest) / (out.shape[0] - 1))
+        while self._count_pools(span) > out.shape[0]:
+            span *= 1.5
         for time in range(times + 1):
             if time < times and not self.deaths[time]:
                 continue
@@ -159,6 +155,17 @@ cdef class Cox(Loss):
                 opening = level
             if time < times:
                 mass += self.masses[time]
+        return count
+
+    cdef Py_ssize_t _count_pools(self, double span) noexcept nogil:
+        """Of the risk sets, if those within this span of a pool's first are taken as one."""
+        cdef Py_ssize_t time, count = 0
+        cdef double level, opening = -INFINITY
+        for time in range(self.deaths.shape[0]):
+            level = self.tops[time] + self.log_risks[time]
+            if self.deaths[time] and level > opening + span:
+                opening = level
+                count += 1
         return count
 
     def log_hazards(self, const double[::1] z):
