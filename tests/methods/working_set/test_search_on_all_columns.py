@@ -60,14 +60,15 @@ MODELS = {
 def test_a_narrow_working_set_reaches_the_minima_of_one_that_holds_every_column(model):
     loss, penalty, tasks, lam_ratio = MODELS[model]
     options = {"loss": loss, "penalty": penalty, "lam_ratio": lam_ratio, "intercept": loss != "cox"}
-    ratios = []
+    rises = []
     for seed in range(5):
         A, B = alike(seed, loss, tasks)
         whole = bp.solve(A, B, **options).objective
         narrow = [bp.WorkingSet(pool_size=8, search=search) for search in (True, False)]
-        ratios.append([solve_wide(A, B, method=method, **options).objective / whole for method in narrow])
-    searched, plain = np.mean(ratios, axis=0)
-    assert searched < 1.01 < plain
+        ends = np.array([solve_wide(A, B, method=method, **options).objective for method in narrow])
+        rises.append((ends - whole) / abs(whole))  # Poisson's F may be negative
+    searched, plain = np.mean(rises, axis=0)
+    assert searched < 0.01 < plain
 
 
 @pytest.mark.parametrize("memory", [None, "4MB"])
