@@ -26,7 +26,7 @@ ROOT = CORE.parents[1]
 SUFFIX = sysconfig.get_config_var("EXT_SUFFIX")
 SHARED = "_cython"  # Cython's own support code, which every module would otherwise compile for itself
 DIRECTIVES = "wraparound=False,cdivision=True,auto_pickle=False,binding=False"
-ZIG = "ziglang>=0.13"
+ZIG = "ziglang>=0.17"
 # Nothing here may reorder a sum or suit one processor alone: a cluster's nodes share one install.
 FLAGS = [
     "-O3",

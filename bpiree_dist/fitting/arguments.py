@@ -22,7 +22,7 @@ def real_array(name: str, values: Any) -> Floats:
             return np.where(values.mask, np.nan, array) if np.ma.isMaskedArray(values) else array
     except OverflowError:
         raise InputError(f"{name} is out of range: it holds a number too large for float64") from None
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         pass
     raise InputError(f"{name} must be an array of real numbers")
 

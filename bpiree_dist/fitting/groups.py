@@ -59,7 +59,7 @@ def _labels(given: Any, inputs: Inputs) -> tuple[Array, Indices]:
         raise InputError(f"Groups has no label for column {column} of A (counting from 0)")
     try:
         return np.unique(labels, return_inverse=True)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError("the labels of Groups must be all numbers or all text, one a column") from None
 
 

@@ -41,7 +41,7 @@ class ShippedLoss(Loss):
     broadcast against it.
     """
 
-    named: ClassVar[dict[str, type["ShippedLoss"]]] = {}
+    named: ClassVar[dict[str, type[ShippedLoss]]] = {}
     name: ClassVar[str | None] = None
     quadratic: ClassVar[bool] = False
     """Whether it is ½(z − b)², so that one Newton step is exact."""

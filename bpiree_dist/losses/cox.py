@@ -113,10 +113,10 @@ class Cox(ShippedLoss, name="cox"):
         return {"concordance": concordance}
 
     @cached_property
-    def _sorted(self) -> dict[bytes, "_RiskSets"]:
+    def _sorted(self) -> dict[bytes, _RiskSets]:
         return {}
 
-    def _risk_sets(self, b: Floats, weights: Floats) -> "_RiskSets":
+    def _risk_sets(self, b: Floats, weights: Floats) -> _RiskSets:
         """Sorted once for each fold. There is one task, so stacked responses are all alike."""
         b, known = np.ascontiguousarray(b[(0,) * (b.ndim - 2)]), self._sorted
         key = xxhash.xxh3_128_digest(b.data) + xxhash.xxh3_128_digest(np.ascontiguousarray(weights).data)

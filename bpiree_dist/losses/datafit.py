@@ -26,19 +26,19 @@ class Datafit:
     weights: Floats
 
     @classmethod
-    def join(cls, parts: Sequence["Datafit"]) -> "Datafit":
+    def join(cls, parts: Sequence[Datafit]) -> Datafit:
         """The problems of them all, under the weights of the first."""
         offset = None if parts[0].offset is None else np.concatenate([part.offset for part in parts])
         return replace(parts[0], responses=np.concatenate([part.responses for part in parts]), offset=offset)
 
-    def take(self, problems: Indices | slice | int) -> "Datafit":
+    def take(self, problems: Indices | slice | int) -> Datafit:
         offset = None if self.offset is None else self.offset[problems]
         return Datafit(self.loss, self.responses[problems], offset, self.weights)
 
-    def under(self, weights: Floats) -> "Datafit":
+    def under(self, weights: Floats) -> Datafit:
         return Datafit(self.loss, self.responses, self.offset, weights)
 
-    def less(self, constants: Floats) -> "Datafit":
+    def less(self, constants: Floats) -> Datafit:
         """With these taken from the responses of each task."""
         return replace(self, responses=self.responses - constants[..., None])
 

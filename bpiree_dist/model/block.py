@@ -70,7 +70,7 @@ class Block(ABC):
         return mean, spread
 
     @abstractmethod
-    def take(self, indices: Indices) -> "Block":
+    def take(self, indices: Indices) -> Block:
         """A copy of these columns."""
 
     @abstractmethod

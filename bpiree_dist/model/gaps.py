@@ -20,11 +20,11 @@ class Gaps:
         return np.unpackbits(self.patterns[pattern], count=n).view(bool)
 
     @classmethod
-    def none(cls, n: int, n_tasks: int) -> "Gaps":
+    def none(cls, n: int, n_tasks: int) -> Gaps:
         """Every task has every row."""
         return cls(np.packbits(np.ones((1, n), bool), axis=1), np.zeros(n_tasks, np.int64))
 
-    def setting_apart(self, tasks: Indices) -> "Gaps":
+    def setting_apart(self, tasks: Indices) -> Gaps:
         """The same rows, with a pattern of its own for each of these tasks."""
         of_task = self.of_task.copy()
         of_task[tasks] = len(self.patterns) + np.arange(len(tasks))

@@ -20,7 +20,7 @@ class Grouping:
     weights: Floats | None = None
 
     @classmethod
-    def from_labels(cls, labels: Indices, weights: Floats) -> "Grouping":
+    def from_labels(cls, labels: Indices, weights: Floats) -> Grouping:
         """`labels` are positions in `weights`."""
         order = np.argsort(np.unique(labels, return_index=True)[1])
         labels = np.argsort(order)[labels]

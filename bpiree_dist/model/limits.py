@@ -91,7 +91,7 @@ def _environment() -> Mapping[str, str]:
         return os.environ
     try:
         at_start = psutil.Process().environ()
-    except (psutil.Error, OSError):
+    except psutil.Error, OSError:
         return os.environ
     return {**os.environ, "OMP_NUM_THREADS": at_start.get("OMP_NUM_THREADS", "")}
 

@@ -63,7 +63,7 @@ class Matrix(ABC):
         raise NotImplementedError
 
     @property
-    def features(self) -> "Matrix":
+    def features(self) -> Matrix:
         """This without the columns of any covariates."""
         return self
 
@@ -100,7 +100,7 @@ class Matrix(ABC):
         """What `Block.moments(None)` gives for these columns, where that is on record."""
         return None
 
-    def for_run(self, cache_bytes: int) -> "Matrix":
+    def for_run(self, cache_bytes: int) -> Matrix:
         """This matrix as one process sees it during one run.
 
         What is on disk is checked afresh, and blocks that are slow to read are kept, in their own

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -10,11 +9,9 @@ from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.result import ResultRecord, span
 from bpiree_dist.model.sheets import unassembled
 
-Point = TypeVar("Point", bound=ResultRecord)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PathRecord(Generic[Point]):
+class PathRecord[Point: ResultRecord]:
     """One result for each λ reached, from the largest down; at least one."""
 
     results: list[Point]
@@ -64,7 +61,7 @@ class CrossValidationRecord:
     scores: Floats | None = None
     """Like `losses`, where a score was asked for. Higher is better, and they then make the choice."""
     score_name: str | None = None
-    compared: Sequence["CrossValidationRecord"] = ()
+    compared: Sequence[CrossValidationRecord] = ()
     """Where a list of penalties was given, one for each. This one is the best of them."""
 
     @property

@@ -80,7 +80,7 @@ class Problem:
         return float(self.weights().sum())
 
     @cached_property
-    def under_each_penalty(self) -> list["Problem"]:
+    def under_each_penalty(self) -> list[Problem]:
         return [replace(self, penalty=penalty, groups=groups) for penalty, groups in self.penalties or ()]
 
     @cached_property

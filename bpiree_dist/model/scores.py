@@ -16,7 +16,7 @@ def auc(z: Floats, b: Floats, weights: Floats) -> float:
     ranks, is_case = np.unique(z, return_inverse=True)[1], b == b.max()
     cases, controls = np.bincount(ranks, weights * is_case), np.bincount(ranks, weights * ~is_case)
     pairs = cases.sum() * controls.sum()
-    return cases @ (controls.cumsum() - controls / 2) / pairs if pairs else np.nan
+    return float(cases @ (controls.cumsum() - controls / 2) / pairs) if pairs else np.nan
 
 
 def r2(predicted: Floats, b: Floats, weights: Floats) -> float:

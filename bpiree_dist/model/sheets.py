@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,6 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.spill import BAND_BYTES, Kept, Spill, Spilled
 
 PARTS = ("counts", "rows", "values")
-Record = TypeVar("Record", bound=type)
 _TEMPLATE = sp.csc_array((1, 1))
 
 
@@ -27,7 +26,7 @@ class Sheet:
     """Where the entries of each λ start, and where the last end."""
 
     @classmethod
-    def create(cls, counts: Array, rows: Array, values: Floats) -> "Sheet":
+    def create(cls, counts: Array, rows: Array, values: Floats) -> Sheet:
         return cls(counts, rows, values, np.concatenate([[0], counts.sum(axis=1, dtype=np.int64).cumsum()]))
 
     @property
@@ -42,7 +41,7 @@ class Sheet:
     def is_on_disk(self) -> bool:
         return any(isinstance(getattr(self, part), Spilled) for part in PARTS)
 
-    def kept(self, spill: Spill) -> "Sheet":
+    def kept(self, spill: Spill) -> Sheet:
         counts, rows, values = (spill.keep(getattr(self, part)) for part in PARTS)
         return Sheet(counts, rows, values, self.starts)
 
@@ -107,7 +106,7 @@ def x_at_each(
     return [Pieces(sheets, point, shape, latest if is_on_disk else {}) for point in range(length)]
 
 
-def assembled(name: str) -> Callable[[Record], Record]:
+def assembled[Record: type](name: str) -> Callable[[Record], Record]:
     """Above @dataclass: this field takes a matrix or `Pieces`, and gives a matrix."""
 
     def get(record: object) -> sp.csc_array:

@@ -27,7 +27,7 @@ class Spill:
         self._room, self._folder = room, folder
         self._file: IO[bytes] | None = None
 
-    def keep(self, array: Array) -> "Array | Spilled":
+    def keep(self, array: Array) -> Array | Spilled:
         if array.nbytes <= max(self._room, 0):
             self._room -= array.nbytes
             return array if array.base is None else array.copy()  # a view would hold more than is counted

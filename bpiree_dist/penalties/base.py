@@ -43,7 +43,7 @@ class Penalty:
 class ProxPenalty(Penalty):
     """A shipped penalty: a frozen dataclass of numbers, whose formula and prox stand in the core."""
 
-    named: ClassVar[dict[str, type["ProxPenalty"]]] = {}
+    named: ClassVar[dict[str, type[ProxPenalty]]] = {}
 
     def __init_subclass__(cls, name: str = "") -> None:
         if name:

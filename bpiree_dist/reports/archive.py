@@ -99,7 +99,7 @@ def is_saved_result(path: PathLike) -> bool:
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             return _MANIFEST in archive.namelist()
-    except (OSError, zipfile.BadZipFile):
+    except OSError, zipfile.BadZipFile:
         return False
 
 
@@ -123,7 +123,7 @@ def open_archive(path: PathLike) -> Iterator[ArchiveReader]:
                     f"up to version {FORMAT_VERSION}; upgrade the package"
                 )
             yield reader
-    except (InputError, MemoryError):
+    except InputError, MemoryError:
         raise
     except Exception as error:  # zipfile and its decompressors report damage by a dozen types
         raise InputError(f"{path} is damaged or is not a saved result ({error})") from error

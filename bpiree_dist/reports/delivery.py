@@ -47,7 +47,7 @@ class Delivery:
         self._exits = ExitStack()
         self._writer: ResultWriter | None = None
 
-    def __enter__(self) -> "Delivery":
+    def __enter__(self) -> Delivery:
         if "out" in self._missing:
             self._writer = self._exits.enter_context(ResultWriter(self._missing["out"]))
         return self

@@ -34,7 +34,7 @@ class ResultWriter:
         self._shared: dict[int, str] = {}
         self._finished = False
 
-    def __enter__(self) -> "ResultWriter":
+    def __enter__(self) -> ResultWriter:
         with ExitStack() as exits:
             file = exits.enter_context(new_file(self._out))
             self._archive = exits.enter_context(closing(ArchiveWriter(file)))

@@ -152,7 +152,7 @@ def open_progress(progress: bool | None, matrix_bytes: int) -> Iterator[Display]
 def _is_terminal(stream: Any) -> bool:
     try:
         return bool(stream.isatty())
-    except (AttributeError, ValueError):  # absent or closed
+    except AttributeError, ValueError:  # absent or closed
         return False
 
 

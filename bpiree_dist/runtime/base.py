@@ -8,15 +8,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.allowance import Allowance
 from bpiree_dist.runtime.threads import Threads
-
-Shared = TypeVar("Shared")
-Job = TypeVar("Job")
-Reply = TypeVar("Reply")
 
 
 @dataclass
@@ -35,7 +31,7 @@ class Workspace:
     _threads: Threads = field(default_factory=lambda: Threads(1))
 
     @classmethod
-    def create(cls, problem: Problem, memory: int, threads: int) -> "Workspace":
+    def create(cls, problem: Problem, memory: int, threads: int) -> Workspace:
         """Share out a process's budget: half to its jobs, an eighth each to the two caches.
 
         The last quarter is the coordinator's, which on local threads is the same process.
@@ -49,13 +45,15 @@ class Workspace:
         """How many threads this process has for all its jobs."""
         return self._threads.count
 
-    def run(self, function: Callable[["Workspace", Shared, Job], Reply], shared: Shared, job: Job) -> Reply:
+    def run[Shared, Job, Reply](
+        self, function: Callable[[Workspace, Shared, Job], Reply], shared: Shared, job: Job
+    ) -> Reply:
         """How a runtime calls a job, so that its thread counts as busy."""
         self.stop_if_closed()
         with self._threads.occupied():
             return function(self, shared, job)
 
-    def parallel(self, function: Callable[[Job], Reply], items: Iterable[Job]) -> list[Reply]:
+    def parallel[Job, Reply](self, function: Callable[[Job], Reply], items: Iterable[Job]) -> list[Reply]:
         """[function(item) for item in items], on the calling job's thread and any idle ones of its process.
 
         Closures will do, and so will nested calls. The items share the job's memory.
@@ -121,7 +119,7 @@ class Runtime(ABC):
         return self.memory // 2
 
     @abstractmethod
-    def map(
+    def map[Shared, Job, Reply](
         self,
         function: Callable[[Workspace, Shared, Job], Reply],
         shared: Shared,
@@ -136,7 +134,7 @@ class Runtime(ABC):
         persisted on the workers, the home h is with the block that lies a share h of the way through A.
         """
 
-    def reduce(
+    def reduce[Shared, Job, Reply](
         self,
         function: Callable[[Workspace, Shared, Job], Reply],
         shared: Shared,
@@ -161,7 +159,7 @@ class Runtime(ABC):
         return [range(*ends) for ends in itertools.pairwise(cuts)], [(k + 0.5) / count for k in range(count)]
 
     @abstractmethod
-    def __enter__(self) -> "Runtime": ...
+    def __enter__(self) -> Runtime: ...
 
     @abstractmethod
     def __exit__(self, *error: object) -> None: ...

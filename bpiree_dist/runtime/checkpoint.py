@@ -35,7 +35,7 @@ class Checkpoint:
         self._unwritten: tuple[Mapping[str, Array], int, Sequence[Sequence[Any]], int] | None = None
         self._next_snapshot = self._next_write = self._last_offer = 0.0
 
-    def __enter__(self) -> "Checkpoint":
+    def __enter__(self) -> Checkpoint:
         with ExitStack() as exits:
             self._lock(exits)
             if self._file.exists():

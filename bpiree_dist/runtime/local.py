@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 from bpiree_dist.model.problem import Problem
-from bpiree_dist.runtime.base import Job, Reply, Runtime, Shared, Workspace
+from bpiree_dist.runtime.base import Runtime, Workspace
 from bpiree_dist.runtime.blas import single_threaded_blas
 
 
@@ -28,7 +28,7 @@ class LocalRuntime(Runtime):
     def slot_memory(self) -> int:
         return self._workspace.slot_memory
 
-    def map(
+    def map[Shared, Job, Reply](
         self,
         function: Callable[[Workspace, Shared, Job], Reply],
         shared: Shared,
@@ -37,7 +37,7 @@ class LocalRuntime(Runtime):
     ) -> list[Reply]:
         return list(self._replies(function, shared, jobs))
 
-    def reduce(
+    def reduce[Shared, Job, Reply](
         self,
         function: Callable[[Workspace, Shared, Job], Reply],
         shared: Shared,
@@ -47,7 +47,7 @@ class LocalRuntime(Runtime):
     ) -> Reply:
         return functools.reduce(merge, self._replies(function, shared, jobs))
 
-    def _replies(
+    def _replies[Shared, Job, Reply](
         self, function: Callable[[Workspace, Shared, Job], Reply], shared: Shared, jobs: Sequence[Job]
     ) -> Iterator[Reply]:
         run = functools.partial(self._workspace.run, function, shared)
@@ -58,7 +58,7 @@ class LocalRuntime(Runtime):
             self._exits.callback(self._executor.shutdown, cancel_futures=True)
         return self._executor.map(run, jobs)
 
-    def __enter__(self) -> "LocalRuntime":
+    def __enter__(self) -> LocalRuntime:
         self._exits.enter_context(single_threaded_blas())
         return self
 

@@ -77,7 +77,7 @@ class CovariateTable:
             covariates.append(Covariate(None if self.names is None else self.names[index], levels))
         return covariates
 
-    def matching(self, covariates: Sequence[Covariate]) -> "CovariateTable":
+    def matching(self, covariates: Sequence[Covariate]) -> CovariateTable:
         """The columns of a fit, by name where both sides have names."""
         wanted = [name for name, _ in covariates if name is not None]
         if not wanted or self.names is None:

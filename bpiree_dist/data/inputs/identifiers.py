@@ -145,7 +145,7 @@ def _holding(cells: Cells, known: _Identifiers) -> list[_Column]:
     least = 0.5 if known.are_serial else 0.2
     samples = zip(searched, cells.sample(searched), strict=True)
     likely = [index for index, sample in samples if known.share_of(sample) > least]
-    columns = map(_Column, likely, cells.read(likely) if likely else ())
+    columns = map(_Column, likely, cells.read(likely) if likely else (), strict=True)
     return [column for column in columns if known.fill(column.cells)]
 
 

@@ -101,7 +101,7 @@ def _from_objects(values: Array, name: str) -> Array:
             if isinstance(value, str | bytes | complex | np.complexfloating):
                 raise TypeError
             numbers[row, column] = float(value)
-        except (TypeError, ValueError, OverflowError):
+        except TypeError, ValueError, OverflowError:
             held = f"the text {value!r}" if isinstance(value, str | bytes) else repr(value)
             raise InputError(
                 f"{name} must hold real numbers, but has {held} at row {row}, column {column}"

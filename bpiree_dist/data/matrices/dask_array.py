@@ -22,7 +22,7 @@ def current_worker() -> Any:
     """The Dask worker whose task this thread is running, or None."""
     try:
         return sys.modules["distributed"].get_worker()
-    except (KeyError, ValueError):
+    except KeyError, ValueError:
         return None
 
 

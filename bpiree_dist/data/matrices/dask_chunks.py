@@ -20,7 +20,7 @@ class Declared(NamedTuple):
     chunks: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, array: Any, name: str) -> "Declared":
+    def of(cls, array: Any, name: str) -> Declared:
         dtype = working_dtype(array.dtype, name)
         if np.ma.isMaskedArray(array._meta) and dtype.kind != "f":
             dtype = np.dtype(np.float64)  # a masked value becomes NaN

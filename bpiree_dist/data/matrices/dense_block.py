@@ -24,7 +24,7 @@ class DenseBlock(Block):
     def _make_design(self) -> Dense:
         return Genotypes(self.values) if self.values.itemsize == 1 else Dense(self.values)
 
-    def take(self, indices: Indices, parallel: Parallel = in_turn) -> "DenseBlock":
+    def take(self, indices: Indices, parallel: Parallel = in_turn) -> DenseBlock:
         values, n = self.values, self.shape[0]
         if values.strides[0] <= values.strides[1] or len(indices) * n <= _FEW_ENTRIES:
             return DenseBlock(np.asfortranarray(values.T[indices].T))

@@ -58,13 +58,13 @@ class GenotypeBlock(Block):
         """An unpacked copy."""
         return self.unpacked(np.float64 if self.gaps.any() else np.int8)
 
-    def with_gaps(self) -> "GenotypeBlock":
+    def with_gaps(self) -> GenotypeBlock:
         return GenotypeBlock(self.lines, self._n, self.gaps, np.full(len(self.gaps), np.nan))
 
     def _make_design(self) -> PackedGenotypes:
         return PackedGenotypes(self.lines, self._n, self.gaps, self.fills)
 
-    def take(self, indices: Indices) -> "GenotypeBlock":
+    def take(self, indices: Indices) -> GenotypeBlock:
         return GenotypeBlock(self.lines[indices], self._n, self.gaps[indices], self.fills[indices])
 
     def dense(self) -> Floats:

@@ -59,7 +59,7 @@ class GenotypeMatrix(Matrix):
         self._refuses_gaps = False
         self._cut(_BLOCK_BYTES)
 
-    def ready(self, impute: str | None, memory: int) -> "GenotypeMatrix":
+    def ready(self, impute: str | None, memory: int) -> GenotypeMatrix:
         """With blocks that suit the budget, in which a missing call is filled or is an error."""
         view = copy.copy(self)
         view.impute, view._refuses_gaps = impute, impute is None
@@ -69,7 +69,7 @@ class GenotypeMatrix(Matrix):
     def _cut(self, block_bytes: int) -> None:
         shared = max(self.nbytes // 2, 1 << 20)  # two threads can share all but the smallest
         width = max(1, min(block_bytes, shared) // (packed_bytes(self.shape[0]) + _COLUMN_OVERHEAD))
-        starts = map(np.arange, self._starts[:-1], self._starts[1:], [width] * len(self.parts))
+        starts = map(np.arange, self._starts[:-1], self._starts[1:], [width] * len(self.parts), strict=True)
         self.edges = np.concatenate([*starts, self._starts[-1:]])
 
     @property

@@ -20,7 +20,7 @@ class SparseBlock(Block):
     def _make_design(self) -> Sparse:
         return Sparse(self.values.data, self.values.indices, self.values.indptr, self.shape[0])
 
-    def take(self, indices: Indices) -> "SparseBlock":
+    def take(self, indices: Indices) -> SparseBlock:
         return SparseBlock(self.values[:, indices])
 
     def dense(self) -> Floats:

@@ -34,7 +34,7 @@ def open_zarr(path: str, options: ReadOptions, as_response: bool) -> Source:
     address = path if "://" in path else Path(path)  # Zarr takes a::b for a chain of URLs
     try:
         root = zarr.open(address, mode="r")
-    except (ValueError, TypeError, KeyError):  # the summary of the members may describe one that Zarr refuses
+    except ValueError, TypeError, KeyError:  # the summary of the members may describe one that Zarr refuses
         root = zarr.open_group(address, mode="r", use_consolidated=False)
     if isinstance(root, zarr.Array):
         return arranged(open_array(root, path, as_response), options)

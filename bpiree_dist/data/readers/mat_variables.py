@@ -51,7 +51,7 @@ def list_variables(path: str) -> Iterator[Variable]:
                     zlib.decompressobj().decompress(head, _HEAD_BYTES) if code == _COMPRESSED else tag + head
                 )
                 variable = _parse(head, order, span)
-            except (ValueError, StopIteration, struct.error, zlib.error):
+            except ValueError, StopIteration, struct.error, zlib.error:
                 variable = Variable(f"<byte {span.start}>", "damaged variable", (), 0, span)
             if variable.name:  # the one without a name holds the contents of MATLAB's objects
                 yield variable

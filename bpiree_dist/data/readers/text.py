@@ -5,7 +5,6 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from bpiree_dist.errors import InputError
 
 Line = tuple[int, str]
 """A line's number, from 1, and its text without the line end."""
-Numbered = TypeVar("Numbered", bound=Line)
 
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")  # how "surrogateescape" keeps a byte that is not UTF-8
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "surrogateescape") for byte in range(128, 256)}
@@ -118,7 +116,7 @@ def check_cells(line: Line, delimiter: str, name: str) -> None:
         last_cut = cuts[-1]
 
 
-def batches(lines: Iterable[Numbered], characters: int) -> Iterator[list[Numbered]]:
+def batches[Numbered: Line](lines: Iterable[Numbered], characters: int) -> Iterator[list[Numbered]]:
     """Group lines into lists that take about this much memory, and hold at least one line."""
     batch, size = [], 0
     for line in lines:

@@ -90,7 +90,7 @@ class LocalChunks:
                     for start, place in wanted:
                         file.seek(start)
                         failed[index] |= file.readinto(place.data) != len(place)
-            except (OSError, Damage):
+            except OSError, Damage:
                 failed[index] = True
         return failed
 
@@ -108,7 +108,7 @@ class LocalChunks:
         # posix_fadvise would need no thread, but it fills the cache with small pages, which slow every scan.
         try:
             np.frombuffer(self._map(index)[0], np.uint8)[:: mmap.PAGESIZE].max()
-        except (OSError, Damage):
+        except OSError, Damage:
             pass  # the read itself will report it
         finally:
             self._readers.release()

@@ -25,7 +25,7 @@ class Cleaner:
     """Whether the values are kept as genotypes. They pass through `dtype` on their way."""
 
     @classmethod
-    def create(cls, source: Source, dtype: Any, impute: str | None) -> "Cleaner":
+    def create(cls, source: Source, dtype: Any, impute: str | None) -> Cleaner:
         check_shape(source.shape, source.name)
         if impute not in (None, "mean"):
             raise InputError(f'impute must be "mean" or None, not {impute!r}')
@@ -37,7 +37,7 @@ class Cleaner:
         own = working_dtype(source.dtype, source.name)
         try:
             chosen = own if dtype is None else np.dtype(dtype)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             chosen = np.dtype(object)
         if chosen not in WORKING_DTYPES:
             raise InputError(

@@ -134,7 +134,7 @@ class RemoteFiles(Files):
     def _reaching(self, key: str) -> Iterator[str]:
         try:
             yield f"{self._root}/{key}" if key else self._root
-        except (OSError, MemoryError):
+        except OSError, MemoryError:
             raise
         except Exception as error:  # each back end has its own classes for network and login failures
             raise OSError(f"{type(error).__name__}: {error}") from error

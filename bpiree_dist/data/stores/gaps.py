@@ -18,7 +18,7 @@ class Gaps(NamedTuple):
     """(2, gaps): the column, ascending, and the place among its stored entries."""
 
     @classmethod
-    def none(cls) -> "Gaps":
+    def none(cls) -> Gaps:
         return cls(0, np.empty(0), np.empty((2, 0), np.int64))
 
 

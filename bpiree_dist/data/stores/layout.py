@@ -43,7 +43,7 @@ def checksum(data: Any) -> int:
 def column_checksums(items: Array, offsets: Indices) -> Array:
     """The checksum of each items[offsets[j]:offsets[j + 1]]."""
     data, cuts = items.view(np.uint8).data, (offsets * items.itemsize).tolist()
-    columns = map(data.__getitem__, map(slice, cuts, cuts[1:]))
+    columns = map(data.__getitem__, map(slice, cuts, cuts[1:], strict=False))
     return np.fromiter(map(xxhash.xxh3_64_intdigest, columns), np.uint64, len(cuts) - 1)
 
 
@@ -102,7 +102,7 @@ def read_attribute(files: Files) -> dict[str, Any] | None:
     """The manifest as it lies on disk, or None where there is no store."""
     try:
         return dict(json.loads(files.read(ROOT))["attributes"][_ATTRIBUTE])
-    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError):
+    except FileNotFoundError, NotADirectoryError, KeyError, TypeError:
         return None
     except ValueError as error:
         raise StoreError(f"{files.location} is damaged: its {ROOT} is not valid JSON") from error

@@ -17,7 +17,7 @@ class Meter:
         self._stages: dict[str, Any] = {}
         self._began = self._printed = time.monotonic()
 
-    def __enter__(self) -> "Meter":
+    def __enter__(self) -> Meter:
         if self._is_shown and self._is_terminal:
             from rich.console import Console
             from rich.progress import Progress, TimeElapsedColumn

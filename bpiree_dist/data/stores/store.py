@@ -20,7 +20,7 @@ from bpiree_dist.model.block import Parallel, in_turn
 from bpiree_dist.model.matrix import Bands, Matrix
 
 
-def open_matrix(path_or_url: Address, storage_options: Mapping[str, Any] | None = None) -> "Store":
+def open_matrix(path_or_url: Address, storage_options: Mapping[str, Any] | None = None) -> Store:
     """Open a store that `convert` wrote. `storage_options` go to fsspec, for a URL."""
     files = open_files(path_or_url, storage_options)
     return Store(files.location, storage_options, _finished_manifest(files))
@@ -73,7 +73,7 @@ class Store(Matrix):
         kind = "sparse" if self.manifest.sparse else "dense"
         return f"<Store {self.location}: {self.shape[0]:,} × {self.shape[1]:,}, {kind} {self.manifest.dtype}>"
 
-    def for_run(self, cache_bytes: int) -> "Store":
+    def for_run(self, cache_bytes: int) -> Store:
         if _finished_manifest(self.files) != self.manifest:
             raise StoreError(f"{self.location} holds a different store from the one that was opened")
         view = Store(self.location, self._options, self.manifest, cache_bytes)

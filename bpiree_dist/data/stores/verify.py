@@ -52,7 +52,7 @@ def _faults(store: Store, meter: Meter) -> Iterator[str]:
     for key, document in zarr_documents(store.manifest, entries).items():
         try:
             found = json.loads(store.files.read(key))
-        except (OSError, ValueError):
+        except OSError, ValueError:
             found = None
         if not isinstance(found, dict) or any(
             found.get(k) != v for k, v in document.items() if k != "attributes"

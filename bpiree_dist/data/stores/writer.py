@@ -49,7 +49,7 @@ def unfinished_at(files: Files) -> Manifest | None:
 
 
 @contextlib.contextmanager
-def open_writer(files: Files, manifest: Manifest) -> Iterator["Writer"]:
+def open_writer(files: Files, manifest: Manifest) -> Iterator[Writer]:
     """Begin or resume. Bad data leaves nothing behind; any other failure leaves the work to be resumed."""
     with contextlib.ExitStack() as exits:
         is_new_folder = isinstance(files, LocalFiles) and not os.path.lexists(files.location)
@@ -107,7 +107,7 @@ class Writer:
                 self.manifest.parts, record.chunk_sizes, record.chunk_checksums, strict=True
             ):
                 fetch(self.files, Chunk(part.key.format(index), int(size), int(digest)), None)
-        except (OSError, Damage):
+        except OSError, Damage:
             return False
         return True
 

@@ -31,7 +31,7 @@ class Budget:
     """Whether the states hold only their nonzeros. For a small X that costs more than it saves."""
 
     @classmethod
-    def plan(cls, matrix: Matrix, tasks: int, blocks: list[list[Indices]], runtime: Runtime) -> "Budget":
+    def plan(cls, matrix: Matrix, tasks: int, blocks: list[list[Indices]], runtime: Runtime) -> Budget:
         n, q = matrix.shape
         residual = 8 * n * tasks
         residuals = _RESIDUALS * residual

@@ -64,7 +64,7 @@ class Columns:
     pieces: tuple[Piece, ...]
 
     @classmethod
-    def plan(cls, columns: Indices, edges: Indices, widest: int, factor: Floats | None) -> "Columns":
+    def plan(cls, columns: Indices, edges: Indices, widest: int, factor: Floats | None) -> Columns:
         """Cut ascending columns at the chunks' edges, and into runs of at most `widest`."""
         chunks = np.searchsorted(edges, columns, side="right") - 1
         cuts = [0, *(np.flatnonzero(np.diff(chunks)) + 1).tolist(), len(columns)]
@@ -82,7 +82,7 @@ class Columns:
     def width(self) -> int:
         return self.pieces[-1].rows.stop
 
-    def framed(self, centre: Floats, stretch: Floats) -> "Columns":
+    def framed(self, centre: Floats, stretch: Floats) -> Columns:
         """These columns taken as (a − centre)·stretch."""
         pieces = tuple(
             piece._replace(

@@ -19,7 +19,7 @@ class StepRule:
     """FISTA's t returns to 1 after this many steps of a block."""
 
     @classmethod
-    def for_loss(cls, convex: bool, extrapolation: str, gamma: float | None, delta: float) -> "StepRule":
+    def for_loss(cls, convex: bool, extrapolation: str, gamma: float | None, delta: float) -> StepRule:
         if gamma is None:
             gamma = 1.0 if extrapolation == "none" or (extrapolation == "fista" and convex) else 2.0
         if extrapolation == "theory" and gamma == 1 and not convex:

@@ -25,7 +25,7 @@ class LossTerm:
     curvature: float | None
 
     @classmethod
-    def at_zero(cls, problem: Problem, response: Response) -> tuple["LossTerm", Floats]:
+    def at_zero(cls, problem: Problem, response: Response) -> tuple[LossTerm, Floats]:
         """The term, and its z where X = 0."""
         loss, tasks = problem.loss_of, response.n_tasks
         if loss.joins_rows or loss.joins_tasks:

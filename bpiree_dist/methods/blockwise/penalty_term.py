@@ -40,7 +40,7 @@ class PenaltyTerm:
     mu: float
 
     @classmethod
-    def create(cls, problem: Problem, lam: float, tasks: int, eps0: float, mu: float) -> "PenaltyTerm":
+    def create(cls, problem: Problem, lam: float, tasks: int, eps0: float, mu: float) -> PenaltyTerm:
         stated = problem.penalty
         inner = innermost(stated)
         penalty = stated if is_shipped(stated) else GuardedPenalty(stated)

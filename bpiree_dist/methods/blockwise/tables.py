@@ -21,11 +21,11 @@ class Table(NamedTuple):
     fill: float = 0.0
 
     @classmethod
-    def filled(cls, width: int, fill: float = 0.0) -> "Table":
+    def filled(cls, width: int, fill: float = 0.0) -> Table:
         return cls(np.empty(0), np.empty(0, dtype=np.int64), width, fill)
 
     @classmethod
-    def of(cls, rows: Floats, first_row: int, packed: bool, fill: float = 0.0) -> "Table":
+    def of(cls, rows: Floats, first_row: int, packed: bool, fill: float = 0.0) -> Table:
         """Some rows of a table, for `join`."""
         width = rows.shape[1]
         if not packed:
@@ -36,7 +36,7 @@ class Table(NamedTuple):
         )
 
     @classmethod
-    def join(cls, parts: Sequence["Table"]) -> "Table":
+    def join(cls, parts: Sequence[Table]) -> Table:
         """One table from its rows, in order and all packed alike."""
         if len(parts) == 1:
             return parts[0]
@@ -64,7 +64,7 @@ class Table(NamedTuple):
         assert packed.positions is not None
         return packed.positions, packed.values
 
-    def squared_distance(self, other: "Table") -> float:
+    def squared_distance(self, other: Table) -> float:
         (mine, my_values), (theirs, their_values) = self.entries(), other.entries()
         _, slots = np.unique(np.concatenate([mine, theirs]), return_inverse=True)
         difference = np.bincount(slots, np.concatenate([my_values, -their_values]))

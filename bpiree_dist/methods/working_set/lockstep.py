@@ -1,14 +1,13 @@
 """Runs stop where they need a scan, so that the runs of several penalties can share each pass over A."""
 
 from collections.abc import Generator, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from bpiree_dist.methods.base import Report
 from bpiree_dist.methods.working_set.scan import Request
 from bpiree_dist.methods.working_set.workers import Scanning, Workers
 
-Value = TypeVar("Value")
-Work = Generator[Request | Report, Any, None]
+Work = Generator[Request | Report, Any]
 """A whole run. It is sent the findings for each request, and None after a report."""
 
 
@@ -33,7 +32,7 @@ def together(works: Sequence[Work], workers: Workers) -> Iterator[tuple[int, Rep
         yield from sorted(reports.items())
 
 
-def alone(work: Scanning[Value], workers: Workers) -> Value:
+def alone[Value](work: Scanning[Value], workers: Workers) -> Value:
     try:
         request = next(work)
         while True:

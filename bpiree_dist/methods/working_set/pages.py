@@ -43,7 +43,7 @@ class Page(NamedTuple):
     """(λ, folds, tasks): the losses; any scores follow them along the axis of the folds."""
     sheet: Sheet
 
-    def kept(self, spill: Spill) -> "Page":
+    def kept(self, spill: Spill) -> Page:
         tables = {name: spill.keep(getattr(self, name)) for name in TABLES}
         return self._replace(sheet=self.sheet.kept(spill), **tables)  # type: ignore[arg-type]
 

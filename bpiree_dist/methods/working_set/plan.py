@@ -255,7 +255,7 @@ class Plan:
         if groups is not None:
             columns = problem.grouping.columns_of(groups)
             count = len(columns)
-            column_bytes = 0 if problem.matrix.resident() else problem.matrix.column_bytes(columns).sum()
+            column_bytes = 0 if problem.matrix.resident() else int(problem.matrix.column_bytes(columns).sum())
         group_size = math.ceil(problem.matrix.shape[1] / problem.grouping.count)
         active = min(count, (3 * n + 256) * group_size, 3 * max(largest_support, 0) // 2 + 1024 * group_size)
         variables = active * (1 if problem.loss_of.quadratic else min(self.joint_tasks, 32))

@@ -45,13 +45,13 @@ class Points(NamedTuple):
     """(len(support), joint tasks)."""
 
     @classmethod
-    def at_zero(cls, fits: Indices, intercepts: Floats, held_out: Floats) -> "Points":
+    def at_zero(cls, fits: Indices, intercepts: Floats, held_out: Floats) -> Points:
         table = np.zeros(len(fits), POINT)
         table["fit"], table["optimality"] = fits, np.inf
         return cls(table, intercepts, held_out, fits[:0], intercepts[:0])
 
     @classmethod
-    def join(cls, parts: Sequence["Points"]) -> "Points":
+    def join(cls, parts: Sequence[Points]) -> Points:
         if len(parts) == 1:
             return parts[0]
         tables, *rest = zip(*parts, strict=True)
@@ -67,7 +67,7 @@ class Points(NamedTuple):
         """How many of the columns before this one each point uses."""
         return np.bincount(self.owners[self.support < column], minlength=len(self.table))
 
-    def take(self, points: Indices) -> "Points":
+    def take(self, points: Indices) -> Points:
         """These may share their arrays with this."""
         if len(points) == len(self.table) and (len(points) == 1 or (points[1:] > points[:-1]).all()):
             return self
@@ -77,7 +77,7 @@ class Points(NamedTuple):
             table, self.intercepts[points], self.held_out[points], self.support[entries], self.values[entries]
         )
 
-    def put(self, points: Indices, other: "Points") -> "Points":
+    def put(self, points: Indices, other: Points) -> Points:
         """This with some points, ascending, replaced."""
         if len(points) == len(self.table):
             return other
@@ -85,10 +85,10 @@ class Points(NamedTuple):
         order[points] = len(order) + np.arange(len(points))
         return Points.join([self, other]).take(order)
 
-    def by_fit(self) -> "Points":
+    def by_fit(self) -> Points:
         return self.take(self.table["fit"].argsort(kind="stable"))
 
-    def without_entries(self, points: Array) -> "Points":
+    def without_entries(self, points: Array) -> Points:
         """`points` flags those that lose theirs."""
         kept, table = ~points.repeat(self.table["size"]), self.table.copy()
         table["size"][points] = 0

@@ -27,7 +27,7 @@ class Probes(NamedTuple):
     @classmethod
     def at(
         cls, problem: Problem, weighting: int, lams: Floats, roundings: Floats, datafit: Datafit, z: Floats
-    ) -> "Probes":
+    ) -> Probes:
         """`datafit` has a problem for each z, or one for all."""
         sought: tuple[Datafit | None, Floats | None] = None, None
         if problem.hides_jumps:
@@ -36,7 +36,7 @@ class Probes(NamedTuple):
         return cls(weightings, lams, datafit.gradient(z), datafit.curvature(z), roundings, *sought)
 
     @classmethod
-    def join(cls, parts: list["Probes"]) -> "Probes":
+    def join(cls, parts: list[Probes]) -> Probes:
         if len(parts) == 1:
             return parts[0]
         *plain, datafits, predictions = zip(*parts, strict=True)
@@ -49,7 +49,7 @@ class Probes(NamedTuple):
     def runs(self) -> list[slice]:
         """The stretches under one weighting."""
         starts = [0, *((self.weightings[1:] != self.weightings[:-1]).nonzero()[0] + 1).tolist()]
-        return list(map(slice, starts, [*starts[1:], len(self.weightings)]))
+        return list(map(slice, starts, [*starts[1:], len(self.weightings)], strict=True))
 
     def estimated_excess(self, problem: Problem, losses: Floats) -> Floats:
         weights = np.array([problem.weights(weighting) for weighting in self.weightings.tolist()])

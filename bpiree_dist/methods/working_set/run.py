@@ -56,7 +56,7 @@ class WorkingSetRun(Run):
         return (report for _, report in self.advance_with([], None))
 
     def advance_with(
-        self, others: Sequence["WorkingSetRun"], wants_more: WantsMore | None
+        self, others: Sequence[WorkingSetRun], wants_more: WantsMore | None
     ) -> Iterator[tuple[int, Report]]:
         """The runs of other penalties share this one's scans. Reports come with their run's position."""
         return lockstep.together([run._work(wants_more) for run in (self, *others)], self._workers)

@@ -36,11 +36,11 @@ class Leader(NamedTuple):
     lam: float = 0.0
     """λ_max, on the true loss."""
 
-    def beside(self, other: "Leader") -> "Leader":
+    def beside(self, other: Leader) -> Leader:
         return Leader(*max(self[:3], other[:3]), max(self.lam, other.lam))
 
     @classmethod
-    def first_of(cls, leaders: Floats) -> "Leader":
+    def first_of(cls, leaders: Floats) -> Leader:
         """Of several, one a row."""
         bound_lam, pull, step, _ = leaders[leaders[:, 0].argmax()].tolist()
         return cls(bound_lam, pull, step, float(leaders[:, 3].max()))
@@ -105,7 +105,7 @@ def scan(workspace: Workspace, requests: Sequence[Request], blocks: range) -> Sc
 
 
 def merge(first: Scanned, second: Scanned) -> Scanned:
-    return list(map(_merge_findings, first[0], second[0])), first[1] + second[1]
+    return list(map(_merge_findings, first[0], second[0], strict=True)), first[1] + second[1]
 
 
 def _merge_findings(a: Findings, b: Findings) -> Findings:
@@ -179,7 +179,7 @@ class _Scanner:
         self._core = core.Scan(
             problem.compiled_penalty,
             self._table,
-            list(map(self._run, runs, self._weightings)),
+            list(map(self._run, runs, self._weightings, strict=True)),
             Gradients(np.ascontiguousarray(probes.residuals), request.screens),
             z,
             self._keys,

@@ -35,7 +35,7 @@ class Standardisation(NamedTuple):
     @classmethod
     def create(
         cls, problem: Problem, groups: Indices, mean: Floats, spread: Floats, weighting: int
-    ) -> "Standardisation":
+    ) -> Standardisation:
         centre, scale, norm = problem.standardisation(mean, spread, problem.total_of(weighting))
         if problem.redundant and weighting in problem.redundant:
             norm = norm * ~np.isin(problem.grouping.columns_of(groups), problem.redundant[weighting])
@@ -45,7 +45,7 @@ class Standardisation(NamedTuple):
             np.ascontiguousarray(centre), (norm > 0) / scale, norm, starts, norms, problem.factors(groups)
         )
 
-    def with_ones(self, total_weight: float) -> "Standardisation":
+    def with_ones(self, total_weight: float) -> Standardisation:
         """With the intercept's column last, as a group without a penalty."""
         added = 0.0, 1.0, total_weight, self.starts[-1] + 1, total_weight, 0.0
         return Standardisation(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Sequence
 from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,7 @@ from bpiree_dist.runtime.base import Workspace
 _WORTH_SHARING = 1 << 24  # with fewer bytes of arithmetic, a second thread costs more than it saves
 _COLUMN_BYTES = 64  # testing and ranking a column costs as much as multiplying this many
 
-Value = TypeVar("Value")
-Scanning = Generator[Request, Findings, Value]
+type Scanning[Value] = Generator[Request, Findings, Value]
 """Work that yields a request wherever it needs a scan, and is sent the findings."""
 Names = Callable[[int], tuple[int, int]]
 """Gives a fit's task and fold."""

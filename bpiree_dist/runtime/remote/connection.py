@@ -75,7 +75,7 @@ def connect_to(client: Any) -> Iterator[Connection]:
     setting = dask.config.get("bpiree.worker-wait", "2 minutes")
     try:
         wait_seconds = parse_timedelta(setting)
-    except (KeyError, ValueError, IndexError):
+    except KeyError, ValueError, IndexError:
         raise InputError(f'bpiree.worker-wait must be a time such as "10 minutes", not {setting!r}') from None
     if isinstance(client, str) and client.strip():
         with _open_client(client) as opened, connect_to(opened) as connection:

@@ -53,7 +53,7 @@ class Member:
     hindrance: str | None = None
     reported: set[str | None] = field(default_factory=lambda: {None})
 
-    def forget_greeting(self) -> "Member":
+    def forget_greeting(self) -> Member:
         """A task that is pinned to a worker would wait for it for ever."""
         if self.greeting:
             self.greeting[0].release()

@@ -17,7 +17,7 @@ from distributed import Future, KilledWorker
 from bpiree_dist.data.matrices.dask_array import DaskMatrix, thread_given_up
 from bpiree_dist.errors import ClusterError, InputError
 from bpiree_dist.model.problem import Problem
-from bpiree_dist.runtime.base import Job, Reply, Runtime, Shared, Workspace
+from bpiree_dist.runtime.base import Runtime, Workspace
 from bpiree_dist.runtime.blas import single_threaded_blas
 from bpiree_dist.runtime.remote.connection import Connection
 from bpiree_dist.runtime.remote.roster import INLINE_BYTES, POLL_SECONDS, Roster
@@ -76,7 +76,7 @@ class DaskRuntime(Runtime):
         spans = [range(*ends) for ends in itertools.pairwise(cuts)]
         return spans, [(span.start + span.stop) / (2 * n_blocks) for span in spans]
 
-    def map(
+    def map[Shared, Job, Reply](
         self,
         function: Callable[[Workspace, Shared, Job], Reply],
         shared: Shared,
@@ -85,7 +85,7 @@ class DaskRuntime(Runtime):
     ) -> list[Reply]:
         return self._run(function, shared, jobs, None, homes) if len(jobs) else []
 
-    def reduce(
+    def reduce[Shared, Job, Reply](
         self,
         function: Callable[[Workspace, Shared, Job], Reply],
         shared: Shared,
@@ -95,7 +95,7 @@ class DaskRuntime(Runtime):
     ) -> Reply:
         return self._run(function, shared, jobs, merge, homes)[0]
 
-    def __enter__(self) -> "DaskRuntime":
+    def __enter__(self) -> DaskRuntime:
         try:
             packed = pack(self._problem)
         except Exception as error:

@@ -94,7 +94,7 @@ class _Room:
             self._turns.release()
 
 
-_rooms: "weakref.WeakValueDictionary[tuple[str, str], _Room]" = weakref.WeakValueDictionary()
+_rooms: weakref.WeakValueDictionary[tuple[str, str], _Room] = weakref.WeakValueDictionary()
 _opening = threading.Lock()
 
 
