@@ -16,12 +16,12 @@ def auc(z: Floats, b: Floats, weights: Floats) -> float:
     ranks, is_case = np.unique(z, return_inverse=True)[1], b == b.max()
     cases, controls = np.bincount(ranks, weights * is_case), np.bincount(ranks, weights * ~is_case)
     pairs = cases.sum() * controls.sum()
-    return float(cases @ (controls.cumsum() - controls / 2) / pairs) if pairs else np.nan
+    return cases @ (controls.cumsum() - controls / 2) / pairs if pairs else np.nan
 
 
 def r2(predicted: Floats, b: Floats, weights: Floats) -> float:
     spread = weights @ (b - weights @ b / weights.sum()) ** 2
-    return 1.0 - (weights @ (b - predicted) ** 2) / spread if b.min() < b.max() else np.nan
+    return 1.0 - float(weights @ (b - predicted) ** 2 / spread) if b.min() < b.max() else np.nan
 
 
 def accuracy(probability: Floats, b: Floats, weights: Floats) -> float:

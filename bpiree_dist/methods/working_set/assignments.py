@@ -7,6 +7,7 @@ import numpy as np
 
 from bpiree_dist.core.continuation import STAGE
 from bpiree_dist.core.search import Effort
+from bpiree_dist.methods.working_set import sizes
 from bpiree_dist.methods.working_set.fits import Datafits, saturated_losses
 from bpiree_dist.methods.working_set.job import Assignment
 from bpiree_dist.methods.working_set.plan import Plan
@@ -53,7 +54,7 @@ class Assigner(NamedTuple):
 
     def without_penalty(self) -> list[Assignment]:
         """Fit the intercepts and the columns that have no penalty."""
-        free = self.plan.working_set(_NONE, _NONE, waiting=0, jobs=1)
+        free = sizes.working_set(self.plan, _NONE, _NONE, waiting=0, jobs=1)
         stages = [Stage(0.0, True, Effort.PLAIN)]
         return [self._assign(fit, free, stages, 1e-5) for fit in np.arange(len(self.fits))[:, None]]
 
@@ -78,7 +79,7 @@ class Assigner(NamedTuple):
                 waiting = len(offered) if fit["idle_scans"] else fit["least_candidates"]
                 both = _interleaved(offered, rivals[stack[0]])
                 waiting += min(waiting, len(rivals[stack[0]]))
-                groups = plan.working_set(support, both, waiting, len(which))
+                groups = sizes.working_set(plan, support, both, waiting, len(which))
                 if len(lams) > 1:
                     weakest = _weakest(groups, offered, plan.problem.grouping, support)
             job = self._assign(stack, groups, self._stages(stack[0], lams), 0.1, weakest)
@@ -101,7 +102,7 @@ class Assigner(NamedTuple):
             lam = float(lams[self.fits["count"][stack[0]]])
             groups = None
             if not self.plan.takes_all:
-                groups = self.plan.working_set(self.now.take(stack).support, _NONE, waiting=0, jobs=1)
+                groups = sizes.working_set(self.plan, self.now.take(stack).support, _NONE, waiting=0, jobs=1)
             job = self._assign(stack, groups, [Stage(lam, True, Effort.PLAIN)], 1.0)
             jobs.append(job._replace(largest_support=-1))
         return jobs
@@ -155,9 +156,9 @@ class Assigner(NamedTuple):
         is_whole = groups is None
         columns = problem.matrix.shape[1] if groups is None else int(problem.grouping.starts_of(groups)[-1])
         is_fold = stack[0] % plan.fits_each
-        largest = plan.largest_support(size, columns, ends_path=stages[0].wanted and not is_fold)
+        largest = sizes.largest_support(plan, size, columns, ends_path=stages[0].wanted and not is_fold)
         if not (is_whole or plan.convex or fit["careful"]) and len(plan.goal.lams) == 1:
-            largest = min(largest, plan.identifiable_size)  # beyond which it will start over
+            largest = min(largest, sizes.identifiable_size(plan))  # beyond which it will start over
         largest_searched = largest
         if fit["careful"] and len(stages) > 1:
             largest_searched = 0
@@ -176,7 +177,7 @@ class Assigner(NamedTuple):
             largest_searched=largest_searched,
             takes_jumps=problem.hides_jumps and bool(is_whole or fit["attempts"] or is_path),
             least_losses=np.full(len(stack), -np.inf),
-            room=plan.fixed_room(groups, largest),
+            room=sizes.fixed_room(plan, groups, largest),
             given=given,
             weakest=weakest,
         )

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.core.scan import optimality, ranked
+from bpiree_dist.methods.working_set import sizes
 from bpiree_dist.methods.working_set.assignments import Assigner
 from bpiree_dist.methods.working_set.fits import FIT, Datafits
 from bpiree_dist.methods.working_set.plan import Plan
@@ -208,8 +209,8 @@ class Batch:
         table = points.table
         scales = self.fits["scale"][table["fit"]]
         fits, owner, counts = np.unique(table["fit"], return_inverse=True, return_counts=True)
-        sizes = _largest_by_fit(table["size"], owner, len(fits))
-        n_candidates = plan.n_candidates(sizes, self.fits["least_candidates"][fits])
+        support_sizes = _largest_by_fit(table["size"], owner, len(fits))
+        n_candidates = sizes.n_candidates(plan, support_sizes, self.fits["least_candidates"][fits])
         found = yield Request(
             settings=plan.settings,
             first_task=self.start,
@@ -237,7 +238,7 @@ class Batch:
             violators = _largest_by_fit(found.violators, owner, len(fits))
             lowest_lams = np.full(len(fits), np.inf)
             np.minimum.at(lowest_lams, owner, table["lam"])
-            enough = plan.enough_candidates(sizes, violators, lowest_lams / last_lam)
+            enough = sizes.enough_candidates(plan, support_sizes, violators, lowest_lams / last_lam)
             n_candidates = np.minimum(n_candidates, enough)
         for fit, ranking, count in zip(fits.tolist(), ranked(found.keys), n_candidates, strict=True):
             best = ranking[:count]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bpiree_dist.methods.working_set import sizes
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STALLED, Points
 from bpiree_dist.model.arrays import Array, Floats, Indices
@@ -106,4 +107,4 @@ def _needs_care(plan: Plan, last: Array, lams: Floats) -> bool:
     if plan.convex or len(plan.goal.lams) > 1:
         return False
     ran_out_early = last["lam"] > 8 * lams[0] and 4 * last["size"] > plan.problem.matrix.shape[0]
-    return bool(ran_out_early or last["size"] > plan.identifiable_size)
+    return bool(ran_out_early or last["size"] > sizes.identifiable_size(plan))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bpiree_dist.methods.working_set import sizes
 from bpiree_dist.methods.working_set.job import Assignment, Reached, Settings
 from bpiree_dist.methods.working_set.penalty_views import under_penalty
 from bpiree_dist.methods.working_set.plan import Plan
@@ -62,7 +63,7 @@ class Workers:
 
     def solve(self, jobs: Sequence[Assignment], names: Names) -> Solved:
         shares = self._share_out(jobs)
-        room = self._plan.share_of(min(len(shares), self._runtime.slots))
+        room = sizes.share_of(self._plan, min(len(shares), self._runtime.slots))
         settings = self._plan.settings._replace(room=room)
         replies: list[Reached] = []
         bytes_read = 0
@@ -102,7 +103,7 @@ class Workers:
         for job, reply in zip(jobs, replies, strict=True):
             if reply.search_room is not None:
                 size = max(points.table["size"].max(initial=0) for points in (job.start, reply.points))
-                needed = self._plan.memory_for_search(int(size), reply.search_room)
+                needed = sizes.memory_for_search(self._plan, int(size), reply.search_room)
                 self.memory_for_search = max(self.memory_for_search or 0, needed)
 
     def _record_subproblems(self, jobs: Sequence[Assignment], replies: list[Reached], names: Names) -> None:
