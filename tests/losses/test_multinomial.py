@@ -12,7 +12,7 @@ CLASSES = {"loss": "multinomial", "intercept": True}
 @pytest.mark.filterwarnings("ignore:.*penalty:FutureWarning", "ignore:.*l1_ratio")
 def test_the_lasso_is_sagas():
     theirs = LogisticRegression(
-        penalty="elasticnet", l1_ratio=1.0, C=1 / (0.02 * len(A)), solver="saga", tol=1e-11, max_iter=10**5
+        l1_ratio=1.0, C=1 / (0.02 * len(A)), solver="saga", tol=1e-11, max_iter=10**5
     ).fit(A, LABELS)
     ours = bp.solve(A, LABELS, penalty=bp.L1(), lam=0.02, **CLASSES)
     np.testing.assert_allclose(ours.x, theirs.coef_.T, atol=1e-5)

@@ -42,9 +42,9 @@ cdef class Sparse(Design):
 
     def __init__(self, data, indices, indptr, Py_ssize_t n_rows):
         Design.__init__(self, n_rows, len(indptr) - 1)
-        data = np.require(data, requirements="CA")
-        indices = np.require(indices, requirements="CA")
-        indptr = np.require(indptr, requirements="CA")
+        data = np.require(data, requirements=["C", "A"])
+        indices = np.require(indices, requirements=["C", "A"])
+        indptr = np.require(indptr, requirements=["C", "A"])
         if indices.dtype not in (np.int32, np.int64) or indptr.dtype not in (np.int32, np.int64):
             raise TypeError("a sparse design needs indices of type int32 or int64")
         if not 0 <= indptr[0] <= indptr[self.n_columns] <= min(len(data), len(indices)):

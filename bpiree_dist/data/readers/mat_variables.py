@@ -60,7 +60,7 @@ def list_variables(path: str) -> Iterator[Variable]:
 
 def load_variable(path: str, variable: Variable) -> Any:
     with _Excerpt(path, variable.span) as file:
-        return scipy.io.loadmat(file, variable_names=[variable.name])[variable.name]
+        return scipy.io.loadmat(file, variable_names=[variable.name], spmatrix=False)[variable.name]
 
 
 def _parse(head: bytes, order: str, span: range) -> Variable:

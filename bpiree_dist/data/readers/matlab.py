@@ -50,7 +50,7 @@ def _entry(path: str, variable: Variable, load: Callable[[], Any]) -> Entry:
 
 
 def _load_version_4(path: str, key: str) -> Any:
-    return scipy.io.loadmat(path, appendmat=False, variable_names=[key])[key]
+    return scipy.io.loadmat(path, appendmat=False, variable_names=[key], spmatrix=False)[key]
 
 
 def _open(name: str, variable: Variable, load: Callable[[], Any], as_response: bool) -> Source:

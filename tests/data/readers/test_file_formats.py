@@ -410,8 +410,8 @@ def test_public_text_samples_match_their_own_libraries(shared_data):
     for name, expected in {
         "csv/gene.csv": pd.read_csv(folder / "csv/gene.csv").to_numpy(),
         "libsvm/heart_scale": load_svmlight_file(str(folder / "libsvm/heart_scale"))[0].toarray(),
-        "mtx/lund_a.mtx": scipy.io.mmread(folder / "mtx/lund_a.mtx").toarray(),
-        "mtx_10x": scipy.io.mmread(folder / "mtx_10x/matrix.mtx.gz").toarray(),
+        "mtx/lund_a.mtx": scipy.io.mmread(folder / "mtx/lund_a.mtx", spmatrix=False).toarray(),
+        "mtx_10x": scipy.io.mmread(folder / "mtx_10x/matrix.mtx.gz", spmatrix=False).toarray(),
     }.items():
         np.testing.assert_array_equal(assemble(open_source(folder / name)), expected)
 

@@ -31,8 +31,7 @@ def test_l1_logistic():
     A, b, _ = regression(n=120, noise=2.0)
     sign = np.sign(b)
     peer = linear_model.LogisticRegression(solver="liblinear", fit_intercept=False, tol=1e-9, random_state=0)
-    known = peer.get_params()  # scikit-learn has renamed both settings
-    peer.set_params(**({"penalty": "l1"} if known.get("penalty") == "l2" else {"l1_ratio": 1}))
+    known = peer.set_params(l1_ratio=1).get_params()  # scikit-learn 1.10 renamed C
     peer.set_params(**({"alpha": 120 * 0.02} if "alpha" in known else {"C": 1 / (120 * 0.02)})).fit(A, sign)
     expected = np.logaddexp(0, -sign * (A @ peer.coef_[0])).mean() + 0.02 * np.abs(peer.coef_).sum()
     assert bp.solve(A, b > 0, loss="logistic", penalty=bp.L1(), lam=0.02).objective == pytest.approx(
