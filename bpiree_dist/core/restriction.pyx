@@ -8,6 +8,10 @@ from bpiree_dist.core.vectors cimport clear, copy
 
 import numpy as np
 
+# Classes that move against each other meet up to twice the curvature of each one's own, which Newton's steps
+# would overshoot.
+cdef double RIVALRY = 1.4
+
 
 cdef inline double flat_curvature(Loss loss) noexcept nogil:
     """What each row is given beside its own, so that Newton's steps are finite."""
@@ -51,6 +55,7 @@ cdef class Restriction:
         cdef Py_ssize_t task, own, j, i, tasks = self.tasks, members = self.members, n = self.z.shape[1]
         cdef Py_ssize_t start = self.first_column, stop = self.first_column + self.members
         cdef double bend, total, pull, mean, flat = flat_curvature(self.loss)
+        cdef double stiffening = RIVALRY if self.loss.joins_tasks and tasks > 1 else 1.0
         for task in range(tasks):
             for j in range(members):
                 self._room[task, j] = values[task, j] - given[task, j]
@@ -68,7 +73,7 @@ cdef class Restriction:
             own = self.first_task + task
             total = pull = 0.0
             for i in range(n):
-                bend = fabs(self._diagonal[own, i]) + flat * self.loss.weights[i]
+                bend = stiffening * fabs(self._diagonal[own, i]) + flat * self.loss.weights[i]
                 self._vectors[task, i] = self._residual[own, i]
                 self._vectors[tasks + task, i] = bend
                 pull += self._residual[own, i]
