@@ -19,6 +19,7 @@ cdef class Search:
     cdef Neighbourhoods _neighbourhoods  # made when it is first needed
     cdef Py_ssize_t seed
     cdef readonly bint is_hard  # whether some support was coherent or crowded
+    cdef bint _was_in_vain  # the last one, under a loss that makes swaps dear
     cdef double _smoothing_room  # bytes that it wanted and did not have
 
     cdef double[::1] _best_x, _lasso_x

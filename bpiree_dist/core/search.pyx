@@ -56,10 +56,14 @@ cdef class Search:
         return max(gram_bytes(self.swaps.variables_wanted), self._smoothing_room)
 
     cdef int seek(self, Term term, Tolerance tolerance, int effort) except -1 nogil:
-        """A point with no penalised block in its support stays as it is."""
+        """A point with no penalised block in its support stays as it is.
+
+        Along a path under another loss than the squared, swaps alone go on only for as long as they pay.
+        """
         cdef Py_ssize_t count = self._count(term)
         cdef bint is_small = swaps_cost(count, self._rows) <= SWAPS_BUDGET or effort == THOROUGH
-        if not count:
+        cdef double before = self.solver.objective
+        if not count or (effort == SWAPS and self._was_in_vain):
             return 0
         self._tolerance = tolerance
         self._best = INFINITY
@@ -68,6 +72,7 @@ cdef class Search:
             self._search_whole(term, effort, count)
         elif is_small or effort >= STARTS:
             self._search_by_neighbourhoods(term)
+        self._was_in_vain = self._best == before and not self.datafit.loss.is_quadratic
         self.datafit.move_to(self._best_x)
         return self.solver.evaluate(term)
 
