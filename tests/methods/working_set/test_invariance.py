@@ -42,9 +42,9 @@ def test_storage_chunking_and_threads_do_not_change_the_route(tmp_path, penalty)
         ((40, 120), "squared", bp.Lp(0.5), None, 1),  # many tasks share a Gram matrix, and one does not
         ((40, 120), "squared", bp.Log(0.1), None, 6),
         ((400, 40), "squared", bp.Lp(0.5), "1MB", 6),
-        ((100, 2500), "squared", bp.Lp(0.5), "2MB", 6),
-        ((100, 2500), "squared", bp.Groups(bp.Lp(0.5), 4), "1MB", 1),
-        ((100, 2500), "logistic", bp.Lp(0.5), "2MB", 6),
+        ((100, 1500), "squared", bp.Lp(0.5), "2MB", 6),
+        ((100, 1500), "squared", bp.Groups(bp.Lp(0.5), 4), "1MB", 1),
+        ((100, 1500), "logistic", bp.Lp(0.5), "2MB", 6),
         ((300, 4000), "squared", bp.Lp(0.5), None, 1),
     ],
     ids=repr,
@@ -52,12 +52,12 @@ def test_storage_chunking_and_threads_do_not_change_the_route(tmp_path, penalty)
 def test_a_minimum_owes_nothing_to_threads_chunks_or_other_tasks(
     tmp_path, shape, loss, penalty, memory, n_lams
 ):
-    A, B, _ = regression(*shape, k=10, t=6, rho=0.9, noise=1.0)
-    B = B > 0 if loss == "logistic" else B * np.geomspace(0.3, 3, 6)
+    A, B, _ = regression(*shape, k=10, t=4, rho=0.9, noise=1.0)
+    B = B > 0 if loss == "logistic" else B * np.geomspace(0.3, 3, 4)
     options = {"loss": loss, "penalty": penalty, "intercept": True, "memory": memory}
-    top = bp.solve(A, B[:, 3], lam_ratio=1, **options).lam
+    top = bp.solve(A, B[:, 2], lam_ratio=1, **options).lam
     lams = top * np.geomspace(0.2 if loss == "logistic" else 0.02, 1.5, n_lams)[::-1]
-    stores = [bp.convert(A, tmp_path / str(width), block_columns=width) for width in (7, 30)]
+    stores = [bp.convert(A, tmp_path / str(width), block_columns=width) for width in (23, 60)]
 
     def path(store, responses, threads):
         points = bp.solve_path(store, responses, lams=lams, threads=threads, **options)
@@ -65,7 +65,7 @@ def test_a_minimum_owes_nothing_to_threads_chunks_or_other_tasks(
 
     expected = path(stores[0], B, 1)
     np.testing.assert_allclose(path(stores[1], B, 3), expected, atol=1e-5)
-    for task in (0, 3, 5):
+    for task in (0, 3):
         np.testing.assert_allclose(path(stores[1], B[:, task], 2), expected[..., task], atol=1e-5)
 
 

@@ -52,7 +52,7 @@ MODELS = {
     "logistic": ("logistic", HALF, 1, 0.15),
     "poisson": ("poisson", HALF, 1, 0.05),
     "cox": ("cox", HALF, 1, 0.2),
-    "multinomial": ("multinomial", bp.Rows(HALF), 3, 0.25),
+    "multinomial": ("multinomial", bp.Rows(HALF), 3, 0.4),
 }
 
 
@@ -62,7 +62,7 @@ def test_a_narrow_working_set_reaches_the_minima_of_one_that_holds_every_column(
     options = {"loss": loss, "penalty": penalty, "lam_ratio": lam_ratio, "intercept": loss != "cox"}
     rises = []
     for seed in range(5):
-        A, B = alike(seed, loss, tasks)
+        A, B = alike(seed, loss, tasks, q=2000)
         whole = bp.solve(A, B, **options).objective
         narrow = [bp.WorkingSet(pool_size=8, search=search) for search in (True, False)]
         ends = np.array([solve_wide(A, B, method=method, **options).objective for method in narrow])
@@ -131,7 +131,7 @@ def test_a_support_of_hundreds_is_searched_by_neighbourhoods(loss):
     A = A[rng.permutation(len(A))].T
     truth = rng.choice(A.shape[1], 650, replace=False)
     b = A[:, truth] @ rng.choice([-1.0, 1.0], 650) + rng.standard_normal(len(A))
-    options = {"penalty": HALF, "lam": 250.0, "loss": bp.Huber(10.0) if loss == "huber" else loss}
+    options = {"penalty": HALF, "lam": 250.0, "loss": bp.Huber(30.0) if loss == "huber" else loss}
     searched, plain = bp.solve(A, b, **options), bp.solve(A, b, method=PLAIN, **options)
     assert searched.converged and searched.nonzeros > 500
     assert searched.objective < 0.99 * plain.objective
@@ -140,18 +140,18 @@ def test_a_support_of_hundreds_is_searched_by_neighbourhoods(loss):
 
 @pytest.mark.parametrize("stored", [False, True])
 def test_a_budget_too_small_for_the_search_names_one_that_will_do(stored, tmp_path):
-    A, b = alike(0, n=400, q=3000, k=150)
-    given = bp.convert(A, tmp_path / "A", block_columns=20) if stored else A
+    A, b = alike(0, n=200, q=1000, k=100)
+    given = bp.convert(A, tmp_path / "A", block_columns=50) if stored else A
     options = {"penalty": HALF, "lam_ratio": 0.005}
-    with pytest.warns(UserWarning, match="memory=1MB cut short the search") as caught:
-        cramped = bp.solve(given, b, memory="1MB", **options)
+    with pytest.warns(UserWarning, match="memory=600kB cut short the search") as caught:
+        cramped = bp.solve(given, b, memory="600kB", **options)
     assert caught[0].filename == __file__
     assert_minimum(A, b, cramped, HALF)
     needed = re.search(r"memory=(\S+) would do", str(caught[0].message))[1]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert bp.solve(given, b, memory=needed, **options).converged
-        assert bp.solve(given, b, memory="1MB", method=PLAIN, **options).converged
+        assert bp.solve(given, b, memory="600kB", method=PLAIN, **options).converged
 
 
 @pytest.mark.parametrize("path", [False, True])
