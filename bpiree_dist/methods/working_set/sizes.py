@@ -114,7 +114,7 @@ def _fitting(plan: Plan, kept: Indices, candidates: Indices, jobs: int) -> int:
         return len(ends)  # a working set that must be read at each use gains nothing from being small
     with_gram = used + gram_bytes(_expected_active(len(support), ends))
     beside_gram = int(with_gram.searchsorted(room))
-    worthwhile = max(_FEWEST_CANDIDATES, len(kept))
+    worthwhile = max(_FEWEST_CANDIDATES, 2 * len(kept))  # fewer would soon run out, and cost a pass
     return min(fitting, beside_gram) if beside_gram >= min(worthwhile, len(ends)) else fitting
 
 
