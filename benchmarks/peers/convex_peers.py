@@ -97,13 +97,9 @@ def skglm(job):
 
 @cache
 def _adelie_process(run):
-    """adelie needs NumPy 1, so it runs under the Python that ADELIE_PYTHON names, or in a venv made here."""
-    python = os.environ.get("ADELIE_PYTHON")
-    if not python:
-        python = run.cache / "adelie" / "bin" / "python"
-        if not any(python.parents[1].glob("lib/*/site-packages/adelie")):
-            subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
-            subprocess.run([python, "-m", "pip", "install", "-q", "adelie", "numpy<2"], check=True)
+    """adelie has no build for our Python, so it runs under the one that ADELIE_PYTHON names."""
+    if not (python := os.environ.get("ADELIE_PYTHON")):
+        sys.exit('Set ADELIE_PYTHON to a Python 3.12 that has adelie: pip install adelie "numpy<2"')
     command = [python, Path(__file__).with_name("adelie_side.py")]
     return run.enter_context(
         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
