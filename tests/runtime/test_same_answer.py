@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from helpers.farm import METHODS, Fatal, Signed, Twice, assert_same_answer, wait_until
+from helpers.truth import regression
 
 import bpiree_dist as bp
 from bpiree_dist.runtime.remote.runtime import DaskRuntime
@@ -80,6 +81,19 @@ def test_cross_validation_on_workers(farm, data):
     local = bp.cross_validate(data.A, data.B, **options)
     assert_same_answer(remote.best, local.best)
     np.testing.assert_allclose(remote.losses, local.losses, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:.*cut short the search")
+@pytest.mark.parametrize("memory", [None, "2MB"])
+def test_the_search_on_all_columns_ends_alike_on_workers(farm, tmp_path, memory):
+    A, B, _ = regression(n=80, q=4000, k=10, t=3, rho=0.9, noise=1.0)
+    store = bp.convert(A, tmp_path / "A", block_columns=100)
+    options = {"penalty": bp.Lp(0.5), "lam_ratio": 0.02, "memory": memory}
+    method = bp.WorkingSet(pool_size=16)
+    local = bp.solve(store, B, method=method, threads=1, **options)
+    assert_same_answer(bp.solve(store, B, method=method, client=farm.resize(2), **options), local)
+    plain = bp.solve(store, B, method=bp.WorkingSet(pool_size=16, search=False), **options)
+    assert local.objective < 0.99 * plain.objective
 
 
 def test_a_damaged_store_is_blamed_rather_than_a_worker(farm, data, tmp_path):

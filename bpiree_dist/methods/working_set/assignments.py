@@ -152,18 +152,7 @@ class Assigner(NamedTuple):
         start = self.now.take(stack)
         if datafit.loss.quadratic:
             start = start._replace(intercepts=self.datafits.nulls[stack])
-        size = int(start.table["size"].max())
-        is_whole = groups is None
-        columns = problem.matrix.shape[1] if groups is None else int(problem.grouping.starts_of(groups)[-1])
-        is_fold = stack[0] % plan.fits_each
-        largest = sizes.largest_support(plan, size, columns, ends_path=stages[0].wanted and not is_fold)
-        if not (is_whole or plan.convex or fit["careful"]) and len(plan.goal.lams) == 1:
-            largest = min(largest, sizes.identifiable_size(plan))  # beyond which it will start over
-        largest_searched = largest
-        if fit["careful"] and len(stages) > 1:
-            largest_searched = 0
-        elif not (is_whole or size or fit["count"] or plan.generous):
-            largest_searched = min(largest, columns // 8)
+        largest, largest_searched = self._largest_supports(stack[0], start, groups, stages)
         is_path = len(stages) > 1 and stages[-2].wanted
         return Assignment(
             weighting=int(self.datafits.weightings[stack[0]]),
@@ -175,9 +164,29 @@ class Assigner(NamedTuple):
             accuracy=accuracy,
             largest_support=largest,
             largest_searched=largest_searched,
-            takes_jumps=problem.hides_jumps and bool(is_whole or fit["attempts"] or is_path),
+            takes_jumps=problem.hides_jumps and bool(groups is None or fit["attempts"] or is_path),
             least_losses=np.full(len(stack), -np.inf),
             room=sizes.fixed_room(plan, groups, largest),
             given=given,
             weakest=weakest,
         )
+
+    def _largest_supports(
+        self, index: int, start: Points, groups: Indices | None, stages: list[Stage]
+    ) -> tuple[int, int]:
+        """In columns: that at which the job ends, and that which is still worth a search."""
+        plan = self.plan
+        fit = self.fits[index]
+        size = int(start.table["size"].max())
+        ends_path = stages[0].wanted and not index % plan.fits_each
+        if groups is None:
+            largest = sizes.largest_support(plan, size, plan.problem.matrix.shape[1], ends_path)
+            return largest, largest
+        columns = int(plan.problem.grouping.starts_of(groups)[-1])
+        largest = sizes.largest_support(plan, size, columns, ends_path)
+        if fit["careful"]:  # a search is wasted if an earlier stage fails its scan
+            return largest, largest if len(stages) == 1 else 0
+        if not plan.convex and len(plan.goal.lams) == 1:  # beyond this size it will start over, with care
+            largest = min(largest, sizes.identifiable_size(plan))
+        is_first = not (size or fit["count"] or plan.generous)
+        return largest, min(largest, columns // 8) if is_first else largest

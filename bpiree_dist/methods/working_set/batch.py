@@ -4,7 +4,7 @@ open: fit what has no penalty, and scan for λ_max and the first candidates
 repeat
     solve the subproblem: lower λ on each fit's working set, as far as that can stand for A
     scan all of A at every point reached
-    accept the leading points that are at rest, and go on from the first that is not
+    accept the leading points that are at rest and searched, and go on from the first that is not
 """
 
 from collections.abc import Iterator

@@ -51,7 +51,7 @@ class Assignment(NamedTuple):
     largest_support: int
     """A working set that has given more columns no longer stands for A. Below 0, only measure the start."""
     largest_searched: int
-    """Beyond this many blocks the working set is unlikely to be the last, so a search would be wasted."""
+    """Beyond this many columns the working set is unlikely to be the last, so a search would be wasted."""
     takes_jumps: bool
     least_losses: Floats
     """Below these the fits are saturated, and go no further."""
