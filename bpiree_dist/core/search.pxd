@@ -24,7 +24,7 @@ cdef class Search:
 
     cdef double[::1] _best_x, _lasso_x
     cdef double _best, _coherence
-    cdef Py_ssize_t _rows
+    cdef Py_ssize_t _rows, _first_share
     cdef Tolerance _tolerance
 
     cdef int seek(self, Term term, Tolerance tolerance, int effort) except -1 nogil

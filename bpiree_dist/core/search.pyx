@@ -1,7 +1,7 @@
 """From one minimum of a nonconvex F, look for a lower one. Whatever is tried, F never ends higher.
 
     a support too large to price whole: swap within its neighbourhoods, and stop
-    unless the columns are nearly orthogonal, come in from a lasso too, and keep the lower F
+    unless the columns are nearly orthogonal, come in from a reweighted lasso too, and keep the lower F
     swap blocks while that lowers F
     where the columns are nearly collinear, or the support crowds the rows
         come in from looser lassos, and by reweighting one as the paper does, and swap after each
@@ -47,6 +47,8 @@ cdef class Search:
         self.swaps = Swaps(solver)
         self.starts = Starts(solver)
         self.seed = seed
+        # Where the curvature fades, blocks enter at gradients far below their thresholds.
+        self._first_share = 0 if self.datafit.loss.is_quadratic else 1
         self._best_x, self._lasso_x = np.empty((2, solver.blocks.size))
         self._rows = np.count_nonzero(self.datafit.loss.weights)
 
@@ -89,7 +91,7 @@ cdef class Search:
         if tries_starts:
             self._try_one_lasso(term)
         self._improve(term, not tries_starts)
-        if tries_starts and is_very_hard and self.datafit.loss.is_quadratic:
+        if tries_starts and is_very_hard:
             self._try_more_starts(term, is_crowded)
         self.starts.random_state = self.seed
         for _ in range(SHAKES if effort == THOROUGH else 0):
@@ -111,19 +113,19 @@ cdef class Search:
         if not self.datafit.loss.is_quadratic:  # other losses may be flat at the present point
             clear(&self._lasso_x[0], self._lasso_x.shape[0])
             self.datafit.move_to(self._lasso_x)
-        self.starts.lasso(term, LASSO_SHARES[0], 20 * self._tolerance.move)
+        self.starts.lasso(term, LASSO_SHARES[self._first_share], 20 * self._tolerance.move)
         copy(&self._lasso_x[0], &self.datafit.x[0], self._lasso_x.shape[0])
+        self.starts.reweight(term, 0.3, 5 * self._tolerance.move)
         self.solver.descend(term, self._tolerance)
         self._keep_if_lower()
         self.datafit.move_to(self._best_x)
         return self.solver.evaluate(term)
 
     cdef int _try_more_starts(self, Term term, bint is_crowded) except -1 nogil:
-        """Under least squares, after the first lasso."""
-        cdef bint is_collinear = self._coherence > COLLINEAR
+        """After the first lasso."""
         cdef double lam = term.lam
         cdef Py_ssize_t k
-        for k in range(1, 2 + is_collinear):
+        for k in range(self._first_share + 1, 3):
             self.datafit.move_to(self._lasso_x)
             # Among similar columns a lasso's support settles late.
             self.starts.lasso(term, LASSO_SHARES[k], 2 * self._tolerance.move)
@@ -132,7 +134,7 @@ cdef class Search:
         self.datafit.move_to(self._lasso_x)
         self.starts.reweight_until_settled(term, 0.1 * self._tolerance.move)
         self._enter(term)
-        if is_collinear:
+        if self._coherence > COLLINEAR:
             self.datafit.move_to(self._best_x)
             term.set_lam(3 * lam)
             self.solver.descend(term, self._tolerance)
@@ -146,7 +148,7 @@ cdef class Search:
 
     cdef int _try_smoothing(self, Term term) except -1 nogil:
         cdef double needed = smoothing_bytes(self.datafit.columns.n_rows, self.solver.blocks.n_columns)
-        if not needed or self.solver.blocks.is_positive:
+        if not (needed and self.datafit.loss.is_quadratic) or self.solver.blocks.is_positive:
             return 0
         if needed > self.solver.active.room:
             self._smoothing_room = needed
