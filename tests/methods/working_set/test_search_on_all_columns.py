@@ -61,7 +61,7 @@ def test_a_narrow_working_set_reaches_the_minima_of_one_that_holds_every_column(
     loss, penalty, tasks, lam_ratio = MODELS[model]
     options = {"loss": loss, "penalty": penalty, "lam_ratio": lam_ratio, "intercept": loss != "cox"}
     rises = []
-    for seed in range(5):
+    for seed in range(10):
         A, B = alike(seed, loss, tasks, q=2000)
         whole = bp.solve(A, B, **options).objective
         narrow = [bp.WorkingSet(pool_size=8, search=search) for search in (True, False)]
