@@ -87,6 +87,7 @@ def test_cross_validation_on_workers(farm, data):
 @pytest.mark.parametrize("memory", [None, "2MB"])
 def test_the_search_on_all_columns_ends_alike_on_workers(farm, tmp_path, memory):
     A, B, _ = regression(n=80, q=4000, k=10, t=3, rho=0.9, noise=1.0)
+    B += 5 * A[:, -1:]  # the last block must count too
     store = bp.convert(A, tmp_path / "A", block_columns=100)
     options = {"penalty": bp.Lp(0.5), "lam_ratio": 0.02, "memory": memory}
     method = bp.WorkingSet(pool_size=16)
