@@ -129,6 +129,8 @@ cdef class Continuation:
             for fit in range(sizes.shape[0]):
                 self.datafit.begin(fit)
                 self.solver.active.clear()
+                if self.search is not None:
+                    self.search.begin()
                 for entry in range(first, first + sizes[fit]):
                     for task in range(self.blocks.n_tasks):
                         i = positions[entry] * self.blocks.column_step + task * self.blocks.task_step

@@ -4,9 +4,6 @@ from bpiree_dist.core.blocks cimport Blocks
 from bpiree_dist.core.columns cimport Columns
 from bpiree_dist.core.term cimport Term
 
-cdef enum:
-    FEW_DIGITS = 2  # bytes of each entry of a vector that screens genotypes; one would screen out too few
-
 
 cdef struct Weighing:
     # Sums over the rows that count.

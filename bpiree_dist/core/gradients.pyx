@@ -13,6 +13,7 @@ from bpiree_dist.core.vectors cimport clear
 
 import numpy as np
 
+cdef int FEW_DIGITS = 2  # bytes of each residual that screen genotypes; one would screen out too few
 # Rounding changes an entry by at most the largest over 254·256^(digits − 1), as design.pxd says. With 250 the
 # bound has 1.6% to spare, for the floating-point error of the products and of the test itself.
 cdef double ERROR_DIVISOR = 250 * 256.0 ** (FEW_DIGITS - 1)

@@ -11,7 +11,6 @@ more. Unrelated columns have cosines of about √(bundle's size/rows), so the mo
 from libc.math cimport INFINITY, fabs, sqrt
 
 from bpiree_dist.core.designs.design cimport EXACT
-from bpiree_dist.core.gradients cimport FEW_DIGITS
 from bpiree_dist.core.prices cimport end_of_slice
 from bpiree_dist.core.ranking cimport key_of, offer
 from bpiree_dist.core.tuning cimport (
@@ -135,10 +134,10 @@ cdef class Lookalikes(Rivals):
             start = blocks.group_starts[first]
             end = blocks.group_starts[stop]
             self._products.fit(count, end - start)
-            columns.design.correlate(
+            columns.design.correlate(  # one byte a row is far finer than the noise
                 columns.places[start:end], columns.centre[start:end], self.bundles[:, :columns.n_rows],
                 self._products.table[:count, :end - start],
-                FEW_DIGITS if columns.n_rows >= SCREENED_ROWS else EXACT, columns.runner,
+                1 if columns.n_rows >= SCREENED_ROWS else EXACT, columns.runner,
             )
             for group in range(first, stop):
                 if blocks.factor[group] * blocks.norm[group] > 0.0:

@@ -20,6 +20,7 @@ cdef class Search:
     cdef Py_ssize_t seed
     cdef readonly bint is_hard  # whether some support was coherent or crowded
     cdef bint _was_in_vain  # the last one, under a loss that makes swaps dear
+    cdef Py_ssize_t _last_count  # of the blocks at the last search by neighbourhoods
     cdef double _smoothing_room  # bytes that it wanted and did not have
 
     cdef double[::1] _best_x, _lasso_x
@@ -27,6 +28,7 @@ cdef class Search:
     cdef Py_ssize_t _rows, _first_share
     cdef Tolerance _tolerance
 
+    cdef void begin(self) noexcept nogil
     cdef int seek(self, Term term, Tolerance tolerance, int effort) except -1 nogil
     cdef int _search_whole(self, Term term, int effort, Py_ssize_t count) except -1 nogil
     cdef int _search_by_neighbourhoods(self, Term term) except -1 nogil

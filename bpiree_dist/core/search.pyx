@@ -18,7 +18,7 @@ from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.moves cimport is_below
 from bpiree_dist.core.starts cimport smoothing_bytes
 from bpiree_dist.core.tuning cimport (
-    AMBIGUOUS, COHERENT, COLLINEAR, CROWDED, SHAKES, STARTS_BUDGET, SWAPS_BUDGET,
+    AMBIGUOUS, COHERENT, COLLINEAR, CROWDED, REGROWTH, SHAKES, STARTS_BUDGET, SWAPS_BUDGET,
 )
 from bpiree_dist.core.vectors cimport clear, copy
 
@@ -57,6 +57,11 @@ cdef class Search:
         """The bytes that it would have needed, if the budget has cut it short; otherwise 0."""
         return max(gram_bytes(self.swaps.variables_wanted), self._smoothing_room)
 
+    cdef void begin(self) noexcept nogil:
+        """Turn to another fit."""
+        self._was_in_vain = False
+        self._last_count = 0
+
     cdef int seek(self, Term term, Tolerance tolerance, int effort) except -1 nogil:
         """A point with no penalised block in its support stays as it is.
 
@@ -72,7 +77,8 @@ cdef class Search:
         self._keep_if_lower()
         if is_small and self.swaps.recruit(term):
             self._search_whole(term, effort, count)
-        elif is_small or effort >= STARTS:
+        elif is_small or count > REGROWTH * self._last_count:
+            self._last_count = count
             self._search_by_neighbourhoods(term)
         self._was_in_vain = self._best == before and not self.datafit.loss.is_quadratic
         self.datafit.move_to(self._best_x)

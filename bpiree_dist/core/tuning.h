@@ -83,6 +83,8 @@
 #define PROMISING 0.9
 /* Columns of a large support that are refitted together. */
 #define NEIGHBOURHOOD 64
+/* Along a path they are searched again once it has grown so much, so that the last search costs the most. */
+#define REGROWTH 1.5
 
 /* Scans */
 /* Rows from which rounded vectors pay, where a design can use them. */
