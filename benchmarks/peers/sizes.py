@@ -45,7 +45,7 @@ def measure(run):
     for q, memory in run.size([(20_000, None), (20_000, "4MB"), (200_000, None)], [(12_000, None)]):
         if run.wants(case := f"100 × {q:,}" + (f", in {memory}" if memory else "")):
             yield _row(case, (cases.few_rows(q, seed) for seed in seeds), 0.01, whole=True, memory=memory)
-    for n in run.size((2000, 4000, 8000, 16_000), (400,)):
+    for n in run.size((2000, 4000, 8000), (400,)):
         if run.wants(case := f"{n:,} × {2 * n:,}"):
             A, b = _large_support(n)
             yield _row(case, [(A, b)], 0.015)

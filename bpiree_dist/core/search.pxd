@@ -24,7 +24,7 @@ cdef class Search:
     cdef double _smoothing_room  # bytes that it wanted and did not have
 
     cdef double[::1] _best_x, _lasso_x
-    cdef double _best, _coherence
+    cdef double _best, _coherence, _all_blocks
     cdef Py_ssize_t _rows, _first_share
     cdef Tolerance _tolerance
 

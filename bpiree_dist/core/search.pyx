@@ -41,12 +41,15 @@ def search_bytes(Py_ssize_t n_rows, Py_ssize_t n_columns):
 
 
 cdef class Search:
-    def __init__(self, ProxNewton solver, Py_ssize_t seed):
+    """`n_groups` counts those of all of A."""
+
+    def __init__(self, ProxNewton solver, Py_ssize_t n_groups, Py_ssize_t seed):
         self.solver = solver
         self.datafit = solver.datafit
         self.swaps = Swaps(solver)
         self.starts = Starts(solver)
         self.seed = seed
+        self._all_blocks = <double>n_groups * solver.blocks.count / solver.blocks.n_groups
         # Where the curvature fades, blocks enter at gradients far below their thresholds.
         self._first_share = 0 if self.datafit.loss.is_quadratic else 1
         self._best_x, self._lasso_x = np.empty((2, solver.blocks.size))
@@ -87,7 +90,7 @@ cdef class Search:
     cdef int _search_whole(self, Term term, int effort, Py_ssize_t count) except -1 nogil:
         """With so many blocks in the support, whose rivals have been recruited."""
         cdef double cost = swaps_cost(count, self._rows)
-        cdef double choices = count * log(self.solver.blocks.count / <double>count)
+        cdef double choices = count * log(self._all_blocks / count)
         cdef bint is_crowded = count > CROWDED * self._rows or choices > AMBIGUOUS * self._rows
         self._coherence = self.swaps.coherence
         cdef bint is_hard = is_crowded or self._coherence > COHERENT

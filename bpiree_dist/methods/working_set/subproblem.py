@@ -89,7 +89,7 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
     stepped: list[int] | None = [] if settings.records else None
     active = ActiveSet(*_smooth_part(workspace, job, columns, blocks, gram, ids), room, stepped)
     solver = ProxNewton(active)
-    search = Search(solver, settings.seed) if job.stages["effort"].any() else None
+    search = Search(solver, problem.grouping.count, settings.seed) if job.stages["effort"].any() else None
     continuation = Continuation(
         solver,
         problem.compiled_penalty,
