@@ -33,7 +33,7 @@ cdef class Search:
     cdef int _search_whole(self, Term term, int effort, Py_ssize_t count) except -1 nogil
     cdef int _search_by_neighbourhoods(self, Term term) except -1 nogil
     cdef int _try_one_lasso(self, Term term) except -1 nogil
-    cdef int _try_more_starts(self, Term term, bint is_crowded) except -1 nogil
+    cdef int _try_more_starts(self, Term term) except -1 nogil
     cdef int _try_smoothing(self, Term term) except -1 nogil
     cdef int _improve(self, Term term, bint has_rivals) except -1 nogil
     cdef int _enter(self, Term term) except -1 nogil

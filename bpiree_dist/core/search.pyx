@@ -101,7 +101,9 @@ cdef class Search:
             self._try_one_lasso(term)
         self._improve(term, not tries_starts)
         if tries_starts and is_very_hard:
-            self._try_more_starts(term, is_crowded)
+            self._try_more_starts(term)
+        if tries_starts and is_crowded and self._best < NOISELESS * 0.5 * self.solver.scale**2:
+            self._try_smoothing(term)
         self.starts.random_state = self.seed
         for _ in range(SHAKES if effort == THOROUGH else 0):
             self.datafit.move_to(self._best_x)
@@ -130,7 +132,7 @@ cdef class Search:
         self.datafit.move_to(self._best_x)
         return self.solver.evaluate(term)
 
-    cdef int _try_more_starts(self, Term term, bint is_crowded) except -1 nogil:
+    cdef int _try_more_starts(self, Term term) except -1 nogil:
         """After the first lasso."""
         cdef double lam = term.lam
         cdef Py_ssize_t k
@@ -151,8 +153,6 @@ cdef class Search:
                 self.swaps.swap(term, self._tolerance)
             term.set_lam(lam)
             self._enter(term)
-        if is_crowded and self._best < NOISELESS * 0.5 * self.solver.scale**2:
-            self._try_smoothing(term)
         return 0
 
     cdef int _try_smoothing(self, Term term) except -1 nogil:

@@ -51,10 +51,11 @@ def test_a_reweighted_lasso_does_no_better(seed, entries):
     )
 
 
-def test_recovery_beyond_the_reach_of_basis_pursuit(entries):
+@pytest.mark.parametrize(("n", "nonzeros"), [(100, 36), (140, 66)])
+def test_recovery_beyond_the_reach_of_basis_pursuit(n, nonzeros, entries):
     exact = 0
     for seed in range(4):
         rng = np.random.default_rng(seed)
-        A, x = rng.standard_normal((100, 400)), np.pad(rng.standard_normal(36), (0, 364))
+        A, x = rng.standard_normal((n, 400)), np.pad(rng.standard_normal(nonzeros), (0, 400 - nonzeros))
         exact += np.allclose(solve(A, A @ x, entries, penalty=bp.Lp(0.5), lam_ratio=1e-6)[1], x, atol=5e-3)
     assert exact >= 3
