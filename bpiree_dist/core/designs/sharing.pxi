@@ -11,6 +11,7 @@ cdef enum:
     TILE_COLUMNS = 512  # a side; each tile copies its columns anew, which then costs a twentieth
     TILE_ROWS = 1 << 15  # of dense columns, over which a tile takes under half a second
     ROW_SHARES = 4  # of a lone tile, each of which needs a copy of the result
+    SHARE_ROWS = 2048  # at least, so that adding up those copies costs little
 
 
 cdef struct Call:  # the arguments of an operation, for its pieces
@@ -155,7 +156,7 @@ cdef int fill_by_tiles(
     tiling.few_parts = parts_of(whole.few.count, TILE_COLUMNS)
     tiling.many_parts = parts_of(whole.many.count, TILE_COLUMNS)
     tiles = tiling.few_parts * tiling.many_parts
-    tiling.shares = 1 if tiles > 1 else count_pieces(work, min(ROW_SHARES, n // PIECE_ROWS))
+    tiling.shares = 1 if tiles > 1 else count_pieces(work, min(ROW_SHARES, n // SHARE_ROWS))
     try:
         whole.weights = first_float(weights)
         whole.unit = design.weight_unit(weights, whole.exact)
