@@ -20,6 +20,7 @@ from bpiree_dist.errors import ClusterError, InputError
 from bpiree_dist.runtime.launch.fleet import Fleet
 from bpiree_dist.runtime.launch.jobs import NO_MONITORING, Site, is_loopback, tell_of_site_configuration
 from bpiree_dist.runtime.launch.settings import Settings
+from bpiree_dist.runtime.launch.tls import IsolatedSecurity
 from bpiree_dist.runtime.notices import log
 from bpiree_dist.runtime.remote.connection import Connection
 from bpiree_dist.runtime.signals import orderly_exit, signals_postponed
@@ -43,7 +44,7 @@ def start_cluster(settings: Settings) -> Iterator[Connection]:
         try:
             _quieten_dask(exits)
             folder = _make_folder(settings, exits)
-            security = Security.temporary() if settings.tls else None
+            security = IsolatedSecurity.temporary() if settings.tls else None
             key_file = _write_key(security, folder, exits) if security else None
             cluster = exits.enter_context(_start_scheduler(settings, security))
             client = exits.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
