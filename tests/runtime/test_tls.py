@@ -35,6 +35,8 @@ def test_a_write_to_a_dead_peer_leaves_other_connections_whole(dying_side):
     broken = connected_pair(security)
     sender, receiver = connected_pair(security)
     with broken[1 - dying_side] as survivor, sender, receiver:
+        sender.send(b"first")
+        assert receiver.recv(5) == b"first"  # the first read ends the handshake, which would hide the fault
         broken[dying_side].close()
         wait_until(lambda: has_a_broken_pipe(survivor))
         receiver.setblocking(False)
