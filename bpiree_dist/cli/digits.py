@@ -27,7 +27,7 @@ def run_demo(out: str, progress: bool) -> dict[str, Any]:
         say(f"Writing {A.shape[1]:,} images of 8×8 pixels as the columns of a store.")
     store = bp.convert(A, folder / "digits.zarr", progress=False)
     if progress:
-        say(f"Rebuilding {_HELD_OUT} other images from it. The first run ever also compiles the solver.")
+        say(f"Rebuilding {_HELD_OUT} other images from it.")
     result = bp.solve(
         store,
         B,

@@ -121,7 +121,7 @@ def run_case(
     methods, records, answers = experiment.methods(example.blocks), [], []
     true_objective = example.objective(example.x_true)
     for name, method in methods.items():
-        if seed == 0:  # so that no time includes compiling
+        if seed == 0:  # so that no time includes the imports and set-up of a first fit
             _solve(replace(example, A=example.A[:, :50]), method, max_sweeps=2)
         began = time.perf_counter()
         result = _solve(example, method, max_sweeps)
