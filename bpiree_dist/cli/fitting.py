@@ -13,7 +13,9 @@ def solve(
     *,
     a: Features,
     b: Responses = None,
-    lam: Annotated[float | None, Flag("The penalty's strength, λ.")] = None,
+    lam: Annotated[
+        str | None, Flag("The penalty's strength; or each task's, as a list or a file.", "λ|FILE")
+    ] = None,
     lam_ratio: Annotated[float | None, Flag("λ as a share of λ_max, in place of --lam.")] = None,
     fitting: Fitting,
 ) -> None:

@@ -64,11 +64,21 @@ class Model(Group):
     intercept: Annotated[bool, Flag("Fit an unpenalised intercept.")] = False
     standardize: Annotated[bool, Flag("Penalise as if each column had unit variance.")] = False
     positive: Annotated[bool, Flag("Allow no negative coefficient.")] = False
+    bounds: Annotated[
+        str | None, Flag("As 0,1 or 0,inf; or a file of two columns, a row for each of A's.", "LOW,HIGH|FILE")
+    ] = None
+    allowed: Annotated[
+        str | None,
+        Flag("1 where a coefficient may be nonzero: a row a column of A, a column a task.", "FILE"),
+    ] = None
+    exclude: Annotated[str | None, Flag("self: no task may use its own column of A.", "self")] = None
+    sum_to: Annotated[float | None, Flag("What each task's coefficients must add up to.")] = None
+    l2: Annotated[float | None, Flag("Add this times half the sum of the squared coefficients.")] = None
     sample_weight: Annotated[str | None, Flag("One weight for each row of A.", "FILE")] = None
     offset: Offset = None
-    penalty_factor: Annotated[str | None, Flag("One factor for each column; 0 is unpenalised.", "FILE")] = (
-        None
-    )
+    penalty_factor: Annotated[
+        str | None, Flag("One factor for each column; 0 is unpenalised, and inf keeps it out.", "FILE")
+    ] = None
     x0: Annotated[str | None, Flag("Start from a saved result or a matrix of coefficients.", "FILE")] = None
     match: Annotated[str | None, Flag("Pair the rows of A and B: auto, names or position.", "HOW")] = None
     drop_missing: Annotated[

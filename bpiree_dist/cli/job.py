@@ -14,7 +14,7 @@ from bpiree_dist.cli.parts import choose_parts
 from bpiree_dist.cli.summaries import print_outcome
 from bpiree_dist.cli.terminal import NOT_CONVERGED
 from bpiree_dist.data.inputs import load_matrix
-from bpiree_dist.data.inputs.matching import rows_of
+from bpiree_dist.data.inputs.matching import columns_of, rows_of
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.reports.delivery import Delivery
@@ -97,6 +97,9 @@ def _keywords(tables: dict[str, Any], fitting: flags.Fitting, own: dict[str, Any
         "groups": lambda _: side_files.for_rows("--groups", tables["groups"], matrix(), memory, text=True),
         "penalty_factor": lambda file: side_files.for_columns("--penalty-factor", file, matrix(), memory),
         "x0": lambda file: side_files.starting_point(file, matrix(), memory),
+        "bounds": lambda text: side_files.bounds(text, matrix, memory),
+        "allowed": lambda file: side_files.table("--allowed", file, columns_of(matrix()), memory),
+        "lam": lambda text: side_files.lam(text, memory),
         "lams": lambda text: side_files.numbers("--lams", text, memory),
     }
     penalties = []

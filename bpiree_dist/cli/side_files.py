@@ -1,18 +1,19 @@
-"""The small files that flags name: weights, factors, groups, blocks, values of λ and starting points."""
+"""The small files that flags name: weights, factors, bounds, groups, blocks, λ and starting points."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from bpiree_dist.data.inputs.labelled import Labelled, as_labelled, pair_with
 from bpiree_dist.data.inputs.matching import Axis, columns_of, rows_of
 from bpiree_dist.data.inputs.request import Data
 from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
-from bpiree_dist.fitting.outcomes import CrossValidation, Path, load_result
+from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result, load_result
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.reports.archive import is_saved_result
@@ -63,14 +64,47 @@ def numbers(flag: str, text: str, memory: int) -> Array:
     return _column(flag, text, Axis("row", 0), memory).values
 
 
+def lam(text: str, memory: int) -> Any:
+    """One number; or one for each task, from a list, a file of values or a cross-validation's choice."""
+    if not os.path.exists(text):
+        values = numbers("--lam", text, memory)
+        return values if len(values) > 1 else float(values[0])
+    if is_saved_result(text):
+        saved = _one_result("--lam", text)
+        if saved.task_names is None or not np.ndim(saved.lam):
+            return saved.lam
+        return dict(zip(saved.task_names, np.asarray(saved.lam), strict=True))
+    found = _column("--lam", text, Axis("row", 0), memory)
+    return (
+        found.values if found.rows.names is None else dict(zip(found.rows.names, found.values, strict=True))
+    )
+
+
+def bounds(text: str, matrix: Callable[[], Matrix], memory: int) -> Array:
+    """The lower and the upper: two numbers, or two for each column of A."""
+    if not os.path.exists(text):
+        return numbers("--bounds", text, memory)
+    columns = columns_of(matrix())
+    found = table("--bounds", text, columns, memory)
+    if found.values.shape[1:] != (2,) or found.values.dtype.kind == "U":
+        raise InputError(f"{found.name}: it must hold two columns of numbers, the lower and upper bounds")
+    values = pair_with(columns, found, "--bounds", memory)
+    return (values.toarray() if sp.issparse(values) else values).T
+
+
 def starting_point(file: str, matrix: Matrix, memory: int) -> Any:
     with _blaming("--x0", file):
         if not is_saved_result(file):
             return as_labelled(file, f"--x0 {file}", columns_of(matrix), memory)
+    return _one_result("--x0", file)
+
+
+def _one_result(flag: str, file: str) -> Result:
+    with _blaming(flag, file):
         saved = load_result(file)
         if isinstance(saved, Path):
             raise InputError("it holds a whole path, not one result")
-        return saved.best if isinstance(saved, CrossValidation) else saved
+    return saved.best if isinstance(saved, CrossValidation) else saved
 
 
 def _column(flag: str, file: str | Data, axis: Axis, memory: int, text: bool = False) -> Labelled:

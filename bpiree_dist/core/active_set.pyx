@@ -286,6 +286,7 @@ cdef class ActiveSet:
                 if part.newton.gram is None:
                     (<Isotropic>part.model.hessian).curvature = (
                         self.products.curvature * self.blocks.norm[block] * self.blocks.tasks_each / length
+                        + self.blocks.added[block]
                     )
             part.model.add(block)
             self._appended += 1

@@ -32,6 +32,7 @@ cdef class Anderson:
         cdef const double* z = &self.active.datafit.z[0, 0]
         cdef double* image = &self.active.datafit.image[0, 0]
         cdef double shares[MEMORY]
+        cdef double mixed
         cdef bint has_mix
         add_scaled(&self._steps.table[latest, 0], -1.0, z, entries)
         copy(&self._ends.table[latest, 0], z, entries)
@@ -44,7 +45,8 @@ cdef class Anderson:
                 change[i] = 0.0
                 for past in range(min(self.count, MEMORY) if has_mix else 0):
                     change[i] += shares[past] * (self._points.table[past, place] - self.active.datafit.x[i])
-                has_mix &= self.active.datafit.x[i] + change[i] >= self.active.blocks.lower[block]
+                mixed = self.active.datafit.x[i] + change[i]
+                has_mix &= self.active.blocks.lower[i] <= mixed <= self.active.blocks.upper[i]
                 place += 1
         clear(image, entries)
         for past in range(min(self.count, MEMORY) if has_mix else 0):

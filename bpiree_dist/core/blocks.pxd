@@ -7,16 +7,18 @@ cdef class Blocks:
     cdef Py_ssize_t column_step, task_step  # between the coordinates of neighbouring columns, and tasks
     cdef Py_ssize_t tasks_each
     cdef Py_ssize_t largest_group
-    cdef bint is_positive
-    cdef bint is_plain  # each block is one entry with no bound, so that loops over them can be vectorised
+    cdef bint is_bounded  # some entry has a bound
+    cdef bint is_boxed  # some bound is neither zero nor infinite
+    cdef bint are_entries  # each block is one, so that loops over them can be vectorised
     cdef bint has_free
     cdef const int64_t[::1] free  # the blocks without a penalty
     cdef const int64_t[::1] everything  # 0, 1, 2...
     cdef const int64_t[::1] starts  # block b has the coordinates starts[b]:starts[b + 1]
     cdef const int64_t[::1] group_starts  # likewise, each group's columns
-    cdef const double[::1] norm  # the sum of its columns' squares
+    cdef const double[::1] norm  # the sum of its columns' squares; 0 for a block that must stay at zero
+    cdef double[::1] added  # what an `Augmentation` adds to its curvature
     cdef const double[::1] factor
-    cdef const double[::1] lower  # the bound on its entries: 0 or −∞
+    cdef double[::1] lower, upper  # by coordinate; each range includes 0
 
 
 cdef inline Py_ssize_t column_of(Blocks blocks, Py_ssize_t coordinate) noexcept nogil:
@@ -42,14 +44,36 @@ cdef inline double size_of(const double* x, Py_ssize_t start, Py_ssize_t stop) n
     return sqrt(square)
 
 
-cdef inline double pull_of(
-    const double* gradient, Py_ssize_t start, Py_ssize_t stop, double lower
-) noexcept nogil:
-    """How fast f can fall as a block leaves zero: its gradient's norm, less what a bound holds back."""
+cdef inline double curvature_of(Blocks blocks, Py_ssize_t block, double mean) noexcept nogil:
+    """Of f along a block, where the loss has this mean curvature."""
+    return mean * blocks.norm[block] + blocks.added[block] if blocks.norm[block] > 0.0 else 0.0
+
+
+cdef inline double unless_barred(double move, double lower, double upper) noexcept nogil:
+    """An entry's move away from zero, or 0 if a bound at zero is in its way. A NaN stays."""
+    return 0.0 if ((move > 0.0) & (upper == 0.0)) | ((move < 0.0) & (lower == 0.0)) else move
+
+
+cdef inline double confined(double x, double lower, double upper) noexcept nogil:
+    """Within its bounds, and on one that it misses by rounding alone."""
+    if x > upper * (1.0 - 1e-14):
+        return upper
+    return lower if x < lower * (1.0 - 1e-14) else x
+
+
+cdef inline double pull_of(Blocks blocks, Py_ssize_t block, const double* gradient) noexcept nogil:
+    """How fast f can fall as a block leaves zero: its gradient's norm, less what the bounds hold back.
+
+    `gradient` points at the block's own first coordinate.
+    """
+    cdef Py_ssize_t i, start = blocks.starts[block], length = blocks.starts[block + 1] - start
+    cdef const double* lower = &blocks.lower[start]
+    cdef const double* upper = &blocks.upper[start]
     cdef double square = 0.0
-    cdef Py_ssize_t i
-    if stop == start + 1:
-        return fabs(max(-gradient[start], lower))
-    for i in range(start, stop):
-        square += max(-gradient[i], lower) ** 2
+    if length == 1:
+        return fabs(unless_barred(-gradient[0], lower[0], upper[0]))
+    if not blocks.is_bounded:
+        return size_of(gradient, 0, length)
+    for i in range(length):
+        square += unless_barred(-gradient[i], lower[i], upper[i]) ** 2
     return sqrt(square)

@@ -9,5 +9,5 @@ class Blocks:
         factor: NDArray[np.float64],
         n_tasks: int,
         joined: bool,
-        n_positive: int,
+        bounds: NDArray[np.float64] | None,
     ) -> None: ...

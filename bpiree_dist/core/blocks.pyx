@@ -4,6 +4,8 @@ X is one flat run of *coordinates*, ordered so that each *block* (an entry, a ro
 in one task or in all) is a stretch of it. So the loops see only blocks, whatever the penalty.
 """
 
+from libc.math cimport INFINITY
+
 import numpy as np
 
 
@@ -13,19 +15,16 @@ cdef class Blocks:
         norm, factor: for each group.
         n_tasks: how many are solved together.
         joined: whether a block spans them. Otherwise block k·groups + g is group g in task k.
-        n_positive: so many leading groups may not be negative.
+        bounds: None, or (2, columns): the least and the greatest value of each column's entries.
     """
 
-    def __init__(self, group_starts, norm, factor, Py_ssize_t n_tasks, bint joined, Py_ssize_t n_positive):
+    def __init__(self, group_starts, norm, factor, Py_ssize_t n_tasks, bint joined, bounds):
         cdef Py_ssize_t group, members
         self.group_starts = group_starts
         self.n_groups = len(norm)
         self.n_columns = self.group_starts[self.n_groups]
         self.n_tasks = n_tasks
         self.size = self.n_columns * n_tasks
-        self.is_positive = n_positive > 0
-        lower = np.full(self.n_groups, -np.inf)
-        lower[:n_positive] = 0.0
         if joined or n_tasks == 1:
             self.tasks_each = self.column_step = n_tasks
             self.task_step = 1
@@ -34,12 +33,14 @@ cdef class Blocks:
             self.tasks_each = self.column_step = 1
             self.task_step = self.n_columns
             self.starts = np.append(0, group_starts[1:] + self.n_columns * np.arange(n_tasks)[:, None])
-            norm, factor, lower = [np.tile(each, n_tasks) for each in (norm, factor, lower)]
+            norm = np.tile(norm, n_tasks)
+            factor = np.tile(factor, n_tasks)
         self.norm = norm
         self.factor = factor
-        self.lower = lower
         self.count = len(norm)
-        self.is_plain = self.count == self.size and not self.is_positive
+        self.added = np.zeros(self.count)
+        self.are_entries = self.count == self.size
+        self._take_bounds(bounds)
         self.free = (factor == 0.0).nonzero()[0]
         self.has_free = self.free.shape[0] > 0
         if self.count == self.n_columns == self.n_groups:  # then the groups start at 0, 1, 2 and so on
@@ -49,3 +50,17 @@ cdef class Blocks:
         for group in range(self.n_groups):
             members = self.group_starts[group + 1] - self.group_starts[group]
             self.largest_group = max(self.largest_group, members)
+
+    def _take_bounds(self, const double[:, ::1] bounds):
+        cdef Py_ssize_t i, column
+        cdef double[:, ::1] both = np.empty((2, self.size))
+        self.lower = both[0]
+        self.upper = both[1]
+        self.lower[:] = -INFINITY
+        self.upper[:] = INFINITY
+        self.is_bounded = bounds is not None
+        for i in range(self.size if self.is_bounded else 0):
+            column = column_of(self, i)
+            self.lower[i] = bounds[0, column]
+            self.upper[i] = bounds[1, column]
+            self.is_boxed |= -INFINITY < self.lower[i] < 0.0 or 0.0 < self.upper[i] < INFINITY

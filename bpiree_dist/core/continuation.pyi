@@ -3,6 +3,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bpiree_dist.core.mask import Mask
 from bpiree_dist.core.penalties import Penalty
 from bpiree_dist.core.prox_newton import ProxNewton
 from bpiree_dist.core.search import Search
@@ -25,6 +26,7 @@ class Continuation:
         search: Search | None,
         largest_searched: int,
         settling: Settling | None,
+        mask: Mask | None,
     ) -> None: ...
     def run(
         self,
@@ -33,4 +35,5 @@ class Continuation:
         values: NDArray[np.float64],
         scales: NDArray[np.float64],
         least_losses: NDArray[np.float64],
-    ) -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.float64]]: ...
+        lam_shares: NDArray[np.float64],
+    ) -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.float64], NDArray[np.float64]]: ...

@@ -1,5 +1,6 @@
 from libc.stdint cimport int64_t, uint8_t
 
+from bpiree_dist.core.augmentation cimport Augmentation
 from bpiree_dist.core.blocks cimport Blocks
 from bpiree_dist.core.columns cimport Columns
 from bpiree_dist.core.losses cimport Loss
@@ -9,6 +10,7 @@ cdef class Datafit:
     cdef Columns columns
     cdef Blocks blocks
     cdef Loss loss
+    cdef Augmentation augmentation  # or None; it counts in the value and the gradient
     cdef const double[:, :, ::1] offsets
 
     # The present point. Whoever changes x calls `forget` or `accept`.
@@ -45,6 +47,9 @@ cdef class Datafit:
     cdef double independence(self, const int64_t[::1] blocks, Py_ssize_t most) except -1
     cdef void _list_support(self) noexcept nogil
     cdef int _evaluate_columns(self) except -1 nogil
+    cdef int _evaluate_loss(self) except -1 nogil
+    cdef double _augmented(self) noexcept nogil
+    cdef void _augment_gradient(self, const int64_t[::1] positions) noexcept nogil
     cdef Py_ssize_t _list_columns(self, const int64_t[::1] blocks) noexcept nogil
     cdef int _correlate(self, const int64_t[::1] positions) except -1 nogil
     cdef int _combine(

@@ -1,25 +1,21 @@
 """The loss's part of F on a working set: its value and gradient at the present point, and along a step."""
 
-from libc.math cimport fabs, sqrt
-
 from bpiree_dist.core.blocks cimport column_of, size_of
-from bpiree_dist.core.designs.design cimport Design
 from bpiree_dist.core.losses cimport DIAGONAL, GRADIENT
-from bpiree_dist.core.tuning cimport BLURRED, ROUNDING
-from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot
+from bpiree_dist.core.tuning cimport BLURRED
+from bpiree_dist.core.vectors cimport add_scaled, clear, copy
 
 import numpy as np
-
-from bpiree_dist.core.designs.dense import Dense
 
 
 cdef class Datafit:
     """From the columns. `offsets` is None, or is shaped (problems, tasks, n)."""
 
-    def __init__(self, Columns columns, Blocks blocks, Loss loss, offsets):
+    def __init__(self, Columns columns, Blocks blocks, Loss loss, Augmentation augmentation, offsets):
         self.columns = columns
         self.blocks = blocks
         self.loss = loss
+        self.augmentation = augmentation
         self.offsets = np.empty((0, 0, 0)) if offsets is None else offsets
         self.x, self.gradient = np.zeros((2, blocks.size))
         cdef double[:, :, ::1] lines = np.empty((7, blocks.n_tasks, columns.n_rows))
@@ -38,6 +34,8 @@ cdef class Datafit:
     cdef int begin(self, Py_ssize_t problem) except -1 nogil:
         """Turn to another problem, at X = 0."""
         self.loss.problem = problem
+        if self.augmentation is not None:
+            self.augmentation.begin()
         clear(&self.x[0], self.x.shape[0])
         self.forget()
         return 0
@@ -67,13 +65,27 @@ cdef class Datafit:
         cdef const double* x = &self.x[0]
         cdef const int64_t* starts = &self.blocks.starts[0]
         cdef int64_t* support = &self.support[0]
-        cdef bint is_plain = self.blocks.is_plain
+        cdef bint are_entries = self.blocks.are_entries
         for block in range(self.blocks.count):
             support[count] = block
-            count += (x[block] if is_plain else size_of(x, starts[block], starts[block + 1])) != 0.0
+            count += (x[block] if are_entries else size_of(x, starts[block], starts[block + 1])) != 0.0
         self.n_support = count
 
     cdef int _evaluate_columns(self) except -1 nogil:
+        self._evaluate_loss()
+        self.value += self._augmented()
+        return 0
+
+    cdef double _augmented(self) noexcept nogil:
+        return 0.0 if self.augmentation is None else self.augmentation.value(self.x)
+
+    cdef void _augment_gradient(self, const int64_t[::1] positions) noexcept nogil:
+        if self.augmentation is not None:
+            if self.augmentation.has_sum:  # its tilts may be those of a step that was not taken
+                self.augmentation.value(self.x)
+            self.augmentation.add_gradient(self.x, positions, self.gradient)
+
+    cdef int _evaluate_loss(self) except -1 nogil:
         cdef Py_ssize_t task
         cdef int order = GRADIENT if self.loss.is_quadratic else DIAGONAL
         self._list_support()
@@ -91,13 +103,17 @@ cdef class Datafit:
             if self.has_drifted or not self.is_evaluated:
                 self._evaluate_columns()
             self._correlate(self.columns.everything)
+            self._augment_gradient(self.columns.everything)
             self.has_gradient = True
         return 0
 
     cdef int find_gradient_on(self, const int64_t[::1] blocks) except -1 nogil:
+        cdef Py_ssize_t count
         if not self.has_gradient:
             self.evaluate()
-            self._correlate(self._positions[:self._list_columns(blocks)])
+            count = self._list_columns(blocks)
+            self._correlate(self._positions[:count])
+            self._augment_gradient(self._positions[:count])
         return 0
 
     cdef int aim(self, const int64_t[::1] blocks, const double[::1] change) except -1 nogil:
@@ -105,13 +121,15 @@ cdef class Datafit:
         return self._combine(self._positions[:self._list_columns(blocks)], change, self.image)
 
     cdef int try_step(self, double length) except -1 nogil:
-        """Find the `trial_value`, this share of the way along the image."""
+        """Find the `trial_value`, this share of the way along the image, where x has been put."""
         cdef Py_ssize_t entries = self.z.shape[0] * self.z.shape[1]
         copy(&self._trial_z[0, 0], &self.z[0, 0], entries)
         add_scaled(&self._trial_z[0, 0], length, &self.image[0, 0], entries)
-        return self.loss.evaluate(
+        self.loss.evaluate(
             self._trial_z, DIAGONAL, &self.trial_value, self._trial_residual, self._trial_diagonal
         )
+        self.trial_value += self._augmented()
+        return 0
 
     cdef void accept(self) noexcept nogil:
         """x has taken the step that was tried last."""
@@ -176,117 +194,3 @@ cdef class Datafit:
             for j in range(positions.shape[0]):
                 self._by_column[task, j] = x[positions[j] * column_step + task * task_step]
         return self.columns.combine(positions, self._by_column[:, :positions.shape[0]], out)
-
-
-cdef class GramFit(Datafit):
-    """Least squares from the Gram matrix of all the columns, at a cost that does not grow with the rows.
-
-    It is the quadratic about an *anchor*, where the value and the gradient came from the columns. Its
-    rounding error grows with the distance from there, and the anchor is moved up once that could matter.
-    """
-
-    cdef Design gram
-    cdef double[::1] no_centre
-    cdef double[:, ::1] gradients_at_zero  # by problem and task
-    cdef double[::1] anchor, anchor_gradient
-    cdef double anchor_value
-    cdef int64_t[::1] both_supports  # the anchor's, and then the present point's
-    cdef Py_ssize_t n_anchored
-    cdef double distance  # Σ |x − anchor|·(the column's norm)
-    cdef double[:, ::1] rise  # of the gradient since the anchor, by task
-
-    def __init__(self, Columns columns, Blocks blocks, Loss loss, gram):
-        Datafit.__init__(self, columns, blocks, loss, None)
-        self.gram = Dense(gram.T)
-        self.both_supports = np.empty(2 * blocks.count, np.int64)
-        self.no_centre = np.zeros(columns.size)
-        self.rise = np.empty((blocks.n_tasks, columns.size))
-        self.anchor, self.anchor_gradient = np.empty((2, blocks.size))
-        weighted = np.multiply(loss.responses, np.negative(loss.weights))
-        cdef const double[:, ::1] residuals = weighted.reshape(-1, columns.n_rows)
-        self.gradients_at_zero = np.empty((len(residuals), columns.size))
-        with nogil:
-            columns.correlate(columns.everything, residuals, self.gradients_at_zero)
-
-    cdef int begin(self, Py_ssize_t problem) except -1 nogil:
-        cdef Py_ssize_t task, j, i, n_tasks = self.blocks.n_tasks
-        Datafit.begin(self, problem)
-        clear(&self.anchor[0], self.anchor.shape[0])
-        self.anchor_value = 0.0
-        self.n_anchored = 0
-        for task in range(n_tasks):
-            for j in range(self.columns.size):
-                self.anchor_gradient[j * n_tasks + task] = self.gradients_at_zero[problem * n_tasks + task, j]
-            for i in range(self.columns.n_rows):
-                self.image[task, i] = self.loss.weights[i] * self.loss.responses[problem, task, i]
-            self.anchor_value += 0.5 * dot(
-                &self.image[task, 0], &self.loss.responses[problem, task, 0], self.columns.n_rows
-            )
-        return 0
-
-    cdef int evaluate(self) except -1 nogil:
-        """z is left as it was."""
-        cdef Py_ssize_t task, i, j, count, n_tasks = self.blocks.n_tasks
-        cdef double change, sum_of_slopes
-        if self.is_evaluated and self.has_gradient:
-            return 0
-        self._list_support()
-        count = self._list_moved()
-        self.distance = self.value = 0.0
-        for task in range(n_tasks):
-            for j in range(count):
-                i = self._positions[j] * n_tasks + task
-                self._by_column[task, j] = self.x[i] - self.anchor[i]
-        self.gram.combine(
-            self._positions[:count], self.no_centre[:count], self._by_column[:, :count], self.rise,
-            self.columns.runner,
-        )
-        for task in range(n_tasks):
-            for j in range(self.columns.size):
-                i = j * n_tasks + task
-                self.gradient[i] = self.anchor_gradient[i] + self.rise[task, j]
-            for j in range(count):
-                i = self._positions[j] * n_tasks + task
-                change = self._by_column[task, j]
-                sum_of_slopes = self.anchor_gradient[i] + self.gradient[i]
-                self.value += 0.5 * change * sum_of_slopes
-                self.distance += fabs(change) * sqrt(self.columns.norm[self._positions[j]])
-        self.value += self.anchor_value
-        self.is_evaluated = self.has_gradient = True
-        return 0
-
-    cdef Py_ssize_t _list_moved(self) noexcept nogil:
-        """Put in `_positions` the columns that are in use here or at the anchor. Returns how many."""
-        cdef Py_ssize_t k
-        for k in range(self.n_support):
-            self.both_supports[self.n_anchored + k] = self.support[k]
-        return self._list_columns(self.both_supports[:self.n_anchored + self.n_support])
-
-    cdef int find_z(self) except -1 nogil:
-        self.evaluate()
-        return self._evaluate_columns()
-
-    cdef int find_gradient(self) except -1 nogil:
-        return self.evaluate()
-
-    cdef int find_gradient_on(self, const int64_t[::1] blocks) except -1 nogil:
-        return self.evaluate()
-
-    cdef int sharpen(self, double tolerance) except -1 nogil:
-        cdef Py_ssize_t k
-        self.evaluate()
-        cdef double reach = self.distance + sqrt(2.0 * self.anchor_value)
-        cdef bint is_gradient_sharp = ROUNDING * self.distance <= tolerance
-        cdef bint is_value_sharp = ROUNDING * reach**2 <= 1e-10 * self.value
-        if self.distance == 0.0 or (is_gradient_sharp and is_value_sharp):
-            return 0
-        self._evaluate_columns()
-        self._correlate(self.columns.everything)
-        copy(&self.anchor[0], &self.x[0], self.x.shape[0])
-        copy(&self.anchor_gradient[0], &self.gradient[0], self.x.shape[0])
-        self.anchor_value = self.value
-        for k in range(self.n_support):
-            self.both_supports[k] = self.support[k]
-        self.n_anchored = self.n_support
-        self.distance = 0.0
-        return 1

@@ -8,7 +8,7 @@
 """
 
 cimport cython
-from libc.math cimport INFINITY, copysign, fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t
 
 from bpiree_dist.core.blocks cimport pull_of, size_of
@@ -119,14 +119,13 @@ cdef class Descent:
         cdef const double* gradient = &self.model.gradient[0]
         cdef const int64_t* starts = &self.model.starts[0]
         cdef double* excesses = &self._excesses[0]
-        cdef double lower, pull, worst = 0.0
-        cdef bint is_plain = self.model.layout.is_plain
+        cdef double pull, worst = 0.0
+        cdef bint is_plain = self.model.layout.are_entries and not self.model.layout.is_bounded
         for place in range(self.model.count):
             if is_plain:
                 pull = fabs(gradient[place])
             else:
-                lower = self.model.layout.lower[self.model.blocks[place]]
-                pull = pull_of(gradient, starts[place], starts[place + 1], lower)
+                pull = pull_of(self.model.layout, self.model.blocks[place], gradient + starts[place])
             excesses[place] = (pull - self._bars[place]) * self._reach[place]
             worst = max(worst, excesses[place])
         for place in range(self.model.count if worst > 0.0 else 0):
@@ -141,32 +140,18 @@ cdef class Descent:
         cdef const double* x = &self.model.x[start]
         cdef const double* gradient = &self.model.gradient[start]
         cdef double* wishes = &self._wishes[0]
-        cdef double curvature = self.model.curvature[place], lower = self.model.layout.lower[block]
-        cdef double now = size_of(x, 0, length)
-        cdef double wish, size, square = 0.0
-        cdef bint is_smooth  # whether Newton's steps could make this move
+        cdef double curvature = self.model.curvature[place]
+        cdef double size, square = 0.0
         if not 0.0 < curvature < INFINITY:
             return AT_REST
-        if length == 1:
-            wish = max(x[0] - gradient[0] / curvature, lower)
-            size = term.best_size(block, now, fabs(wish), curvature, JUMP_MARGIN) if fabs(wish) > 0.0 else 0.0
-            wishes[0] = copysign(size, wish) if size > 0.0 else 0.0
-            square = (wishes[0] - x[0]) ** 2
-            is_smooth = x[0] * wish > 0.0
-        else:
-            for i in range(length):
-                wishes[i] = max(x[i] - gradient[i] / curvature, lower)
-            is_smooth = dot(x, wishes, length) > 0.0
-            wish = size_of(wishes, 0, length)
-            size = term.best_size(block, now, wish, curvature, JUMP_MARGIN) if wish > 0.0 else 0.0
-            for i in range(length):
-                wishes[i] = wishes[i] * (size / wish) if size > 0.0 else 0.0
-                square += (wishes[i] - x[i]) ** 2
-        if not (size == 0.0 and now > 0.0):
+        size = term.prox(block, x, gradient, curvature, JUMP_MARGIN, wishes)
+        for i in range(length):
+            square += (wishes[i] - x[i]) ** 2
+        if not (size == 0.0 and size_of(x, 0, length) > 0.0):
             if not square * curvature > least * least:
                 return AT_REST
-            if jumps_only and is_smooth:
-                return WOULD_MOVE
+            if jumps_only and dot(x, wishes, length) > 0.0 and not self.newton.is_held(place):
+                return WOULD_MOVE  # by Newton's steps
         self.model.move_block(place, wishes)
         if self._stepped is not None:
             with gil:

@@ -53,7 +53,7 @@ cdef class Equations:
     cdef int find_direction(self, double reduction) except -1 nogil:
         """Solve Hessian·direction = remainder, until the error's energy has fallen by this factor."""
         cdef Py_ssize_t size = self.rank * self.model.hessian.sides
-        cdef bint has_bounds = self._has_blocks and self.model.layout.is_positive
+        cdef bint has_bounds = self._has_blocks and self.model.layout.is_bounded
         cdef double enough
         if self._prepare():
             copy(self._direction, self._remainder, size)
@@ -72,7 +72,7 @@ cdef class Equations:
         cdef Py_ssize_t slot, known = self._cholesky.factor.size
         cdef double bend, shift, diagonal, cost
         cdef double allowance = FREE_FACTOR + 5.0 * self.rank * self.gram.size + self.work
-        cdef bint is_exact = not self._has_blocks
+        cdef bint is_exact = not (self._has_blocks or self._has_held)
         self._has_free_factors = self.is_factored = self._has_held and self._free_factors.make(
             self.gram, self.slots[:self.rank], self._bends, self._is_free, self.model.hessian.sides, allowance
         )
@@ -164,7 +164,7 @@ cdef class Equations:
         cdef double* curved = self._curved
         cdef double energy, missing_bend, bend, length, momentum
         cdef double last_energy = INFINITY
-        cdef bint uses_recurrence = self.is_factored and not self._has_blocks
+        cdef bint uses_recurrence = self.is_factored and not (self._has_blocks or self._has_held)
         for i in range(size):
             conjugate[i] = product[i] = 0.0
         for step in range(MOST_CG_STEPS):
@@ -215,16 +215,19 @@ cdef class Equations:
 
     cdef bint _pin(self) noexcept nogil:
         """Hold each entry that would pass its bound, with its way back in `conjugate`. False if none."""
-        cdef Py_ssize_t k, place, coordinate, i = 0
-        cdef double lower, overshoot
+        cdef Py_ssize_t k, place, coordinate, shift, i = 0
+        cdef double lower, upper, x, overshoot
         cdef bint has_pinned = False
         for k in range(self.count):
             place = self.support[k]
-            lower = self.model.layout.lower[self.model.blocks[place]]
+            shift = self.model.layout.starts[self.model.blocks[place]] - self.model.starts[place]
             for coordinate in range(self.model.starts[place], self.model.starts[place + 1]):
-                overshoot = lower - self.model.x[coordinate] - self._direction[i]
+                lower = self.model.layout.lower[coordinate + shift]
+                upper = self.model.layout.upper[coordinate + shift]
+                x = self.model.x[coordinate]
+                overshoot = max(lower - x - self._direction[i], 0.0) + min(upper - x - self._direction[i], 0.0)
                 self._conjugate[i] = 0.0
-                if overshoot > 0.0 and self._is_free[i]:
+                if overshoot != 0.0 and self._is_free[i]:
                     self._conjugate[i] = overshoot
                     self._is_free[i] = 0.0
                     has_pinned = True

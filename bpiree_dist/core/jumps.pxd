@@ -38,6 +38,7 @@ cdef class Jumps:
     cdef double _search(self, Term term, bint may_relax) except -1 nogil
     cdef double _hold_other_rows(self, Term term) except? -1 nogil
     cdef int _walk(self, Term term, int side) except -1 nogil
+    cdef double _ridge(self, double size) noexcept nogil
     cdef double _charge(self, Term term, double size) noexcept nogil
     cdef double _rise(self, Term term, Sample* sample) noexcept nogil
     cdef double _safe_size(self, Term term, Sample* sample) noexcept nogil

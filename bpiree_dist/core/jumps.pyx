@@ -11,7 +11,7 @@ A quadratic bound on the loss misses such moves, as when cases are rare. So:
 
 from libc.math cimport INFINITY, fabs, isnan, sqrt
 
-from bpiree_dist.core.blocks cimport size_of
+from bpiree_dist.core.blocks cimport curvature_of, size_of
 from bpiree_dist.core.columns cimport Columns
 from bpiree_dist.core.losses cimport DIAGONAL
 from bpiree_dist.core.penalties cimport Terms
@@ -109,7 +109,7 @@ cdef class Jumps:
         for task in range(self.f.tasks):
             for j in range(self.f.members):
                 square += (self.values[task, j] - self.at.x[start + j * self.f.tasks + task]) ** 2
-        return sqrt(square * self.at.curvature * self.blocks.norm[self._block])
+        return sqrt(square * curvature_of(self.blocks, self._block, self.at.curvature))
 
     cdef int accept(self) except -1 nogil:
         """Look on from where the jump that was found leads. The caller changes x to match."""
@@ -119,7 +119,8 @@ cdef class Jumps:
 
     cdef double _search(self, Term term, bint may_relax) except -1 nogil:
         cdef Py_ssize_t start = self.blocks.starts[self._block], stop = self.blocks.starts[self._block + 1]
-        self._before = self.at.value + self._charge(term, size_of(self.at.x, start, stop))
+        cdef double now = size_of(self.at.x, start, stop)
+        self._before = self.at.value + self._ridge(now) + self._charge(term, now)
         self._least = 1e-10 * self.at.excess + 1e-13 * (self.at.magnitude + fabs(self._before))
         self._best = self._before - self._least
         self._samples = 0
@@ -128,7 +129,7 @@ cdef class Jumps:
             self._walk(term, 0)
         else:
             self._walk(term, 1)
-            if self.profile.lower < 0.0:
+            if self.blocks.lower[start] < 0.0:
                 self.profile.take(self._block, &self.at, may_relax)
                 self._walk(term, -1)
         return self._before - self._best if self._best < self._before - self._least else 0.0
@@ -139,24 +140,26 @@ cdef class Jumps:
         cdef double centre = self.f.columns.centre[column] * self.f.columns.unit[column]
         for task in range(self.f.tasks):
             self.shifts[task] = (self.values[task, 0] - self.at.x[start + task]) * centre
-        return self.profile.level_at(self.values, self.shifts) + self._charge(term, self.size)
+        cdef double level = self.profile.level_at(self.values, self.shifts)
+        return level + self._ridge(self.size) + self._charge(term, self.size)
 
     cdef int _walk(self, Term term, int side) except -1 nogil:
         """From zero, as `Profile.face` says."""
         cdef Py_ssize_t start = self.blocks.starts[self._block], stop = self.blocks.starts[self._block + 1]
         cdef double now = size_of(self.at.x, start, stop)
         cdef double known = side * self.at.x[start] if side else now  # the size of the minimum that it is in
-        cdef double safe, size, scale, first_size, level_at_zero
+        cdef double safe, size, cap, scale, first_size, level_at_zero
         cdef Sample last = Sample(0.0, self.at.value, 0.0, 0.0)
         cdef Sample sample
         cdef bint is_hopeful
         if now > 0.0 or self._has_moved:
             self._try(term, 0.0, 1e-4 * self._charge(term, now) or INFINITY, &last)
         last.slope = self.profile.face(side)
+        cap = self.profile.largest_size()
         last.falling = last.level - self.f.floor
         level_at_zero = last.level
         # Where a bound on f is least, if it falls this way.
-        scale = -last.slope / (self.at.curvature * self.blocks.norm[self._block])
+        scale = -last.slope / curvature_of(self.blocks, self._block, self.at.curvature)
         first_size = (0.4 if term.penalty.is_convex else 0.05) * scale if scale > 0.0 else self.f.valley
         for _ in range(MOST_STEPS if first_size < INFINITY and last.level < INFINITY else 0):
             if self.loss.is_convex:
@@ -166,11 +169,11 @@ cdef class Jumps:
                 safe = last.size if is_hopeful else INFINITY
             else:
                 safe = last.size
-            if safe == INFINITY or self.f.floor + self._charge(term, safe) >= self._best:
+            if safe >= cap or self.f.floor + self._charge(term, safe) >= self._best:
                 break
             # A tangent from nearer by is tighter, and far away the intercept is hard to refit.
             size = min(safe, max(4 * last.size, 3 * scale))
-            size = max(size, LEAST_GROWTH * last.size, first_size)
+            size = min(max(size, LEAST_GROWTH * last.size, first_size), cap)
             self._try(term, size, 1e-4 * self._charge(term, size), &sample)
             if self.takes_first and not self.f.is_relaxed and self._best < self._before - self._least:
                 break
@@ -181,6 +184,10 @@ cdef class Jumps:
                 self._look_between(term, last, sample, known)
             last = sample
         return 0
+
+    cdef double _ridge(self, double size) noexcept nogil:
+        """The block's ridge term. It is convex, so it counts as part of f."""
+        return 0.5 * self.blocks.added[self._block] * size * size
 
     cdef double _charge(self, Term term, double size) noexcept nogil:
         return term.factor[self._block] * term.penalty.terms(size, term.lam).value
@@ -193,7 +200,7 @@ cdef class Jumps:
         """Up to which the sample's tangent plus the penalty stays above the best F.
 
         The penalty must be concave in the size. Then so is the sum, which crosses that level only once. A
-        penalty that curves up, as with a ridge term, could dip below it at sizes that this calls safe.
+        penalty that curves up could dip below it at sizes that this calls safe.
         """
         cdef double fall = sample.level - self.f.floor  # the most that f can still fall
         if isnan(fall):
@@ -219,8 +226,10 @@ cdef class Jumps:
     cdef int _try(self, Term term, double size, double negligible, Sample* sample) except -1 nogil:
         """Take a sample, and keep it if its F is the best."""
         cdef Py_ssize_t task
-        cdef double charge = self._charge(term, size)
+        cdef double charge = self._ridge(size) + self._charge(term, size)
         self.profile.sample(size, self._best - charge, negligible, sample)
+        sample.level += self._ridge(size)
+        sample.slope += self.blocks.added[self._block] * size
         self._samples += 1
         if self.f.level + charge < self._best:
             self._best = self.f.level + charge

@@ -2,7 +2,8 @@
 
 from libc.math cimport fabs
 
-from bpiree_dist.core.blocks cimport pull_of
+from bpiree_dist.core.blocks cimport curvature_of, pull_of
+from bpiree_dist.core.penalties cimport Bits
 
 cdef double UNBOUNDED = 30.0  # times the mean curvature, which stands in for a bound where a loss has none
 
@@ -13,6 +14,9 @@ cdef class Leader:
     Under a quadratic bound on the loss it enters at `bound_lam`. `pull` is its gradient over its factor, and
     `step` its factor over its curvature. Where jumps are sought, some block enters up to `true_lam`.
     """
+
+    cdef void clear(self) noexcept nogil:
+        self.bound_lam = self.pull = self.step = self.true_lam = 0.0
 
     cdef Py_ssize_t raise_by_bound(
         self, Term term, const double[::1] gradient, double curvature, double[::1] scores
@@ -38,20 +42,42 @@ cdef class Leader:
         self, Term term, const double[::1] gradient, double curvature, Py_ssize_t block
     ) noexcept nogil:
         """Make the block the leader if it enters under the bound. Returns whether it does."""
-        cdef Py_ssize_t start = term.blocks.starts[block], stop = term.blocks.starts[block + 1]
-        cdef double pull = pull_of(&gradient[0], start, stop, term.blocks.lower[block])
-        cdef double step
-        if pull <= term.threshold(block, curvature * term.blocks.norm[block]):
+        cdef const double* own = &gradient[term.blocks.starts[block]]
+        cdef double pull = pull_of(term.blocks, block, own)
+        cdef double step, lam
+        curvature = curvature_of(term.blocks, block, curvature)
+        if pull <= term.threshold(block, curvature):
             return False
         pull /= term.factor[block]
-        step = term.factor[block] / (curvature * term.blocks.norm[block])
+        step = term.factor[block] / curvature
         if not term.penalty.shrink(pull * step, step, self.bound_lam) > 0.0:
             return False
-        self.bound_lam = term.penalty.entry_lam(pull, step)
-        self.pull = pull
-        self.step = step
+        lam = term.penalty.entry_lam(pull, step)
+        if term.blocks.is_boxed and not term.penalty.is_convex:
+            lam = self._entry_within_bounds(term, own, curvature, block, lam)
+        cdef bint leads = lam >= self.bound_lam
+        if leads:
+            self.bound_lam = lam
+            self.pull = pull
+            self.step = step
         term.go_to(self.bound_lam or 1e-300)
-        return True
+        return leads
+
+    cdef double _entry_within_bounds(
+        self, Term term, const double* gradient, double curvature, Py_ssize_t block, double unbounded
+    ) noexcept nogil:
+        """A jump that a bound cuts short pays only at a lower λ, which bisection finds. It moves the term."""
+        cdef Bits low, middle, high
+        low.whole = 0
+        high.number = unbounded
+        while high.whole - low.whole > 1:
+            middle.whole = low.whole + (high.whole - low.whole) // 2
+            term.go_to(middle.number)
+            if term.enters(block, gradient, curvature):
+                low = middle
+            else:
+                high = middle
+        return high.number
 
     cdef int raise_on_loss(self, Term term, Jumps jumps, double[::1] scores) except -1 nogil:
         """The bound gives a start from below. The likeliest block goes first, which screens out most."""

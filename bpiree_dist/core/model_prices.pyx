@@ -12,7 +12,8 @@ import numpy as np
 
 cdef class ModelPrices(Prices):
     def __init__(self, Blocks layout):
-        Prices.__init__(self, layout.is_positive)
+        Prices.__init__(self)
+        self.is_bounded = layout.is_bounded
         self.layout = layout
         cdef int64_t[:, ::1] by_block = np.empty((4, layout.count + 1), np.int64)
         self.support = by_block[0]
@@ -62,8 +63,9 @@ cdef class ModelPrices(Prices):
     cdef int take_active(self, Quadratic model) except -1 nogil:
         """Price the model's own penalised blocks at zero, which are listed by their places."""
         cdef Py_ssize_t place, k, i, j, side, variable
+        cdef double slope
         for place in range(model.count):
-            if self.layout.factor[model.blocks[place]] > 0.0:
+            if self.layout.factor[model.blocks[place]] * self.layout.norm[model.blocks[place]] > 0.0:
                 if size_of(&model.x[0], model.starts[place], model.starts[place + 1]) == 0.0:
                     self.list_candidate(place, model.blocks[place])
         self.size_candidates(self.listed_starts[:self.n_listed + 1])
@@ -76,7 +78,8 @@ cdef class ModelPrices(Prices):
                         (<Gram>model.hessian).triangle, self._slots[i], variable
                     )
                 for side in range(self.sides):
-                    self.gradient.table[side, j] = model.gradient[variable * self.sides + side]
+                    slope = model.gradient[variable * self.sides + side]
+                    self.take_gradient(side, j, slope, self.layout, self._variables[j] + side)
         self.project()
         return 0
 
@@ -84,7 +87,8 @@ cdef class ModelPrices(Prices):
         self, Py_ssize_t first, Py_ssize_t stop, Products products, const double[::1] gradient
     ) except -1 nogil:
         """Price some of the blocks that were listed, from their columns."""
-        cdef Py_ssize_t j, side, start = self.listed_starts[first], end = self.listed_starts[stop]
+        cdef Py_ssize_t j, side, coordinate
+        cdef Py_ssize_t start = self.listed_starts[first], end = self.listed_starts[stop]
         self.size_candidates(self.listed_starts[first:stop + 1])
         products.cross(
             self._support_variables[:self.rank], self._variables[start:end],
@@ -93,7 +97,8 @@ cdef class ModelPrices(Prices):
         products.diagonal(self._variables[start:end], self.norms.table[0, :self.size])
         for j in range(self.size):
             for side in range(self.sides):
-                self.gradient.table[side, j] = gradient[self._variables[start + j] + side]
+                coordinate = self._variables[start + j] + side
+                self.take_gradient(side, j, gradient[coordinate], self.layout, coordinate)
         self._note_nearest()
         self.project()
         return 0

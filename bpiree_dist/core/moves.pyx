@@ -6,7 +6,7 @@
             make it, refit the support, and undo it unless F fell
 """
 
-from bpiree_dist.core.blocks cimport Blocks, size_of
+from bpiree_dist.core.blocks cimport Blocks, confined, size_of
 from bpiree_dist.core.descent cimport ANY, SUPPORT
 from bpiree_dist.core.penalties cimport Terms
 from bpiree_dist.core.ranking cimport index_of, key_of
@@ -110,6 +110,9 @@ cdef class Moves:
         cdef Py_ssize_t i, entering = self.prices.listed[candidate]
         cdef Py_ssize_t length = self._model.starts[entering + 1]
         cdef double factor = term.factor[self._model.blocks[entering]]
+        cdef Py_ssize_t own = self._model.layout.starts[self._model.blocks[entering]]
+        cdef const double* lower = &self._model.layout.lower[own]
+        cdef const double* upper = &self._model.layout.upper[own]
         cdef double* values = &self._moves.table[self._count, VALUES]
         cdef double stiffness = self.prices.entering_values(candidate, values)
         length -= self._model.starts[entering]
@@ -123,7 +126,7 @@ cdef class Moves:
         if leaving < 0 and self._blind_tries():
             cost = min(cost, 0.999 * slack)
         for i in range(length):
-            values[i] *= size / wish
+            values[i] = confined(values[i] * (size / wish), lower[i], upper[i])
         self._list(slack - cost, leaving, entering)
 
     cdef void _list(self, double gain, Py_ssize_t leaving, Py_ssize_t entering) noexcept nogil:

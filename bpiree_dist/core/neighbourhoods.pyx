@@ -121,8 +121,7 @@ cdef class Neighbourhoods:
         cdef double pull, largest = 0.0
         while block < self.solver.blocks.count:
             pull = pull_of(
-                &self.solver.datafit.gradient[0], self.solver.blocks.starts[block],
-                self.solver.blocks.starts[block + 1], self.solver.blocks.lower[block],
+                self.solver.blocks, block, &self.solver.datafit.gradient[self.solver.blocks.starts[block]]
             )
             if pull > largest:
                 largest = pull

@@ -10,6 +10,8 @@ cdef class Newton(Equations):
     cdef void forget(self) noexcept nogil
     cdef void keep(self, const uint8_t[::1] is_kept) noexcept nogil
     cdef void admit(self, Py_ssize_t place) noexcept nogil
+    cdef bint is_held(self, Py_ssize_t place) noexcept nogil
+    cdef void _confine(self) noexcept nogil
     cdef void _strike(self, Py_ssize_t place) noexcept nogil
     cdef double linearise(self, Term term) except -1 nogil
     cdef double _linearise_block(

@@ -8,7 +8,7 @@
 cimport cython
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
-from bpiree_dist.core.blocks cimport size_of
+from bpiree_dist.core.blocks cimport confined, size_of
 from bpiree_dist.core.penalties cimport Terms
 from bpiree_dist.core.tuning cimport ROUNDING
 from bpiree_dist.core.vectors cimport clear, dot
@@ -16,27 +16,35 @@ from bpiree_dist.core.vectors cimport clear, dot
 cdef double ALL_BUT_ZERO = 1e-13  # the share of a value that rounding may leave of a step to zero
 
 
-cdef inline double clip_entry(double x, double* change, bint stops, double* first_zero) noexcept nogil:
-    """Keep it from passing zero, if it `stops` there. Returns its new size.
+cdef inline double clip_entry(
+    double x, double* change, double lower, double upper, bint has_kink, double* first_zero
+) noexcept nogil:
+    """Keep it from passing a bound, or zero if F has a kink there. Returns its new size.
 
-    `first_zero` is lowered to the share of the change at which it gets there.
+    `first_zero` is lowered to the share of the change at which it stops.
     """
-    if stops and copysign(1.0, x) * (x + change[0]) < ALL_BUT_ZERO * fabs(x):
-        first_zero[0] = min(first_zero[0], -x / change[0])
-        change[0] = -x
+    cdef double end = upper if change[0] > 0.0 else lower
+    if has_kink and x * change[0] < 0.0:
+        end = 0.0
+    if change[0] != 0.0 and copysign(1.0, change[0]) * (end - x - change[0]) < ALL_BUT_ZERO * fabs(x):
+        first_zero[0] = min(first_zero[0], (end - x) / change[0])
+        change[0] = end - x
     return fabs(x + change[0])
 
 
 cdef inline double clip_block(
-    const double* x, double* change, Py_ssize_t count, double lower, bint has_kink, double* first_zero
+    const double* x, double* change, Py_ssize_t count, const double* lower, const double* upper,
+    bint has_kink, double* first_zero,
 ) noexcept nogil:
     """Likewise stop each entry at its bound, and the block at zero if F has a kink there."""
     cdef double old = 0.0, new = 0.0, along = 0.0
     cdef Py_ssize_t i
     for i in range(count):
         along += x[i] * change[i]
-        if x[i] + change[i] < lower + ALL_BUT_ZERO * x[i]:
-            change[i] = lower - x[i]
+        if x[i] + change[i] < lower[i] + ALL_BUT_ZERO * fabs(x[i]):
+            change[i] = lower[i] - x[i]
+        elif x[i] + change[i] > upper[i] - ALL_BUT_ZERO * fabs(x[i]):
+            change[i] = upper[i] - x[i]
         old += x[i] * x[i]
         new += (x[i] + change[i]) ** 2
     if not (has_kink and old + along < ALL_BUT_ZERO * old):
@@ -84,6 +92,25 @@ cdef class Newton(Equations):
             self.support[self.count] = place
             self.count += 1
 
+    cdef bint is_held(self, Py_ssize_t place) noexcept nogil:
+        """Whether it is a single entry on a bound, which only its own step may take off it."""
+        cdef Py_ssize_t start = self.model.starts[place]
+        cdef Py_ssize_t own = self.model.layout.starts[self.model.blocks[place]]
+        if not self.model.layout.is_boxed or self.model.starts[place + 1] > start + 1:
+            return False
+        return not self.model.layout.lower[own] < self.model.x[start] < self.model.layout.upper[own]
+
+    cdef void _confine(self) noexcept nogil:
+        """A step to a bound may miss it by rounding."""
+        cdef Py_ssize_t k, i, place, shift
+        for k in range(self.count):
+            place = self.support[k]
+            shift = self.model.layout.starts[self.model.blocks[place]] - self.model.starts[place]
+            for i in range(self.model.starts[place], self.model.starts[place + 1]):
+                self.model.x[i] = confined(
+                    self.model.x[i], self.model.layout.lower[i + shift], self.model.layout.upper[i + shift]
+                )
+
     cdef void _strike(self, Py_ssize_t place) noexcept nogil:
         """Take out the block whose variables would come next."""
         self.is_in_support[place] = False
@@ -116,10 +143,13 @@ cdef class Newton(Equations):
                 self._penalties[self.count] = factor * terms.value
                 slope = factor * terms.slope
                 bend = factor * terms.bend
-            if stop == start + 1:  # a single entry has no direction across it, and no bound holds it
+            if stop == start + 1:  # a single entry has no direction across it
                 self._radial[self.count] = self._easing[self.count] = 0.0
                 self._is_free[self.rank] = 1.0
                 self._remainder[self.rank] = -(self.model.gradient[start] + copysign(1.0, x[start]) * slope)
+                if self.is_held(place):
+                    self._is_free[self.rank] = self._remainder[self.rank] = 0.0
+                    self._has_held = True
                 pulls = self._remainder[self.rank] ** 2
                 self._bends[start] = bend
                 self.slots[self.rank] = start
@@ -142,14 +172,18 @@ cdef class Newton(Equations):
         cdef double* is_free = self._is_free + self.rank * sides
         cdef double* remainder = self._remainder + self.rank * sides
         cdef double curvature = self.model.curvature[place]
-        cdef double lower = self.model.layout.lower[self.model.blocks[place]]
+        cdef Py_ssize_t own = self.model.layout.starts[self.model.blocks[place]]
+        cdef const double* lower = &self.model.layout.lower[own]
+        cdef const double* upper = &self.model.layout.upper[own]
+        cdef double slope
         cdef double lacking = 1.0 / (curvature + max(along, 0.0)) - 1.0 / (curvature + across)
         self._has_blocks = True
         self._radial[self.count] = (along - across) / (size * size)
         self._easing[self.count] = max(lacking, 0.0) / (size * size)
         for i in range(stop - start):
-            is_free[i] = (x[i] > lower) | (gradient[i] < 0.0)
-            remainder[i] = -(gradient[i] + across * x[i]) * is_free[i]
+            slope = gradient[i] + across * x[i]
+            is_free[i] = ((x[i] > lower[i]) | (slope < 0.0)) & ((x[i] < upper[i]) | (slope > 0.0))
+            remainder[i] = -slope * is_free[i]
             self._has_held |= is_free[i] == 0.0
         for i in range(start // sides, stop // sides):
             self._bends[i] = across
@@ -177,6 +211,8 @@ cdef class Newton(Equations):
                 for i in range(size):
                     x[i] += change[i]
                     gradient[i] += image[i]
+                if self.model.layout.is_boxed:
+                    self._confine()
                 self.model.level += fall
                 return min(length, 0.99) if first_zero < INFINITY else length
             # A large support may have many blocks to lose, which one at a time would take long.
@@ -191,13 +227,15 @@ cdef class Newton(Equations):
         """Find `_change` at this length, with each block stopped at zero and each entry at its bound.
 
         Returns the rise of the penalty. Also gives its level, and the least share of the length at which
-        a block stops at zero, which is infinite if none does.
+        a block stops, which is infinite if none does.
         """
         cdef Py_ssize_t k, i, place, block, count
         cdef const double* direction = self._direction
         cdef const double* x
         cdef double* change
-        cdef double factor, lower, size, rise = 0.0
+        cdef const double* lower
+        cdef const double* upper
+        cdef double factor, size, rise = 0.0
         cdef bint has_kink
         first_zero[0] = INFINITY
         level[0] = 0.0
@@ -209,15 +247,16 @@ cdef class Newton(Equations):
             x = &self.model.x[self.model.starts[place]]
             change = self._change + self.model.starts[place]
             factor = term.factor[block]
-            lower = self.model.layout.lower[block]
+            lower = &self.model.layout.lower[self.model.layout.starts[block]]
+            upper = &self.model.layout.upper[self.model.layout.starts[block]]
             has_kink = factor * term.lam > 0.0
             if count == 1:
                 change[0] = length * direction[0]
-                size = clip_entry(x[0], change, has_kink or lower == 0.0, first_zero)
+                size = clip_entry(x[0], change, lower[0], upper[0], has_kink, first_zero)
             else:
                 for i in range(count):
                     change[i] = length * direction[i]
-                size = clip_block(x, change, count, lower, has_kink, first_zero)
+                size = clip_block(x, change, count, lower, upper, has_kink, first_zero)
             direction += count
             if has_kink:
                 rise += factor * term.penalty.terms(size, term.lam).value - self._penalties[k]

@@ -1,10 +1,11 @@
 from libc.stdint cimport int64_t
 
+from bpiree_dist.core.blocks cimport Blocks
 from bpiree_dist.core.scratch cimport Scratch
 
 
 cdef class Prices:
-    cdef bint is_positive
+    cdef bint is_bounded
     cdef Py_ssize_t sides  # values of each variable
 
     # The support. Whoever calls `size_support` fills these in, and then calls `factor`.
@@ -19,6 +20,7 @@ cdef class Prices:
     cdef Scratch products  # (rank, size), under the Hessian's weights
     cdef Scratch norms  # (1, size): their squares, likewise
     cdef Scratch gradient  # (sides, size)
+    cdef Scratch _lower, _upper  # likewise, if it `is_bounded`
 
     cdef Scratch _follows, _lines, _dropped
 
@@ -26,6 +28,9 @@ cdef class Prices:
     cdef void factor(self) noexcept nogil
     cdef Py_ssize_t slice_size(self, double room) noexcept nogil
     cdef int size_candidates(self, const int64_t[::1] starts) except -1 nogil
+    cdef void take_gradient(
+        self, Py_ssize_t side, Py_ssize_t variable, double slope, Blocks blocks, Py_ssize_t coordinate
+    ) noexcept nogil
     cdef void project(self) noexcept nogil
     cdef double rank_for(
         self, Py_ssize_t leaving, int64_t* heap, Py_ssize_t size, Py_ssize_t first

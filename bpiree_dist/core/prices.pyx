@@ -15,6 +15,7 @@ The prices take the penalty as linear in the other blocks, and the columns withi
 from libc.math cimport sqrt
 from scipy.linalg.cython_blas cimport dtrmm
 
+from bpiree_dist.core.blocks cimport unless_barred
 from bpiree_dist.core.ranking cimport key_of, offer, score_of
 from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot, multiply
 
@@ -24,13 +25,14 @@ cdef enum:
 
 
 cdef class Prices:
-    def __init__(self, bint is_positive):
-        self.is_positive = is_positive
+    def __init__(self):
         self.root = Scratch()
         self.values = Scratch()
         self.products = Scratch()
         self.norms = Scratch()
         self.gradient = Scratch()
+        self._lower = Scratch()
+        self._upper = Scratch()
         self._follows = Scratch()
         self._lines = Scratch()
         self._dropped = Scratch()
@@ -80,9 +82,21 @@ cdef class Prices:
         self.products.fit(self.rank, self.size)
         self.norms.fit(1, self.size + 1)
         self.gradient.fit(self.sides, self.size + 1)
+        if self.is_bounded:
+            self._lower.fit(self.sides, self.size + 1)
+            self._upper.fit(self.sides, self.size + 1)
         self._follows.fit(self.rank, self.size)
         self._lines.fit(LINES, self.size + 1)
         return self._dropped.fit(self.sides, self.size + 1)
+
+    cdef void take_gradient(
+        self, Py_ssize_t side, Py_ssize_t variable, double slope, Blocks blocks, Py_ssize_t coordinate
+    ) noexcept nogil:
+        """Of a candidate's variable, with the bounds of that coordinate."""
+        self.gradient.table[side, variable] = slope
+        if self.is_bounded:
+            self._lower.table[side, variable] = blocks.lower[coordinate]
+            self._upper.table[side, variable] = blocks.upper[coordinate]
 
     cdef void project(self) noexcept nogil:
         """Find w and d. The products with the support are kept."""
@@ -135,8 +149,10 @@ cdef class Prices:
         clear(worth, self.size)
         for side in range(self.sides):
             dropped = &self._dropped.table[side, 0]
-            for j in range(self.size if self.is_positive else 0):
-                dropped[j] = min(dropped[j], 0.0)
+            for j in range(self.size if self.is_bounded else 0):
+                dropped[j] = -unless_barred(
+                    -dropped[j], self._lower.table[side, j], self._upper.table[side, j]
+                )
             for j in range(self.size):
                 worth[j] += dropped[j] * dropped[j]
         for j in range(self.size):

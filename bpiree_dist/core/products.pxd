@@ -1,8 +1,10 @@
 from libc.stdint cimport int64_t, uint8_t
 
+from bpiree_dist.core.augmentation cimport Augmentation
 from bpiree_dist.core.blocks cimport Blocks
 from bpiree_dist.core.columns cimport Columns
 from bpiree_dist.core.datafit cimport Datafit
+from bpiree_dist.core.gram_rows cimport GramRows
 from bpiree_dist.core.losses cimport Loss
 from bpiree_dist.core.scratch cimport Scratch
 from bpiree_dist.core.triangle cimport Triangle
@@ -12,9 +14,9 @@ cdef class Products:
     cdef Columns columns
     cdef Blocks blocks
     cdef Loss loss
+    cdef Augmentation augmentation
     cdef Py_ssize_t sides  # how many coordinates make one variable
     cdef double curvature  # the mean second derivative of the loss
-    cdef bint is_whole  # whether all are known already
 
     cdef Scratch _tile
     cdef int64_t[:, ::1] _picks, _positions  # some of the left variables and some of the right; their columns
@@ -27,6 +29,10 @@ cdef class Products:
         self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out
     ) except -1 nogil
     cdef int diagonal(self, const int64_t[::1] variables, double[::1] out) except -1 nogil
+    cdef int _cross_of_loss(
+        self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out
+    ) except -1 nogil
+    cdef int _diagonal_of_loss(self, const int64_t[::1] variables, double[::1] out) except -1 nogil
     cdef int _cross_picked(
         self, Py_ssize_t n_left, Py_ssize_t n_right, const double[::1] weights, double scale, bint exact,
         double[:, ::1] out,
@@ -34,7 +40,7 @@ cdef class Products:
 
 
 cdef class LeastSquares(Products):
-    cdef const double[:, ::1] _whole
+    cdef GramRows _whole
     cdef Triangle _kept
     cdef const int64_t[::1] _kept_places
 

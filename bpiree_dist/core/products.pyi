@@ -1,21 +1,18 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bpiree_dist.core.blocks import Blocks
-from bpiree_dist.core.columns import Columns
-from bpiree_dist.core.losses import Loss
+from bpiree_dist.core.datafit import Datafit
+from bpiree_dist.core.gram_rows import GramRows
 from bpiree_dist.core.triangle import Triangle
 
 class Products:
-    def __init__(self, columns: Columns, blocks: Blocks, loss: Loss) -> None: ...
+    def __init__(self, datafit: Datafit) -> None: ...
 
 class LeastSquares(Products):
     def __init__(
         self,
-        columns: Columns,
-        blocks: Blocks,
-        loss: Loss,
-        whole: NDArray[np.float64] | None = None,
+        datafit: Datafit,
+        whole: GramRows | None = None,
         kept: Triangle | None = None,
         kept_places: NDArray[np.int64] | None = None,
     ) -> None: ...

@@ -13,14 +13,15 @@ import numpy as np
 
 
 cdef class Products:
-    def __init__(self, Columns columns, Blocks blocks, Loss loss):
-        self.columns = columns
-        self.blocks = blocks
-        self.loss = loss
-        self.sides = blocks.tasks_each
+    def __init__(self, Datafit datafit):
+        self.columns = datafit.columns
+        self.blocks = datafit.blocks
+        self.loss = datafit.loss
+        self.augmentation = datafit.augmentation
+        self.sides = self.blocks.tasks_each
         self.curvature = 1.0
         self._tile = Scratch()
-        self._picks, self._positions = np.empty((2, 2, columns.size), np.int64)
+        self._picks, self._positions = np.empty((2, 2, self.columns.size), np.int64)
 
     cdef int take_weights(
         self, Datafit datafit, double damping, Py_ssize_t size, bint may_part
@@ -38,9 +39,25 @@ cdef class Products:
     cdef int cross(
         self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out
     ) except -1 nogil:
+        cdef Py_ssize_t i
+        self._cross_of_loss(left, right, out)
+        for i in range(0 if self.augmentation is None else left.shape[0]):
+            self.augmentation.add_products(left[i], right, &out[i, 0])
         return 0
 
     cdef int diagonal(self, const int64_t[::1] variables, double[::1] out) except -1 nogil:
+        cdef Py_ssize_t j
+        self._diagonal_of_loss(variables, out)
+        for j in range(0 if self.augmentation is None else variables.shape[0]):
+            self.augmentation.add_products(variables[j], variables[j:j + 1], &out[j])
+        return 0
+
+    cdef int _cross_of_loss(
+        self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out
+    ) except -1 nogil:
+        return 0
+
+    cdef int _diagonal_of_loss(self, const int64_t[::1] variables, double[::1] out) except -1 nogil:
         return 0
 
     cdef int _cross_picked(
@@ -74,27 +91,23 @@ cdef class LeastSquares(Products):
         kept_places: each column's place in that, or −1.
     """
 
-    def __init__(
-        self, Columns columns, Blocks blocks, Loss loss, whole=None, Triangle kept=None, kept_places=None
-    ):
-        Products.__init__(self, columns, blocks, loss)
-        self.is_whole = whole is not None
-        if self.is_whole:
-            self._whole = whole
-        else:
+    def __init__(self, Datafit datafit, GramRows whole=None, Triangle kept=None, kept_places=None):
+        Products.__init__(self, datafit)
+        self._whole = whole
+        if whole is None:
             self._kept = kept
-            self._kept_places = np.full(columns.size, -1, np.int64) if kept is None else kept_places
+            self._kept_places = np.full(self.columns.size, -1, np.int64) if kept is None else kept_places
 
-    cdef int cross(
+    cdef int _cross_of_loss(
         self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out
     ) except -1 nogil:
         cdef Py_ssize_t i, j, n_left, n_right, place
         cdef const double* line
-        if self.is_whole:
+        if self._whole is not None:
             for j in range(right.shape[0]):
                 self._positions[1, j] = column_of(self.blocks, right[j])
             for i in range(left.shape[0]):
-                line = &self._whole[column_of(self.blocks, left[i]), 0]
+                line = self._whole.row(column_of(self.blocks, left[i]))
                 for j in range(right.shape[0]):
                     out[i, j] = line[self._positions[1, j]]
             return 0
@@ -113,7 +126,7 @@ cdef class LeastSquares(Products):
                 )
         return 0
 
-    cdef int diagonal(self, const int64_t[::1] variables, double[::1] out) except -1 nogil:
+    cdef int _diagonal_of_loss(self, const int64_t[::1] variables, double[::1] out) except -1 nogil:
         cdef Py_ssize_t j
         for j in range(variables.shape[0]):
             out[j] = self.columns.norm[column_of(self.blocks, variables[j])]
@@ -136,13 +149,13 @@ cdef class LeastSquares(Products):
 cdef class Weighted(Products):
     """Under any other loss the rows are weighted by its curvature, less what couples rows or tasks."""
 
-    def __init__(self, Columns columns, Blocks blocks, Loss loss):
-        Products.__init__(self, columns, blocks, loss)
-        self._weights = np.empty((blocks.n_tasks + 1, columns.n_rows))
-        self._sums = np.empty((2, 1, columns.size))
+    def __init__(self, Datafit datafit):
+        Products.__init__(self, datafit)
+        self._weights = np.empty((self.blocks.n_tasks + 1, self.columns.n_rows))
+        self._sums = np.empty((2, 1, self.columns.size))
         self._coupling = Scratch()
         self._images = Scratch()
-        self._has_image = np.zeros(columns.size, np.uint8)
+        self._has_image = np.zeros(self.columns.size, np.uint8)
 
     cdef int take_weights(
         self, Datafit datafit, double damping, Py_ssize_t size, bint may_part
@@ -209,7 +222,7 @@ cdef class Weighted(Products):
             coupled += dot(&self._coupling.table[i, 0], &z[0], z.shape[0]) ** 2
         return coupled > 0.8 * diagonal
 
-    cdef int cross(
+    cdef int _cross_of_loss(
         self, const int64_t[::1] left, const int64_t[::1] right, double[:, ::1] out
     ) except -1 nogil:
         cdef Py_ssize_t first, second, n_left, n_right, i, j, kinds = self.blocks.n_tasks // self.sides
@@ -237,7 +250,7 @@ cdef class Weighted(Products):
                     out[i, j] -= dot(&self._images.table[left[i], 0], image, self._n_coupled)
         return 0
 
-    cdef int diagonal(self, const int64_t[::1] variables, double[::1] out) except -1 nogil:
+    cdef int _diagonal_of_loss(self, const int64_t[::1] variables, double[::1] out) except -1 nogil:
         cdef Py_ssize_t task, j, count
         cdef const double* image
         for task in range(self.blocks.n_tasks // self.sides):

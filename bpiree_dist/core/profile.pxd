@@ -15,9 +15,10 @@ cdef struct Sample:
 cdef class Profile:
     cdef Restriction f
 
-    # The block in hand: how many columns and tasks it has, and the bound on its entries.
+    # The block in hand: how many columns and tasks it has, and its bounds, by column and then task.
     cdef Py_ssize_t members, tasks
-    cdef double lower
+    cdef const double* lower
+    cdef const double* upper
     # Its values, by task and then column, and the shift of each task's intercept.
     cdef double[:, ::1] values
     cdef double[::1] shifts
@@ -35,6 +36,8 @@ cdef class Profile:
 
     cdef int take(self, Py_ssize_t block, const Standing* at, bint may_relax) except -1 nogil
     cdef double face(self, int side) noexcept nogil
+    cdef double largest_size(self) noexcept nogil
+    cdef double _unless_barred(self, double value, Py_ssize_t task, Py_ssize_t member) noexcept nogil
     cdef int sample(self, double size, double ceiling, double negligible, Sample* out) except -1 nogil
     cdef double level_at(self, const double[:, ::1] values, const double[::1] shifts) except? -1 nogil
     cdef double _leeway(self, double ceiling) noexcept nogil

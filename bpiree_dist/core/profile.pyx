@@ -6,6 +6,7 @@ Under a convex loss this *profile* is convex in the size, so each sample's tange
 from libc.math cimport INFINITY, fabs, sqrt
 from scipy.linalg.cython_lapack cimport dsyev
 
+from bpiree_dist.core.blocks cimport confined, unless_barred
 from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot
 
 import numpy as np
@@ -40,7 +41,8 @@ cdef class Profile:
         cdef Py_ssize_t task, j, start = self.f.blocks.starts[block]
         self.f.take(block, at, may_relax)
         self.members = self.f.members
-        self.lower = self.f.blocks.lower[block]
+        self.lower = &self.f.blocks.lower[start]
+        self.upper = &self.f.blocks.upper[start]
         self._has_expansion = False
         for task in range(self.tasks):
             self.shifts[task] = 0.0
@@ -58,9 +60,19 @@ cdef class Profile:
             return side * self.f.gradient[0, 0]
         for task in range(self.tasks):
             for j in range(self.members):
-                self._direction[task, j] = max(-self.f.gradient[task, j], self.lower)
+                self._direction[task, j] = self._unless_barred(-self.f.gradient[task, j], task, j)
                 square += self._direction[task, j] ** 2
         return -sqrt(square)
+
+    cdef double largest_size(self) noexcept nogil:
+        """That its bounds allow, the way that it faces. Only a single entry has any but 0 and infinity."""
+        if self.members * self.tasks > 1:
+            return INFINITY
+        return self.upper[0] if self._direction[0, 0] > 0.0 else -self.lower[0]
+
+    cdef double _unless_barred(self, double value, Py_ssize_t task, Py_ssize_t member) noexcept nogil:
+        cdef Py_ssize_t i = member * self.tasks + task
+        return unless_barred(value, self.lower[i], self.upper[i])
 
     cdef void _set_size(self, double size) noexcept nogil:
         """Give the values this size, along `_direction`. The intercept follows their mean."""
@@ -71,6 +83,7 @@ cdef class Profile:
         for task in range(self.tasks):
             for j in range(self.members):
                 value = self._direction[task, j] * (size / sqrt(square)) if square > 0.0 else 0.0
+                value = confined(value, self.lower[j * self.tasks + task], self.upper[j * self.tasks + task])
                 self.shifts[task] -= (value - self.values[task, j]) * self.f.means[task, j]
                 self.values[task, j] = value
 
@@ -232,7 +245,7 @@ cdef class Profile:
                 else:
                     self._direction[task, a] = new
             for a in range(members):
-                self._direction[task, a] = max(self._direction[task, a], self.lower)
+                self._direction[task, a] = self._unless_barred(self._direction[task, a], task, a)
         return promised
 
     cdef int _diagonalise(self) except -1 nogil:
@@ -253,7 +266,8 @@ cdef class Profile:
         for task in range(self.tasks):
             first = task * members
             for a in range(members):
-                is_held = self.values[task, a] == self.lower and self.f.gradient[task, a] >= 0.0
+                slope = self._unless_barred(-self.f.gradient[task, a] or -1.0, task, a)
+                is_held = self.values[task, a] == 0.0 and slope == 0.0
                 self._is_free[task, a] = not is_held
                 self._room[task, a] = self.f.gradient[task, a] * self._is_free[task, a]
                 for b in range(a + 1):
@@ -291,4 +305,4 @@ cdef class Profile:
                 pull = curvature * self.values[task, a] - self.f.gradient[task, a]
                 self._axis_curvatures[task, a] = curvature
                 self._axis_values[task, a] = self.values[task, a]
-                self._axis_pulls[task, a] = max(pull, self.lower)
+                self._axis_pulls[task, a] = self._unless_barred(pull, task, a)

@@ -12,6 +12,7 @@ cdef struct Unrest:
     double excess  # the largest as a share of what its block is allowed, so that rest is at most 1
     double aim  # the least that is allowed to a block which is not at rest
     double rounding  # below this, a move may be rounding error
+    bint is_blurred  # whether that error could cost a hundredth of F
     Py_ssize_t outside  # violators that are not active
 
 

@@ -13,7 +13,7 @@ least squares one step is enough for the active blocks, and needs no line search
 
 from libc.math cimport INFINITY, fabs, fmin, sqrt
 
-from bpiree_dist.core.blocks cimport size_of
+from bpiree_dist.core.blocks cimport confined, curvature_of, size_of
 from bpiree_dist.core.descent cimport ANY, SUPPORT
 from bpiree_dist.core.hessian cimport Isotropic
 from bpiree_dist.core.penalties cimport L1
@@ -164,12 +164,14 @@ cdef class ProxNewton:
             self.datafit.has_gradient = False
         for k in range(n_support):
             block = self.datafit.support[k]
-            own = curvature * self.blocks.norm[block]
+            own = curvature_of(self.blocks, block, curvature)
             reach += size_of(x, self.blocks.starts[block], self.blocks.starts[block + 1]) * sqrt(own)
-        # Rounding error excuses a gradient only while that can cost no more than a hundredth of F.
+        # Rounding error excuses a gradient only while that can cost no more than a hundredth of F. With no
+        # penalty at all F may be 0, so there `Continuation` looks for the cause instead.
         slack = self.objective - self.datafit.loss.floors[self.datafit.loss.problem]
-        unrest[0] = Unrest(0.0, 0.0, tolerance.move, ROUNDING * (reach + self.scale), 0)
-        if 0.01 * slack < unrest.rounding * reach:
+        unrest[0] = Unrest(0.0, 0.0, tolerance.move, ROUNDING * (reach + self.scale), False, 0)
+        unrest.is_blurred = 0.01 * slack < unrest.rounding * reach
+        if unrest.is_blurred and (term.lam > 0.0 or term.is_opening):
             unrest.rounding = max(0.01 * slack / reach, 0.0)
         free = self._allowed_free_move(&tolerance, slack)
         if free < tolerance.move and self.datafit.sharpen(free):  # a Gram matrix had lost those digits
@@ -178,7 +180,7 @@ cdef class ProxNewton:
         tolerance.rounding *= unrest.rounding  # from a share of the error to a move
         for k in range(n_support):
             block = self.datafit.support[k]
-            own = curvature * self.blocks.norm[block]
+            own = curvature_of(self.blocks, block, curvature)
             move = term.move_of(block, x, gradient, own, by_prox)
             allowed = term.allowed_move(block, own, &tolerance) if term.factor[block] else free
             note_move(unrest, move, allowed)
@@ -188,7 +190,7 @@ cdef class ProxNewton:
             if briefly and unrest.excess > 1.0 and self.scores[block] <= top_score:
                 continue
             top_score = self.scores[block]
-            own = curvature * self.blocks.norm[block]
+            own = curvature_of(self.blocks, block, curvature)
             move = term.move_of(block, x, gradient, own, by_prox or is_bound)
             allowed = term.allowed_move(block, own, &tolerance) if term.factor[block] else free
             note_move(unrest, move, allowed)
@@ -309,7 +311,7 @@ cdef class ProxNewton:
                     curved += self.datafit.loss.weights[i] * self.datafit.image[task, i] ** 2
         if self.active.part.newton.gram is None:
             square = size_of(&self._change[0], self.blocks.starts[block], self.blocks.starts[block + 1]) ** 2
-            curved = self.active.products.curvature * curved / square
+            curved = self.active.products.curvature * curved / square + self.blocks.added[block]
             curved = max(curved, self.active.part.model.curvature[0])
             (<Isotropic>self.active.part.model.hessian).curvature = curved
             self.active.part.model.curvature[0] = curved
@@ -327,7 +329,9 @@ cdef class ProxNewton:
                     if attempt == 0:
                         self._origin[i] = self.datafit.x[i]
                     change = length * self._change[i] if attempt < tries else 0.0
-                    self.datafit.x[i] = self._origin[i] + change
+                    self.datafit.x[i] = confined(
+                        self._origin[i] + change, self.blocks.lower[i], self.blocks.upper[i]
+                    )
             if attempt == tries:
                 break
             self.datafit.try_step(length)

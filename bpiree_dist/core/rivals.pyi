@@ -14,4 +14,5 @@ class PricedRivals(Rivals):
         starts: NDArray[np.int64],
         weights: NDArray[np.float64] | None,
         keys: NDArray[np.int64],
+        ridge: float,
     ) -> None: ...

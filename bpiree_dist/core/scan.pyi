@@ -1,13 +1,15 @@
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bpiree_dist.core.augmentation import Augmentation
 from bpiree_dist.core.blocks import Blocks
 from bpiree_dist.core.columns import Columns
 from bpiree_dist.core.gradients import Gradients
 from bpiree_dist.core.losses import Loss
+from bpiree_dist.core.mask import Mask
 from bpiree_dist.core.penalties import Penalty
 from bpiree_dist.core.rivals import Rivals
 
@@ -26,6 +28,7 @@ class Scan:
         z: NDArray[np.float64] | None,
         keys: NDArray[np.int64],
         *,
+        tilts: NDArray[np.float64],
         rivals: dict[int, Callable[[], Rivals]],
         room: float,
         intercept: bool,
@@ -33,7 +36,7 @@ class Scan:
     ) -> None: ...
     def visit(
         self,
-        views: list[tuple[Columns, Blocks]],
+        views: Sequence[tuple[Columns, Blocks, Augmentation | None, Mask | None]],
         first_group: int,
         entries: tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]],
         products: NDArray[np.float64] | None,

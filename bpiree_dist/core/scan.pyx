@@ -6,24 +6,27 @@
         offer each group at zero to its fit's candidates, by how near it is to entering
         for a point whose support came too, rank the groups as its rivals
 
-At λ = 0 a point opens its fit: only what has no penalty is examined, and λ_max is sought.
+At an infinite λ a point opens its fit: only what has no penalty is examined, and λ_max is sought.
 """
 
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int64_t, uint8_t
 
-from bpiree_dist.core.blocks cimport Blocks, pull_of, size_of
+from bpiree_dist.core.augmentation cimport Augmentation
+from bpiree_dist.core.blocks cimport Blocks, curvature_of, pull_of, size_of
 from bpiree_dist.core.columns cimport Columns
 from bpiree_dist.core.gradients cimport Gradients, Weighing, weighing_of
 from bpiree_dist.core.jumps cimport Jumps, stand
 from bpiree_dist.core.lam_max cimport Leader
 from bpiree_dist.core.losses cimport Loss
+from bpiree_dist.core.mask cimport Mask
 from bpiree_dist.core.penalties cimport Penalty
 from bpiree_dist.core.ranking cimport LAST_INDEX, key_of, offer
 from bpiree_dist.core.restriction cimport Standing
 from bpiree_dist.core.rivals cimport Rivals, View
 from bpiree_dist.core.term cimport Term, Tolerance, optimality_of
 from bpiree_dist.core.tuning cimport GAP_PER_TOL
+from bpiree_dist.core.vectors cimport copy
 
 import numpy as np
 
@@ -33,6 +36,7 @@ cdef packed struct Probe:
     Tolerance tolerance
     int64_t fit  # whose candidates it offers; a fit's probes follow one another
     double urgency  # how far ahead of runners-up its violators are ranked
+    double stiffness  # of a fixed sum
     # What has been found.
     double move
     double excess
@@ -41,8 +45,8 @@ cdef packed struct Probe:
 
 PROBE = np.dtype([
     ("lam", "f8"), ("curvature", "f8"), ("tolerance", [("move", "f8"), ("gap", "f8"), ("rounding", "f8")]),
-    ("fit", "i8"), ("urgency", "f8"), ("move", "f8"), ("excess", "f8"), ("violators", "i8"),
-    ("bound_lam", "f8"), ("pull", "f8"), ("step", "f8"), ("true_lam", "f8"),
+    ("fit", "i8"), ("urgency", "f8"), ("stiffness", "f8"), ("move", "f8"), ("excess", "f8"),
+    ("violators", "i8"), ("bound_lam", "f8"), ("pull", "f8"), ("step", "f8"), ("true_lam", "f8"),
 ])
 
 
@@ -91,6 +95,7 @@ cdef class Scan:
         probes: of `PROBE`; and `runs` of them.
         gradients: of the probes' residuals.
         z: (probes, tasks, n), where jumps must be sought; or None.
+        tilts: (probes, tasks), as in `Augmentation`.
         intercept: whether one follows each jump.
         keys: (fits, candidates), a heap for each fit.
         rivals: for some probes, a function that makes their `Rivals`. Those work in `room` bytes.
@@ -107,6 +112,7 @@ cdef class Scan:
     cdef int64_t[:, ::1] keys
     cdef Py_ssize_t n_tasks
     cdef bint by_prox, intercept, seeks_jumps
+    cdef const double[:, ::1] tilts
     cdef const double[:, :, ::1] z
     cdef double[:, ::1] floors
     cdef double[::1] floor_totals
@@ -116,6 +122,8 @@ cdef class Scan:
     # Of the present visit.
     cdef Columns columns
     cdef Blocks blocks
+    cdef Augmentation augmentation
+    cdef Mask mask
     cdef Term term
     cdef Jumps jumps
     cdef Py_ssize_t first_group
@@ -124,7 +132,7 @@ cdef class Scan:
 
     def __init__(
         self, Penalty penalty, probes, list runs, Gradients gradients, z, keys, *,
-        dict rivals, double room, bint intercept, bint by_prox,
+        tilts, dict rivals, double room, bint intercept, bint by_prox,
     ):
         self.penalty = penalty
         self.probes = probes
@@ -133,6 +141,7 @@ cdef class Scan:
         self.leader = Leader()
         self.n_tasks = gradients.n_tasks
         self.keys = keys
+        self.tilts = tilts
         self.rivals = rivals
         self.room = room
         self.intercept = intercept
@@ -164,13 +173,14 @@ cdef class Scan:
         """Examine some groups, numbered from `first_group`, for so many probes `at_once`.
 
         Args:
-            views: the `Columns` and `Blocks` under each run's weights.
+            views: the `Columns`, `Blocks`, `Augmentation` and `Mask` under each run's weights. The last two
+                may be None. A mask's fits are those of `keys`.
             entries: where each probe's entries among these columns start, their positions, and their values
                 in the units of A.
             products: None, or for a single residual its product with the columns as A has them.
         """
         cdef Py_ssize_t start, stop, first = 0
-        self.columns, self.blocks = views[0]
+        self.columns, self.blocks = views[0][:2]
         self.first_group = first_group
         at_once = min(at_once, self.probes.shape[0])
         self.gradients.begin(self.columns, np.sum((<Run>self.runs[0]).weights), entries, at_once)
@@ -200,7 +210,7 @@ cdef class Scan:
             if run.start >= stop:
                 break
             if self.term is None or self.term.blocks is not views[index][1]:
-                self.columns, self.blocks = views[index]
+                self.columns, self.blocks, self.augmentation, self.mask = views[index]
                 self.term = Term(self.blocks, self.penalty)
             low = max(start, run.start)
             high = min(stop, run.stop)
@@ -225,10 +235,20 @@ cdef class Scan:
             rivals.rank(self.columns, self.blocks, view)
 
     cdef void _take(self, Py_ssize_t probe) noexcept nogil:
-        """Make its x, gradient and λ the present ones."""
-        if self.probes[probe].lam > 0.0 or self.blocks.has_free:
-            self.term.go_to(self.probes[probe].lam)
+        """Make its x, gradient, λ and mask the present ones."""
+        cdef double stiffness = self.probes[probe].stiffness
+        cdef bint has_changed = self.mask is not None and self.mask.apply(self.probes[probe].fit)
         self.gradients.take(probe, self.columns, self.blocks)
+        if self.augmentation is not None:
+            if stiffness != self.augmentation.stiffness:
+                self.augmentation.set_stiffness(stiffness)
+                has_changed = True
+            copy(&self.augmentation.tilts[0], &self.tilts[probe, 0], self.n_tasks)
+            self.augmentation.add_gradient(self.x, self.columns.everything, self.gradient)
+        if self.probes[probe].lam < INFINITY or self.blocks.has_free:
+            self.term.go_to(self.probes[probe].lam)
+        if has_changed:
+            self.term.set_lam(self.term.lam)  # so that the thresholds are found again
 
     cdef void _screen(self, Run run, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         cdef Weighing weighing = weighing_of(run.weights)
@@ -251,9 +271,9 @@ cdef class Scan:
                 run.loss.problem = probe - run.start
                 self.jumps.at = self.standings[probe]
                 self.jumps.look_at(self.x, self.gradient, self.sums, (probe - start) * self.n_tasks)
-                self.jumps.takes_first = self.probes[probe].lam > 0.0
+                self.jumps.takes_first = self.probes[probe].lam < INFINITY
             self._examine(probe)
-            if self.probes[probe].lam == 0.0:
+            if self.probes[probe].lam == INFINITY:
                 self._open(probe)
             if probe + 1 == self.probes.shape[0] or self.probes[probe + 1].fit != self.probes[probe].fit:
                 self._offer(self.probes[probe].fit)
@@ -267,7 +287,7 @@ cdef class Scan:
         cdef double curvature, move, allowed, score
         cdef bint is_zero, by_prox
         cdef bint is_bounded = self.seeks_jumps and self.jumps.loss.bound > 0.0
-        if probe.lam == 0.0 and not self.blocks.has_free:
+        if probe.lam == INFINITY and not self.blocks.has_free:
             return 0
         self.term.score(self.gradient, probe.curvature, self.scores)
         if not self.penalty.is_exact:
@@ -275,12 +295,12 @@ cdef class Scan:
         for block in range(self.blocks.count):
             is_zero = size_of(&self.x[0], self.blocks.starts[block], self.blocks.starts[block + 1]) == 0.0
             score = self.scores[block] if is_zero else 0.0
-            curvature = probe.curvature * self.blocks.norm[block]
+            curvature = curvature_of(self.blocks, block, probe.curvature)
             move = 0.0
             if not (is_zero and score <= 1.0):
                 by_prox = self.by_prox or (is_zero and is_bounded)  # what pays under a bound pays on F too
                 move = self.term.move_of(block, &self.x[0], &self.gradient[0], curvature, by_prox)
-            if self.seeks_jumps and probe.lam > 0.0 and self.jumps.may_jump(self.term, block):
+            if self.seeks_jumps and self.term.lam > 0.0 and self.jumps.may_jump(self.term, block):
                 # A block that is not at rest anyway needs no search.
                 if move <= tolerance.move and self.jumps.find(self.term, block):
                     move = max(move, self.jumps.move())
@@ -300,7 +320,7 @@ cdef class Scan:
     cdef int _open(self, Py_ssize_t index) except -1 nogil:
         """Raise the probe's λ_max, and rank the groups. A nonconvex threshold grows slowly with the norm."""
         cdef Probe* probe = &self.probes[index]
-        cdef Py_ssize_t block, group, start, stop
+        cdef Py_ssize_t block, group
         cdef double pull, height
         self.leader.bound_lam = probe.bound_lam
         self.leader.true_lam = probe.true_lam
@@ -319,9 +339,7 @@ cdef class Scan:
             if not self.penalty.is_convex:
                 height = sqrt(height * sqrt(height * self.blocks.norm[block]))
             if height > 0.0:
-                start = self.blocks.starts[block]
-                stop = self.blocks.starts[block + 1]
-                pull = pull_of(&self.gradient[0], start, stop, self.blocks.lower[block])
+                pull = pull_of(self.blocks, block, &self.gradient[self.blocks.starts[block]])
                 self.priority[group] = max(self.priority[group], pull / height)
         return 0
 

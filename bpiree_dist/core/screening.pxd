@@ -24,7 +24,7 @@ cdef class Screening:
 
     cdef bint may_jump(self, Term term, Py_ssize_t block) noexcept nogil
     cdef int may_jump_by_hessian(self, Term term, Py_ssize_t block) except -1 nogil
-    cdef double _direction(self, Py_ssize_t block, Py_ssize_t i, double size) noexcept nogil
+    cdef double _direction(self, Py_ssize_t i, double size) noexcept nogil
     cdef Floor _floor_by_diagonal(self, Py_ssize_t block) noexcept nogil
     cdef bint _may_gain(self, Term term, Py_ssize_t block, Floor floor) noexcept nogil
     cdef bint _is_trusted(self, Py_ssize_t block) noexcept nogil

@@ -10,7 +10,7 @@ Whatever the other parts do, the curvature along u is at least ‖u‖²/uᵀH�
 from libc.math cimport INFINITY, fabs, sqrt
 from scipy.linalg.cython_lapack cimport dsyev
 
-from bpiree_dist.core.blocks cimport column_of, pull_of, size_of, task_of
+from bpiree_dist.core.blocks cimport column_of, pull_of, size_of, task_of, unless_barred
 from bpiree_dist.core.designs.scratch cimport as_table, as_view, floats_at
 from bpiree_dist.core.profile cimport LARGEST_SOLVED
 from bpiree_dist.core.vectors cimport dot
@@ -86,16 +86,18 @@ cdef class Screening:
         for task in range(tasks):
             flexibility += self._flexibility(block, task)
         for i in range(start, stop):
-            square += self._direction(block, i, size) ** 2
+            square += self._direction(i, size) ** 2
         curvature = square / flexibility
         floor = self._floor_by_diagonal(block)
         # Where like columns cancel, what is left may lie in a few rows, and be no smaller there.
         fading = floor.fading * sqrt(max(curvature / floor.curvature, 1.0))
         return self._may_gain(term, block, Floor(curvature, fading))
 
-    cdef double _direction(self, Py_ssize_t block, Py_ssize_t i, double size) noexcept nogil:
+    cdef double _direction(self, Py_ssize_t i, double size) noexcept nogil:
         """A coordinate of u, in a block of this size."""
-        return self.at.x[i] if size > 0.0 else max(-self.at.gradient[i], self.blocks.lower[block])
+        if size > 0.0:
+            return self.at.x[i]
+        return unless_barred(-self.at.gradient[i], self.blocks.lower[i], self.blocks.upper[i])
 
     cdef Floor _floor_by_diagonal(self, Py_ssize_t block) noexcept nogil:
         """Fading goes with the change of z, and so with the root of the curvature."""
@@ -109,7 +111,7 @@ cdef class Screening:
             column = column_of(self.blocks, i)
             if self.columns.unit[column] > 0.0:
                 own = self._floor_along(task_of(self.blocks, i), column)
-                along = self._direction(block, i, size)
+                along = self._direction(i, size)
                 square += along * along
                 flexibility += along * along / own.curvature
                 skew = max(skew, own.fading / sqrt(own.curvature + 1e-300))
@@ -117,19 +119,21 @@ cdef class Screening:
 
     cdef bint _may_gain(self, Term term, Py_ssize_t block, Floor floor) noexcept nogil:
         cdef Py_ssize_t i, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
-        cdef double lower = self.blocks.lower[block], factor = term.factor[block]
+        cdef double factor = term.factor[block]
         cdef double size = size_of(self.at.x, start, stop)
-        cdef double pull = pull_of(self.at.gradient, start, stop, lower if size == 0.0 else -INFINITY)
-        cdef double curvature, target, wish = 0.0
+        cdef double pull, curvature, target, wish = 0.0
         if size == 0.0:
+            pull = pull_of(self.blocks, block, self.at.gradient + start)
             return pull > 0.0 and may_enter(term, factor, pull, floor)
+        pull = size_of(self.at.gradient, start, stop)
         curvature = min(
             floor.curvature - pull * floor.fading, floor.curvature / (1.0 + 0.5 * size * floor.fading)
         )
         if not curvature > 0.0:
             return True
         for i in range(start, stop):
-            wish += max(self.at.x[i] - self.at.gradient[i] / curvature, lower) ** 2
+            target = self.at.x[i] - self.at.gradient[i] / curvature
+            wish += unless_barred(target, self.blocks.lower[i], self.blocks.upper[i]) ** 2
         target = term.penalty.shrink(sqrt(wish), factor / curvature, term.lam)
         return fabs(target - size) > 1e-3 * size
 
@@ -195,7 +199,7 @@ cdef class Screening:
             for b in range(a + 1 if self.is_centred else 0):
                 table[a, b] -= firsts[a] * firsts[b] / self.at.totals[own]
             units[a] = 1.0 / sqrt(max(table[a, a], 1e-300)) if self.columns.unit[first + a] > 0.0 else 0.0
-            direction[a] = units[a] * self._direction(block, start + a * tasks + task, size)
+            direction[a] = units[a] * self._direction(start + a * tasks + task, size)
             for b in range(a + 1):
                 table[a, b] = table[a, b] * units[a] * units[b]
         dsyev(

@@ -1,5 +1,6 @@
 """From one minimum of a nonconvex F, look for a lower one. Whatever is tried, F never ends higher.
 
+    under a fixed sum, where no block can enter alone, come in from a reweighted lasso first
     a support too large to price whole: swap within its neighbourhoods, and stop
     unless the columns are nearly orthogonal, come in from a reweighted lasso too, and keep the lower F
     swap blocks while that lowers F
@@ -70,14 +71,17 @@ cdef class Search:
 
         Along a path under another loss than the squared, swaps alone go on only for as long as they pay.
         """
-        cdef Py_ssize_t count = self._count(term)
-        cdef bint is_small = swaps_cost(count, self._rows) <= SWAPS_BUDGET or effort == THOROUGH
+        cdef bint has_sum = self.datafit.augmentation is not None and self.datafit.augmentation.has_sum
         cdef double before = self.solver.objective
-        if not count or (effort == SWAPS and self._was_in_vain):
-            return 0
         self._tolerance = tolerance
         self._best = INFINITY
         self._keep_if_lower()
+        if has_sum:
+            self._try_one_lasso(term)
+        cdef Py_ssize_t count = self._count(term)
+        cdef bint is_small = swaps_cost(count, self._rows) <= SWAPS_BUDGET or effort == THOROUGH
+        if not count or (effort == SWAPS and self._was_in_vain):
+            return 0
         if is_small and self.swaps.recruit(term):
             self._search_whole(term, effort, count)
         elif is_small or count > REGROWTH * self._last_count:
@@ -157,7 +161,8 @@ cdef class Search:
 
     cdef int _try_smoothing(self, Term term) except -1 nogil:
         cdef double needed = smoothing_bytes(self.datafit.columns.n_rows, self.solver.blocks.n_columns)
-        if not (needed and self.datafit.loss.is_quadratic) or self.solver.blocks.is_positive:
+        cdef bint is_plain = self.datafit.augmentation is None and not self.solver.blocks.is_bounded
+        if not (needed and self.datafit.loss.is_quadratic and is_plain):
             return 0
         if needed > self.solver.active.room:
             self._smoothing_room = needed

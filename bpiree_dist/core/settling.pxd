@@ -11,12 +11,13 @@ cdef class Settling:
     cdef Datafit datafit
     cdef double largest_move  # among the jumps that were last listed
 
-    cdef Jumps _jumps
+    cdef Jumps jumps
     cdef double[:, ::1] _residual, _floor
     cdef double[::1] _totals
     cdef double[:, :, ::1] _sums
     cdef int64_t[::1] _keys
 
     cdef int settle(self, Term term, Tolerance tolerance) except -1 nogil
+    cdef int look(self) except -1 nogil
     cdef Py_ssize_t list_jumps(self, Term term) except -1 nogil
     cdef int _take(self, Term term, Py_ssize_t block) except -1 nogil

@@ -26,6 +26,7 @@ cdef class Starts:
     cdef int _solve_ridge(self, Term term, double eps) except -1 nogil
     cdef double _size(self, Py_ssize_t block) noexcept nogil
     cdef void _drop(self, Py_ssize_t block) noexcept nogil
+    cdef double _curvature(self, Py_ssize_t block) noexcept nogil
     cdef double _threshold(self, Term term, Py_ssize_t block) noexcept nogil
     cdef double _entering_size(self, Term term, Py_ssize_t block) noexcept nogil
     cdef double _draw(self) noexcept nogil

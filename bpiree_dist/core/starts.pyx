@@ -43,11 +43,18 @@ cdef class Starts:
             self.datafit.x[i] = 0.0
         self.datafit.forget()
 
+    cdef double _curvature(self, Py_ssize_t block) noexcept nogil:
+        """Without the stiffness of a fixed sum, under which no block could enter."""
+        cdef double own = self.solver.active.products.curvature * self.blocks.norm[block]
+        if own == 0.0 or self.datafit.augmentation is None:
+            return own
+        return own + self.datafit.augmentation.ridge
+
     cdef double _threshold(self, Term term, Py_ssize_t block) noexcept nogil:
-        return term.threshold(block, self.solver.active.products.curvature * self.blocks.norm[block])
+        return term.threshold(block, self._curvature(block))
 
     cdef double _entering_size(self, Term term, Py_ssize_t block) noexcept nogil:
-        cdef double curvature = self.solver.active.products.curvature * self.blocks.norm[block]
+        cdef double curvature = self._curvature(block)
         return term.threshold(block, curvature) / curvature if curvature > 0.0 else 0.0
 
     cdef int _solve_lasso(self, double tolerance) except -1 nogil:
@@ -151,7 +158,7 @@ cdef class Starts:
         for block in range(self.blocks.count):
             smooth = hypot(self._sizes[block], eps)
             slope = term.factor[block] * term.penalty.terms(smooth, term.lam).slope
-            spread = sqrt(smooth / max(slope, 1e-12 * term.lam))
+            spread = sqrt(smooth / max(slope, 1e-12 * term.lam)) if self.blocks.norm[block] > 0.0 else 0.0
             for j in range(self.blocks.group_starts[block], self.blocks.group_starts[block + 1]):
                 self._scaled.table[j, n] = spread
                 for i in range(n):

@@ -110,8 +110,7 @@ cdef class Swaps:
                 self._heaps[block] = 0
             for block in range(self.solver.blocks.count):
                 scores[block] *= pull_of(
-                    &self.solver.datafit.gradient[0], self.solver.blocks.starts[block],
-                    self.solver.blocks.starts[block + 1], self.solver.blocks.lower[block],
+                    self.solver.blocks, block, &self.solver.datafit.gradient[self.solver.blocks.starts[block]]
                 ) / sqrt(self.solver.blocks.norm[block] + 1e-300)
                 offer(&self._heaps[0], wanted, key_of(scores[block], block))
             least = self._heaps[0]

@@ -5,6 +5,10 @@ from bpiree_dist.core.blocks cimport Blocks
 from bpiree_dist.core.penalties cimport Penalty
 
 
+cdef enum:
+    BY_SLOPE = -1  # in place of a margin
+
+
 cdef struct Tolerance:
     double move  # the largest |Δ|·√curvature of a block at rest
     double gap  # the share of the penalty's slope by which a gradient may be off; infinite unless F is convex
@@ -19,6 +23,7 @@ cdef class Term:
     cdef Blocks blocks
     cdef Penalty penalty
     cdef double lam
+    cdef bint is_opening  # λ is infinite: it then holds 0, and every penalised block an infinite factor
     cdef double[::1] factor
     cdef double slope_at_zero
     cdef double[::1] reach  # 1/threshold, where the loss has `_curvature`
@@ -26,6 +31,7 @@ cdef class Term:
     cdef double _knots[2047]  # the penalty's threshold at each power of 2, by exponent; 0 until it is needed
     cdef Py_ssize_t _first_knot, _last_knot
     cdef double[:, ::1] _room
+    cdef double[::1] _targets, _zeros  # by coordinate of one block
 
     cdef void set_lam(self, double lam) noexcept nogil
     cdef void go_to(self, double lam) noexcept nogil
@@ -35,15 +41,22 @@ cdef class Term:
     cdef void score(self, const double[::1] gradient, double curvature, double[::1] scores) noexcept nogil
     cdef void _find_reach(self, double curvature) noexcept nogil
     cdef double score_of(self, Py_ssize_t block, const double* gradient, double curvature) noexcept nogil
-    cdef double best_size(
-        self, Py_ssize_t block, double now, double wish, double curvature, double margin
+    cdef double prox(
+        self, Py_ssize_t block, const double* x, const double* gradient, double curvature, double margin,
+        double* out,
     ) noexcept nogil
+    cdef bint enters(self, Py_ssize_t block, const double* gradient, double curvature) noexcept nogil
     cdef double move_of(
         self, Py_ssize_t block, const double* x, const double* gradient, double curvature, bint by_prox
     ) noexcept nogil
-    cdef double _moved_size(
-        self, Py_ssize_t block, double now, double wish, double curvature, bint by_prox
+    cdef double _best_size(self, double now, double wish, double step, double margin) noexcept nogil
+    cdef double _best_capped_size(
+        self, double now, double wish, double step, double margin, double cap
     ) noexcept nogil
+    cdef double _fit_into_box(
+        self, Py_ssize_t block, double now, double share, double step, double margin, double* wishes
+    ) noexcept nogil
+    cdef double _confined_size(self, Py_ssize_t block, const double* wishes, double share) noexcept nogil
     cdef double allowed_move(self, Py_ssize_t block, double curvature, Tolerance* tolerance) noexcept nogil
     cdef int total(self, const int64_t[::1] blocks, const double[::1] x, double* value) except -1 nogil
     cdef int tilt(self, const int64_t[::1] blocks, const double[::1] x, double[::1] gradient) except -1 nogil

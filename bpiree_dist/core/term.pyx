@@ -3,7 +3,7 @@
 cimport cython
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
-from bpiree_dist.core.blocks cimport pull_of, size_of
+from bpiree_dist.core.blocks cimport confined, curvature_of, pull_of, size_of, unless_barred
 from bpiree_dist.core.penalties cimport Bits
 from bpiree_dist.core.tuning cimport JUMP_MARGIN, ROUNDING
 
@@ -40,6 +40,7 @@ cdef class Term:
         self.penalty = penalty
         self.factor = np.array(blocks.factor)
         self.reach = np.empty(blocks.count)
+        self._targets, self._zeros = np.zeros((2, blocks.largest_group * blocks.tasks_each))
         if not penalty.is_exact:
             self._room = np.empty((3, blocks.count))
 
@@ -55,19 +56,22 @@ cdef class Term:
         self._curvature = 0.0
 
     cdef void go_to(self, double lam) noexcept nogil:
-        """Another λ, under the blocks' own factors."""
-        cdef bint resets = lam == 0.0 or self.lam == 0.0
+        """Another λ, under the blocks' own factors. Where it is infinite, only what has no penalty moves."""
+        cdef bint opens = lam == INFINITY
+        if opens != self.is_opening:
+            self.is_opening = opens
+            self.reset_factors()
+        if opens:
+            lam = 0.0
         if lam != self.lam:
             self.set_lam(lam)
-        if resets:
-            self.reset_factors()
 
     cdef void reset_factors(self) noexcept nogil:
-        """To the blocks' own. At λ = 0 only what has no penalty is fitted."""
+        """To the blocks' own."""
         cdef Py_ssize_t block
         for block in range(self.blocks.count):
             self.factor[block] = self.blocks.factor[block]
-            if self.lam == 0.0 and self.factor[block] > 0.0:
+            if self.is_opening and self.factor[block] > 0.0:
                 self.factor[block] = INFINITY
         self._curvature = 0.0
 
@@ -81,8 +85,12 @@ cdef class Term:
         cdef double ratio, below, above, along
         if not (curvature > 0.0 and factor < INFINITY):
             return INFINITY
-        if self.penalty.is_convex or factor * self.lam == 0.0:
-            return factor * self.slope_at_zero if factor > 0.0 else 0.0
+        if factor == 0.0:
+            return 0.0
+        if factor * self.lam == 0.0:  # all but zero, so that scores still rank the blocks by their moves
+            return 1e-100 * sqrt(curvature)
+        if self.penalty.is_convex:
+            return factor * self.slope_at_zero
         ratio = curvature / factor
         exponent = exponent_of(ratio)
         below = self._knots[exponent] or self._knot(exponent)
@@ -99,56 +107,145 @@ cdef class Term:
 
     cdef void score(self, const double[::1] gradient, double curvature, double[::1] scores) noexcept nogil:
         """The share of its threshold that each block's gradient has reached, were the block at zero."""
-        cdef Py_ssize_t block, start, stop
+        cdef Py_ssize_t block, count = self.blocks.count
+        cdef const double* lower = &self.blocks.lower[0]
+        cdef const double* upper = &self.blocks.upper[0]
+        cdef const double* slopes = &gradient[0]
+        cdef const double* reach = &self.reach[0]
+        cdef double* out = &scores[0]
         if curvature != self._curvature:
             self._find_reach(curvature)
-        if self.blocks.is_plain:
-            for block in range(self.blocks.count):
-                scores[block] = fabs(gradient[block]) * self.reach[block]
-            return
-        for block in range(self.blocks.count):
-            start = self.blocks.starts[block]
-            stop = self.blocks.starts[block + 1]
-            scores[block] = self.reach[block] * pull_of(&gradient[0], start, stop, self.blocks.lower[block])
+        if not self.blocks.are_entries:
+            for block in range(count):
+                out[block] = reach[block] * pull_of(self.blocks, block, slopes + self.blocks.starts[block])
+        elif self.blocks.is_bounded:
+            for block in range(count):
+                out[block] = reach[block] * fabs(unless_barred(-slopes[block], lower[block], upper[block]))
+        else:
+            for block in range(count):
+                out[block] = reach[block] * fabs(slopes[block])
 
     cdef void _find_reach(self, double curvature) noexcept nogil:
         """Standardised columns differ by rounding alone, so a run of like blocks shares one threshold."""
         cdef Py_ssize_t block
-        cdef double reach = 0.0, factor = -1.0, norm = 0.0
+        cdef double own, reach = 0.0, factor = -1.0, last = 0.0
         self._curvature = curvature
         for block in range(self.blocks.count):
-            if self.factor[block] != factor or fabs(self.blocks.norm[block] - norm) > ROUNDING * norm:
+            own = curvature_of(self.blocks, block, curvature)
+            if self.factor[block] != factor or fabs(own - last) > ROUNDING * last:
                 factor = self.factor[block]
-                norm = self.blocks.norm[block]
-                reach = 1.0 / (self.threshold(block, curvature * norm) + 1e-200)
+                last = own
+                reach = 1.0 / (self.threshold(block, own) + 1e-200)
             self.reach[block] = reach
 
     cdef double score_of(self, Py_ssize_t block, const double* gradient, double curvature) noexcept nogil:
         """As `score`, for one block."""
-        cdef Py_ssize_t start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
-        cdef double pull = pull_of(gradient, start, stop, self.blocks.lower[block])
-        return pull / (self.threshold(block, curvature * self.blocks.norm[block]) + 1e-200)
+        cdef double pull = pull_of(self.blocks, block, gradient + self.blocks.starts[block])
+        return pull / (self.threshold(block, curvature_of(self.blocks, block, curvature)) + 1e-200)
 
-    cdef double best_size(
-        self, Py_ssize_t block, double now, double wish, double curvature, double margin
+    cdef double prox(
+        self, Py_ssize_t block, const double* x, const double* gradient, double curvature, double margin,
+        double* out,
     ) noexcept nogil:
-        """The prox of a block that has the size `now`, and would have the size `wish` without its penalty.
+        """Put in `out` the block's best values within its bounds, where f has this curvature along it.
 
-        A jump to or from zero must gain `margin` times its square.
+        The pointers are at the block's own first coordinate. A jump to or from zero must gain `margin` times
+        its square; `BY_SLOPE` asks for the reweighted step instead. Returns the new size.
         """
-        cdef double step = self.factor[block] / curvature
+        cdef Py_ssize_t i, start = self.blocks.starts[block], length = self.blocks.starts[block + 1] - start
+        cdef const double* lower = &self.blocks.lower[start]
+        cdef const double* upper = &self.blocks.upper[start]
+        cdef double now = size_of(x, 0, length), step = self.factor[block] / curvature
+        cdef double wish, size, cap, share
+        for i in range(length):
+            out[i] = unless_barred(x[i] - gradient[i] / curvature, lower[i], upper[i])
+        wish = size_of(out, 0, length)
+        size = self._best_size(now, wish, step, margin) if wish > 0.0 else 0.0
+        if length == 1:
+            cap = upper[0] if out[0] > 0.0 else -lower[0]
+            if size > cap:
+                size = self._best_capped_size(now, wish, step, margin, cap)
+            out[0] = copysign(size, out[0]) if size > 0.0 else 0.0
+            return size
+        share = size / wish if size > 0.0 else 0.0
+        if self.blocks.is_boxed and self._confined_size(block, out, share) < (1.0 - ROUNDING) * size:
+            share = self._fit_into_box(block, now, share, step, margin, out)
+            size = self._confined_size(block, out, share)
+        for i in range(length):
+            out[i] = confined(share * out[i], lower[i], upper[i]) if size > 0.0 else 0.0
+        return size
+
+    cdef double _best_size(self, double now, double wish, double step, double margin) noexcept nogil:
+        """For a block that has the size `now`, and would have the size `wish` with no penalty or bound."""
         cdef double size, far, gain
         if step == INFINITY:
             return 0.0
         if step * self.lam == 0.0:
             return wish
+        if margin == BY_SLOPE:
+            return max(wish - step * self.penalty.terms(now, self.lam).slope, 0.0)
         size = self.penalty.shrink(wish, step, self.lam)
-        if (size == 0.0) != (now == 0.0) and wish > 0.0 and not self.penalty.is_convex:
+        if (size == 0.0) != (now == 0.0) and not self.penalty.is_convex:
             far = size + now
             gain = far * (wish - 0.5 * far) - step * self.penalty.terms(far, self.lam).value  # over zero
             if (gain if now == 0.0 else -gain) < margin * far * far:
                 return now
         return size
+
+    cdef double _best_capped_size(
+        self, double now, double wish, double step, double margin, double cap
+    ) noexcept nogil:
+        """Where the best size lies beyond the cap: the cap, or the least fixed point of reweighting."""
+        cdef double last, gain, low = 0.0
+        if self.penalty.is_convex or step * self.lam == 0.0 or margin == BY_SLOPE:
+            return cap
+        for _ in range(200):
+            last = low
+            low = min(max(wish - step * self.penalty.terms(low, self.lam).slope, 0.0), cap)
+            if low <= last * (1.0 + ROUNDING):
+                break
+        gain = (cap - low) * (wish - 0.5 * (cap + low))  # of the cap over that point
+        gain -= step * (self.penalty.terms(cap, self.lam).value - self.penalty.terms(low, self.lam).value)
+        return cap if gain > (-margin if now == cap else margin) * (cap - low) ** 2 else low
+
+    cdef double _fit_into_box(
+        self, Py_ssize_t block, double now, double share, double step, double margin, double* wishes
+    ) noexcept nogil:
+        """The prox of a block is some share of its wishes, confined. That share is below the one given.
+
+        It is the largest at which share·(1 + step·slope/size) = 1, unless zero is better.
+        """
+        cdef Py_ssize_t i, start = self.blocks.starts[block]
+        cdef double size, value, gain = 0.0, low = 0.0, high = share
+        if step * self.lam == 0.0:
+            return share
+        for _ in range(200):  # down by steps until the share is too low, and then by bisection
+            share = 0.5 * (low + high) if low > 0.0 else 0.8 * high
+            size = self._confined_size(block, wishes, share)
+            if share * (1.0 + step * self.penalty.terms(size, self.lam).slope / size) < 1.0:
+                low = share
+            else:
+                high = share
+            if high - low < 1e-15 * high:
+                break
+        if self.penalty.is_convex or low == 0.0:
+            return low
+        for i in range(self.blocks.starts[block + 1] - start):
+            value = confined(share * wishes[i], self.blocks.lower[start + i], self.blocks.upper[start + i])
+            gain += value * (wishes[i] - 0.5 * value)
+        gain -= step * self.penalty.terms(size, self.lam).value
+        return share if gain > (margin if now == 0.0 else -margin) * size * size else 0.0
+
+    cdef double _confined_size(self, Py_ssize_t block, const double* wishes, double share) noexcept nogil:
+        cdef Py_ssize_t i, start = self.blocks.starts[block]
+        cdef double square = 0.0
+        for i in range(start, self.blocks.starts[block + 1]):
+            square += confined(share * wishes[i - start], self.blocks.lower[i], self.blocks.upper[i]) ** 2
+        return sqrt(square)
+
+    cdef bint enters(self, Py_ssize_t block, const double* gradient, double curvature) noexcept nogil:
+        """Whether the block, with this gradient of its own, would leave zero."""
+        return self.prox(block, &self._zeros[0], gradient, curvature, 0.0, &self._targets[0]) > 0.0
 
     cdef double move_of(
         self, Py_ssize_t block, const double* x, const double* gradient, double curvature, bint by_prox
@@ -158,45 +255,28 @@ cdef class Term:
         Where that is F's own, the block moves `by_prox`. Otherwise it takes the reweighted step.
         """
         cdef Py_ssize_t i, start = self.blocks.starts[block], stop = self.blocks.starts[block + 1]
-        cdef double lower = self.blocks.lower[block], factor = self.factor[block]
-        cdef double now = size_of(x, start, stop)
-        cdef double size, shrinkage, wish, target, square = 0.0
-        if curvature == 0.0 or factor == INFINITY:
+        cdef double margin = 10 * JUMP_MARGIN if by_prox else <double>BY_SLOPE
+        cdef double square = 0.0
+        if curvature == 0.0 or self.factor[block] == INFINITY:
             return 0.0
-        cdef double step = 1.0 / curvature
-        if stop == start + 1:
-            target = max(lower, x[start] - step * gradient[start])
-            size = self._moved_size(block, now, fabs(target), curvature, by_prox)
-            square = (copysign(size, target) - x[start]) ** 2
-            return sqrt(square * curvature) if fabs(gradient[start]) < INFINITY else INFINITY
+        self.prox(block, x + start, gradient + start, curvature, margin, &self._targets[0])
         for i in range(start, stop):
-            square += max(lower, x[i] - step * gradient[i]) ** 2
-        wish = sqrt(square)
-        size = self._moved_size(block, now, wish, curvature, by_prox)
-        shrinkage = size / wish if wish > 0.0 else 0.0
-        square = 0.0
-        for i in range(start, stop):
-            square += (shrinkage * max(lower, x[i] - step * gradient[i]) - x[i]) ** 2
+            square += (self._targets[i - start] - x[i]) ** 2
             if not fabs(gradient[i]) < INFINITY:  # a NaN fails every test, and would pass for rest
                 return INFINITY
         return sqrt(square * curvature)
-
-    cdef double _moved_size(
-        self, Py_ssize_t block, double now, double wish, double curvature, bint by_prox
-    ) noexcept nogil:
-        cdef double factor = self.factor[block]
-        if by_prox or factor * self.lam == 0.0:
-            return self.best_size(block, now, wish, curvature, 10 * JUMP_MARGIN)
-        return max(wish - factor / curvature * self.penalty.terms(now, self.lam).slope, 0.0)
 
     cdef double allowed_move(self, Py_ssize_t block, double curvature, Tolerance* tolerance) noexcept nogil:
         """The largest that leaves the block at rest.
 
         Small moves alone prove little: one heavy row makes every move small. But if F is convex and each
         gradient is within a share η of the penalty's slope of balancing it, then F is within 2η·(F − floor)
-        of its minimum, since the penalty at either point is at most F − floor.
+        of its minimum, since the penalty at either point is at most F − floor. At λ = 0 there is no slope,
+        and only rounding error may be left.
         """
         cdef double slope = self.factor[block] * self.slope_at_zero
+        if self.lam == 0.0 and self.factor[block] > 0.0:
+            return min(tolerance.move, max(tolerance.rounding, 1e-300))
         if tolerance.gap == INFINITY or not 0.0 < slope < INFINITY:
             return tolerance.move
         return min(tolerance.move, max(tolerance.gap * slope / sqrt(curvature), tolerance.rounding))

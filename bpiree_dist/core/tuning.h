@@ -91,6 +91,14 @@
 #define SCREENED_ROWS 2048
 
 /* Continuation */
+
+/* The stiffness that holds a fixed sum, over a typical column's curvature. Each move of the multiplier then
+   gains three digits, and the Hessian loses as many. */
+#define STIFFNESS 1e3
+/* Where a move of the multiplier gains less than one digit, the stiffness grows so many times. */
+#define STIFFENING 30.0
+/* Moves of the multiplier, after which a working set is taken to be unable to make up the sum. */
+#define MOST_MULTIPLIER_MOVES 16
 /* A stage on the way is solved to this share of a typical entering move. */
 #define ROUGHLY 0.01
 /* Once so many of the weakest candidates have entered, so would some that were left out. */

@@ -1,6 +1,7 @@
 """What the estimators share: their parameters, the checks of X, and the call to the solver."""
 
 import os
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, fields, is_dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -56,6 +57,7 @@ class Training(NamedTuple):
     groups: Any
     rows: dict[str, Any]
     """The solver's keywords that hold values for each row, such as `offset`."""
+    task_names: Sequence[str] | None
 
 
 @parameters
@@ -66,6 +68,11 @@ class SparseModel(BaseEstimator):
     standardize: bool = False
     penalty_factor: Any = None
     positive: bool = False
+    bounds: Any = None
+    allowed: Any = None
+    exclude: str | None = None
+    sum_to: float | None = None
+    l2: float = 0.0
     method: Method | None = None
     tol: float | None = None
     max_sweeps: int | None = None
@@ -130,6 +137,7 @@ class SparseModel(BaseEstimator):
             X = load_matrix(X, memory, has_workers=self.client is not None or self.cluster is not None)
         _check_structure(X=X, y=y)
         rows, columns = _axes(X)
+        task_names = frame_axes(y)[1].names if isinstance(y, pd.DataFrame) else None
         if isinstance(X, pd.DataFrame):  # scikit-learn's checks would turn their codes into slopes
             refuse_categories(X, "X", list(map(str, X.columns)))
         more = {name: values for name, values in more.items() if values is not None}
@@ -163,9 +171,8 @@ class SparseModel(BaseEstimator):
         if not weights.any():
             raise InputError("sample_weight is zero for every row; at least one weight must be above zero")
         check_size("sample_weight", weights, LARGEST_FACTOR, may_be_tiny=True)
-        return Training(
-            matrix, y, weights, groups, as_paired(matrix, rows, dict(zip(more, rest, strict=True)))
-        )
+        paired = as_paired(matrix, rows, dict(zip(more, rest, strict=True)))
+        return Training(matrix, y, weights, groups, paired, task_names)
 
     def _options(self, data: Training, loss: Any) -> dict[str, Any]:
         """Weights that sum to 1 turn the sum over rows into scikit-learn's mean, so that λ is alpha."""
@@ -177,6 +184,15 @@ class SparseModel(BaseEstimator):
             "intercept": shared.pop("fit_intercept"),
         }
         return shared | own | data.rows | {"penalty": self._penalty()}
+
+    def _named(self, B: Any, data: Training, by_task: Any = None) -> Any:
+        """scikit-learn's checks drop the names of y's columns, by which some parameters find their tasks."""
+        needs_names = self.exclude is not None or has_index(self.allowed) or has_index(by_task)
+        if not needs_names or data.task_names is None or B.shape[1:] != (len(data.task_names),):
+            return B
+        named = as_matrix(B, "y")
+        named.column_names = data.task_names
+        return named
 
     def _keep(self, result: Result) -> Self:
         self.result_ = result
@@ -224,7 +240,7 @@ class SparseModel(BaseEstimator):
 
 @parameters
 class AtOneAlpha(SparseModel):
-    alpha: float = 0.01
+    alpha: Any = 0.01
     _: KW_ONLY
     warm_start: bool = False
 
@@ -232,8 +248,11 @@ class AtOneAlpha(SparseModel):
         return getattr(self, "result_", None) if self.warm_start else None
 
     def _solve(self, data: Training, B: Any, loss: Any, start: Result | None) -> Self:
-        lam = check_number("alpha", self.alpha, above=0)
-        check_size("alpha", lam, LARGEST_LAM)
+        lam = self.alpha
+        if not np.ndim(lam):
+            lam = check_number("alpha", lam, at_least=0)
+            check_size("alpha", lam, LARGEST_LAM)
+        B = self._named(B, data, by_task=lam)
         return self._keep(solve(data.matrix, B, lam=lam, x0=start, **self._options(data, loss)))
 
 
@@ -258,7 +277,7 @@ class OverAlphas(SparseModel):
                 raise absent_class(repr(label), int(members.sum()), fold)
         self.cv_result_ = cross_validate(
             data.matrix,
-            B,
+            self._named(B, data),
             folds=folds,
             rule=self.rule,
             per_task=self.per_task,

@@ -62,7 +62,7 @@ class SparseRegressor(_Regressor, AtOneAlpha):
 
     Args:
         penalty: `Lp(0.5)` where None.
-        alpha: the penalty's strength, on the scale of scikit-learn's `Lasso`.
+        alpha: the penalty's strength, on the scale of scikit-learn's `Lasso`; or one for each column of y.
         loss: in place of the squares, such as "huber", or "poisson" for counts.
         fit_intercept: whether to fit an unpenalised c.
         warm_start: whether to start from the last fit.

@@ -27,15 +27,19 @@ def real_array(name: str, values: Any) -> Floats:
     raise InputError(f"{name} must be an array of real numbers")
 
 
-def nonnegative_vector(name: str, values: Any, length: int, item: str) -> Floats:
+def nonnegative_vector(
+    name: str, values: Any, length: int, item: str, may_be_infinite: bool = False
+) -> Floats:
     vector = real_array(name, values)
     if vector.shape != (length,):
         raise InputError(
             f"{name} must have one value for each {item} of A, shape ({length},), not {vector.shape}"
         )
-    if not 0 <= vector.min() <= vector.max() < np.inf:
-        bad = np.flatnonzero(~(np.isfinite(vector) & (vector >= 0)))
-        raise InputError(f"{name} must be finite and not negative, but {name}[{bad[0]}] is {vector[bad[0]]}")
+    is_right = (vector >= 0) & (may_be_infinite | (vector < np.inf))
+    if not is_right.all():
+        wanted = "a number that is not negative" if may_be_infinite else "finite and not negative"
+        bad = is_right.argmin()
+        raise InputError(f"{name} must be {wanted}, but {name}[{bad}] is {vector[bad]}")
     return vector
 
 

@@ -1,6 +1,6 @@
 """Put a method's fits together with all that their results must keep."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -44,7 +44,7 @@ def as_path(
         Result(
             x_sparse=x,
             intercept=_intercept(prepared, fit),
-            lam=fit.lam,
+            lam=fit.lam if response.lams is None else cast(float, response.lams),
             objective=fit.objective,
             status=fit.status,
             optimality=fit.optimality,

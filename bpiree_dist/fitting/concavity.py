@@ -29,6 +29,8 @@ def warn_if_lasso(prepared: Prepared, fit: Result) -> None:
     penalty = innermost(problem.penalty)
     if not isinstance(penalty, MCP | SCAD) or not is_shipped(penalty):
         return
+    if not (lam := float(np.min(fit.lam))):  # where each task has its own, the least bends soonest
+        return
     if not len(used := _penalised_support(problem, fit)):
         return
     curvature = problem.total_weight * _curvature_of_a_row(prepared)
@@ -37,7 +39,7 @@ def warn_if_lasso(prepared: Prepared, fit: Result) -> None:
         return
     scales = _scales_and_squares(prepared, used)[0] if problem.standardize else np.ones(len(used))
     largest = _largest_size(problem, fit, used, scales)
-    if problem.compiled_penalty.evaluate(largest, fit.lam)[1] < _ALL_BUT_STRAIGHT * fit.lam:
+    if problem.compiled_penalty.evaluate(largest, lam)[1] < _ALL_BUT_STRAIGHT * lam:
         return
     square = float(np.median(_scales_and_squares(prepared, used[:_SAMPLED_COLUMNS])[1]))
     if penalty.gamma * curvature * square < _OUT_OF_SCALE * _USUAL_GAMMA:  # λ is merely near λ_max
@@ -54,8 +56,8 @@ def warn_if_lasso(prepared: Prepared, fit: Result) -> None:
     other = f"MCP with gamma={_USUAL_GAMMA / (curvature * square):.2g}"
     remedy = f"{', and '.join(remedies)}; or use {other}" if remedies else f"use {other}"
     warnings.warn(
-        f"At lam={fit.lam:.6g}, {penalty!r} is the lasso in all but name: it levels off at a size of "
-        f"{penalty.gamma * fit.lam:.3g}, and the largest coefficient has {largest:.3g}. "
+        f"At lam={lam:.6g}, {penalty!r} is the lasso in all but name: it levels off at a size of "
+        f"{penalty.gamma * lam:.3g}, and the largest coefficient has {largest:.3g}. "
         f"To let it bend, {remedy}.",
         stacklevel=3,
     )

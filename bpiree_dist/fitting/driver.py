@@ -9,8 +9,10 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from bpiree_dist.errors import ConvergenceWarning, InputError
+from bpiree_dist.errors import ConvergenceWarning
+from bpiree_dist.fitting.allowed import fits_itself
 from bpiree_dist.fitting.assembly import as_path
+from bpiree_dist.fitting.constraints import check_method_suits
 from bpiree_dist.fitting.messages import with_causes
 from bpiree_dist.fitting.outcomes import Path
 from bpiree_dist.fitting.preparation import Prepared
@@ -24,7 +26,7 @@ from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_count
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.problem import Goal
-from bpiree_dist.model.result import Sweep
+from bpiree_dist.model.result import Sweep, span
 from bpiree_dist.model.spill import Spill
 from bpiree_dist.reports.delivery import Delivery
 from bpiree_dist.reports.progress import open_progress
@@ -73,10 +75,8 @@ def drive(
     """
     problem, response, options = prepared.problem, prepared.response, prepared.options
     method = options.method or WorkingSet()
-    if not method.follows_paths and (len(goal.lams) > 1 or problem.fold_weights is not None):
-        raise InputError(f"{method!r} solves for one λ; paths and cross-validation need the default method")
-    if not method.follows_paths and problem.gaps is not None:
-        raise InputError(f'{method!r} fits all tasks on the same rows; "per_task" needs the default method')
+    check_method_suits(method, problem, response, goal)
+    _warn_if_tasks_fit_themselves(prepared)
     with single_threaded_blas() if may_have_unpenalised(problem) else nullcontext():
         prepared = hold_redundant_covariates(prepared)
         asked = prepared.problem
@@ -143,6 +143,16 @@ def drive(
     return list(zip(paths, solutions, strict=True))
 
 
+def _warn_if_tasks_fit_themselves(prepared: Prepared) -> None:
+    """Under `Rows` that is the point: a few columns are chosen to stand for all."""
+    if not prepared.problem.joins_tasks and fits_itself(prepared.inputs, prepared.response):
+        warnings.warn(
+            "B is A, so each task is fitted by its own column and X comes out near the identity. To fit each "
+            'column by the others, give exclude="self" (--exclude self).',
+            stacklevel=4,
+        )
+
+
 def _warn_if_search_was_cramped(runs: Runs, memory: int) -> None:
     """The warning points at the caller of the public function that drives."""
     if needed := max(run.memory_for_search or 0 for run in runs.each):
@@ -164,7 +174,6 @@ def warn_unless_converged(path: Path) -> None:
     """Call from a public function: the warning points at that function's caller."""
     if failed := [result for result in path if not result.converged]:
         first, more = failed[0], f" and {len(failed) - 1} more" if len(failed) > 1 else ""
-        text = (
-            f"Not converged at lam={first.lam:.6g}{more} (optimality {first.optimality:.3g}). {first.message}"
-        )
+        where = f"lam={span(first.lam, 6)}{more}"
+        text = f"Not converged at {where} (optimality {first.optimality:.3g}). {first.message}"
         warnings.warn(text, ConvergenceWarning, stacklevel=3)

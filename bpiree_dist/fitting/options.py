@@ -27,6 +27,11 @@ class Options:
     covariates: Any = None
     penalty_factor: Any = None
     positive: bool = False
+    bounds: Any = None
+    allowed: Any = None
+    exclude: str | None = None
+    sum_to: float | None = None
+    l2: float = 0.0
     x0: Any = None
     match: str = "auto"
     drop_missing: bool | str = False
@@ -49,6 +54,13 @@ class Options:
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if not isinstance(self.drop_missing, bool | np.bool_) and str(self.drop_missing) != "per_task":
             raise InputError(f'drop_missing must be True or False, or "per_task", not {self.drop_missing!r}')
+        if self.exclude is not None and not (isinstance(self.exclude, str) and self.exclude == "self"):
+            raise InputError(
+                f'exclude must be "self" or None, not {self.exclude!r:.60}; for other entries, give allowed'
+            )
+        if self.sum_to is not None:
+            check_number("sum_to", self.sum_to)
+        check_number("l2", self.l2, at_least=0)
         if self.method is not None and not isinstance(self.method, Method):
             raise InputError(
                 f"method must be a method object, such as WorkingSet() or BPIREe(), not {self.method!r}"

@@ -75,8 +75,8 @@ class Grid:
                     "give either lams or an automatic grid (n_lams, lam_min_ratio), and not both"
                 )
             values = np.atleast_1d(real_array("lams", self.lams))
-            if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values > 0)).all():
-                raise InputError("lams must be a list of one or more finite numbers above 0")
+            if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values >= 0)).all():
+                raise InputError("lams must be a list of one or more finite numbers, none below 0")
             check_size("a value of lams", values, LARGEST_LAM)
         if self.n_lams is not None:
             check_count("n_lams", self.n_lams, at_most=_MOST_LAMS)
@@ -95,6 +95,6 @@ class Grid:
             tuple(np.geomspace(1.0, last, self.n_lams or 100).tolist()),
             True,
             max_nonzeros=self.max_nonzeros,
-            stop_saturated=True,
+            stop_saturated=prepared.problem.sum_to is None,  # which judges by the loss at X = 0
             by_threshold=self.lam_min_ratio is None,
         )

@@ -10,7 +10,9 @@ from bpiree_dist.data.inputs import Inputs, load_inputs
 from bpiree_dist.data.inputs.labelled import as_labelled
 from bpiree_dist.data.matrices.sparse_checks import check_sparse
 from bpiree_dist.errors import InputError
+from bpiree_dist.fitting.allowed import find_allowed
 from bpiree_dist.fitting.arguments import nonnegative_vector, offset_for, order_of_tasks, real_array
+from bpiree_dist.fitting.constraints import check_penalty_suits, check_start, check_sum, find_bounds
 from bpiree_dist.fitting.covariates import Basis, add_covariates
 from bpiree_dist.fitting.features import find_features
 from bpiree_dist.fitting.gaps import separate_gaps
@@ -64,19 +66,28 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
         tasks = response.n_tasks, response.names
         offset = offset_for(options.offset, inputs.rows, *tasks, memory, options.match, counted)
         response = replace(response, offset=offset)
-    factor = inputs.for_columns("penalty_factor", options.penalty_factor)
+    response = replace(response, allowed=find_allowed(options.allowed, options.exclude, inputs, response))
+    if (factor := inputs.for_columns("penalty_factor", options.penalty_factor)) is not None:
+        factor = nonnegative_vector("penalty_factor", factor, q, "column", may_be_infinite=True)
     problem = Problem(
         inputs.matrix,
         loss,
         penalty,
         row_weights=weights,
-        penalty_factor=None if factor is None else nonnegative_vector("penalty_factor", factor, q, "column"),
+        penalty_factor=factor,
         intercept=options.intercept,
         standardize=options.standardize,
         positive=options.positive,
         gaps=gaps,
+        l2=float(options.l2) or None,
+        bounds=find_bounds(options.bounds, inputs),
+        sum_to=None if options.sum_to is None else float(options.sum_to),
     )
-    x0 = None if options.x0 is None else _starting_point(options.x0, inputs, response, options.positive)
+    check_sum(problem, response)
+    x0 = None
+    if options.x0 is not None:
+        x0 = _starting_point(options.x0, inputs, response)
+        check_start(x0, problem, response)
     basis = None
     if inputs.covariates is not None:
         problem, basis = add_covariates(problem, inputs.covariates, memory)
@@ -93,7 +104,10 @@ def with_penalty(prepared: Prepared, penalty: Penalty) -> Prepared:
     factor, q = prepared.problem.penalty_factor, prepared.problem.n_features
     penalty, groups = find_groups(penalty, prepared.inputs, None if factor is None else factor[:q])
     groups = prepared.basis.grouping(groups) if prepared.basis else groups
-    return replace(prepared, problem=replace(prepared.problem, penalty=penalty, groups=groups))
+    problem = replace(prepared.problem, penalty=penalty, groups=groups)
+    if problem.bounds is not None or problem.sum_to is not None:
+        check_penalty_suits(problem)
+    return replace(prepared, problem=problem)
 
 
 def _check_penalty(penalty: Penalty) -> None:
@@ -117,7 +131,7 @@ def _row_weights(sample_weight: Any, inputs: Inputs, loss: Loss) -> Floats | Non
     return weights / weights.sum() if loss.averaged else weights
 
 
-def _starting_point(x0: Any, inputs: Inputs, response: Response, positive: bool) -> sp.csc_array:
+def _starting_point(x0: Any, inputs: Inputs, response: Response) -> sp.csc_array:
     shape, tasks = (inputs.matrix.shape[1], response.n_tasks), None
     if isinstance(x0, Result):
         x0, tasks = _on_these_columns(x0, inputs), x0.task_names
@@ -136,8 +150,6 @@ def _starting_point(x0: Any, inputs: Inputs, response: Response, positive: bool)
     start.eliminate_zeros()
     if not np.isfinite(start.data).all():
         raise InputError("x0 holds NaN or infinity")
-    if positive and (start.data < 0).any():
-        raise InputError("x0 has negative entries, but positive=True")
     return start
 
 

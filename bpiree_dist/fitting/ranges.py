@@ -31,7 +31,10 @@ def prepare_checked(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepa
     check_parameters(problem.loss)
     check_scalar("the mean of sample_weight", problem.total_weight / problem.matrix.shape[0], LARGEST_FACTOR)
     if (factors := problem.penalty_factor) is not None and factors.any():  # a huge one just bars its column
-        check_size("the least penalty_factor above 0", factors[factors > 0].min(), LARGEST_FACTOR)
+        least = factors[factors > 0].min()
+        check_scalar("the least penalty_factor above 0", least if least < np.inf else 1.0, LARGEST_FACTOR)
+    check_scalar("l2", problem.l2 or 0.0, LARGEST_FACTOR)
+    check_scalar("sum_to", problem.sum_to or 0.0, LARGEST_FACTOR)
     if prepared.response.offset is not None:
         check_size("offset", prepared.response.offset, LARGEST_FACTOR, may_be_tiny=True)
     if prepared.x0 is not None:

@@ -56,7 +56,8 @@ def examine_unpenalised(prepared: Prepared) -> tuple[Prepared, str | None]:
         columns = _standardised(problem, indices)
         witnesses = Witnesses(columns, problem.intercept, problem.loss_of.joins_rows)
         for task, weighting, datafit in _datafits(prepared):
-            if (recession := _search(problem, weighting, datafit, indices, columns, witnesses)) is None:
+            is_barred = _barred(prepared, task, weighting, indices)
+            if (recession := _search(problem, datafit, indices, is_barred, columns, witnesses)) is None:
                 continue
             if not (fold := problem.fold_of(weighting)):
                 tasks_of.setdefault(_cause(prepared, datafit, indices, recession), []).append(task)
@@ -121,7 +122,7 @@ def _unpenalised_columns(prepared: Prepared) -> Iterator[Indices]:
         return
     free = np.flatnonzero(problem.factors(np.arange(problem.grouping.count)) == 0)
     free = np.sort(problem.grouping.columns_of(free))
-    own = free[free < problem.n_features]
+    own = free[free < (0 if problem.l2 else problem.n_features)]  # a ridge term restrains them all
     covariates = problem.n_features + np.arange(len(prepared.basis.kept) if prepared.basis else 0)
     step = min(max(prepared.memory // (64 * problem.matrix.shape[0]), 1), _MOST_COLUMNS)
     for start in range(0, max(len(own), len(covariates[:1])), step):
@@ -140,17 +141,27 @@ def _standardised(problem: Problem, indices: Indices) -> Floats:
     return np.c_[np.ones(len(columns)), columns] if problem.intercept else columns
 
 
+def _barred(prepared: Prepared, task: int, weighting: int, indices: Indices) -> Array:
+    """Which of these columns the fit may not use. Joined classes need a column in all of them."""
+    problem = prepared.problem
+    is_barred = np.isin(indices, (problem.redundant or {}).get(weighting, ()))
+    if (allowed := prepared.response.allowed) is not None:
+        for own in range(prepared.response.n_tasks) if problem.loss_of.joins_tasks else [task]:
+            is_allowed = allowed.of(np.array([own])).contains(indices, np.zeros_like(indices))
+            is_barred |= ~is_allowed & (indices < problem.n_features)
+    return is_barred
+
+
 def _search(
     problem: Problem,
-    weighting: int,
     datafit: Datafit,
     indices: Indices,
+    is_barred: Array,
     columns: Floats,
     witnesses: Witnesses,
 ) -> Recession | None:
     """Among the columns that this fit may use. The coefficients are those of `indices`, with no intercept."""
     lead = int(problem.intercept)
-    is_barred = np.isin(indices, (problem.redundant or {}).get(weighting, ()))
     if is_barred.all() or witnesses.prove_minimum(datafit, np.r_[np.ones(lead, bool), ~is_barred]):
         return None
     while not is_barred.all():
@@ -160,11 +171,15 @@ def _search(
         coefficients = recession.coefficients[:, lead:]
         if datafit.loss.joins_tasks:  # only their differences matter, so all can be positive
             coefficients = coefficients - coefficients.min(axis=0)
-        is_negative = coefficients.min(axis=0) < -_NEGLIGIBLE * np.abs(coefficients).max()
-        is_negative &= indices < problem.n_features
-        if not (problem.positive and is_negative.any()):
+        is_stopped = np.zeros(len(indices), bool)
+        if (bounds := problem.bounds_of(indices)) is not None:
+            least = _NEGLIGIBLE * np.abs(coefficients).max()
+            is_stopped |= (coefficients.min(axis=0) < -least) & (bounds[0] > -np.inf)
+            is_stopped |= (coefficients.max(axis=0) > least) & (bounds[1] < np.inf)
+            is_stopped &= indices < problem.n_features
+        if not is_stopped.any():
             return recession._replace(coefficients=coefficients)
-        is_barred |= is_negative
+        is_barred |= is_stopped
     return None
 
 

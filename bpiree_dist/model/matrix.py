@@ -34,6 +34,8 @@ class Matrix(ABC):
     """How gaps are filled, where that was asked for."""
     knows_gaps: bool = True
     """Whether `with_gaps` finds those that were filled."""
+    is_sparse: bool = False
+    """Whether its blocks hold their nonzero entries alone."""
     has_bands: bool = False
     """Whether some rows can be read without the others."""
     location: str | None = None

@@ -11,7 +11,7 @@ from bpiree_dist.core import penalties as core
 from bpiree_dist.losses.base import Loss, ShippedLoss
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.losses.own import as_shipped
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.gaps import Gaps
 from bpiree_dist.model.grouping import Grouping
 from bpiree_dist.model.matrix import Matrix
@@ -23,7 +23,7 @@ from bpiree_dist.penalties.table import compile_penalty
 
 @dataclass(frozen=True)
 class Problem:
-    """F(X, c) = Σᵢₖ wᵢ·loss((AX)ᵢₖ + cₖ, Bᵢₖ) + Σⱼₖ factorⱼ·penalty(sⱼXⱼₖ), without the responses B.
+    """F(X, c) = Σᵢₖ wᵢ·loss((AX)ᵢₖ + cₖ, Bᵢₖ) + Σⱼₖ factorⱼ·penalty(sⱼXⱼₖ) + l2/2·Σⱼₖ (sⱼXⱼₖ)², without B.
 
     Every worker holds this for the length of a run. sⱼ is 1, or under `standardize` the column's
     weighted standard deviation.
@@ -38,7 +38,7 @@ class Problem:
     row_weights: Floats | None = None
     """The w above, already divided by its sum for an averaged loss. None means all ones."""
     penalty_factor: Floats | None = None
-    """Under `Groups`, it is the same within each group."""
+    """Under `Groups`, it is the same within each group. An infinite one keeps its column out."""
     intercept: bool = False
     standardize: bool = False
     positive: bool = False
@@ -58,6 +58,11 @@ class Problem:
     """By weighting: the covariates that are constant on its rows or follow from others, and so stay 0."""
     unscored: dict[int, Indices] | None = None
     """By weighting: held-out rows whose loss is infinite at every λ, and so says nothing of any."""
+    l2: float | None = None
+    bounds: Floats | None = None
+    """(2, features): the least and the greatest value of each one's entries, beside `positive`."""
+    sum_to: float | None = None
+    """Of each task's entries. Neither this nor the two above bind covariates."""
 
     def __getstate__(self) -> dict[str, Any]:
         """What is derived below is partly compiled, and is made again in another process."""
@@ -183,12 +188,34 @@ class Problem:
         return judged
 
     def factors(self, groups: Indices) -> Floats:
-        """Of these groups; without `Groups`, of these columns."""
+        """Of these groups; without `Groups`, of these columns. One that is `excluded` counts as 1."""
         grouping = self.grouping
         factors = np.ones(len(groups)) if grouping.weights is None else grouping.weights[groups]
         if self.penalty_factor is None:
             return factors
-        return factors * self.penalty_factor[grouping.columns_of(groups)[grouping.starts_of(groups)[:-1]]]
+        given = self.penalty_factor[grouping.columns_of(groups)[grouping.starts_of(groups)[:-1]]]
+        return factors * np.where(given < np.inf, given, 1.0)
+
+    @cached_property
+    def excluded(self) -> Array | None:
+        """For each column, whether its factor is infinite. None if none is."""
+        if self.penalty_factor is None or self.penalty_factor.max() < np.inf:
+            return None
+        return self.penalty_factor == np.inf
+
+    def bounds_of(self, columns: Indices) -> Floats | None:
+        """(2, columns): the least and the greatest value of their entries. None if no column has any."""
+        if self.bounds is None and not self.positive:
+            return None
+        bounds = np.empty((2, len(columns)))
+        bounds[0] = -np.inf
+        bounds[1] = np.inf
+        if self.bounds is not None:
+            is_feature = columns < self.n_features
+            bounds[:, is_feature] = self.bounds[:, columns[is_feature]]
+        if self.positive:
+            bounds[0] = 0.0
+        return bounds
 
     def standardisation(self, mean: Floats, spread: Floats, total: float) -> tuple[Floats, Floats, Floats]:
         """From `Block.moments` and the weights' sum: the centre, scale and squared norm of each column.

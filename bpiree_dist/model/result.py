@@ -103,7 +103,7 @@ class ResultRecord:
         )
 
 
-def span(lams: float | Floats) -> str:
+def span(lams: float | Floats, digits: int = 4) -> str:
     """One λ, or the range of several."""
     high, low = np.max(lams), np.min(lams)
-    return f"{high:.4g}" if high == low else f"{high:.4g} to {low:.4g}"
+    return f"{high:.{digits}g}" if high == low else f"{high:.{digits}g} to {low:.{digits}g}"

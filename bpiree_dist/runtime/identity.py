@@ -41,6 +41,8 @@ def describe_run(problem: Problem, response: Response, goal: Goal, method_repr: 
         "B": _describe(response.matrix),
         "offset": _describe(response.offset),
         "the positive class": _describe(response.positive_value),
+        "the allowed entries": _describe(response.allowed),
+        "each task's lam": _describe(response.lams),
     }
     for owner in (problem, goal):
         for name in (field.name for field in fields(owner) if field.name not in _MAY_CHANGE):

@@ -245,6 +245,7 @@ class _Reordered(Matrix):
         self.inner, self.rows = inner, rows
         self.shape, self.dtype = (len(rows), inner.shape[1]), inner.dtype
         self.nbytes, self.edges, self.column_names = inner.nbytes, inner.edges, inner.column_names
+        self.is_sparse = inner.is_sparse
 
     def block(self, index: int) -> AbstractContextManager[Block]:
         return nullcontext(self.columns(np.arange(self.edges[index], self.edges[index + 1])))

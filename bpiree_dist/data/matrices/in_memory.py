@@ -63,6 +63,8 @@ class ArrayMatrix(Matrix):
 class SparseMatrix(Matrix):
     """A CSC matrix with sorted row indices and no repeated entry."""
 
+    is_sparse = True
+
     def __init__(self, values: sp.csc_array) -> None:
         self.values = values
         self.shape, self.dtype, self.nbytes = values.shape, values.dtype, SparseBlock(values).nbytes

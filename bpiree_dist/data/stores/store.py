@@ -62,6 +62,7 @@ class Store(Matrix):
     ) -> None:
         self.location, self._options, self.manifest = location, options, manifest
         self.shape, unpacked = (manifest.shape[0], manifest.shape[1]), "f8" if manifest.imputed else "i1"
+        self.is_sparse = self.manifest.sparse
         self.dtype = np.dtype(unpacked if manifest.is_packed else manifest.dtype)
         self._cache_bytes, self.impute = cache_bytes, manifest.impute
         self.knows_gaps = manifest.is_packed or not manifest.imputed or "fill_values" in manifest.tables

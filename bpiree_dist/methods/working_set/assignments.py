@@ -8,11 +8,12 @@ import numpy as np
 from bpiree_dist.core.continuation import STAGE
 from bpiree_dist.core.search import Effort
 from bpiree_dist.methods.working_set import sizes
-from bpiree_dist.methods.working_set.fits import Datafits, saturated_losses
+from bpiree_dist.methods.working_set.fits import Datafits, SparseDatafits, saturated_losses
 from bpiree_dist.methods.working_set.job import Assignment
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import Points
 from bpiree_dist.methods.working_set.stages import Stage, stages_down
+from bpiree_dist.model.allowed import Allowed
 from bpiree_dist.model.arrays import Array, Floats, Indices, in_order_once
 from bpiree_dist.model.grouping import Grouping
 
@@ -48,15 +49,28 @@ class Assigner(NamedTuple):
     """Makes the assignments of a batch whose fits stand at `now`."""
 
     plan: Plan
-    datafits: Datafits
+    datafits: Datafits | SparseDatafits
     fits: Array
     now: Points
+    first_task: int
+    lam_shares: Floats
 
-    def without_penalty(self) -> list[Assignment]:
-        """Fit the intercepts and the columns that have no penalty."""
+    def allowed(self, fits: Indices) -> Allowed | None:
+        """Of each fit's tasks in turn."""
+        plan = self.plan
+        if plan.response.allowed is None:
+            return None
+        firsts = self.first_task + fits // plan.fits_each * plan.joint_tasks
+        return plan.response.allowed.of((firsts[:, None] + np.arange(plan.joint_tasks)).ravel())
+
+    def without_penalty(self, is_whole: bool) -> list[Assignment]:
+        """Fit the intercepts and the columns that have no penalty. On whole working sets, find λ_max too."""
+        stages = [Stage(np.inf, True, Effort.PLAIN)]
+        everyone = np.arange(len(self.fits))
+        if is_whole:
+            return [self._assign(stack, None, stages, 1e-5) for stack in self._stacks(everyone)]
         free = sizes.working_set(self.plan, _NONE, _NONE, waiting=0, jobs=1)
-        stages = [Stage(0.0, True, Effort.PLAIN)]
-        return [self._assign(fit, free, stages, 1e-5) for fit in np.arange(len(self.fits))[:, None]]
+        return [self._assign(fit, free, stages, 1e-5) for fit in everyone[:, None]]
 
     def onward(
         self,
@@ -144,27 +158,39 @@ class Assigner(NamedTuple):
         accuracy: float,
         weakest: Indices | None = None,
     ) -> Assignment:
-        """The job for these fits, whose first stands for them all. `Assignment` explains the arguments."""
+        """The job for these fits, whose first stands for them all. `Assignment` explains the arguments.
+
+        Without `groups` the working set is whole.
+        """
         plan = self.plan
         problem = plan.problem
         fit = self.fits[stack[0]]
         datafit, given = self.datafits.of(stack)
         start = self.now.take(stack)
-        if datafit.loss.quadratic:
+        if problem.loss_of.quadratic:
             start = start._replace(intercepts=self.datafits.nulls[stack])
         largest, largest_searched = self._largest_supports(stack[0], start, groups, stages)
         is_path = len(stages) > 1 and stages[-2].wanted
+        allowed = self.allowed(stack)
+        is_whole = groups is None
+        if is_whole and allowed and plan.takes_allowed:
+            covariates = np.arange(problem.n_features, problem.matrix.shape[1])
+            usable = problem.grouping.groups_of(np.concatenate([allowed.columns, covariates]))
+            groups = np.unique(usable) if len(usable) else np.zeros(1, np.int64)  # it needs a column
         return Assignment(
             weighting=int(self.datafits.weightings[stack[0]]),
             groups=groups,
+            is_whole=is_whole,
             datafit=datafit,
+            allowed=allowed,
+            lam_shares=self.lam_shares[stack],
             start=start,
             stages=np.array(stages, STAGE),
             scales=self.fits["scale"][stack],
             accuracy=accuracy,
             largest_support=largest,
             largest_searched=largest_searched,
-            takes_jumps=problem.hides_jumps and bool(groups is None or fit["attempts"] or is_path),
+            takes_jumps=problem.hides_jumps and bool(is_whole or fit["attempts"] or is_path),
             least_losses=np.full(len(stack), -np.inf),
             room=sizes.fixed_room(plan, groups, largest),
             given=given,

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from bpiree_dist.core.scan import optimality, ranked
 from bpiree_dist.methods.working_set import sizes
 from bpiree_dist.methods.working_set.assignments import Assigner
-from bpiree_dist.methods.working_set.fits import FIT, Datafits
+from bpiree_dist.methods.working_set.fits import FIT, Datafits, SparseDatafits
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
 from bpiree_dist.methods.working_set.probes import Probes
@@ -47,7 +47,8 @@ class Batch:
         self._workers = workers
         self.start = start
         self.stop = stop
-        self.datafits = Datafits(plan, start, stop)
+        self.datafits = (SparseDatafits if plan.keeps_sparse else Datafits)(plan, start, stop)
+        self._lam_shares = plan.response.lam_shares(start, stop)[:: plan.joint_tasks].repeat(plan.fits_each)
         self.fits = np.zeros(len(self.datafits.nulls), FIT)
         held_out = np.zeros((len(self.fits), plan.joint_tasks * plan.measures))
         self.now = Points.at_zero(np.arange(len(self.fits)), self.datafits.nulls.copy(), held_out)
@@ -58,26 +59,44 @@ class Batch:
         self.leader = Leader()
 
     def open(self) -> Scanning[Opening]:
-        """Fit what has no penalty, and scan there for λ_max and the first candidates."""
+        """Fit what has no penalty, and there find λ_max and the first candidates."""
         plan = self._plan
         probes = self.datafits.measure_nulls(self.fits, self.now)
+        if probes is None or plan.takes_allowed:  # a scan would cost more than all the rest
+            points, leaders, is_exact = self._open_in_jobs()
+        else:
+            points, leaders, is_exact = yield from self._open_by_scan(probes)
+
+        leaders = leaders[points.table["fit"].argsort()]
+        leaders[is_exact] = Leader()  # the gradient is rounding error
+        self.leader = Leader.first_of(leaders[:: plan.fits_each])
+        self.now = points.by_fit()
+        lam_max = leaders[:, 3]
+        above_goal = (lam_max > 0) * 2.0 * plan.goal.lams[0]  # for a fit whose own λ is 0
+        self.now.table["lam"] = np.divide(lam_max, self._lam_shares, above_goal, where=self._lam_shares > 0)
+        self.now.table["wanted"] = False
+        return Opening(self.now, self.fits, self.candidates, self.leader)
+
+    def _open_by_scan(self, probes: Probes) -> Scanning[tuple[Points, Floats, Array]]:
+        """Gives a point for each fit, and each point's leader. Also flags the fits that are exact."""
+        plan = self._plan
         points = self.now.take(self.datafits.weightings.argsort(kind="stable"))  # in the probes' order
         negligible = 0.1 * plan.tolerance * self.fits["scale"][points.table["fit"]]
         is_exact = np.zeros(len(self.fits), bool)
         if len(plan.free_groups) or (probes.intercept_moves(plan.problem) > negligible).any():
-            points, refitted, _ = self._workers.solve(self._assigner.without_penalty(), self._names)
-            probes = refitted or probes
+            solved = self._workers.solve(self._assigner.without_penalty(False), self._names)
+            points = solved.points
+            probes = solved.probes or probes
             is_exact = self._rescale(points, probes)
         found = yield from self._scan(points, probes, {})
-        leaders = found.leaders[points.table["fit"].argsort()]
-        leaders[is_exact] = Leader()  # the gradient is rounding error
-        self.leader = Leader.first_of(leaders[:: plan.fits_each])
-        self.now = points.by_fit()
-        self.now.table["lam"] = leaders[:, 3]
-        self.now.table["wanted"] = False
-        return Opening(self.now, self.fits, self.candidates, self.leader)
+        return points, found.leaders, is_exact
 
-    def _rescale(self, points: Points, probes: Probes) -> Array:
+    def _open_in_jobs(self) -> tuple[Points, Floats, Array]:
+        """Likewise, on working sets that are whole."""
+        solved = self._workers.solve(self._assigner.without_penalty(True), self._names)
+        return solved.points, solved.leaders, self._rescale(solved.points.by_fit(), None)
+
+    def _rescale(self, points: Points, probes: Probes | None) -> Array:
         """Beside a strong covariate, what is left to explain is the measure. Flags fits with nothing left.
 
         There is a point for each fit, in their order.
@@ -86,7 +105,7 @@ class Batch:
         losses = points.table["loss"]
         left = np.maximum(losses - fits["floor"], 0.0)
         if np.isnan(left).any():  # an own loss has no known floor
-            left = probes.estimated_excess(self._plan.problem, losses)
+            left = probes.estimated_excess(self._plan.problem, losses) if probes else fits["excess"].copy()
         is_exact = left <= 1e-26 * fits["excess"]
         fits["scale"] = np.maximum(np.sqrt(2.0 * left), 1e-5 * fits["scale"])
         fits["excess"] = left
@@ -98,7 +117,8 @@ class Batch:
         table = self.now.table
         lam_max = table["lam"]
         stays = (table["optimality"] <= plan.tolerance) | (table["status"] == SEPARABLE)
-        if plan.goal.x0 is not None and lams[0] > 0:
+        stays &= plan.problem.sum_to is None
+        if plan.goal.x0 is not None and (lams[0] > 0 or not plan.goal.relative):
             stays[self._move_to(plan.goal.x0)] = False
         for lam in lams.tolist():
             stays &= lam_max <= lam
@@ -138,7 +158,7 @@ class Batch:
         """One turn of the loop for the unfinished fits: solve their subproblems, scan, and accept."""
         which = self.unfinished(len(lams))
         jobs = self._assigner.onward(which, lams, self.candidates, self.rivals.groups, stops_saturated)
-        points, probes, supports = self._workers.solve(jobs, self._names)
+        points, probes, supports, _ = self._workers.solve(jobs, self._names)
         if not self._plan.takes_all:  # a search that found nothing gives no point
             has_moved = np.isin(which, points.table["fit"])
             self._accept(self.now.take(which[~has_moved]))
@@ -177,7 +197,7 @@ class Batch:
     def abandon(self, lams: Floats, status: Status) -> Scanning[None]:
         """Take each unfinished fit's current point as its answer at its next λ, and measure it there."""
         jobs = self._assigner.in_place(self.unfinished(len(lams)), lams)
-        points, probes, _ = self._workers.solve(jobs, self._names)
+        points, probes, *_ = self._workers.solve(jobs, self._names)
         if probes is not None:
             yield from self._scan(points, probes, {})
         points.table["status"][points.table["optimality"] > self._plan.tolerance] = STATUSES.index(status)
@@ -199,7 +219,7 @@ class Batch:
 
     @property
     def _assigner(self) -> Assigner:
-        return Assigner(self._plan, self.datafits, self.fits, self.now)
+        return Assigner(self._plan, self.datafits, self.fits, self.now, self.start, self._lam_shares)
 
     def _scan(
         self, points: Points, probes: Probes, supports: dict[int, Support], last_lam: float = 0.0
@@ -215,7 +235,9 @@ class Batch:
             settings=plan.settings,
             first_task=self.start,
             probes=probes,
-            screens=plan.screens and bool(probes.lams.all()),
+            screens=plan.screens and bool(np.isfinite(probes.lams).all()),
+            lam_shares=self._lam_shares[table["fit"]],
+            allowed=self._assigner.allowed(fits),
             fits=owner,
             urgency=_urgency(owner, counts),
             scales=scales,
@@ -227,8 +249,10 @@ class Batch:
         )
         self._workers.record_scan(points, self._names)
         moves = np.maximum(found.optimality, probes.intercept_moves(plan.problem) / scales)
-        # Only a working set has all the unpenalised columns together, to judge whether they are at rest.
-        is_unproved = (plan.tolerance < table["optimality"]) & (table["optimality"] < np.inf) & plan.convex
+        # Only a working set has all the unpenalised columns together, to judge whether they are at rest,
+        # and only it knows whether a fixed sum holds.
+        is_unproved = (plan.tolerance < table["optimality"]) & (table["optimality"] < np.inf)
+        is_unproved &= (table["lam"] == 0) | plan.convex | (plan.problem.sum_to is not None)
         least = np.where(is_unproved, table["optimality"], 0.0)
         table["optimality"] = np.maximum(optimality(moves, found.excess, plan.tolerance), least)
         if not found.keys.size:

@@ -12,6 +12,7 @@ from bpiree_dist.methods.working_set.standardisation import (
     Standardisation,
     recorded_moments,
     refuse_nonfinite,
+    refuse_out_of_range,
 )
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.block import Block
@@ -58,6 +59,7 @@ class ColumnCache:
                 mean[part], spread[part], _ = block.design.py_survey(positions, weights, weights, self.runner)
                 if not np.isfinite(spread[part]).all():
                     refuse_nonfinite(block.take(positions), columns[part])
+        refuse_out_of_range(self._problem, *moments, columns)
         return Standardisation.create(self._problem, groups, *moments, weighting)
 
     # The operations of a `Streamed` design.

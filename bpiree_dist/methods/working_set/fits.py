@@ -8,11 +8,13 @@ import numpy as np
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.methods.working_set.job import SparseResponses
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import Points
 from bpiree_dist.methods.working_set.probes import Probes
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
+_LEAST_LOSS = 1e-280
 SATURATED = 1e-3  # the share of the loss at which an automatic path ends
 
 FIT = np.dtype(
@@ -84,8 +86,8 @@ class Datafits:
             points.table["loss"][own] = points.table["objective"][own] = losses
             given = self._given and self._given.take(own // self._each)
             points.held_out[own] = problem.validate(weighting, datafit, z, given)
-            parts.append(Probes.at(problem, weighting, np.zeros(len(z)), np.zeros(len(z)), datafit, z))
-        fits["scale"] = np.where(fits["excess"] > 0, np.sqrt(2.0 * fits["excess"]), 1.0)
+            parts.append(Probes.opening(problem, weighting, datafit, z))
+        fits["scale"] = _scales(fits["excess"])
         return Probes.join(parts)
 
     def _by_weighting(self) -> Iterator[tuple[int, Indices, Datafit]]:
@@ -95,15 +97,58 @@ class Datafits:
             yield weighting, own, datafit.under(self._problem.weights(weighting))
 
 
+class SparseDatafits:
+    """As `Datafits`, for sparse responses under least squares, with no folds. They are never made dense."""
+
+    def __init__(self, plan: Plan, start: int, stop: int) -> None:
+        self._weights = plan.problem.weights()
+        self._values = plan.response.sparse_tasks(start, stop)
+        self.weightings = np.zeros(stop - start, np.int64)
+        self.nulls = np.zeros((stop - start, 1))
+        self.shifts = np.zeros((stop - start, 1))
+        if plan.problem.intercept:
+            self.shifts[:, 0] = self._weights @ self._values / plan.problem.total_weight
+
+    def of(self, stack: Indices) -> tuple[SparseResponses, None]:
+        return SparseResponses(self._values[:, stack], self.shifts[stack, 0]), None
+
+    def measure_nulls(self, fits: Array, points: Points) -> None:
+        values = self._values
+        shifts = self.shifts[:, 0]
+        tasks = np.arange(len(shifts)).repeat(np.diff(values.indptr))
+        weights = self._weights[values.indices]
+        weight_of_zeros = np.maximum(self._weights.sum() - np.bincount(tasks, weights, len(shifts)), 0.0)
+        weight_of_zeros[np.diff(values.indptr) == len(self._weights)] = 0.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = np.bincount(tasks, weights * (values.data - shifts[tasks]) ** 2, len(shifts))
+            losses = 0.5 * (squares + weight_of_zeros * shifts**2)
+            _refuse_overflow(losses, "")
+        _refuse_underflow(values.data[(losses < _LEAST_LOSS)[tasks]])
+        fits["excess"] = points.table["loss"] = points.table["objective"] = losses
+        fits["scale"] = _scales(losses)
+
+
+def _scales(excess: Floats) -> Floats:
+    return np.where(excess > 0, np.sqrt(2.0 * excess), 1.0)
+
+
 def _checked_losses(datafit: Datafit, z: Floats) -> tuple[Floats, Floats]:
     """The losses, and their excess over the floor."""
     datafit.loss.probe(z if datafit.offset is None else z + datafit.offset, datafit.responses)
     with np.errstate(over="ignore", invalid="ignore"):
         losses = datafit.value(z)
-        if not math.isfinite(losses.sum()):
-            also = "" if datafit.offset is None else ", or the offset"
-            raise InputError(f"the loss of B overflows; rescale B{also}")
+        _refuse_overflow(losses, "" if datafit.offset is None else ", or the offset")
     excess = datafit.excess(z, losses)
-    if excess.min() < 1e-280 and 0 < np.abs(datafit.responses[excess < 1e-280]).max() < 1e-140:
-        raise InputError("the loss of B underflows; rescale B")
+    _refuse_underflow(datafit.responses[excess < _LEAST_LOSS])
     return losses, excess
+
+
+def _refuse_overflow(losses: Floats, other_cause: str) -> None:
+    if not math.isfinite(losses.sum()):
+        raise InputError(f"the loss of B overflows; rescale B{other_cause}")
+
+
+def _refuse_underflow(responses: Floats) -> None:
+    """Those of the tasks that have all but no loss."""
+    if 0 < np.abs(responses).max(initial=0.0) < math.sqrt(_LEAST_LOSS):
+        raise InputError("the loss of B underflows; rescale B")

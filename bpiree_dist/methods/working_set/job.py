@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.points import Points
 from bpiree_dist.methods.working_set.probes import Probes
 from bpiree_dist.methods.working_set.supports import Support
+from bpiree_dist.model.allowed import Allowed
 from bpiree_dist.model.arrays import Array, Floats, Indices
 
 COLUMNS_SHARE = 0.75  # of a job's memory, the most that holds columns; Gram matrices get the rest
@@ -26,6 +28,8 @@ class Settings(NamedTuple):
     """Whether the order of the steps is kept."""
     on_gram: bool = False
     """Whether the Gram matrix of all of A is made. Several fits can go in one job only then."""
+    is_gram_sparse: bool = False
+    """Whether its rows are made as they are needed, from those of a sparse A."""
     holds_all: bool = False
     """Whether the budget holds all of A, where that is the working set."""
     keeps_grams: bool = True
@@ -34,13 +38,27 @@ class Settings(NamedTuple):
     """Each job's share of its worker's memory, in bytes."""
 
 
+class SparseResponses(NamedTuple):
+    """Those of some fits under least squares."""
+
+    values: sp.csc_array
+    shifts: Floats
+    """What is to be taken from each column."""
+
+
 class Assignment(NamedTuple):
     """Take some fits from `start` through some stages of λ, moving only the working set."""
 
     weighting: int
     groups: Indices | None
-    """The working set, ascending. None is all of A, and then the points need no scan."""
-    datafit: Datafit
+    """The working set, ascending. None is all of A."""
+    is_whole: bool
+    """Whether it holds every column that the fits may use, so that their points need no scan."""
+    datafit: Datafit | SparseResponses
+    allowed: Allowed | None
+    """Of each fit's tasks in turn."""
+    lam_shares: Floats
+    """Each fit's λ, over that of a stage."""
     start: Points
     stages: Array
     """Of the core's `STAGE`."""
@@ -76,6 +94,8 @@ class Reached(NamedTuple):
     probes: Probes | None
     supports: dict[int, Support]
     """By their points' places: those whose rivals the scan is to seek."""
+    leaders: Floats
+    """At an infinite λ, the fields of each point's `Leader` on the working set."""
     stepped: Indices
     search_room: float | None
     """If the budget cut the search short, the bytes that it wanted beside the columns."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from bpiree_dist.core.columns import Columns
 from bpiree_dist.data.matrices.pieces import cut
+from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.job import Assignment
 from bpiree_dist.methods.working_set.points import POINT, SEPARABLE, Points
 from bpiree_dist.methods.working_set.probes import Probes
@@ -14,6 +15,7 @@ from bpiree_dist.methods.working_set.standardisation import Standardisation
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.problem import Problem
 
+_ROUNDING = 1e-14
 _COPIES = 8  # of each point's predictions, while it is measured
 
 
@@ -29,20 +31,28 @@ class Entries(NamedTuple):
 def measure_points(
     problem: Problem,
     job: Assignment,
+    datafits: Datafit,
+    points: Points,
     reached: Array,
     entries: Entries,
+    tilts: Floats,
     columns: Columns,
     standardisation: Standardisation,
     ids: Indices,
     room: int,
-) -> tuple[Points, Probes | None]:
-    """`ids` are the numbers in A of the working set's columns, after which the intercept's may come."""
-    points = _in_units_of_a(problem, job, reached, entries, standardisation, ids)
-    may_diverge = job.datafit.loss.can_diverge and not problem.compiled_penalty.is_convex
-    if job.groups is None and not may_diverge and not problem.fold_of(job.weighting):
-        return points, None
+) -> Probes | None:
+    """Fill in the points' held-out losses, and flag those with no minimum. Gives probes, if a scan is due.
+
+    `ids` are the numbers in A of the working set's columns, after which the intercept's may come.
+    """
+    lams = reached["lam"] * np.where(reached["lam"] < np.inf, job.lam_shares[reached["fit"]], 1.0)
+    may_diverge = ((lams == 0) | (not problem.compiled_penalty.is_convex)) & (lams < np.inf)
+    may_diverge &= datafits.loss.can_diverge and not problem.l2
+    if job.is_whole and not may_diverge.any() and not problem.fold_of(job.weighting):
+        return None
+
     n_tasks = entries.values.shape[1]
-    at_once = len(reached) if job.groups is not None else room // (_COPIES * 8 * n_tasks * columns.n_rows)
+    at_once = room // (_COPIES * 8 * n_tasks * columns.n_rows) if job.is_whole else len(reached)
     owners = np.arange(len(reached)).repeat(entries.sizes)
     for part in cut(len(reached), at_once):
         own = slice(*owners.searchsorted([part.start, part.stop]))
@@ -51,34 +61,38 @@ def measure_points(
         x[owners[own] - part.start, :, places] = entries.values[own]
         z = columns.predict(used, x.reshape(len(x) * n_tasks, len(used))).reshape(len(x), n_tasks, -1)
         fits = reached["fit"][part] if len(job.start.table) > 1 else np.zeros(1, np.int64)
-        datafit = job.datafit.take(fits)
+        datafit = datafits.take(fits)
         points.held_out[part] = problem.validate(
             job.weighting, datafit, z, job.given and job.given.take(fits)
         )
-        for k, lam in enumerate(reached["lam"][part].tolist() if may_diverge else ()):
-            if diverges(problem, datafit.take(0), columns, standardisation, used, x[k], z[k], lam, room):
+        for k in np.flatnonzero(may_diverge[part]).tolist():
+            point = x[k], z[k], lams[part.start + k]
+            if diverges(problem, datafit.take(0), columns, standardisation, ids, used, *point, room):
                 points.table["status"][part.start + k] = SEPARABLE
-    if job.groups is None:
-        return points, None
-    return points, Probes.at(
-        problem, job.weighting, reached["lam"].copy(), reached["rounding"].copy(), datafit, z
-    )
+    return None if job.is_whole else Probes.at(problem, job.weighting, reached, tilts, datafit, z)
 
 
-def _in_units_of_a(
+def in_units_of_a(
     problem: Problem,
     job: Assignment,
     reached: Array,
     entries: Entries,
     standardisation: Standardisation,
     ids: Indices,
+    tol: float,
 ) -> Points:
+    """The core's points, with their bounds and any fixed sum made exact."""
     table = np.zeros(len(reached), POINT)
     for name in ("lam", "wanted", "loss", "objective", "optimality", "size"):
         table[name] = reached[name]
     table["fit"] = job.start.table["fit"][reached["fit"]]
     positions = entries.positions
     values = entries.values * standardisation.unit[positions, None]
+    if problem.bounds is not None or problem.sum_to is not None:
+        is_at_rest = (reached["optimality"] <= tol) & (reached["lam"] < np.inf)
+        own = np.flatnonzero(np.append(ids, problem.n_features)[positions] < problem.n_features)
+        owners = np.arange(len(table)).repeat(entries.sizes)[own]
+        values[own] = _exactly_feasible(problem, values[own], ids[positions[own]], owners, is_at_rest)
     intercepts = job.start.intercepts[reached["fit"]]
     if problem.intercept:
         owners = np.arange(len(table)).repeat(entries.sizes)
@@ -93,3 +107,25 @@ def _in_units_of_a(
             positions, values = positions[is_feature], values[is_feature]
     held_out = np.zeros((len(table), job.start.held_out.shape[1]))
     return Points(table, intercepts, held_out, ids[positions], values)
+
+
+def _exactly_feasible(
+    problem: Problem, values: Floats, columns: Indices, owners: Indices, is_at_rest: Array
+) -> Floats:
+    """Scaling rounds entries off their bounds, and a point at rest may miss its sum within the tolerance.
+
+    The entries that are on no bound make that up, each by its size.
+    """
+    bounds = problem.bounds_of(columns)
+    lower, upper = (-np.inf, np.inf) if bounds is None else bounds[:, :, None]
+    values = np.where(values >= upper * (1 - _ROUNDING), upper, values)
+    values = np.where(values <= lower * (1 - _ROUNDING), lower, values)
+    if problem.sum_to is None:
+        return values
+    sizes = np.abs(values) * ((lower < values) & (values < upper))
+    sums, total_sizes = np.zeros((2, len(is_at_rest), values.shape[1]))
+    np.add.at(sums, owners, values)
+    np.add.at(total_sizes, owners, sizes)
+    missing = (problem.sum_to - sums) * is_at_rest[:, None]
+    shares = sizes / np.maximum(total_sizes[owners], 1e-300)
+    return np.clip(values + missing[owners] * shares, lower, upper)

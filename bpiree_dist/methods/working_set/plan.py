@@ -11,6 +11,7 @@ import numpy as np
 from bpiree_dist.core.search import Effort
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.working_set.job import Settings
+from bpiree_dist.methods.working_set.sparse_gram import ROWS_SHARE
 from bpiree_dist.methods.working_set.summarising import PRICED_ENTRIES
 from bpiree_dist.model.arrays import Indices
 from bpiree_dist.model.memory import format_bytes
@@ -30,6 +31,7 @@ SUPPORT_BYTES = 32  # bytes of the coordinator's for each number of a support on
 _BUNDLES = 8  # that a support may have, however many the rows
 _MOST_SEARCHES = 7
 _MOST_SEARCHES_ON_PATH = 3
+_FEWEST_GRAM_ROWS = 256  # that the budget must hold of a sparse A's, or too many would be made again
 _LAST_INDEX = (1 << 31) - 1
 _STREAMED = 256 << 20  # bytes, beyond which a second reading of A costs less than the memory for a copy
 
@@ -55,6 +57,10 @@ class Plan:
         self.tolerance = DEFAULT_TOLERANCE if goal.tol is None else goal.tol
         self.convex = problem.compiled_penalty.is_convex
         self.effort = Effort.PLAIN if self.convex else effort
+        if problem.sum_to is not None and not (self.convex or effort):
+            raise InputError(
+                "sum_to and a nonconvex penalty cannot do with search=False, since no entry can move alone"
+            )
         self.joint_tasks = response.n_tasks if problem.joins_tasks or problem.loss_of.joins_tasks else 1
         """How many tasks one fit solves together."""
         self.free_groups = _unpenalised_groups(problem)
@@ -89,7 +95,11 @@ class Plan:
         n, q = matrix.shape
         self.usual_candidates = pool_size or self._default_candidates(self._fits_heeded)
         self.takes_all = False
-        """Whether every working set is all of A, so that its points need no scan."""
+        """Whether every working set is all that its fit may use, so that its points need no scan."""
+        self.takes_allowed = False
+        """Whether that is each fit's own few allowed columns, and not all of A."""
+        self.keeps_sparse = False
+        """Whether B is never made dense."""
         self.on_gram = False
         """Whether the subproblems work on the Gram matrix of all of A."""
         self._needs_gram = False
@@ -108,6 +118,16 @@ class Plan:
             is_small and self._gram_pays(self._fits, problem.n_patterns, copy_bytes, room)
         )
 
+        if self._few_are_allowed():
+            self.takes_all = self.takes_allowed = True
+            self.on_gram = self._needs_gram = False
+            return
+        if self._sparse_gram_pays(copy_bytes):
+            self.takes_all = self.on_gram = self._needs_gram = True
+            self.keeps_sparse = not problem.n_folds and self.response.offset is None
+            self.settings = self.settings._replace(on_gram=True, is_gram_sparse=True, holds_all=True)
+            return
+
         gram_sizes = self._gram_bytes(problem.n_patterns) * self.on_gram
         is_used_once = self.on_gram and self._fits * self.fits_each == 1 and copy_bytes > _STREAMED
         is_streamed = is_used_once and matrix.location and matrix.has_bands
@@ -116,6 +136,36 @@ class Plan:
             holds_all=copy_bytes + gram_sizes <= room and not is_streamed,
             keeps_grams=gram_sizes <= room,
         )
+
+    def _few_are_allowed(self) -> bool:
+        """Whether a fit does better to work on all its allowed columns than to share scans of A with others.
+
+        A subproblem costs a few dozen passes over its columns. But tasks that between them cover a small A
+        share its Gram matrix.
+        """
+        allowed = self.response.allowed
+        if allowed is None or not allowed.lists_allowed:
+            return False
+        n, q = self.problem.matrix.shape
+        if self.on_gram and len(allowed.columns) >= q:
+            return False
+        most = allowed.lengths.max() if self.joint_tasks == 1 else len(np.unique(allowed.columns))
+        return bool(most <= max(_SMALL // n, 2 * self.usual_candidates, q // 16))
+
+    def _sparse_gram_pays(self, copy_bytes: int) -> bool:
+        """With a sparse B, a gradient then costs a row of q for each nonzero, and no residual is made."""
+        problem = self.problem
+        matrix = problem.matrix
+        q = matrix.shape[1]
+        is_plain = self.joint_tasks == 1 and problem.groups is None and problem.gaps is None
+        if not (
+            matrix.is_sparse and self.response.matrix.is_sparse and problem.loss_of.quadratic and is_plain
+        ):
+            return False
+        entries = matrix.nbytes // (matrix.dtype.itemsize + 4)
+        holds_copies = copy_bytes + 12 * entries <= 3 * self.runtime.memory // 8
+        holds_rows = ROWS_SHARE * self.runtime.jobs_memory >= 8 * q * min(q, _FEWEST_GRAM_ROWS)
+        return holds_copies and holds_rows and q <= 8192 + entries // 64
 
     def _gram_bytes(self, patterns: int) -> int:
         """Of the Gram matrices of all of A, and of the columns' standardisations under gaps."""
@@ -174,6 +224,8 @@ class Plan:
         in_flight = point_bytes * self.lookahead + 16 * self.support_entries * self.fits_each
         if self.on_gram:  # the folds' entries come back too, but no residuals
             in_flight = point_bytes + answer_bytes * problem.n_folds
+        if self.keeps_sparse:
+            in_flight = 8 * self.response.matrix.nbytes // n_tasks + 16 * min(n, q)
         tasks = room // (in_flight + candidate_bytes + answer_bytes + 500)
         if problem.matrix.location is None or problem.matrix.nbytes <= runtime.memory:
             # Reading so small an A again costs nothing, so larger batches would only take more memory.
@@ -211,8 +263,15 @@ class Plan:
             return count
         if self.goal.patience:  # a sweep is cheap, and what lies beyond the end is wasted
             count = min(count, max(self.goal.patience.limit, 10))
-        points_held = self.runtime.jobs_memory // (128 * self.problem.matrix.shape[1] * self.joint_tasks)
+        points_held = self.runtime.jobs_memory // (128 * self._widest() * self.joint_tasks)
         return max(1, min(count, points_held))
+
+    def _widest(self) -> int:
+        """The most columns in a working set."""
+        allowed = self.response.allowed
+        if allowed is None or not self.takes_allowed or self.joint_tasks > 1:
+            return self.problem.matrix.shape[1]
+        return int(allowed.lengths.max()) + self.problem.n_covariates + 1
 
     def _stack(self) -> int:
         n, q = self.problem.matrix.shape

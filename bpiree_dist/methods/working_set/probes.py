@@ -1,11 +1,12 @@
 """Points as a scan needs them: by their residuals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bpiree_dist.core.continuation import POINT
 from bpiree_dist.losses.datafit import Datafit, estimated_excess
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.problem import Problem
 
 
@@ -20,31 +21,48 @@ class Probes(NamedTuple):
     """By which a column's squared norm is multiplied, to measure its moves."""
     roundings: Floats
     """Moves below these may be rounding error."""
+    stiffnesses: Floats
+    tilts: Floats
+    """Of a fixed sum, as in the core's `Augmentation`. The second is (probes, tasks)."""
     datafit: Datafit | None
     predictions: Floats | None
     """These two are there where jumps must be sought on the true loss."""
 
     @classmethod
     def at(
-        cls, problem: Problem, weighting: int, lams: Floats, roundings: Floats, datafit: Datafit, z: Floats
+        cls, problem: Problem, weighting: int, reached: Array, tilts: Floats, datafit: Datafit, z: Floats
     ) -> Probes:
-        """`datafit` has a problem for each z, or one for all."""
+        """`reached` is of the core's `POINT`. `datafit` has a problem for each z, or one for all."""
         sought: tuple[Datafit | None, Floats | None] = None, None
         if problem.hides_jumps:
             sought = datafit.take(np.arange(len(z)) % len(datafit.responses)), z
-        weightings = np.full(len(z), weighting)
-        return cls(weightings, lams, datafit.gradient(z), datafit.curvature(z), roundings, *sought)
+        return cls(
+            np.full(len(z), weighting),
+            reached["lam"].copy(),
+            datafit.gradient(z),
+            datafit.curvature(z),
+            reached["rounding"].copy(),
+            reached["stiffness"].copy(),
+            tilts,
+            *sought,
+        )
+
+    @classmethod
+    def opening(cls, problem: Problem, weighting: int, datafit: Datafit, z: Floats) -> Probes:
+        """At an infinite λ, where λ_max is sought."""
+        points = np.zeros(len(z), POINT)
+        points["lam"] = np.inf
+        return cls.at(problem, weighting, points, np.zeros(z.shape[:2]), datafit, z)
 
     @classmethod
     def join(cls, parts: list[Probes]) -> Probes:
         if len(parts) == 1:
             return parts[0]
         *plain, datafits, predictions = zip(*parts, strict=True)
-        weightings, lams, residuals, curvatures, roundings = map(np.concatenate, plain)
+        fields: list[Any] = list(map(np.concatenate, plain))
         if datafits[0] is None:
-            return cls(weightings, lams, residuals, curvatures, roundings, None, None)
-        sought = Datafit.join(datafits), np.concatenate(predictions)
-        return cls(weightings, lams, residuals, curvatures, roundings, *sought)
+            return cls._make([*fields, None, None])
+        return cls._make([*fields, Datafit.join(datafits), np.concatenate(predictions)])
 
     def runs(self) -> list[slice]:
         """The stretches under one weighting."""

@@ -38,7 +38,7 @@ class Rivals:
         """Keep the rivals that a scan found at the points of these jobs. Flags the points that are held."""
         is_held = np.zeros(len(table), bool)
         for job in jobs:
-            if job.groups is None or not job.stages["effort"].any():
+            if job.groups is None or job.is_whole or not job.stages["effort"].any():
                 continue
             index = int(job.start.table["fit"][0])
             own = np.flatnonzero(table["fit"] == index)

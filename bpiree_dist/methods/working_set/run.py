@@ -145,6 +145,8 @@ class WorkingSetRun(Run):
         goal = self._plan.goal
         penalty = self._plan.problem.compiled_penalty
         shares = np.array(goal.lams)
+        if self._plan.problem.sum_to is not None and not leader.lam:  # X = 0 is no answer all the same
+            leader = Leader(1.0, 1.0, 1.0, 1.0)
         if goal.by_threshold and leader.lam and len(shares) > 1 and not penalty.is_convex:
             first = penalty.lam_to_enter(leader.pull, leader.step)
             last = penalty.lam_to_enter(shares[-1] * leader.pull, leader.step)

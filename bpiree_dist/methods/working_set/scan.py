@@ -18,6 +18,8 @@ from bpiree_dist.methods.working_set.penalty_views import under_penalty
 from bpiree_dist.methods.working_set.probes import Probes
 from bpiree_dist.methods.working_set.standardisation import forget_other_batches, standardise_for_scan
 from bpiree_dist.methods.working_set.supports import Support
+from bpiree_dist.methods.working_set.view import View
+from bpiree_dist.model.allowed import Allowed
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.block import Block
 from bpiree_dist.model.matrix import Matrix
@@ -52,9 +54,13 @@ class Request(NamedTuple):
     settings: Settings
     first_task: int
     probes: Probes
-    """At λ = 0 they open a batch: λ_max is sought, and only what has no penalty is examined."""
+    """At an infinite λ they open a batch: λ_max is sought, and only what has no penalty is examined."""
     screens: bool
     """Whether rounded residuals may go first."""
+    lam_shares: Floats
+    """For each probe, its task's λ over the one that it names."""
+    allowed: Allowed | None
+    """Of each fit's tasks in turn."""
     fits: Indices
     """For each probe, the row of `keys` to which it offers its candidates."""
     urgency: Floats
@@ -156,7 +162,8 @@ class _Scanner:
         self._request = request
         self._runner = Runner(workspace.parallel, workspace.stop_if_closed)
         self._table = np.zeros(len(probes.lams), core.PROBE)
-        self._table["lam"] = probes.lams
+        self._table["lam"] = probes.lams * np.where(probes.lams < np.inf, request.lam_shares, 1.0)
+        self._table["stiffness"] = probes.stiffnesses
         self._table["curvature"] = probes.curvatures
         self._table["tolerance"]["move"] = request.settings.tol * request.scales
         self._table["tolerance"]["gap"] = (
@@ -183,6 +190,7 @@ class _Scanner:
             Gradients(np.ascontiguousarray(probes.residuals), request.screens),
             z,
             self._keys,
+            tilts=probes.tilts,
             rivals={
                 probe: partial(support.compiled, self._rival_keys[probe])
                 for probe, support in request.supports.items()
@@ -203,14 +211,23 @@ class _Scanner:
         problem, residuals = self._workspace.problem, self._request.probes.residuals
         n_tasks = residuals.shape[1]
         for groups, first in self._slices(index):
-            block, places = loans.of(problem.grouping.columns_of(groups))
+            ids = problem.grouping.columns_of(groups)
+            allowed = self._request.allowed and self._request.allowed.among(ids)
+            if (
+                allowed
+                and allowed.lists_allowed
+                and not len(allowed.columns)
+                and ids[-1] < problem.n_features
+            ):
+                continue  # no fit may use any of them, so they are not read
+            block, places = loans.of(ids)
             known, products = standardise_for_scan(
                 self._workspace, block, places, groups, self._weightings, residuals[0, 0]
             )
-            views = {
-                weighting: own.view(problem, n_tasks, block.design, places, self._runner)
-                for weighting, own in known.items()
-            }
+            views = {}
+            for weighting, own in known.items():
+                columns = own.columns(block.design, places, self._runner)
+                views[weighting] = View.create(problem, columns, own, ids, n_tasks, allowed, problem.sum_to)
             room = min(max(_PRODUCT_BYTES, 512 * len(places)), self._workspace.slot_memory // 16)
             self._core.visit(
                 [views[weighting] for weighting in self._weightings],

@@ -22,6 +22,7 @@ def diverges(
     datafit: Datafit,
     columns: Columns,
     standardisation: Standardisation,
+    ids: Indices,
     used: Indices,
     x: Floats,
     z: Floats,
@@ -30,8 +31,8 @@ def diverges(
 ) -> bool:
     """Whether f falls for ever along blocks that the penalty has let go of.
 
-    x is (tasks, used), on these ascending positions. Blocks that never had a penalty may help, but what those
-    do alone is known before the run.
+    x is (tasks, used), on these ascending positions, and `ids` are the columns' numbers in A. Blocks that
+    never had a penalty may help, but what those do alone is known before the run.
     """
     counted = z[:, datafit.weights > 0]
     distance = max(np.abs(counted).max(), np.ptp(counted))
@@ -43,6 +44,11 @@ def diverges(
     sizes = np.sqrt(squares.sum(axis=0, keepdims=True) if problem.joins_tasks else squares)[:, owners]
     is_free = standardisation.factor[groups] == 0
     let_go = (sizes > 0) & ~is_free & (problem.compiled_penalty.evaluate(sizes, lam)[1] == 0)
+    can_fall, can_rise = np.ones((2, len(used)), bool)  # without end
+    if (bounds := problem.bounds_of(ids[used[used < len(ids)]])) is not None:
+        can_fall[: bounds.shape[1]], can_rise[: bounds.shape[1]] = np.isinf(bounds)
+    is_endless = np.where(x > 0, can_rise, can_fall)
+    let_go = let_go & is_endless
     if not let_go.any():
         return False
 
@@ -50,7 +56,7 @@ def diverges(
         along = columns.predict(positions, direction)
         return datafit.loss.recedes(along, datafit.responses, datafit.weights, problem.intercept)
 
-    if recedes(used, x * (let_go | is_free)):
+    if recedes(used, x * (let_go | (is_free & is_endless))):
         return True
     for task, place in np.argwhere(x * let_go):
         alone = np.zeros((len(x), 1))
@@ -68,6 +74,7 @@ def diverges(
     if (recession := find_recession(rest, loose.T, has_constant=False)) is None:
         return False
     direction = (recession.coefficients[0] / np.abs(recession.coefficients).max())[~is_free[is_loose]]
-    if problem.positive and direction.min() < -_NEGLIGIBLE:
+    is_open = np.where(direction > 0, can_rise[is_loose & ~is_free], can_fall[is_loose & ~is_free])
+    if (~is_open & (np.abs(direction) > _NEGLIGIBLE)).any():
         return False
     return bool(np.abs(direction).max() > _NEGLIGIBLE)

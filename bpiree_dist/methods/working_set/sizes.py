@@ -9,11 +9,13 @@ from bpiree_dist.core.active_set import gram_bytes
 from bpiree_dist.core.search import search_bytes
 from bpiree_dist.methods.working_set.job import COLUMNS_SHARE
 from bpiree_dist.methods.working_set.plan import SUPPORT_BYTES, Plan
+from bpiree_dist.methods.working_set.sparse_gram import ROWS_SHARE
 from bpiree_dist.methods.working_set.summarising import PRICED_ENTRIES
 from bpiree_dist.methods.working_set.supports import KEPT_RIVALS, most_rivals
 from bpiree_dist.model.arrays import Floats, Indices
 
 _FEWEST_CANDIDATES = 32
+_SPARSE_ACTIVE = 2048  # columns of a sparse A in one Hessian
 _HEADROOM = 1.5  # of a budget that is advised, since a fuller search may take a fit through larger supports
 
 
@@ -40,6 +42,8 @@ def fixed_room(plan: Plan, groups: Indices | None, largest_support: int) -> int 
         column_bytes = 0 if problem.matrix.resident() else int(problem.matrix.column_bytes(columns).sum())
     group_size = math.ceil(problem.matrix.shape[1] / problem.grouping.count)
     active = min(count, (3 * n + 256) * group_size, 3 * max(largest_support, 0) // 2 + 1024 * group_size)
+    if plan.settings.is_gram_sparse:  # so little that threads need not wait for each other
+        return int(min(gram_bytes(min(active, _SPARSE_ACTIVE)) / (1 - ROWS_SHARE), plan.runtime.jobs_memory))
     variables = active * (1 if problem.loss_of.quadratic else min(plan.joint_tasks, 32))
     ample = 2 * column_bytes + gram_bytes(variables) + search_bytes(n, count)
     return int(min(ample, plan.runtime.jobs_memory))

@@ -31,16 +31,20 @@ def stages_down(plan: Plan, lam: float, targets: Floats, effort: int, careful: b
         fall = math.log(lam) - math.log(target) if lam > target > 0 else 0.0
         count = min(math.ceil(fall / -math.log(ratio) - 1e-9), _MOST_STAGES)
         stages += [Stage(target / ratio**k, careful, Effort.PLAIN) for k in range(count - 1, 0, -1)]
-        is_next = count <= 1 and lam > target and len(plan.goal.lams) > 1
+        is_next = count <= 1 and lam > target > 0 and len(plan.goal.lams) > 1
         had_starts = effort == Effort.STARTS and is_next and _rung(plan, lam) == _rung(plan, target)
-        stages.append(Stage(target, True, Effort.SWAPS if had_starts else effort))
+        stages.append(Stage(target, True, Effort.SWAPS if had_starts else effort if target else Effort.PLAIN))
         lam = target
     return stages[:_CAREFUL_STAGES] if careful else stages
 
 
 def stage_above(plan: Plan, lams: Floats, targets: Floats) -> Floats:
-    """Raise each λ to the nearest stage on the way to its target, unless it is past that."""
-    is_above = (lams > targets) & (targets > 0)
+    """Raise each λ to the nearest stage on the way to its target, unless it is past that.
+
+    There are none on the way to 0, nor under a fixed sum, where a fit does not grow from X = 0.
+    """
+    lams = lams * ((targets > 0) & (plan.problem.sum_to is None))
+    is_above = lams > targets
     falls = np.log(lams[is_above]) - np.log(targets[is_above])
     counts = np.minimum(np.ceil(falls / -math.log(_ratio(plan)) - 1e-9), _MOST_STAGES)
     raised = lams.copy()

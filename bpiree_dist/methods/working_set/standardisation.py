@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpiree_dist.core.blocks import Blocks
 from bpiree_dist.core.columns import Columns
 from bpiree_dist.core.designs.design import Design
 from bpiree_dist.core.runner import Runner
@@ -16,6 +15,7 @@ from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Workspace
 
+_EMPTY_NORM = 1e-100
 COLUMN_BYTES = 48  # of a `Standardisation`
 
 
@@ -37,6 +37,11 @@ class Standardisation(NamedTuple):
         cls, problem: Problem, groups: Indices, mean: Floats, spread: Floats, weighting: int
     ) -> Standardisation:
         centre, scale, norm = problem.standardisation(mean, spread, problem.total_of(weighting))
+        if problem.sum_to is not None:  # an empty column can still take a part of the sum
+            is_feature = problem.grouping.columns_of(groups) < problem.n_features
+            norm = np.maximum(norm, _EMPTY_NORM * is_feature)
+        if problem.excluded is not None:
+            norm = norm * ~problem.excluded[problem.grouping.columns_of(groups)]
         if problem.redundant and weighting in problem.redundant:
             norm = norm * ~np.isin(problem.grouping.columns_of(groups), problem.redundant[weighting])
         starts = problem.grouping.starts_of(groups)
@@ -52,13 +57,9 @@ class Standardisation(NamedTuple):
             *(np.concatenate([own, [last]]) for own, last in zip(self, added, strict=True))
         )
 
-    def view(
-        self, problem: Problem, n_tasks: int, design: Design, places: Indices, runner: Runner, n_free: int = 0
-    ) -> tuple[Columns, Blocks]:
-        """These columns as the core sees them. `positive` leaves the last `n_free` groups free."""
-        columns = Columns(design, places, self.centre, self.unit, self.column_norm, runner)
-        n_positive = len(self.norm) - n_free if problem.positive else 0
-        return columns, Blocks(self.starts, self.norm, self.factor, n_tasks, problem.joins_tasks, n_positive)
+    def columns(self, design: Design, places: Indices, runner: Runner) -> Columns:
+        """As the core multiplies them. They lie at these places of the design."""
+        return Columns(design, places, self.centre, self.unit, self.column_norm, runner)
 
 
 def recorded_moments(matrix: Matrix, columns: Indices, weights: Floats) -> tuple[Floats, Floats] | None:
@@ -105,16 +106,23 @@ def standardise_for_scan(
 def _survey(
     problem: Problem, block: Block, places: Indices, columns: Indices, vector: Floats
 ) -> tuple[Floats, Floats, Floats | None]:
-    """Find the moments on all rows, and refuse columns whose squares float64 cannot hold."""
+    """Find the moments on all rows, and refuse columns that cannot be used."""
     weights = problem.weights()
     recorded = recorded_moments(problem.matrix, columns, weights)
     mean, spread, products = (
         (*recorded, None) if recorded else block.design.py_survey(places, weights, vector)
     )
+    if not np.isfinite(spread).all():
+        refuse_nonfinite(block.take(places), columns)
+    refuse_out_of_range(problem, mean, spread, columns)
+    return mean, spread, products
+
+
+def refuse_out_of_range(problem: Problem, mean: Floats, spread: Floats, columns: Indices) -> None:
+    """Columns whose squares float64 cannot hold."""
     with np.errstate(over="ignore"):
         squares = spread.sum() + problem.total_weight * (mean @ mean)
     if not squares < np.inf:
-        refuse_nonfinite(block.take(places), columns)
         raise InputError(
             f"the squares of A overflow in columns {columns.min()} to {columns.max()}; rescale them"
         )
@@ -122,7 +130,6 @@ def _survey(
         tiny = (spread < 1e-280) & (mean != 0) & (np.abs(mean) < 1e-140)
         if tiny.any():
             raise InputError(f"the squares of A underflow in column {columns[tiny.argmax()]}; rescale it")
-    return mean, spread, products
 
 
 def _moments(

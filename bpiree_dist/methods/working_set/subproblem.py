@@ -1,26 +1,30 @@
 """The worker's side of a subproblem: gather a working set, hand it to the core, and measure its points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from bpiree_dist.core.active_set import ActiveSet
-from bpiree_dist.core.blocks import Blocks
-from bpiree_dist.core.columns import Columns
 from bpiree_dist.core.continuation import Continuation
-from bpiree_dist.core.datafit import Datafit, GramFit
+from bpiree_dist.core.datafit import Datafit
 from bpiree_dist.core.designs.beside import Beside
 from bpiree_dist.core.designs.dense import Dense
+from bpiree_dist.core.gram_fit import GramFit, SparseGramFit
+from bpiree_dist.core.gram_rows import GramRows
 from bpiree_dist.core.products import LeastSquares, Products, Weighted
 from bpiree_dist.core.prox_newton import ProxNewton
 from bpiree_dist.core.search import Search
 from bpiree_dist.core.settling import Settling
+from bpiree_dist.losses import datafit as stated
 from bpiree_dist.methods.working_set.column_cache import ColumnCache
-from bpiree_dist.methods.working_set.job import COLUMNS_SHARE, Assignment, Reached, Settings
+from bpiree_dist.methods.working_set.job import COLUMNS_SHARE, Assignment, Reached, Settings, SparseResponses
 from bpiree_dist.methods.working_set.kept_gram import keep_gram, recall_gram
-from bpiree_dist.methods.working_set.measuring import Entries, measure_points
+from bpiree_dist.methods.working_set.measuring import Entries, in_units_of_a, measure_points
+from bpiree_dist.methods.working_set.sparse_gram import ROWS_SHARE, borrowed_rows
 from bpiree_dist.methods.working_set.standardisation import Standardisation
 from bpiree_dist.methods.working_set.summarising import PRICED_ENTRIES, summarise_supports
+from bpiree_dist.methods.working_set.view import View
 from bpiree_dist.methods.working_set.whole import all_columns, standardised
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.problem import Problem
@@ -69,42 +73,53 @@ def _gather(
 def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: ColumnCache) -> Reached:
     workspace.stop_if_closed()
     problem = workspace.problem
-    room, gram = job.room or settings.room, None
+    room = job.room or settings.room
+    gram = None
     if job.groups is None:
         groups = np.arange(problem.grouping.count)
         standardisation, gram = standardised(workspace, cache, job.weighting, settings)
+        room -= int(ROWS_SHARE * room) * settings.is_gram_sparse
     else:
         groups = job.groups
         standardisation = cache.standardise(groups, job.weighting)
         room -= _held_bytes(problem, job, cache) if cache.block else int(COLUMNS_SHARE * room)
     ids = problem.grouping.columns_of(groups)
-    design, places = cache.design, cache.places(ids)
+
+    design = cache.design
+    places = cache.places(ids)
     has_ones = problem.intercept and not problem.loss_of.quadratic  # under least squares, centring fits it
     if has_ones:
         places = np.append(places, design.n_columns)
         design = Beside(design, Dense(np.ones((design.n_rows, 1), order="F")))
         standardisation = standardisation.with_ones(problem.total_of(job.weighting))
-    columns, blocks = standardisation.view(problem, settings.n_tasks, design, places, cache.runner, has_ones)
+    columns = standardisation.columns(design, places, cache.runner)
+    allowed = job.allowed and job.allowed.among(ids)
+    sum_to = problem.sum_to if job.stages["lam"][0] < np.inf else None  # λ_max is found without it
+    view = View.create(problem, columns, standardisation, ids, settings.n_tasks, allowed, sum_to)
 
     stepped: list[int] | None = [] if settings.records else None
-    active = ActiveSet(*_smooth_part(workspace, job, columns, blocks, gram, ids), room, stepped)
-    solver = ProxNewton(active)
-    search = Search(solver, problem.grouping.count, settings.seed) if job.stages["effort"].any() else None
-    continuation = Continuation(
-        solver,
-        problem.compiled_penalty,
-        job.stages,
-        tol=settings.tol,
-        accuracy=job.accuracy,
-        largest_support=job.largest_support,
-        weakest=_NONE if job.weakest is None else job.weakest,
-        search=search,
-        largest_searched=job.largest_searched,
-        settling=Settling(solver, has_ones) if job.takes_jumps else None,
-    )
-    start = _start(job, ids, standardisation, has_ones)
-    table, positions, values = continuation.run(*start, job.scales, job.least_losses)
-    if problem.loss_of.quadratic and gram is None:
+    with _gram_rows(workspace, settings, job, cache, view, gram) as rows:
+        active = ActiveSet(*_smooth_part(workspace, job, view, rows, ids), room, stepped)
+        solver = ProxNewton(active)
+        search = Search(solver, problem.grouping.count, settings.seed) if job.stages["effort"].any() else None
+        continuation = Continuation(
+            solver,
+            problem.compiled_penalty,
+            job.stages,
+            tol=settings.tol,
+            accuracy=job.accuracy,
+            largest_support=job.largest_support,
+            weakest=_NONE if job.weakest is None else job.weakest,
+            search=search,
+            largest_searched=job.largest_searched,
+            settling=Settling(solver, has_ones) if job.takes_jumps else None,
+            mask=view.mask,
+        )
+        start = _start(job, ids, standardisation, has_ones)
+        table, positions, values, tilts = continuation.run(
+            *start, job.scales, job.least_losses, job.lam_shares
+        )
+    if problem.loss_of.quadratic and rows is None and view.augmentation is None:
         keep_gram(workspace, job.weighting, ids, active)
     is_hard = search is not None and search.is_hard
     search_room = _room_lacked(job, search, columns.n_rows * int(table["size"][-1])) if search else None
@@ -113,15 +128,37 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
     in_groups = np.array(stepped or _NONE) % len(standardisation.norm)
     stepped_groups = groups[in_groups[in_groups < len(groups)]]
     if job.to_beat <= table["objective"][-1] < np.inf:
-        return Reached(job.start.take(_NONE), None, {}, stepped_groups, search_room)
+        return Reached(job.start.take(_NONE), None, {}, table["leader"][:0], stepped_groups, search_room)
+
     reached = Entries(table["size"], positions, values)
-    points, probes = measure_points(problem, job, table, reached, columns, standardisation, ids, room)
+    points = in_units_of_a(problem, job, table, reached, standardisation, ids, settings.tol)
     supports = {}
-    if job.support_entries:
-        supports = summarise_supports(
-            reached, job.datafit, columns, blocks, standardisation, is_hard, job.support_entries
-        )
-    return Reached(points, probes, supports, stepped_groups, search_room)
+    probes = None
+    if isinstance(job.datafit, stated.Datafit):
+        outcome = points, table, reached, tilts
+        probes = measure_points(problem, job, job.datafit, *outcome, columns, standardisation, ids, room)
+        if job.support_entries:
+            supports = summarise_supports(
+                reached, job.datafit, view, standardisation, is_hard, job.support_entries, problem.l2 or 0.0
+            )
+    return Reached(points, probes, supports, table["leader"].copy(), stepped_groups, search_room)
+
+
+@contextmanager
+def _gram_rows(
+    workspace: Workspace,
+    settings: Settings,
+    job: Assignment,
+    cache: ColumnCache,
+    view: View,
+    gram: Floats | None,
+) -> Iterator[GramRows | None]:
+    """Those of all of A, where the job works on them."""
+    if job.groups is None and settings.is_gram_sparse and cache.block:
+        with borrowed_rows(workspace, cache.block.values, view.columns, job.weighting) as rows:
+            yield rows
+    else:
+        yield None if gram is None else GramRows(gram)
 
 
 def _room_lacked(job: Assignment, search: Search, support_entries: int) -> float | None:
@@ -139,16 +176,26 @@ def _held_bytes(problem: Problem, job: Assignment, cache: ColumnCache) -> int:
 
 
 def _smooth_part(
-    workspace: Workspace, job: Assignment, columns: Columns, blocks: Blocks, gram: Floats | None, ids: Indices
+    workspace: Workspace, job: Assignment, view: View, rows: GramRows | None, ids: Indices
 ) -> tuple[Datafit, Products]:
     """Where the core gets f and its gradient, and the entries of its Hessian."""
-    loss, offset = job.datafit.compiled(), job.datafit.offset
-    if gram is not None:
-        return GramFit(columns, blocks, loss, gram), LeastSquares(columns, blocks, loss, gram)
-    datafit = Datafit(columns, blocks, loss, None if offset is None else np.ascontiguousarray(offset))
-    if not job.datafit.loss.quadratic:
-        return datafit, Weighted(columns, blocks, loss)
-    return datafit, LeastSquares(columns, blocks, loss, None, *recall_gram(workspace, job.weighting, ids))
+    problem = workspace.problem
+    columns, blocks, augmentation, _ = view
+    datafit: Datafit
+    if isinstance(job.datafit, SparseResponses):
+        assert rows is not None
+        loss = stated.Datafit(problem.loss_of, np.zeros((1, 1, columns.n_rows)), None, problem.weights())
+        datafit = SparseGramFit(columns, blocks, loss.compiled(), augmentation, rows, *job.datafit)
+        return datafit, LeastSquares(datafit, rows)
+    if rows is not None:
+        datafit = GramFit(columns, blocks, job.datafit.compiled(), augmentation, rows)
+        return datafit, LeastSquares(datafit, rows)
+
+    offset = None if job.datafit.offset is None else np.ascontiguousarray(job.datafit.offset)
+    datafit = Datafit(columns, blocks, job.datafit.compiled(), augmentation, offset)
+    if not problem.loss_of.quadratic:
+        return datafit, Weighted(datafit)
+    return datafit, LeastSquares(datafit, None, *recall_gram(workspace, job.weighting, ids))
 
 
 def _start(job: Assignment, ids: Indices, standardisation: Standardisation, has_ones: bool) -> Entries:

@@ -7,13 +7,13 @@ any that resembled it had one too.
 
 import numpy as np
 
-from bpiree_dist.core.blocks import Blocks
 from bpiree_dist.core.columns import Columns
 from bpiree_dist.core.lookalikes import Bundles
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.methods.working_set.measuring import Entries
 from bpiree_dist.methods.working_set.standardisation import Standardisation
 from bpiree_dist.methods.working_set.supports import Bundled, Priced, Support
+from bpiree_dist.methods.working_set.view import View
 from bpiree_dist.model.arrays import Floats, Indices
 
 PRICED_ENTRIES = 1 << 15  # of a support's columns; a scan's cost grows with their number
@@ -23,13 +23,14 @@ _MOST_POINTS = 4  # of one fit in one scan; neighbours on a path have much the s
 def summarise_supports(
     entries: Entries,
     datafit: Datafit,
-    columns: Columns,
-    blocks: Blocks,
+    view: View,
     standardisation: Standardisation,
     is_hard: bool,
     allowance: int,
+    ridge: float,
 ) -> dict[int, Support]:
     """Of one fit's last point and a few on the way there, by their places, in `allowance` numbers."""
+    columns, blocks, *_ = view
     n = columns.n_rows
     ends = entries.sizes.cumsum()
     count = len(ends)
@@ -46,7 +47,7 @@ def summarise_supports(
             order = is_free.argsort(kind="stable")
             n_penalised = len(np.unique(groups[~is_free]))
             supports[place] = _priced(
-                positions[order], values[order], groups[order], n_penalised, datafit, columns
+                positions[order], values[order], groups[order], n_penalised, datafit, columns, ridge
             )
         elif place == count - 1 and n <= allowance:
             bundles = Bundles(len(standardisation.unit))
@@ -61,7 +62,13 @@ def summarise_supports(
 
 
 def _priced(
-    positions: Indices, values: Floats, groups: Indices, n_penalised: int, datafit: Datafit, columns: Columns
+    positions: Indices,
+    values: Floats,
+    groups: Indices,
+    n_penalised: int,
+    datafit: Datafit,
+    columns: Columns,
+    ridge: float,
 ) -> Priced:
     """Tasks that are solved together share one quadratic model here, with their mean curvature."""
     own = columns.predict(positions, np.eye(len(positions)))
@@ -73,4 +80,5 @@ def _priced(
     vectors = own * weights
     starts = np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
     curved = None if datafit.loss.quadratic else weights
-    return Priced(vectors, vectors @ own.T, values, starts, curved, n_penalised)
+    hessian = vectors @ own.T + ridge * np.eye(len(positions))
+    return Priced(vectors, hessian, values, starts, curved, n_penalised, ridge)

@@ -27,6 +27,7 @@ class Priced(NamedTuple):
     starts: Indices
     weights: Floats | None
     n_penalised: int
+    ridge: float
 
     def no_keys(self) -> Indices:
         heaps = self.n_penalised + 1
@@ -36,7 +37,8 @@ class Priced(NamedTuple):
         return promising(keys[:-1])
 
     def compiled(self, keys: Indices) -> Rivals:
-        return PricedRivals(self.vectors, self.hessian, self.values, self.starts, self.weights, keys)
+        support = self.vectors, self.hessian, self.values, self.starts
+        return PricedRivals(*support, self.weights, keys, self.ridge)
 
 
 class Bundled(NamedTuple):

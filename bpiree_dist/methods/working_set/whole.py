@@ -24,13 +24,15 @@ def all_columns(workspace: Workspace, is_held: bool, room: int) -> ColumnCache:
 def standardised(
     workspace: Workspace, cache: ColumnCache, weighting: int, settings: Settings
 ) -> tuple[Standardisation, Floats | None]:
-    """All of A under this weighting; and its Gram matrix, if the subproblems work on that."""
+    """All of A under this weighting; and its Gram matrix, if the subproblems work on the whole of that."""
     with workspace.locked(key := ("whole", weighting)):
         if key in workspace.cache:
             return workspace.cache[key]
         groups = np.arange(workspace.problem.grouping.count)
         own = left_by_scans(workspace, weighting) or cache.standardise(groups, weighting)
-        gram = _fold_gram(workspace, cache, own, weighting, settings) if settings.on_gram else None
+        gram = None
+        if settings.on_gram and not settings.is_gram_sparse:
+            gram = _fold_gram(workspace, cache, own, weighting, settings)
         if settings.keeps_grams or not weighting:
             workspace.cache[key] = own, gram
     return own, gram
@@ -44,7 +46,7 @@ def _fold_gram(
     places = problem.grouping.columns_of(np.arange(problem.grouping.count))
 
     def gram_of(standardisation: Standardisation, weights: Floats) -> Floats:
-        return standardisation.view(problem, 1, cache.design, places, cache.runner)[0].gram(weights)
+        return standardisation.columns(cache.design, places, cache.runner).gram(weights)
 
     weights = problem.weights(weighting)
     ratios = weights[weights > 0] / problem.weights()[weights > 0]

@@ -15,7 +15,7 @@ from bpiree_dist.methods.working_set.probes import Probes
 from bpiree_dist.methods.working_set.scan import Findings, Request, merge, scan
 from bpiree_dist.methods.working_set.subproblem import solve_subproblems
 from bpiree_dist.methods.working_set.supports import Support
-from bpiree_dist.model.arrays import Indices
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.runtime.base import Workspace
 
 _WORTH_SHARING = 1 << 24  # with fewer bytes of arithmetic, a second thread costs more than it saves
@@ -49,6 +49,7 @@ class Solved(NamedTuple):
     probes: Probes | None
     """None where no point needs a scan, as when the working sets were all of A."""
     supports: dict[int, Support]
+    leaders: Floats
 
 
 class Workers:
@@ -73,12 +74,14 @@ class Workers:
         self._record_subproblems(jobs, replies, names)
         self._note_cramped_searches(jobs, replies)
         points = Points.join([reply.points for reply in replies])
+        leaders = np.concatenate([reply.leaders for reply in replies])
         if jobs[0].groups is None:
             # Examining points on all of A counts as a pass, also where the columns were already at hand.
-            self.bytes_read += max(bytes_read, self._plan.problem.matrix.nbytes)
-            self.record_scan(points, names)
-            return Solved(points, None, {})
+            bytes_read = max(bytes_read, self._plan.problem.matrix.nbytes)
         self.bytes_read += bytes_read
+        if jobs[0].is_whole:
+            self.record_scan(points, names)
+            return Solved(points, None, {}, leaders)
         probes = [reply.probes for reply in replies if reply.probes]
         firsts = accumulate((len(reply.points.table) for reply in replies), initial=0)
         supports = {
@@ -86,12 +89,12 @@ class Workers:
             for first, reply in zip(firsts, replies, strict=False)
             for place, support in reply.supports.items()
         }
-        return Solved(points, Probes.join(probes) if probes else None, supports)
+        return Solved(points, Probes.join(probes) if probes else None, supports, leaders)
 
     def _share_out(self, jobs: Sequence[Assignment]) -> list[Sequence[Assignment]]:
         """Cut the jobs into runs, each of which goes to a worker as one."""
         slots = self._runtime.slots
-        if self._runtime.is_one_process and self._plan.takes_all:
+        if self._runtime.is_one_process and self._plan.takes_all and not self._plan.takes_allowed:
             count = len(jobs)  # a job costs nothing to send, so threads take one at a time
         elif slots > 1 and len(jobs) >= 8 * slots:
             count = 4 * slots  # so that a slow share holds up less
