@@ -14,7 +14,7 @@ from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int64_t
 
 from bpiree_dist.core.augmentation cimport Augmentation
-from bpiree_dist.core.blocks cimport Blocks
+from bpiree_dist.core.blocks cimport Blocks, curvature_of, size_of
 from bpiree_dist.core.datafit cimport Datafit
 from bpiree_dist.core.lam_max cimport Leader
 from bpiree_dist.core.mask cimport Mask
@@ -27,7 +27,7 @@ from bpiree_dist.core.tuning cimport (
     ACCURACY, BLURRED, EXHAUSTED, GAP_PER_TOL, MOST_MULTIPLIER_MOVES, ROUGHLY, SCOUTING_STRIDE, STIFFENING,
     STIFFNESS,
 )
-from bpiree_dist.core.vectors cimport copy
+from bpiree_dist.core.vectors cimport clear, copy
 
 import numpy as np
 
@@ -263,7 +263,29 @@ cdef class Continuation:
             if not self.datafit.sharpen(tolerance.move):
                 break
             is_at_rest = self._descend(tolerance)
+        if self.fixed_sum is not None and is_at_rest and self._drop_traces(10 * tolerance.move):
+            return self._descend(tolerance)
         return is_at_rest
+
+    cdef bint _drop_traces(self, double least_move) noexcept nogil:
+        """A block that the multipliers drive out only tends to zero. Returns whether there was any."""
+        cdef Py_ssize_t k, block, start, stop
+        cdef double* x = &self.datafit.x[0]
+        cdef bint has_dropped = False
+        for k in range(self.datafit.n_support):
+            block = self.datafit.support[k]
+            start = self.blocks.starts[block]
+            stop = self.blocks.starts[block + 1]
+            if size_of(x, start, stop) ** 2 * curvature_of(self.blocks, block, 1.0) < least_move**2:
+                clear(x + start, stop - start)
+                has_dropped = True
+        if has_dropped:
+            self._move_multipliers()
+        return has_dropped
+
+    cdef void _move_multipliers(self) noexcept nogil:
+        copy(&self.fixed_sum.multipliers[0], &self.fixed_sum.tilts[0], self.blocks.n_tasks)
+        self.datafit.forget()
 
     cdef int _descend(self, Tolerance tolerance) except -1 nogil:
         """Under a fixed sum, by the method of multipliers. Returns whether the point is at rest."""
@@ -276,13 +298,12 @@ cdef class Continuation:
             miss = self.fixed_sum.miss()
             if miss <= 5 * tolerance.move:  # a multiplier's move would be too small for a descent to see
                 return is_at_rest
-            copy(&self.fixed_sum.multipliers[0], &self.fixed_sum.tilts[0], self.blocks.n_tasks)
+            self._move_multipliers()
             if miss > 0.1 * last_miss:
                 self.fixed_sum.set_stiffness(STIFFENING * self.fixed_sum.stiffness)
                 self.solver.active.clear()
                 self.term.set_lam(self.term.lam)
             last_miss = self.fixed_sum.miss()
-            self.datafit.forget()
             is_at_rest = self.solver.descend(self.term, tolerance)
         return False
 

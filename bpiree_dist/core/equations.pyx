@@ -8,7 +8,7 @@
 from libc.math cimport INFINITY, fabs
 
 from bpiree_dist.core.triangle cimport entry_of
-from bpiree_dist.core.tuning cimport FREE_FACTOR, MOST_CG_STEPS
+from bpiree_dist.core.tuning cimport FREE_FACTOR, MOST_CG_STEPS, RIDGE
 from bpiree_dist.core.vectors cimport add_scaled, clear, copy, dot
 
 import numpy as np
@@ -244,6 +244,8 @@ cdef class Equations:
         self._gather(self._curved)
         for slot in range(self.rank):
             bend = self._bends[self.slots[slot]]
+            # As in the factor, or rounding error would send duplicate columns far apart.
+            bend += RIDGE * entry_of(self.gram, self.slots[slot], self.slots[slot])
             for i in range(slot * sides, (slot + 1) * sides):
                 self._curved[i] += bend * self._conjugate[i]
         if self._has_blocks:

@@ -61,7 +61,9 @@ cdef class ProxNewton:
 
     cdef bint has_exact_prox(self, Term term) noexcept nogil:
         """Whether a block's prox shows all that it could do alone. If not, only a step can show a jump."""
-        return term.penalty.is_convex or (self.datafit.loss.is_quadratic and self.blocks.largest_group == 1)
+        if term.penalty.is_convex or term.lam == 0.0:
+            return True
+        return self.datafit.loss.is_quadratic and self.blocks.largest_group == 1
 
     cdef int _iterate(self, Term term, Tolerance tolerance, bint whole, double ceiling) except -1 nogil:
         """The loop at the head of this file, on the `whole` working set or on the support alone.
@@ -236,7 +238,7 @@ cdef class ProxNewton:
         Once a proposed jump has failed, steps follow the penalty's tangent, as the paper's do.
         """
         cdef Py_ssize_t place, i, block, count = self.active.part.model.count
-        cdef bint may_jump = self._proposes_jumps and not term.penalty.is_convex
+        cdef bint may_jump = self._proposes_jumps and term.lam > 0.0 and not term.penalty.is_convex
         cdef double size, length
         if not self._is_gradient_current:
             self.datafit.find_gradient_on(self.active.part.model.blocks[:count])
@@ -252,7 +254,7 @@ cdef class ProxNewton:
                 size = size_of(&self.datafit.x[0], self.blocks.starts[block], self.blocks.starts[block + 1])
                 self._tangent.factor[block] = term.factor[block]
                 if 0.0 < term.factor[block] < INFINITY:
-                    self._tangent.factor[block] *= term.penalty.terms(size, term.lam).slope
+                    self._tangent.factor[block] *= term.penalty.terms(size, term.lam).slope if term.lam else 0.0
             self._tangent.set_lam(1.0)
             self.active.part.minimise(self._tangent, accuracy, moves)
         self._note_support(term)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from bpiree_dist.fitting.outcomes import Path, Result
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.wording import of_tasks
@@ -23,7 +25,11 @@ def _with_cause(point: Result, prepared: Prepared, run: Run, no_minimum: str | N
     if point.converged and not no_minimum:
         return point
     status = point.status
-    tasks = [] if prepared.problem.joins_tasks else sorted(run.unconverged_tasks.get((point.lam, status), ()))
+    tasks = (
+        []
+        if prepared.problem.joins_tasks
+        else sorted(run.unconverged_tasks.get((float(np.max(point.lam)), status), ()))
+    )
     message = status.message
     if status is Status.STALLED and prepared.problem.standardize:
         message = f"{status.cause} Loosen tol."

@@ -85,7 +85,8 @@ class Objective:
         self.result = result
         self.datafit = Datafit(loss, B, weights, scale)
         self.intercept = options.get("intercept", False)
-        self.lower = 0.0 if options.get("positive") else -np.inf
+        self.l2 = options.get("l2", 0.0)
+        self.sum_to = options.get("sum_to")
         self.covariates = options.get("covariates", np.empty((n, 0)))
         self.offset = np.reshape(options.get("offset", np.zeros(n)), (n, -1))
 
@@ -99,23 +100,36 @@ class Objective:
         self.X = X * units[:, None]
         self.columns = (centred * (deviation > 1e-12) if self.intercept or loss == "cox" else A) / units
         self.loss, self.slopes = self.datafit(self.Z)
-        self.gradient = self.columns.T @ self.slopes
+        self.gradient = self.columns.T @ self.slopes + self.l2 * self.X
+        self.lams = np.broadcast_to(result.lam, X.shape[1])
+        self.units = units
 
         factor = options.get("penalty_factor", np.ones(q))
+        allowed = options.get("allowed", np.ones(X.shape, bool)).reshape(X.shape) & (factor < np.inf)[:, None]
+        lower, upper = (np.broadcast_to(side, q) * units for side in options.get("bounds", (-np.inf, np.inf)))
+        self.lower = np.where(allowed, 0.0 if options.get("positive") else lower[:, None], 0.0)
+        self.upper = np.where(allowed, upper[:, None], 0.0)
+        factor = np.where(factor < np.inf, factor, 1.0)
         self.penalty, blocks = blocks_of(penalty, q, X.shape[1])
         self.blocks = [(index, weight * factor[index[0][0]]) for index, weight in blocks]
         self.is_convex = loss != "cauchy" and isinstance(self.penalty, bp.L1 | bp.ElasticNet)
-        charges = sum(self.charge(weight, np.linalg.norm(self.X[index])) for index, weight in self.blocks)
+        charges = sum(self.charge(*block, np.linalg.norm(self.X[block[0]])) for block in self.blocks)
+        charges += self.l2 / 2 * (self.X**2).sum()
         self.value = self.loss + charges
         self.size = abs(self.loss) + charges + (loss == "poisson")
+        if not self.lams.any():  # with no penalty, nothing but rounding error may be left of F
+            self.size += 1e-6 * abs(self.datafit(0 * self.Z)[0])
 
-    def charge(self, weight, size):
-        return weight * penalty_value(self.penalty, size, self.result.lam)
+    def charge(self, index, weight, size):
+        return weight * penalty_value(self.penalty, size, np.ravel(self.lams[index[1]])[0])
 
     def assert_reported(self):
         assert np.isfinite(self.value), "z is spread too far for these plain formulas"
         assert abs(self.result.objective - self.value) <= 1e-9 * self.size, "F is not as reported"
-        assert self.X.min() >= self.lower
+        assert (self.lower <= self.X).all() and (self.upper >= self.X).all()
+        if self.sum_to is not None:
+            sums = self.result.x.sum(axis=0)
+            assert (np.abs(sums - self.sum_to) <= 1e-14 * np.abs(self.result.x).sum(axis=0)).all()
         assert self.intercept or not np.any(self.result.intercept)
 
     def assert_stationary(self):
@@ -125,17 +139,40 @@ class Objective:
         slack = 1e-6 * np.sqrt((first_slopes**2 / weights[weights > 0, None]).sum())
         free = np.c_[self.covariates, np.ones((len(weights), int(self.intercept)))]
         assert (np.abs(self.slopes.T @ free) <= slack * np.sqrt(weights @ free**2)).all(), "a free term moves"
-        gradient = np.where(self.lower < self.X, self.gradient, np.minimum(self.gradient, 0))
-        for index, weight in self.blocks:
-            if size := np.linalg.norm(self.X[index]):
-                step = 1e-6 * size
-                hold = (self.charge(weight, size + step) - self.charge(weight, size - step)) / (2 * step)
-                excess = np.linalg.norm(gradient[index] + hold * self.X[index] / size)
-            else:
-                hold = (self.charge(weight, 1e-9) - self.charge(weight, 0.0)) / 1e-9
-                excess = np.linalg.norm(gradient[index]) - hold
-            allowed = slack * np.sqrt((weights @ self.columns[:, index[0]] ** 2).sum()) + 1e-5 * hold
+        holds = [self._hold(index, weight) for index, weight in self.blocks]
+        gradient = self.gradient.copy()
+        for (index, _), hold in zip(self.blocks, holds, strict=True):
+            gradient[index] += hold * self.X[index] / (np.linalg.norm(self.X[index]) or np.inf)
+        if self.sum_to is not None:
+            gradient = self._with_multipliers(gradient)
+        gradient = np.where(self.lower < self.X, gradient, np.minimum(gradient, 0))
+        gradient = np.where(self.upper > self.X, gradient, np.maximum(gradient, 0))
+        for (index, _), hold in zip(self.blocks, holds, strict=True):
+            size = np.linalg.norm(self.X[index])
+            excess = np.linalg.norm(gradient[index]) - (0.0 if size else hold)
+            norm = (weights @ self.columns[:, index[0]] ** 2).sum() + self.l2
+            if self.sum_to is not None:  # a move of one entry is one of others too
+                norm += (
+                    np.median(weights @ (self.columns * self.units) ** 2) / self.units[index[0]].min() ** 2
+                )
+            allowed = slack * np.sqrt(norm) + 1e-5 * hold
             assert excess <= allowed, f"block {index}, of size {size}, is pulled by {excess} > {allowed}"
+
+    def _hold(self, index, weight):
+        """The penalty's slope at the block's size."""
+        if size := np.linalg.norm(self.X[index]):
+            step = 1e-6 * size
+            return (self.charge(index, weight, size + step) - self.charge(index, weight, size - step)) / (
+                2 * step
+            )
+        return (self.charge(index, weight, 1e-9) - self.charge(index, weight, 0.0)) / 1e-9
+
+    def _with_multipliers(self, gradient):
+        """Each task's levels its largest free entry. A task with none has no certain multiplier."""
+        sizes = np.abs(self.X) * (self.lower < self.X) * (self.upper > self.X)
+        pivots = sizes.argmax(axis=0)
+        multipliers = -gradient[pivots, np.arange(len(pivots))] * self.units[pivots]
+        return (gradient + multipliers / self.units[:, None]) * sizes.any(axis=0)
 
     def assert_no_jump(self, samples=60, most=None):
         """No block lowers the true F by any of its `_trials`, the best of them with the intercept refitted.
@@ -147,14 +184,16 @@ class Objective:
             x = self.X[index].reshape(len(index[0]), -1)
             columns = self.columns[:, index[0]]
             gradient = self.gradient[index].reshape(x.shape)
-            trials = self._trials(x, gradient, columns, samples)
+            bounds = self.lower[index].reshape(x.shape), self.upper[index].reshape(x.shape)
+            trials = np.clip(self._trials(x, gradient, columns, samples), *bounds)
             sizes = np.linalg.norm(trials, axis=(1, 2))
-            rise = self.charge(weight, sizes) - self.charge(weight, np.linalg.norm(x))
+            rise = self.charge(index, weight, sizes) - self.charge(index, weight, np.linalg.norm(x))
             if self.datafit.name != "cauchy":  # a convex loss lies above its tangent
                 doubtful = rise + ((trials - x) * gradient).sum(axis=(1, 2)) < -slack
                 trials, rise = trials[doubtful], rise[doubtful]
             if not len(trials):
                 continue
+            rise += self.l2 / 2 * ((trials**2).sum(axis=(1, 2)) - (x**2).sum())
             Z = np.repeat(self.Z[None], len(trials), axis=0)
             Z[:, :, np.atleast_1d(np.arange(Z.shape[2])[index[1]])] += columns @ (trials - x)
             change = rise + self.datafit(Z)[0] - self.loss
@@ -189,12 +228,12 @@ class Objective:
                 rays.append(-np.linalg.pinv(gram) @ gradient * lengths)
         if self.datafit.name == "cauchy" and x.size == 1:  # its minima may lie uphill
             rays += [side * self.datafit.scale / np.sqrt(gram) * lengths for side in (-1, 1)]
-        return np.maximum(np.concatenate(rays), self.lower)
+        return np.concatenate(rays)
 
 
 def assert_minimum(A, B, result, penalty, **options):
     objective = Objective(A, B, result, penalty, **options)
     objective.assert_reported()
     objective.assert_stationary()
-    if not objective.is_convex:
+    if not objective.is_convex and objective.sum_to is None:  # under which no block can move alone
         objective.assert_no_jump()

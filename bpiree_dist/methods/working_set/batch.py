@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from bpiree_dist.core.scan import optimality, ranked
 from bpiree_dist.methods.working_set import sizes
 from bpiree_dist.methods.working_set.assignments import Assigner
+from bpiree_dist.methods.working_set.feasibility import with_exact_sums
 from bpiree_dist.methods.working_set.fits import FIT, Datafits, SparseDatafits
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
@@ -277,7 +278,7 @@ class Batch:
         self.fits["count"] += np.bincount(fits, minlength=len(self.fits))
         if self._plan.fits_each > 1:
             points = points.without_entries(fits % self._plan.fits_each > 0)
-        self.accepted.append(points)
+        self.accepted.append(with_exact_sums(self._plan.problem, points, self._plan.tolerance))
 
 
 def _largest_by_fit(counts: Array, owner: Indices, n_fits: int) -> Indices:

@@ -7,6 +7,7 @@ import numpy as np
 from bpiree_dist.core.columns import Columns
 from bpiree_dist.data.matrices.pieces import cut
 from bpiree_dist.losses.datafit import Datafit
+from bpiree_dist.methods.working_set.feasibility import onto_bounds
 from bpiree_dist.methods.working_set.job import Assignment
 from bpiree_dist.methods.working_set.points import POINT, SEPARABLE, Points
 from bpiree_dist.methods.working_set.probes import Probes
@@ -15,7 +16,6 @@ from bpiree_dist.methods.working_set.standardisation import Standardisation
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.problem import Problem
 
-_ROUNDING = 1e-14
 _COPIES = 8  # of each point's predictions, while it is measured
 
 
@@ -79,20 +79,16 @@ def in_units_of_a(
     entries: Entries,
     standardisation: Standardisation,
     ids: Indices,
-    tol: float,
 ) -> Points:
-    """The core's points, with their bounds and any fixed sum made exact."""
     table = np.zeros(len(reached), POINT)
     for name in ("lam", "wanted", "loss", "objective", "optimality", "size"):
         table[name] = reached[name]
     table["fit"] = job.start.table["fit"][reached["fit"]]
     positions = entries.positions
     values = entries.values * standardisation.unit[positions, None]
-    if problem.bounds is not None or problem.sum_to is not None:
-        is_at_rest = (reached["optimality"] <= tol) & (reached["lam"] < np.inf)
-        own = np.flatnonzero(np.append(ids, problem.n_features)[positions] < problem.n_features)
-        owners = np.arange(len(table)).repeat(entries.sizes)[own]
-        values[own] = _exactly_feasible(problem, values[own], ids[positions[own]], owners, is_at_rest)
+    if problem.bounds is not None:
+        own = np.flatnonzero(positions < len(ids))
+        values[own] = onto_bounds(problem, values[own], ids[positions[own]])
     intercepts = job.start.intercepts[reached["fit"]]
     if problem.intercept:
         owners = np.arange(len(table)).repeat(entries.sizes)
@@ -107,25 +103,3 @@ def in_units_of_a(
             positions, values = positions[is_feature], values[is_feature]
     held_out = np.zeros((len(table), job.start.held_out.shape[1]))
     return Points(table, intercepts, held_out, ids[positions], values)
-
-
-def _exactly_feasible(
-    problem: Problem, values: Floats, columns: Indices, owners: Indices, is_at_rest: Array
-) -> Floats:
-    """Scaling rounds entries off their bounds, and a point at rest may miss its sum within the tolerance.
-
-    The entries that are on no bound make that up, each by its size.
-    """
-    bounds = problem.bounds_of(columns)
-    lower, upper = (-np.inf, np.inf) if bounds is None else bounds[:, :, None]
-    values = np.where(values >= upper * (1 - _ROUNDING), upper, values)
-    values = np.where(values <= lower * (1 - _ROUNDING), lower, values)
-    if problem.sum_to is None:
-        return values
-    sizes = np.abs(values) * ((lower < values) & (values < upper))
-    sums, total_sizes = np.zeros((2, len(is_at_rest), values.shape[1]))
-    np.add.at(sums, owners, values)
-    np.add.at(total_sizes, owners, sizes)
-    missing = (problem.sum_to - sums) * is_at_rest[:, None]
-    shares = sizes / np.maximum(total_sizes[owners], 1e-300)
-    return np.clip(values + missing[owners] * shares, lower, upper)

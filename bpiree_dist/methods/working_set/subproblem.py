@@ -131,7 +131,7 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
         return Reached(job.start.take(_NONE), None, {}, table["leader"][:0], stepped_groups, search_room)
 
     reached = Entries(table["size"], positions, values)
-    points = in_units_of_a(problem, job, table, reached, standardisation, ids, settings.tol)
+    points = in_units_of_a(problem, job, table, reached, standardisation, ids)
     supports = {}
     probes = None
     if isinstance(job.datafit, stated.Datafit):
