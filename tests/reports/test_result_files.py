@@ -75,8 +75,8 @@ def test_a_flipped_bit_or_a_cut_never_changes_the_answer_silently(tmp_path):
 def test_other_files_are_named_for_what_they_are(tmp_path):
     np.savez(tmp_path / "arrays.npz", a=1)
     with zipfile.ZipFile(tmp_path / "future", "w") as archive:
-        archive.writestr("manifest.json", json.dumps({"format": "bpiree-result", "format_version": 3}))
-    causes = {"arrays.npz": "not a saved result", "future": "version 3.*upgrade", "absent": "No such file"}
+        archive.writestr("manifest.json", json.dumps({"format": "bpiree-result", "format_version": 4}))
+    causes = {"arrays.npz": "not a saved result", "future": "version 4.*upgrade", "absent": "No such file"}
     for name, cause in causes.items():
         with pytest.raises(bp.InputError, match=cause):
             bp.load_result(tmp_path / name)
