@@ -63,6 +63,8 @@ def as_path(
             loss_name=problem.loss_of.name,
             covariates=prepared.basis.covariates if prepared.basis else None,
             covariate_coefficients=own[:, 0] if own is not None and response.is_vector else own,
+            task_objectives=fit.task_objectives,
+            task_statuses=fit.task_statuses,
             **features,
         )
         for fit, x, own, baseline in zip(fits, xs, coefficients, baselines, strict=True)

@@ -1,5 +1,6 @@
 """From the held-out losses and scores: which λ, which penalty, and whether the grid should go on."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -11,8 +12,10 @@ from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.methods.base import Solution
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.by_task import ByTask
 from bpiree_dist.model.path import standard_error
 from bpiree_dist.model.scores import Patience, mean_over_folds, merits
+from bpiree_dist.model.status import STATUSES
 
 
 def choose_lam(
@@ -71,7 +74,7 @@ def may_improve(solutions: list[Solution], per_task: bool, patience: Patience | 
 def _is_spent(solutions: list[Solution], losses: Floats, per_task: bool) -> Array:
     """Whether the penalty no longer counts, or the fit is exact, if only on the training rows."""
     ends = solutions[0], *solutions[-2:]
-    first, before, last = (np.array(one.task_objectives if per_task else [one.objective]) for one in ends)
+    first, before, last = (np.asarray(one.task_objectives if per_task else [one.objective]) for one in ends)
     charge = (before - last) * ends[2].lam / (ends[1].lam - ends[2].lam)  # λ·dF/dλ
     held_out_share = np.abs(losses[-1]) / np.maximum(np.abs(losses[0]), 1e-300)
     is_exact = (held_out_share < 1e-15) | (
@@ -95,12 +98,35 @@ def _mix(path: Path, solutions: list[Solution], chosen: Indices) -> Result:
     covariates = None
     if path[0].covariate_coefficients is not None:
         covariates = np.array([result.covariate_coefficients for result in path])[chosen, :, tasks].T
+    objectives = _pick([one.task_objectives for one in solutions], [one.objective for one in path], chosen)
+    optimalities = _pick(
+        [one.task_optimalities for one in solutions], [one.optimality for one in path], chosen
+    )
+    codes = _pick([one.task_statuses for one in path], [STATUSES.index(one.status) for one in path], chosen)
+    status = STATUSES[codes.max()]
+    point = path[chosen[codes.argmax()]]
+    settings = dict(point.settings)
+    if point.status is not status:  # its message is about tasks that are taken from elsewhere
+        settings.pop("message", None)
     return replace(
-        next((path[k] for k in used if not path[k].converged), path[used[0]]),
+        point,
         x_sparse=x,
         intercept=np.array([result.intercept for result in path])[chosen, tasks],
         covariate_coefficients=covariates,
         lam=cast(float, path.lams[chosen]),  # here alone it holds one value a task
-        objective=float(np.array([one.task_objectives for one in solutions])[chosen, tasks].sum()),
-        optimality=max(path[k].optimality for k in used),
+        objective=float(objectives.sum()),
+        optimality=float(optimalities.max()),
+        status=status,
+        settings=settings,
+        task_objectives=objectives,
+        task_statuses=codes,
     )
+
+
+def _pick(rows: Sequence[ByTask | None], shared: Sequence[float], chosen: Indices) -> Array:
+    """Each task's number at its chosen point. A point without a row has one number for all its tasks."""
+    picked = np.array(shared)[chosen]
+    for point in np.unique(chosen).tolist():
+        if rows[point] is not None:
+            np.copyto(picked, np.asarray(rows[point]), where=chosen == point)
+    return picked

@@ -2,39 +2,69 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from bpiree_dist.fitting.outcomes import Path, Result
 from bpiree_dist.fitting.preparation import Prepared
+from bpiree_dist.fitting.unpenalised import NoMinimum
 from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.methods.base import Run
 from bpiree_dist.model.sheets import unassembled
-from bpiree_dist.model.status import Status
+from bpiree_dist.model.status import STATUSES, Status
 from bpiree_dist.penalties.base import KnottedPenalty, innermost
 
+_SEPARABLE = STATUSES.index(Status.SEPARABLE)
 
-def with_causes(path: Path, prepared: Prepared, run: Run, no_minimum: str | None) -> Path:
+
+def with_causes(path: Path, prepared: Prepared, run: Run, no_minimum: NoMinimum | None) -> Path:
     """Give each point that has not converged a message that names its tasks and suits its options.
 
-    `no_minimum` says why no point can have converged, if that was known before the run.
+    `no_minimum` says which tasks cannot have converged at any point, if that was known before the run.
     """
-    return replace(path, results=[_with_cause(point, prepared, run, no_minimum) for point in path])
+    points = [_with_message(point, prepared) for point in path]
+    if no_minimum:
+        points = [_without_minimum(point, prepared, run, no_minimum) for point in points]
+    return replace(path, results=points)
 
 
-def _with_cause(point: Result, prepared: Prepared, run: Run, no_minimum: str | None) -> Result:
-    if point.converged and not no_minimum:
+def _with_message(point: Result, prepared: Prepared) -> Result:
+    if point.converged:
         return point
     status = point.status
-    tasks = [] if prepared.problem.joins_tasks else sorted(run.unconverged_tasks.get((point.lam, status), ()))
     message = status.message
     if status is Status.STALLED and prepared.problem.standardize:
         message = f"{status.cause} Loosen tol."
     if status is Status.SEPARABLE and not isinstance(innermost(prepared.problem.penalty), KnottedPenalty):
         message = status.cause
-    if whose := of_tasks(prepared.response, tasks):
+    if whose := _whose(point, prepared):
         message += f" This is so{whose}."
-    if no_minimum:
-        message = f"{no_minimum} {message}" if whose or status is not Status.SEPARABLE else no_minimum
-        if status is Status.CONVERGED:
-            status = Status.SEPARABLE
-            message = no_minimum
     x = unassembled(point, "x_sparse")
-    return replace(point, x_sparse=x, status=status, settings=point.settings | {"message": message})
+    return replace(point, x_sparse=x, settings=point.settings | {"message": message})
+
+
+def _whose(point: Result, prepared: Prepared) -> str:
+    """Names the tasks that have the point's status, where tasks have their own."""
+    if point.task_statuses is None:
+        return ""
+    tasks = np.flatnonzero(np.asarray(point.task_statuses) == STATUSES.index(point.status))
+    return of_tasks(prepared.response, tasks.tolist())
+
+
+def _without_minimum(point: Result, prepared: Prepared, run: Run, no_minimum: NoMinimum) -> Result:
+    """These tasks are SEPARABLE, unless they were cut short: their other coefficients then need more work."""
+    codes = None
+    if point.task_statuses is not None:
+        own = np.array(point.task_statuses)
+        own[no_minimum.tasks] = np.maximum(own[no_minimum.tasks], _SEPARABLE)
+        codes = run.spill.keep(own)
+    message = no_minimum.reason
+    repeats_it = point.status is Status.SEPARABLE and not _whose(point, prepared)
+    if not point.converged and not repeats_it:
+        message += f" {point.message}"
+    return replace(
+        point,
+        x_sparse=unassembled(point, "x_sparse"),
+        status=STATUSES[max(STATUSES.index(point.status), _SEPARABLE)],
+        task_statuses=codes,
+        settings=point.settings | {"message": message},
+    )

@@ -31,6 +31,13 @@ _NEGLIGIBLE = 1e-4  # of a direction's largest coefficient
 _MINOR = 0.1  # likewise where all rows are separated, since any column may then take a small part
 
 
+class NoMinimum(NamedTuple):
+    """Tasks that have no X to tend to at any λ, and why."""
+
+    tasks: list[int]
+    reason: str
+
+
 class _Cause(NamedTuple):
     """What sets some rows apart, by name."""
 
@@ -40,7 +47,7 @@ class _Cause(NamedTuple):
     is_complete: bool
 
 
-def examine_unpenalised(prepared: Prepared) -> tuple[Prepared, str | None]:
+def examine_unpenalised(prepared: Prepared) -> tuple[Prepared, NoMinimum | None]:
     """Warn of covariates at fault, and keep out of each fold's score the rows that it gets infinitely wrong.
 
     Also says why, if some task has no X to tend to.
@@ -224,15 +231,18 @@ def _contradicted(datafit: Datafit, recession: Recession, test_weights: Floats) 
     return np.flatnonzero(is_wrong & is_held_out & (is_held_out & ~is_wrong).any())
 
 
-def _report(prepared: Prepared, tasks_of: dict[_Cause, list[int]]) -> str | None:
+def _report(prepared: Prepared, tasks_of: dict[_Cause, list[int]]) -> NoMinimum | None:
     """Warn where X is still determined. For the other tasks, the reason why it is not."""
     loss = prepared.problem.loss_of
     reasons = []
+    hopeless: set[int] = set()
     for cause, tasks in tasks_of.items():
         whose = of_tasks(prepared.response, tasks)
         kinds = (("the covariate", cause.covariates), ("the unpenalised column", cause.columns))
         named = " and ".join(f"{kind}{'s' * (len(own) > 1)} {some(own, 20)}" for kind, own in kinds if own)
         named = named or "the intercept"
+        if cause.columns or cause.is_complete:
+            hopeless.update(tasks)
         if cause.columns:
             reasons.append(
                 f"Rows{whose} are separable along {named}, so there is no finite minimum, and the size of "
@@ -252,7 +262,7 @@ def _report(prepared: Prepared, tasks_of: dict[_Cause, list[int]]) -> str | None
                 whose,
                 loss.set_apart,
             )
-    return " ".join(reasons[:5]) or None
+    return NoMinimum(sorted(hopeless), " ".join(reasons[:5])) if reasons else None
 
 
 def _leaving_unscored(prepared: Prepared, unscored: dict[tuple[int, int], Indices]) -> Problem:

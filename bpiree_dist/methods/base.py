@@ -3,14 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any
 
 import scipy.sparse as sp
 
 from bpiree_dist.model.arrays import Array, Floats
+from bpiree_dist.model.by_task import ByTask
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
+from bpiree_dist.model.result import TasksDone
 from bpiree_dist.model.sheets import Sheet, assembled
 from bpiree_dist.model.spill import Spill
 from bpiree_dist.model.status import Status
@@ -46,10 +47,14 @@ class Solution:
     optimality: float
     held_out_loss: Floats | None = None
     """In cross-validation, the (folds, t) mean losses on the rows that each fold left out."""
-    task_objectives: Floats | None = None
-    """Each independent task's part of the objective."""
     held_out_score: Floats | None = None
     """Like `held_out_loss`, where the problem has a score."""
+    task_objectives: ByTask | None = None
+    """Each task's part of the objective, where the tasks are independent and the method keeps them apart."""
+    task_statuses: ByTask | None = None
+    """Likewise, as positions in STATUSES."""
+    task_optimalities: ByTask | None = None
+    """Likewise, in cross-validation, where each task may be taken from a λ of its own."""
 
 
 WantsMore = Callable[[list[Solution]], bool]
@@ -67,14 +72,17 @@ class Run(ABC):
     """Why a path has fewer points than were asked for."""
     steps: Sequence[Any] | None = None
     """The order of the steps, where the method keeps it."""
-    unconverged_tasks: Mapping[tuple[float, Status], set[int]] = MappingProxyType({})
-    """By λ and status, where the method knows them. They serve messages alone, and are not saved."""
     spill: Spill
     """Where a method that works in batches keeps the finished ones."""
 
     @property
     def memory_for_search(self) -> int | None:
         """The budget that would do, if this one has cut short a search for lower minima."""
+        return None
+
+    @property
+    def tasks_done(self) -> TasksDone | None:
+        """Where the method takes the tasks in several batches."""
         return None
 
     @abstractmethod

@@ -7,7 +7,6 @@ import numpy as np
 
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.result import ResultRecord, span
-from bpiree_dist.model.sheets import unassembled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +113,7 @@ class CrossValidationRecord:
 
 
 def features_per_task(result: ResultRecord) -> float:
-    return result.nonzeros / unassembled(result, "x_sparse").shape[1]
+    return result.nonzeros / result.n_tasks
 
 
 def standard_error(losses: Floats) -> Floats:

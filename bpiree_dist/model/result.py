@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.by_task import ByTask
 from bpiree_dist.model.covariates import Covariate, coefficient_names
 from bpiree_dist.model.sheets import assembled, parts_of, unassembled
-from bpiree_dist.model.status import Status
+from bpiree_dist.model.status import STATUSES, Status
 
 
 class Sweep(NamedTuple):
@@ -23,6 +24,13 @@ class Sweep(NamedTuple):
     lam: float
     objective: float
     nonzeros: int
+
+
+class TasksDone(NamedTuple):
+    """How far a run in batches has come. The count starts again where its grid of λ is extended."""
+
+    done: int
+    total: int
 
 
 class ColumnMeans(NamedTuple):
@@ -72,6 +80,32 @@ class ResultRecord:
     covariates: Sequence[Covariate] | None = None
     covariate_coefficients: Floats | None = None
     """(c,) or (c, t), in the order of `covariate_names`."""
+    task_objectives: ByTask | None = None
+    """What `objectives` is read from, where the tasks are independent and the method kept them apart."""
+    task_statuses: ByTask | None = None
+    """Likewise for `statuses`, as positions in STATUSES. None means that all tasks have `status`."""
+
+    @property
+    def n_tasks(self) -> int:
+        return unassembled(self, "x_sparse").shape[1]
+
+    @property
+    def objectives(self) -> Floats | None:
+        """Each task's part of `objective`, built at each use.
+
+        None for several tasks that the model joins, that one of the paper's methods fitted, or that come from
+        a file without them.
+        """
+        if self.n_tasks == 1:
+            return np.array([self.objective])
+        return None if self.task_objectives is None else np.array(self.task_objectives)
+
+    @property
+    def statuses(self) -> Array:
+        """Each task's `Status`, built at each use. Tasks that were not judged apart all have `status`."""
+        if self.task_statuses is None:
+            return np.full(self.n_tasks, self.status, object)
+        return np.array(STATUSES, object)[np.asarray(self.task_statuses)]
 
     @property
     def covariate_names(self) -> list[str]:

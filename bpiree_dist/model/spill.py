@@ -65,6 +65,9 @@ class Spilled:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)
 
+    def __reduce__(self) -> Any:
+        return np.asarray, (self[:],)
+
 
 Kept = Array | Spilled
 

@@ -22,6 +22,9 @@ class Status(Enum):
         return " ".join(_MESSAGES[self])
 
 
+STATUSES = (Status.CONVERGED, Status.STALLED, Status.SEPARABLE, Status.MAX_SWEEPS, Status.STOPPED)
+"""Arrays and files hold a status as its position here. That of several fits is the largest of theirs."""
+
 _MESSAGES: dict[Status, tuple[str, ...]] = {
     Status.CONVERGED: ("The tolerance was met.",),
     Status.MAX_SWEEPS: ("The limit on sweeps came before the tolerance.", "Raise max_sweeps, or loosen tol."),

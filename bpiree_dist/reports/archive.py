@@ -18,7 +18,7 @@ from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.sheets import PARTS, Sheet
 from bpiree_dist.reports.destination import PathLike
 
-FORMAT, FORMAT_VERSION = "bpiree-result", 2
+FORMAT, FORMAT_VERSION = "bpiree-result", 3
 _MANIFEST = "manifest.json"
 
 

@@ -14,8 +14,8 @@ from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.path import CrossValidationRecord, PathRecord
 from bpiree_dist.model.result import ColumnMeans, ResultRecord, Sweep
 from bpiree_dist.model.sheets import Pieces, Sheet, parts_of, unassembled, x_at_each
-from bpiree_dist.model.spill import NEGLIGIBLE, Spill
-from bpiree_dist.model.status import Status
+from bpiree_dist.model.spill import NEGLIGIBLE, Kept, Spill
+from bpiree_dist.model.status import STATUSES, Status
 from bpiree_dist.reports.archive import ArchiveReader, ArchiveWriter, open_archive
 from bpiree_dist.reports.destination import PathLike, new_file
 
@@ -101,7 +101,17 @@ class ResultWriter:
             "covariates": self._once(result.covariates, self._archive.put_json),
             "covariate_coefficients": self._number(result.covariate_coefficients),
             "baseline": self._once(result.baseline, self._archive.put_array),
+            **self._by_task(result),
         }
+
+    def _by_task(self, result: ResultRecord) -> Entry:
+        """Only what does not follow from the result's own objective and status."""
+        entry = {}
+        if result.task_objectives is not None and result.n_tasks > 1:
+            entry["task_objectives"] = self._archive.put_array(result.task_objectives)
+        if result.task_statuses is not None and not result.converged:
+            entry["task_statuses"] = self._archive.put_array(result.task_statuses)
+        return entry
 
     def _x(self, x: Any) -> Entry | list[Entry]:
         if isinstance(x, Pieces) and not self._appended.keys().isdisjoint(x.sheets):
@@ -209,9 +219,21 @@ def _result_reader(
             return np.array([float(item) for item in value])
         return None if value is None else float(value)
 
+    def by_task(record: Entry, field: str, n_tasks: int) -> Kept | None:
+        if field not in record:
+            return None
+        values = archive.array(record[field])
+        is_known = field != "task_statuses" or np.isin(values, range(len(STATUSES))).all()
+        if values.shape != (n_tasks,) or not is_known:
+            raise ValueError(f"its {field} do not fit its tasks")
+        return spill.keep(values)
+
     def read(record: Entry) -> ResultRecord:
+        x_sparse = x(record["x"], record["n_features"])
         return result_class(
-            x_sparse=x(record["x"], record["n_features"]),
+            x_sparse=x_sparse,
+            task_objectives=by_task(record, "task_objectives", x_sparse.shape[1]),
+            task_statuses=by_task(record, "task_statuses", x_sparse.shape[1]),
             **{name: number(record[name]) for name in _NUMBERS},
             status=Status(record["status"]),
             sweeps=record["sweeps"],

@@ -17,7 +17,7 @@ from bpiree_dist.errors import CheckpointError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.runtime.identity import Identity
 
-FORMAT_VERSION = 2  # format 1 differs only in the default method's arrays, which it tells apart
+FORMAT_VERSION = 3  # older ones differ only in the default method's arrays, which it tells apart
 _STATE = "state/"
 
 

@@ -50,3 +50,8 @@ def test_a_comparison_with_covariates():
         np.testing.assert_allclose(old.scores, new.scores, atol=1e-6)
         predictions = [cv.predict(A, covariates=COVARIATES) for cv in (old, new)]
         np.testing.assert_allclose(*predictions, atol=1e-6)
+
+
+def test_tasks_have_no_objectives_of_their_own_and_share_the_status():
+    point = bp.load_result(FOLDER / "path.result")[1]
+    assert point.objectives is None and list(point.statuses) == [bp.Status.CONVERGED] * 2

@@ -20,7 +20,7 @@ def solve(name, checkpoint, **options):
     )
 
 
-@pytest.mark.parametrize("folder", ["format_1", "format_2"])
+@pytest.mark.parametrize("folder", ["format_1", "format_2", "format_3"])
 @pytest.mark.parametrize("name", METHODS)
 def test_it_goes_on_from_where_it_stood(name, folder, tmp_path):
     sweeps = []

@@ -96,14 +96,15 @@ class Assigner(NamedTuple):
         return jobs
 
     def in_place(self, which: Indices, lams: Floats) -> list[Assignment]:
-        """Only measure each point, at its fit's next λ."""
+        """Only measure each point, at its fit's next values of λ."""
         jobs = []
         for stack in self._stacks(which):
-            lam = float(lams[self.fits["count"][stack[0]]])
+            targets = lams[self.fits["count"][stack[0]] :][: self.plan.lookahead]
+            stages = [Stage(lam, True, Effort.PLAIN) for lam in targets.tolist()]
             groups = None
             if not self.plan.takes_all:
                 groups = sizes.working_set(self.plan, self.now.take(stack).support, _NONE, waiting=0, jobs=1)
-            job = self._assign(stack, groups, [Stage(lam, True, Effort.PLAIN)], 1.0)
+            job = self._assign(stack, groups, stages, 1.0)
             jobs.append(job._replace(largest_support=-1))
         return jobs
 

@@ -7,7 +7,6 @@ repeat
     accept the leading points that are at rest and searched, and go on from the first that is not
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from bpiree_dist.methods.working_set import sizes
 from bpiree_dist.methods.working_set.assignments import Assigner
 from bpiree_dist.methods.working_set.fits import FIT, Datafits
 from bpiree_dist.methods.working_set.plan import Plan
-from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
+from bpiree_dist.methods.working_set.points import SEPARABLE, Points
 from bpiree_dist.methods.working_set.probes import Probes
 from bpiree_dist.methods.working_set.rivals import Rivals
 from bpiree_dist.methods.working_set.scan import Findings, Leader, Request
@@ -27,7 +26,7 @@ from bpiree_dist.methods.working_set.supports import Support
 from bpiree_dist.methods.working_set.verdict import judge
 from bpiree_dist.methods.working_set.workers import Scanning, Workers
 from bpiree_dist.model.arrays import Array, Floats, Indices, in_order_once
-from bpiree_dist.model.status import Status
+from bpiree_dist.model.status import STATUSES, Status
 
 
 class Opening(NamedTuple):
@@ -175,22 +174,14 @@ class Batch:
         self.candidates[fit] = in_order_once(merged)
 
     def abandon(self, lams: Floats, status: Status) -> Scanning[None]:
-        """Take each unfinished fit's current point as its answer at its next λ, and measure it there."""
-        jobs = self._assigner.in_place(self.unfinished(len(lams)), lams)
-        points, probes, _ = self._workers.solve(jobs, self._names)
-        if probes is not None:
-            yield from self._scan(points, probes, {})
-        points.table["status"][points.table["optimality"] > self._plan.tolerance] = STATUSES.index(status)
-        self._accept(points)
-
-    def unconverged(self) -> Iterator[tuple[float, Status, int]]:
-        """The λ, status and task of each accepted point that has not converged."""
-        for points in self.accepted:
-            failed = points.table[points.table["status"] > 0]
-            for lam, status, fit in failed[["lam", "status", "fit"]].tolist():
-                task, fold = self._names(fit)
-                if not (fold and status == SEPARABLE):
-                    yield lam, STATUSES[status], task
+        """Take each unfinished fit's current point as its answer at every λ that is left, and measure it."""
+        while len(which := self.unfinished(len(lams))):
+            points, probes, _ = self._workers.solve(self._assigner.in_place(which, lams), self._names)
+            if probes is not None:
+                yield from self._scan(points, probes, {})
+            has_failed = points.table["optimality"] > self._plan.tolerance
+            points.table["status"][has_failed] = STATUSES.index(status)
+            self._accept(points)
 
     def _names(self, fit: int) -> tuple[int, int]:
         """The fit's first task, and its fold."""

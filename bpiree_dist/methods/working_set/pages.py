@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,13 +11,15 @@ from bpiree_dist.methods.base import Solution
 from bpiree_dist.methods.working_set.batch import Batch
 from bpiree_dist.methods.working_set.fits import saturated_losses
 from bpiree_dist.methods.working_set.plan import Plan
-from bpiree_dist.methods.working_set.points import SEPARABLE, STATUSES, Points
+from bpiree_dist.methods.working_set.points import SEPARABLE, Points
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.by_task import TableRow
 from bpiree_dist.model.sheets import Sheet, x_at_each
 from bpiree_dist.model.spill import Kept, Spill
+from bpiree_dist.model.status import STATUSES
 
 SATURATION = "the fit explains 99.9% of the loss"
-TABLES = ("objectives", "intercepts", "held_out")
+TABLES = ("objectives", "statuses", "optimalities", "intercepts", "held_out")
 SUMMARY = np.dtype(
     [
         ("objective", "f8"),
@@ -36,7 +38,11 @@ class Page(NamedTuple):
     summary: Array
     """One row a λ."""
     objectives: Kept
-    """(λ, fits of all rows), in a cross-validation; otherwise (λ, 0)."""
+    """(λ, fits of all rows). This and the next two are (λ, 0) where an older checkpoint lacked them."""
+    statuses: Kept
+    """Likewise. A task's status is the worst among its folds."""
+    optimalities: Kept
+    """Likewise, in a cross-validation; otherwise (λ, 0)."""
     intercepts: Kept
     """(λ, tasks); (λ, 0) in a model without them."""
     held_out: Kept
@@ -100,7 +106,9 @@ def write_page(plan: Plan, batch: Batch, length: int) -> Page:
     intercepts = fitted.intercepts.reshape(length, -1) + batch.datafits.shifts.ravel()
     return Page(
         summarise(points, least),
-        points["objective"][:, : None if each > 1 else 0],
+        points["objective"],
+        points["status"].astype(np.int8),
+        points["optimality"][:, : None if each > 1 else 0],
         intercepts[:, : None if plan.problem.intercept else 0],
         held_out,
         Sheet.create(*_entries(plan, fitted, length)),
@@ -166,14 +174,30 @@ def read_solutions(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Solu
     intercepts = np.zeros((length, plan.response.n_tasks))  # takes no memory until it is written to
     if problem.intercept:
         intercepts = _side_by_side([page.intercepts for page in pages], length)
-    of_folds: list[tuple[Any, ...]] = [()] * length
-    if problem.n_folds:
-        parts = _side_by_side([page.objectives for page in pages], length)
-        parts += lams[:, None] * (constant / parts.shape[1])
-        losses, scores = held_out(plan, [(pages, length)])
-        of_folds = [(losses[k], parts[k], None if scores is None else scores[k]) for k in range(length)]
+    losses, scores = held_out(plan, [(pages, length)]) if problem.n_folds else (None, None)
     xs = x_at_each([page.sheet for page in pages], length, problem.matrix.shape[1])
+    objectives = _of_every_task(plan, [page.objectives for page in pages])
+    statuses = _of_every_task(plan, [page.statuses for page in pages])
+    optimalities = _of_every_task(plan, [page.optimalities for page in pages])
+    constant_of_task = constant / plan.response.n_tasks
     return [
-        Solution(xs[k], intercepts[k], lam, totals[k], STATUSES[status[k]], optimality[k], *of_folds[k])
+        Solution(
+            xs[k],
+            intercepts[k],
+            lam,
+            totals[k],
+            STATUSES[status[k]],
+            optimality[k],
+            held_out_loss=None if losses is None else losses[k],
+            held_out_score=None if scores is None else scores[k],
+            task_objectives=TableRow(objectives, k, lam * constant_of_task) if objectives else None,
+            task_statuses=TableRow(statuses, k) if statuses else None,
+            task_optimalities=TableRow(optimalities, k) if optimalities else None,
+        )
         for k, lam in enumerate(lams.tolist())
     ]
+
+
+def _of_every_task(plan: Plan, tables: list[Kept]) -> list[Kept] | None:
+    """These tables, unless they lack a column for some task, as where one fit joins the tasks."""
+    return tables if sum(table.shape[1] for table in tables) == plan.response.n_tasks else None

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bpiree_dist.model.arrays import Array, Floats, Indices, ragged
-from bpiree_dist.model.status import Status
 
 POINT = np.dtype(
     [
@@ -20,13 +19,11 @@ POINT = np.dtype(
         ("loss", "f8"),
         ("objective", "f8"),
         ("optimality", "f8"),
-        ("status", "i8"),  # a position in STATUSES
+        ("status", "i8"),  # a position in model.status.STATUSES
         ("size", "i8"),  # how many columns it uses
     ],
     align=True,
 )
-# Ordered so that the status of several fits is the largest of theirs.
-STATUSES = (Status.CONVERGED, Status.STALLED, Status.SEPARABLE, Status.MAX_SWEEPS, Status.STOPPED)
 STALLED, SEPARABLE = 1, 2
 _RAW = np.dtype((np.void, POINT.itemsize))  # NumPy copies these many times faster than records
 

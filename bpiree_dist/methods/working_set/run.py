@@ -13,6 +13,7 @@ from bpiree_dist.methods.working_set.scan import Leader
 from bpiree_dist.methods.working_set.workers import Scanning, Workers
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.memory import format_bytes
+from bpiree_dist.model.result import TasksDone
 from bpiree_dist.model.status import Status
 from bpiree_dist.runtime.notices import log
 
@@ -38,7 +39,6 @@ class WorkingSetRun(Run):
         self._opened: dict[int, Opening] = {}  # by the search for λ_max, for batches still to come
         self._batch_sweeps = 0
         self._ended_by = Status.STOPPED
-        self.unconverged_tasks: dict[tuple[float, Status], set[int]] = {}
 
     @property
     def bytes_read(self) -> int:
@@ -51,6 +51,10 @@ class WorkingSetRun(Run):
     @property
     def memory_for_search(self) -> int | None:
         return self._workers.memory_for_search
+
+    @property
+    def tasks_done(self) -> TasksDone | None:
+        return TasksDone(self._tasks_done, self._n_tasks) if self._plan.batch_size < self._n_tasks else None
 
     def advance(self) -> Iterator[Report]:
         return (report for _, report in self.advance_with([], None))
@@ -173,8 +177,15 @@ class WorkingSetRun(Run):
         return batch
 
     def _abandon(self, batch: Batch, status: Status) -> Scanning[None]:
-        """End the path at the batch's next λ, with its fits as they stand."""
-        self._shorten(int(batch.fits["count"].min()) + 1, status.message)
+        """Finish the batch with its fits as they stand.
+
+        A stop ends the path at once. A task that fails ends it only where no other task has gone further.
+        """
+        reached = batch.fits["count"].reshape(-1, self._plan.fits_each).min(axis=1)  # by task
+        if status is Status.STOPPED:
+            self._shorten(int(reached.min()) + 1, status.message)
+        elif batch.stop - batch.start == self._n_tasks:
+            self._shorten(int(reached.max()) + 1, status.message)
         yield from batch.abandon(self._lams, status)
 
     def _report(self, stage: str, batch: Batch) -> Report:
@@ -221,8 +232,6 @@ class WorkingSetRun(Run):
     def _close(self, batch: Batch) -> None:
         """Keep the finished batch as a page."""
         self._pages.append(pages.write_page(self._plan, batch, len(self._lams)).kept(self.spill))
-        for lam, status, task in batch.unconverged():
-            self.unconverged_tasks.setdefault((lam, status), set()).add(task)
         self._batch = None
 
     def current_x(self) -> sp.csc_array:
@@ -239,7 +248,7 @@ class WorkingSetRun(Run):
             if len(batch.unfinished(len(self._lams))):
                 lockstep.alone(self._abandon(batch, self._ended_by), self._workers)
             self._close(batch)
-        if len(self._pages) > 1:
+        if self._plan.joint_tasks < self._n_tasks:  # not every λ has yet been judged with all the tasks
             self._end_early(self._pages, len(self._lams))
         legs = [*self._earlier_legs, (self._lams, self._pages)]
         if self._earlier_legs and (end := pages.early_end(self._plan, self._pages, 1, False)):

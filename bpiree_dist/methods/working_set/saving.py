@@ -1,4 +1,4 @@
-"""Batches and pages as the flat arrays of a checkpoint. Those of format 1 lack a few, which are rebuilt."""
+"""Batches and pages as the flat arrays of a checkpoint. Older formats lack a few of them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -41,14 +41,16 @@ def load_pages(snapshot: Snapshot, spill: Spill) -> list[Page]:
 
 
 def _load_page(prefix: str, snapshot: Snapshot) -> Page:
+    tables = {name: snapshot[f"{prefix}.{name}"] for name in TABLES if f"{prefix}.{name}" in snapshot}
     if f"{prefix}.summary" in snapshot:
-        summary, objectives = snapshot[f"{prefix}.summary"], snapshot[f"{prefix}.objectives"]
-    else:
+        summary = snapshot[f"{prefix}.summary"]
+    else:  # format 1
         points = _load_points(prefix, snapshot)
         summary = summarise(points, SATURATED * snapshot[f"{prefix}.null_losses"])
-        objectives = points["objective"]
+        tables |= {"objectives": points["objective"], "statuses": points["status"].astype(np.int8)}
     sheet = Sheet.create(*(snapshot[f"{prefix}.{name}"] for name in PARTS))
-    return Page(summary, objectives, snapshot[f"{prefix}.intercepts"], snapshot[f"{prefix}.held_out"], sheet)
+    unknown = dict.fromkeys(TABLES, np.empty((len(summary), 0)))
+    return Page(summary=summary, sheet=sheet, **(unknown | tables))
 
 
 def save_batch(batch: Batch) -> dict[str, Array]:
