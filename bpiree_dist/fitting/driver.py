@@ -120,7 +120,7 @@ def drive(
             spent = runs.bytes_read / size, time.perf_counter() - began
             sweep = Sweep(report.stage, report.sweeps, *spent, report.lam, report.objective, report.nonzeros)
             history.append(sweep)
-            display.update(sweep)
+            display.update(sweep, runs.tasks_done)
             if report.finished is not None:
                 delivery.append(report.finished)
             if checkpoint:

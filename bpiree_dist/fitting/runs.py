@@ -8,7 +8,7 @@ from bpiree_dist.methods.working_set.method import measure_lam_max
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
-from bpiree_dist.model.result import Sweep
+from bpiree_dist.model.result import Sweep, TasksDone
 from bpiree_dist.model.spill import Spill
 from bpiree_dist.runtime.base import Runtime
 
@@ -30,6 +30,11 @@ class Runs:
     @property
     def bytes_read(self) -> int:
         return sum(run.bytes_read for run in self.each)
+
+    @property
+    def tasks_done(self) -> TasksDone | None:
+        """Under every penalty."""
+        return min(filter(None, (run.tasks_done for run in self.each)), default=None)
 
     def advance(self, wants_more: WantsMore | None) -> Iterator[tuple[Run, Report]]:
         for position, report in self._method.advance(self.each, wants_more):

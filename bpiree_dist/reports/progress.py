@@ -1,5 +1,6 @@
 """Show how a run is going, on stderr: a live line on a terminal, and plain log lines elsewhere."""
 
+import math
 import os
 import sys
 import threading
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from bpiree_dist.model.memory import format_bytes
 
 if TYPE_CHECKING:
-    from bpiree_dist.model.result import Sweep
+    from bpiree_dist.model.result import Sweep, TasksDone
 
 _DELAY = 1.0
 _BEAT = 0.9  # seconds
@@ -75,6 +76,29 @@ class _Live:
         return self._spinner if self._running else line
 
 
+class _Pace:
+    """Tasks done, and the time left if the rest go as those did that this process has finished."""
+
+    def __init__(self) -> None:
+        self._since = (0, 0.0)  # tasks done and seconds, where the count began
+        self._done: int | None = None
+        self._end: float | None = None
+        self.fields: list[str] = []
+
+    def update(self, tasks: "TasksDone", seconds: float) -> None:
+        if self._done is None or tasks.done < self._done:  # an extended grid takes all the tasks again
+            self._since = (tasks.done, seconds)
+            self._end = None
+        elif tasks.done > self._done:
+            first, began = self._since
+            self._end = began + (seconds - began) * (tasks.total - first) / (tasks.done - first)
+        self._done = tasks.done
+        fields = [f"done={tasks.done}/{tasks.total}"]
+        if self._end is not None and self._end > seconds and tasks.done < tasks.total:
+            fields.append(f"left={timedelta(seconds=math.ceil(self._end - seconds))}")
+        self.fields = fields
+
+
 class Display:
     """Shows the last sweep, and how long the next has taken, from a thread of its own."""
 
@@ -84,6 +108,7 @@ class Display:
         self._view: _Log | _Live | None = None
         self._last: Sweep | None = None
         self._speed = 0.0
+        self._pace = _Pace()
         self._ended = threading.Event()
         self._thread: threading.Thread | None = None
 
@@ -95,7 +120,9 @@ class Display:
         )
         self._thread.start()
 
-    def update(self, sweep: "Sweep") -> None:
+    def update(self, sweep: "Sweep", tasks: "TasksDone | None" = None) -> None:
+        if tasks is not None:
+            self._pace.update(tasks, sweep.seconds)
         passes, seconds = (self._last.passes, self._last.seconds) if self._last else (0.0, 0.0)
         # Scans set the speed, not gathers of a few columns.
         if sweep.passes - passes > 0.5 or not self._speed:
@@ -126,6 +153,7 @@ class Display:
             return ["starting", *busy]
         return [
             sweep.stage,
+            *self._pace.fields,
             f"passes={sweep.passes:.1f}",
             f"nonzeros={sweep.nonzeros}",
             f"objective={sweep.objective:.7g}",
