@@ -29,6 +29,8 @@ def predict(
     times: Annotated[
         str | None, Flag("For survival: as 1,2,5 or in a file (those of the events).", "LIST|FILE")
     ] = None,
+    top: Annotated[int | None, Flag("List only each row's K tasks with the highest z.", "K")] = None,
+    exclude_seen: Annotated[bool, Flag("With --top: leave out tasks whose column of A is nonzero.")] = False,
     offset: Offset = None,
     covariates: Covariates = None,
     point: Annotated[int | None, Flag("Which point of a path, from 0; -1 is the last.")] = None,
@@ -46,13 +48,19 @@ def predict(
     from bpiree_dist.cli import side_files
     from bpiree_dist.cli.summaries import print_json
     from bpiree_dist.data.inputs.matching import rows_of
+    from bpiree_dist.model.checks import check_count
     from bpiree_dist.model.memory import resolve_memory
-    from bpiree_dist.model.spill import is_on_disk
     from bpiree_dist.reports import predictions, tables
     from bpiree_dist.reports.destination import check_destination
 
     if kind not in _KINDS:
         raise bp.InputError(f"--kind must be one of {', '.join(_KINDS)}, not {kind!r}")
+    if top is None and exclude_seen:
+        raise bp.InputError("--exclude-seen needs --top")
+    if top is not None and kind != "linear":
+        raise bp.InputError(f"--top ranks by z, so it cannot go with --kind {kind}")
+    if top is not None:
+        check_count("--top", top)
     if out is not None:
         check_destination(out)
         tables.table_format(out, also=(".npy",))
@@ -61,12 +69,15 @@ def predict(
         raise bp.InputError(f"--kind {kind} needs a fit with --loss logistic or multinomial")
     if times is not None and kind != "survival":
         raise bp.InputError("--times needs --kind survival")
-    source, new_covariates = _new_rows(a, covariates, reading, fit, check_names)
+    source, new_covariates = _new_rows(a, covariates, reading, fit, check_names, exclude_seen)
     budget = resolve_memory(memory)
     names = fit.task_names
     options: dict[str, Any] = {"memory": memory, "check_names": check_names, "covariates": new_covariates}
     if offset is not None:
         options["offset"] = side_files.table("--offset", offset, rows_of(source), budget)
+    if top is not None:
+        _deliver_top(*fit.top(source, top, exclude_seen, **options), source.row_names, fit, out, json)
+        return
     if kind == "survival" and fit.baseline is not None:
         options["times"] = (
             fit.baseline["time"] if times is None else side_files.numbers("--times", times, budget)
@@ -76,34 +87,54 @@ def predict(
     names = names if values.ndim > 1 or fit.is_vector else None
     if out is not None:
         predictions.write_predictions(values, source.row_names, names, out, budget)
-    elif json and is_on_disk(values):
-        raise bp.InputError("these predictions are too many to print as JSON within --memory; give --out")
     if json:
-        rows = None if source.row_names is None else list(source.row_names)
-        held = {"predictions": values, "row_names": rows} if out is None else {"out": out}
+        held = _for_json({"predictions": values}, source.row_names, out)
         held |= {"times": options["times"]} if "times" in options else {}
         print_json({"kind": kind, "shape": values.shape, "lam": fit.lam, "classes": fit.classes, **held})
     elif out is None:
         predictions.print_predictions(values, source.row_names, names, sys.stdout)
 
 
+def _deliver_top(items: Any, scores: Any, rows: Any, fit: "Result", out: str | None, json: bool) -> None:
+    from bpiree_dist.cli.summaries import print_json
+    from bpiree_dist.reports import predictions
+
+    if out is not None:
+        predictions.write_top(items, scores, rows, fit.task_names, out)
+    if json:
+        held = _for_json({"items": items, "scores": scores}, rows, out)
+        tasks = None if fit.task_names is None else list(fit.task_names)
+        print_json({"kind": "top", "shape": items.shape, "lam": fit.lam, "task_names": tasks, **held})
+    elif out is None:
+        predictions.print_top(items, scores, rows, fit.task_names, sys.stdout)
+
+
+def _for_json(arrays: dict[str, Any], rows: Any, out: str | None) -> dict[str, Any]:
+    """The arrays with the names of their rows, or else the file that holds them."""
+    from bpiree_dist.model.spill import is_on_disk
+
+    if out is not None:
+        return {"out": out}
+    if any(map(is_on_disk, arrays.values())):
+        raise bp.InputError("these predictions are too many to print as JSON within --memory; give --out")
+    return arrays | {"row_names": None if rows is None else list(rows)}
+
+
 def _new_rows(
-    a: str, covariates: str | None, reading: ReadingA, fit: "Result", check_names: bool
+    a: str, covariates: str | None, reading: ReadingA, fit: "Result", check_names: bool, reads_tasks: bool
 ) -> tuple[Any, Any]:
     """A and the covariates, each with its options."""
-    import numpy as np
-
     from bpiree_dist.cli.categories import File, read_each
-    from bpiree_dist.fitting.prediction import with_used_features
+    from bpiree_dist.fitting.linear import features_of, with_model_columns
 
     options = reading.given()
     categorical = options.pop("categorical", ())
     files: dict[str, File] = {} if covariates is None else {"covariates": (covariates, {})}
     tables = read_each(files | {"A": (files_named(a), options)}, categorical)
-    used = np.unique(fit.x_sparse.indices)
-    return with_used_features(tables["A"], fit, used) if check_names else tables["A"], tables.get(
-        "covariates"
-    )
+    source = tables["A"]
+    if check_names:
+        source = with_model_columns(source, fit, features_of([fit]), reads_tasks)
+    return source, tables.get("covariates")
 
 
 def _choose(saved: Any, point: int | None) -> "Result":

@@ -13,7 +13,7 @@ from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.methods.base import Method, Run, Solution
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.result import Sweep
-from bpiree_dist.model.sheets import parts_of, unassembled
+from bpiree_dist.model.sheets import unassembled
 
 
 def as_path(
@@ -37,9 +37,7 @@ def as_path(
         "memory": prepared.memory,
     } | ({} if response.offset is None else {"offset": True})
     xs, coefficients = split_covariates(prepared.basis, [unassembled(fit, "x") for fit in fits], run.spill)
-    means = training_means(
-        problem.matrix.features, (part for x in xs for part in parts_of(x)), prepared.memory
-    )
+    means = training_means(problem.matrix.features, xs, prepared.memory)
     results = [
         Result(
             x_sparse=x,

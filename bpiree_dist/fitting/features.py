@@ -1,4 +1,4 @@
-"""Find a fit's features among the columns of another matrix: by name, and for variants by allele."""
+"""Find a fit's features and tasks among the columns of another A: by name, and for variants by allele."""
 
 import logging
 from collections import Counter
@@ -12,6 +12,7 @@ from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.result import ResultRecord
+from bpiree_dist.model.sheets import unassembled
 
 logger = logging.getLogger("bpiree_dist")
 
@@ -25,7 +26,9 @@ def find_features(
 
     `by_position` is the advice for a user who means the columns to pair as they stand.
     """
-    width, names, given = fit.x_sparse.shape[0], fit.feature_names, table.column_names
+    width = unassembled(fit, "x_sparse").shape[0]
+    names = fit.feature_names
+    given = table.column_names
     if check_names and names is not None and given is not None:
         columns = _by_name(list(map(str, names)), used, list(map(str, given)), by_position)
     elif table.shape[1] != width:
@@ -42,6 +45,52 @@ def find_features(
         return columns, np.zeros(len(used), bool)
     labels = [names[index] if names else index for index in used.tolist()]
     return columns, _are_swapped(fit.alleles[used], table.alleles[columns], labels)
+
+
+def task_labels(fit: ResultRecord) -> list[str] | None:
+    """The tasks' names. Without any, a square X gives each task that of the feature in its position."""
+    q, t = unassembled(fit, "x_sparse").shape
+    names = fit.feature_names if fit.task_names is None and q == t else fit.task_names
+    return None if names is None else list(map(str, names))
+
+
+def find_tasks(fit: ResultRecord, table: Any, by_position: str, check_names: bool) -> Indices:
+    """For `exclude_seen`: the column that matches each task, or −1. Call `find_features` first."""
+    q, t = unassembled(fit, "x_sparse").shape
+    tasks = task_labels(fit)
+    # Columns without names have been paired with the features by position.
+    given = fit.feature_names if table.column_names is None else table.column_names
+    if check_names and tasks is not None and given is not None:
+        return _tasks_by_name(tasks, list(map(str, given)), by_position)
+    if q != t:
+        raise InputError(
+            f"exclude_seen needs a column of A for each task, but the model has {t:,} tasks and {q:,} "
+            "features, so they cannot pair by position; they pair by name where both have names"
+        )
+    return np.arange(t)
+
+
+def _tasks_by_name(tasks: list[str], given: list[str], by_position: str) -> Indices:
+    if tasks == given:
+        return np.arange(len(tasks))
+    tasks = respelt(tasks, given)
+    advice = f". If they correspond as they stand, {by_position}" * (len(tasks) == len(given))
+    places = {name: index for index, name in enumerate(given)}
+    matched = Counter(name for name in tasks if name in places)
+    if not matched:
+        raise InputError(
+            f"exclude_seen finds none of the tasks ({some(tasks, 3)}) among A's columns "
+            f"({some(given, 3)}){advice}"
+        )
+    for side, counts in (("the model", matched), ("A", Counter(given))):
+        if repeated := [name for name in matched if counts[name] > 1]:
+            raise InputError(
+                f"exclude_seen cannot find the tasks by name, since {side} repeats {some(repeated)}{advice}"
+            )
+    if absent := [name for name in tasks if name not in places]:
+        text = "A has no column for %d of the tasks, so these never count as seen: %s"
+        logger.warning(text, len(absent), some(absent, 20))
+    return np.array([places.get(name, -1) for name in tasks], np.int64)
 
 
 def _by_name(names: list[str], used: Indices, given: list[str], by_position: str) -> Indices:

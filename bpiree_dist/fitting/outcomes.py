@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from bpiree_dist.fitting.prediction import Predictor, linear_predictor
-from bpiree_dist.model.arrays import Floats
+from bpiree_dist.fitting.linear import linear_predictor
+from bpiree_dist.fitting.prediction import Predictor
+from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.path import CrossValidationRecord, PathRecord
 
 if TYPE_CHECKING:
@@ -92,6 +93,10 @@ class CrossValidation(CrossValidationRecord, Outputs):
     def predict(self, A: Any, **options: Any) -> Floats:
         """`best.predict(A)`."""
         return self.best.predict(A, **options)
+
+    def top(self, A: Any, k: int, exclude_seen: bool = False, **options: Any) -> tuple[Indices, Floats]:
+        """`best.top(A, k, exclude_seen)`."""
+        return self.best.top(A, k, exclude_seen, **options)
 
     def table(self) -> "pd.DataFrame":
         """`best.table()`."""

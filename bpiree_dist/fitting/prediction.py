@@ -1,32 +1,26 @@
-"""AX + c for new rows, each on its own, from only the columns of A that X uses."""
+"""What a result says of new rows, and what it keeps of the training rows for that."""
 
-import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from bpiree_dist.data.inputs.matching import rows_of
-from bpiree_dist.data.inputs.new_rows import asks_to_impute, column_groups, column_pieces, open_new_rows
-from bpiree_dist.data.inputs.request import for_model, is_plain
+from bpiree_dist.data.inputs.new_rows import column_groups
 from bpiree_dist.data.matrices.cache import by_block
 from bpiree_dist.errors import InputError
-from bpiree_dist.fitting.arguments import offset_for, real_array
-from bpiree_dist.fitting.covariates import covariate_terms
-from bpiree_dist.fitting.features import find_features
+from bpiree_dist.fitting.arguments import real_array
+from bpiree_dist.fitting.coefficients import used_features
+from bpiree_dist.fitting.linear import linear_predictor
+from bpiree_dist.fitting.ranking import top_tasks
 from bpiree_dist.losses import NAMED_LOSSES
 from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.covariates import Covariate
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.result import ColumnMeans, ResultRecord
-from bpiree_dist.model.spill import add_product, bands, map_rows, zeros_within
+from bpiree_dist.model.spill import bands, map_rows, zeros_within
 
 if TYPE_CHECKING:
     import pandas as pd
-
-logger = logging.getLogger("bpiree_dist")
 
 _COPIED = 1 << 20  # entries
 _ROUNDING = 1e-12  # of a time
@@ -83,6 +77,18 @@ class Predictor(ResultRecord):
             out[band] = np.exp(-np.exp(np.minimum(z[band, None] + hazards, 700.0)))
         return out
 
+    def top(self, A: Any, k: int, exclude_seen: bool = False, **options: Any) -> tuple[Indices, Floats]:
+        """Each row's k tasks with the highest `predict`, and those scores: two (n, k) arrays, best first.
+
+        The n×t scores are never formed. Of equal scores, the lowest task comes first. A row that has fewer
+        than k tasks to offer is filled up with the task −1 and the score −inf.
+
+        Args:
+            exclude_seen: leave out each task whose own column of A is nonzero in that row. Columns are
+                matched by name where the tasks and the columns have names, and otherwise by position.
+        """
+        return top_tasks(self, A, k, exclude_seen, **options)
+
     def covariate_table(self) -> "pd.DataFrame":
         """The covariates' coefficients as (covariate, task, value)."""
         from bpiree_dist.reports.tables import covariate_table
@@ -102,12 +108,9 @@ def steps_reached(steps: Floats, times: Any) -> Indices:
     return steps.searchsorted(np.multiply(times, 1 + _ROUNDING), "right")
 
 
-def training_means(matrix: Matrix, xs: Iterable[sp.csc_array], memory: int) -> ColumnMeans | None:
+def training_means(matrix: Matrix, xs: Iterable[Any], memory: int) -> ColumnMeans | None:
     """The means of the columns that these coefficients use, unless that takes another reading of a file."""
-    is_used = np.zeros(matrix.shape[1], bool)
-    for x in xs:
-        is_used[x.indices] = True
-    columns = np.flatnonzero(is_used)
+    columns = used_features(xs, matrix.shape[1])
     means = np.empty(len(columns))
     if len(columns) * matrix.shape[0] > _COPIED and (block := matrix.resident()):
         return ColumnMeans(columns, block.moments_at(columns, None)[0])
@@ -121,104 +124,3 @@ def training_means(matrix: Matrix, xs: Iterable[sp.csc_array], memory: int) -> C
             return None
         means[first:last] = moments[0][columns[first:last] - matrix.edges[index]]
     return ColumnMeans(columns, means)
-
-
-def linear_predictor(
-    fits: Sequence[ResultRecord],
-    A: Any,
-    memory: int | str | None = None,
-    check_names: bool = True,
-    *,
-    offset: Any = None,
-    covariates: Any = None,
-) -> Floats:
-    """An (n, tasks) array, with the tasks of these fits side by side. All are points of one path.
-
-    It may lie on disk, so go through it by `bands` or `map_rows`.
-    """
-    fit, budget = fits[0], resolve_memory(memory)
-    x = fit.x_sparse if len(fits) == 1 else sp.hstack([point.x_sparse for point in fits], format="csc")
-    used, position = np.unique(x.indices.astype(np.int64), return_inverse=True)
-    weights = sp.csc_array((x.data, position, x.indptr), shape=(len(used), x.shape[1])).tocsr()
-    intercepts = np.concatenate([np.broadcast_to(point.intercept, point.x_sparse.shape[1]) for point in fits])
-
-    A = with_used_features(A, fit, used) if check_names else A
-    table = open_new_rows(A, budget, may_have_gaps=fit.impute is not None)
-    advice = "give check_names=False (--no-check-names)"
-    columns, swapped = find_features(fit, used, table, advice, check_names)
-    fills = _fill_values(fit, used, table, asks_to_impute(A))
-    if offset is not None:
-        offset = offset_for(offset, rows_of(table), x.shape[1] // len(fits), fit.task_names, budget).T
-    elif fit.settings.get("offset"):
-        logger.warning("the model was fitted with an offset, and these predictions have none (offset=0)")
-    if covariates is not None and fit.covariates is not None:
-        covariates = for_model(covariates, fit.covariates)
-    terms = covariate_terms(fits, covariates, rows_of(table), budget)
-    if swapped.any():  # such a column holds 2 − g, where the fit had g
-        intercepts = intercepts + weights.T @ (2.0 * swapped)
-        weights = sp.csr_array(sp.diags_array(1.0 - 2.0 * swapped) @ weights)
-        fills = None if fills is None else np.where(swapped, 2 - fills, fills)
-    if (np.diff(columns) < 0).any():
-        order = np.argsort(columns)
-        columns, weights, fills = columns[order], weights[order], None if fills is None else fills[order]
-
-    share = max(budget // 12, 1)  # one piece is still held while the next is read and copied
-    out = zeros_within((table.shape[0], x.shape[1]), budget)
-    for row, start, values in column_pieces(table, columns, share, reopen_gaps=fills is not None):
-        held = slice(start, start + values.shape[1])
-        values = _without_gaps(values, None if fills is None else fills[held])
-        _check_finite(values, row, columns[held], table, fit)
-        add_product(out, row, values, weights[held])
-    for band in bands(out):
-        out[band] += intercepts if terms is None else intercepts + terms[0][band] @ terms[1]
-        if offset is not None:
-            out[band] += np.tile(offset[band], len(fits) if offset.shape[1] > 1 else 1)
-    return out
-
-
-def with_used_features(A: Any, fit: ResultRecord, used: Indices) -> Any:
-    """A, told which columns to read if it is a table. One is needed even where the model uses none."""
-    if fit.feature_names is None or is_plain(A):
-        return A
-    return for_model(A, [Covariate(str(fit.feature_names[index])) for index in used.tolist() or [0]])
-
-
-def _fill_values(fit: ResultRecord, used: Indices, table: Any, is_asked: bool) -> Floats | None:
-    """What a gap in each used feature stands for, or None where a gap is an error."""
-    if fit.means is not None and not isinstance(table, Matrix):
-        is_asked |= table.reopen_gaps() is not None
-    is_filled = isinstance(table, Matrix) and table.impute is not None
-    if is_filled and (fit.means is None or not table.knows_gaps):
-        logger.warning(
-            "A's gaps were filled with its own means, and cannot be given those of the training rows. "
-            "Unless these are the training rows, %s",
-            "fit again" if fit.means is None else "convert them again",
-        )
-    if fit.means is None or not (fit.impute or is_asked or is_filled):
-        return None
-    return fit.means.values[np.searchsorted(fit.means.columns, used)]
-
-
-def _without_gaps(values: Any, fills: Floats | None) -> Any:
-    if fills is None or values.dtype.kind != "f":
-        return values
-    if not sp.issparse(values):
-        return np.where(np.isnan(values), fills, values)
-    data = np.where(np.isnan(values.data), np.repeat(fills, np.diff(values.indptr)), values.data)
-    return sp.csc_array((data, values.indices, values.indptr), shape=values.shape)
-
-
-def _check_finite(values: Any, first_row: int, columns: Indices, table: Any, fit: ResultRecord) -> None:
-    if np.isfinite(values.data if sp.issparse(values) else values).all():
-        return
-    entries = sp.coo_array(values)
-    first = (~np.isfinite(entries.data)).argmax()
-    value, row, column = entries.data[first], first_row + entries.row[first], columns[entries.col[first]]
-    name = f" ({table.column_names[column]!r})" if table.column_names else ""
-    advice = 'To fill each gap with the training mean, give bp.read(A, impute="mean") (--impute mean)'
-    if fit.means is None:
-        advice = 'This result holds no means to fill gaps with: fit again with impute="mean" (--impute mean)'
-    raise InputError(
-        f"{getattr(table, 'name', 'A')} holds {value} at row {row}, column {column}{name}, counting from 0"
-        + f". {advice}" * bool(np.isnan(value))
-    )

@@ -1,5 +1,6 @@
 """X as the batches of tasks that made it. They may lie on disk, and are put together only on request."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,8 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.spill import BAND_BYTES, Kept, Spill, Spilled
 
 PARTS = ("counts", "rows", "values")
+_ENTRY_BYTES = 12
+_TASK_BYTES = 32  # a column's pointer, and the numbers that go with it while it is used
 _TEMPLATE = sp.csc_array((1, 1))
 
 
@@ -49,12 +52,22 @@ class Sheet:
         return _side_by_side([self], point % (len(self.starts) - 1), q)
 
 
+def _blank(q: int, tasks: int) -> sp.csc_array:
+    """To be given its arrays. SciPy's constructor would copy views, and take longer than a small fit does."""
+    x = object.__new__(sp.csc_array)
+    vars(x).update(vars(_TEMPLATE), _shape=(q, tasks))
+    return x
+
+
+def _index_type(entries: int, q: int) -> type[np.signedinteger]:
+    return np.int32 if max(entries, q) < 2**31 else np.int64
+
+
 def _side_by_side(sheets: Sequence[Sheet], point: int, q: int) -> sp.csc_array:
     spans = [slice(*sheet.starts[point : point + 2].tolist()) for sheet in sheets]
     size, tasks = sum(span.stop - span.start for span in spans), sum(sheet.tasks for sheet in sheets)
-    x = object.__new__(sp.csc_array)  # SciPy's constructor would take longer than a small fit does
-    vars(x).update(vars(_TEMPLATE), _shape=(q, tasks))
-    index = np.int32 if max(size, q) < 2**31 else np.int64
+    x = _blank(q, tasks)
+    index = _index_type(size, q)
     x.indptr, x.indices, x.data = np.zeros(tasks + 1, index), np.empty(size, index), np.empty(size)
     task = start = 0
     for sheet, span in zip(sheets, spans, strict=True):
@@ -80,16 +93,29 @@ class Pieces:
             x = self._latest[self._key] = _side_by_side(self.sheets, self.point, self.shape[0])
         return x
 
-    def parts(self) -> Iterator[sp.csc_array]:
+    def parts(self, max_bytes: int) -> Iterator[sp.csc_array]:
+        """Small sheets are put together, and large ones are read a part at a time."""
         if (x := self._latest.get(self._key)) is not None:
-            yield x
+            yield from parts_of(x, max_bytes)
             return
-        first = size = 0
-        for stop, sheet in enumerate(self.sheets, start=1):
-            size += 12 * (sheet.starts[self.point + 1] - sheet.starts[self.point])
-            if size >= BAND_BYTES or stop == len(self.sheets):
-                yield _side_by_side(self.sheets[first:stop], self.point, self.shape[0])
-                first, size = stop, 0
+        point, q = self.point, self.shape[0]
+        waiting: list[Sheet] = []
+        size = 0
+        for sheet in self.sheets:
+            start, stop = sheet.starts[point : point + 2].tolist()
+            own = _ENTRY_BYTES * (stop - start) + _TASK_BYTES * sheet.tasks
+            if waiting and size + own > max_bytes:
+                yield _side_by_side(waiting, point, q)
+                waiting = []
+                size = 0
+            if own > max_bytes:
+                pointers = np.append(0, sheet.counts[point : point + 1].cumsum()) + start
+                yield from _cut(q, pointers, sheet.rows, sheet.values, max_bytes)
+            else:
+                waiting.append(sheet)
+                size += own
+        if waiting:
+            yield _side_by_side(waiting, point, q)
 
     def __reduce__(self) -> Any:
         return sp.csc_array, (self.whole(),)
@@ -125,6 +151,33 @@ def unassembled(record: object, name: str) -> sp.csc_array | Pieces:
     return vars(record)[name]
 
 
-def parts_of(x: sp.csc_array | Pieces) -> Iterator[sp.csc_array]:
-    """X as runs of columns that are small enough to hold."""
-    return x.parts() if isinstance(x, Pieces) else iter([x])
+def size_of(x: sp.csc_array) -> int:
+    """About the bytes that these columns take while they are used."""
+    return _ENTRY_BYTES * len(x.data) + _TASK_BYTES * x.shape[1]
+
+
+def parts_of(x: sp.csc_array | Pieces, max_bytes: int = BAND_BYTES) -> Iterator[sp.csc_array]:
+    """X as runs of columns of about this `size_of` or less. They may share their arrays with X."""
+    if isinstance(x, Pieces):
+        return x.parts(max_bytes)
+    return _cut(x.shape[0], x.indptr, x.indices, x.data, max_bytes) if size_of(x) > max_bytes else iter([x])
+
+
+def _cut(q: int, pointers: Array, rows: Kept, values: Kept, max_bytes: int) -> Iterator[sp.csc_array]:
+    """Column j has the entries pointers[j]:pointers[j + 1]. A part has at least one column."""
+
+    def size_before(task: int) -> int:
+        return _ENTRY_BYTES * int(pointers[task]) + _TASK_BYTES * task
+
+    start = 0
+    while start < len(pointers) - 1:
+        beyond = bisect_right(range(len(pointers)), size_before(start) + max_bytes, key=size_before)
+        stop = max(beyond - 1, start + 1)
+        entries = slice(int(pointers[start]), int(pointers[stop]))
+        part = _blank(q, stop - start)
+        index = _index_type(entries.stop - entries.start, q)
+        part.indptr = (pointers[start : stop + 1] - entries.start).astype(index)
+        part.indices = rows[entries].astype(index, copy=False)
+        part.data = values[entries]
+        yield part
+        start = stop

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.file_errors import naming
@@ -125,13 +124,3 @@ def map_rows(function: Callable[[Array], Array], array: Array) -> Array:
         out[band] = function(array[band])
         _let_go(out)
     return out
-
-
-def add_product(out: Array, first_row: int, values: Any, weights: sp.csr_array) -> None:
-    """Add values @ weights to these rows of `out`. The values may be sparse, and of any dtype."""
-    is_sparse, by_task = sp.issparse(values), weights.T.tocsr()  # each task uses few of the columns
-    values = values.tocsr() if is_sparse else values
-    rows = range(first_row, first_row + values.shape[0])
-    for band in bands(out, rows, 0 if is_sparse else 8 * values.shape[1]):
-        part = by_task @ values[band.start - first_row : band.stop - first_row].T
-        out[band] += (part.toarray() if is_sparse else part).T

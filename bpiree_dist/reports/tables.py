@@ -85,27 +85,23 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
         else:
             # Without a byte-order mark, Excel reads UTF-8 as the system's old code page.
             plain = all(text.isascii() for text in _texts(table))
-            write_text_table(table, file, SEPARATORS[suffix], "utf-8" if plain else "utf-8-sig")
+            _write_text(table, file, SEPARATORS[suffix], "utf-8" if plain else "utf-8-sig")
 
 
-def write_text_table(
-    table: pd.DataFrame, file: Any, separator: str = ",", encoding: str | None = None, header: bool = True
-) -> None:
-    """Text is quoted, and gets an apostrophe in front where a spreadsheet would take it for a formula."""
+def _write_text(table: pd.DataFrame, file: Any, separator: str, encoding: str) -> None:
+    """Text is quoted, and kept from being read as a formula."""
     safe = table.copy(deep=False)
     for position in _text_columns(table):
-        safe.isetitem(position, table.iloc[:, position].map(_as_text))
-    safe.columns = table.columns.map(_as_text)
-    safe.to_csv(
-        file, sep=separator, header=header, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding=encoding
-    )
+        safe.isetitem(position, table.iloc[:, position].map(as_text))
+    safe.columns = table.columns.map(as_text)
+    safe.to_csv(file, sep=separator, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding=encoding)
 
 
 def _write_scores(table: pd.DataFrame, file: Any) -> None:
     """PLINK knows no quotes, and splits at every blank."""
 
     def word(value: object) -> str:
-        return "-" if value == "-" else _as_text("_".join(str(value).split()))  # a deletion is no formula
+        return "-" if value == "-" else as_text("_".join(str(value).split()))  # a deletion is no formula
 
     safe = table.copy(deep=False)
     for position in _text_columns(table):
@@ -133,6 +129,7 @@ def _texts(table: pd.DataFrame) -> list[str]:
     return [*map(str, table.columns), *map(str, cells)]
 
 
-def _as_text(value: object) -> str:
+def as_text(value: object) -> str:
+    """With an apostrophe in front where a spreadsheet would take it for a formula."""
     text = str(value)
     return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r")) else text

@@ -6,12 +6,13 @@ import signal
 import subprocess
 import sys
 from dataclasses import fields
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers.front import LOOPBACK, regression, run_python
+from helpers.front import LOOPBACK, made_result, regression, run_python
 from matplotlib.image import imread
 
 import bpiree_dist as bp
@@ -252,3 +253,31 @@ def test_the_demo_twice(bpiree):
 def test_reproduce(bpiree):
     files = bpiree("reproduce --quick --seeds 1 --out paper --json").json["files"]
     assert sorted(map(os.path.basename, files)) == sorted(os.listdir("paper")) and len(files) >= 5
+
+
+def test_predict_lists_each_rows_top_tasks(bpiree):
+    seen = pd.DataFrame([[1, 0, 0], [0, 2, 1]], ["ann", "bob"], ["=up", "jaws", "léon"])
+    seen.to_csv("seen.csv")
+    x = [[0, 0.5, 2], [1, 0, 0], [3, 0, 0]]
+    made_result(x, intercept=np.zeros(3), feature_names=list(seen), task_names=list(seen)).save("fit")
+    command = "predict fit seen.csv --top 2 --exclude-seen"
+    lines = ['"id","rank","task","score"', '"ann",1,"léon",2.0', '"ann",2,"jaws",0.5', '"bob",1,"\'=up",5.0']
+    assert bpiree(command).out.splitlines() == lines
+    summary = bpiree(f"{command} --json").json
+    assert (summary["items"], summary["scores"]) == ([[2, 1], [0, -1]], [[2, 0.5], [5, None]])
+    for suffix in ("npy", "csv", "parquet"):
+        bpiree(f"{command} --out top.{suffix}")
+    assert np.load("top.npy").tolist() == [[(2, 2.0), (1, 0.5)], [(0, 5.0), (-1, -np.inf)]]
+    assert Path("top.csv").read_text("utf-8-sig").splitlines() == lines
+    assert pd.read_parquet("top.parquet").task.tolist() == ["léon", "jaws", "=up"]
+    assert "needs --top" in bpiree("predict fit seen.csv --exclude-seen", 2).err
+    assert "cannot go with --kind mean" in bpiree(f"{command} --kind mean", 2).err
+
+
+def test_predict_writes_lines_of_very_many_tasks(bpiree):
+    x = np.arange(20_000.0)[None]
+    made_result(x, intercept=0.0).save("fit")
+    np.save("two.npy", [[1.0], [-2.0]])
+    header, *lines = bpiree("predict fit two.npy").out.splitlines()
+    assert header.split(",") == [f'"task_{task}"' for task in range(20_000)]
+    np.testing.assert_array_equal(np.loadtxt(lines, delimiter=","), [[1], [-2]] * x)
