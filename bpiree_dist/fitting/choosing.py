@@ -15,7 +15,7 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.by_task import ByTask
 from bpiree_dist.model.path import standard_error
 from bpiree_dist.model.scores import Patience, mean_over_folds, merits
-from bpiree_dist.model.status import STATUSES
+from bpiree_dist.model.status import STATUSES, Status
 
 
 def choose_lam(
@@ -67,6 +67,8 @@ def may_improve(solutions: list[Solution], per_task: bool, patience: Patience | 
     improves = is_level | (best == len(losses) - 1)
     if scores is not None:
         improves |= mean_over_folds(merits(by_fold, scores), per_task).argmax(axis=0) == len(losses) - 1
+    if per_task and (codes := solutions[-1].task_statuses) is not None:
+        improves &= np.asarray(codes) != STATUSES.index(Status.MAX_SWEEPS)  # it is level because it gave up
     is_full = (sizes[-1] == (q if per_task else q * t)) & (losses[-2] - losses[-1] < 1e-4 * last)
     return bool((improves & ~is_full & ~_is_spent(solutions, losses, per_task)).any())
 
