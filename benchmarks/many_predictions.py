@@ -41,9 +41,10 @@ def popular_items(random, rows, items, each):
 
 
 def write_recommender(folder, users=138_000, items=27_000):
-    """About 20 million clicks in a store, and an X of about 100 weights an item, mostly on popular ones."""
+    """Stores of 20 and 2 million clicks, and an X of about 100 weights an item, mostly on popular ones."""
     random = np.random.default_rng(0)
     bp.convert(popular_items(random, users, items, 150), folder / "clicks.zarr", progress=False)
+    bp.convert(popular_items(random, users // 10, items, 150), folder / "some.zarr", progress=False)
     x = popular_items(random, items, items, 100).T
     x.data = random.random(x.nnz)
     save_model(x, folder / "recommender")
@@ -71,7 +72,7 @@ CASES = {
     "npy": (write_codes, command, "predict codes atoms.npy --memory 200MB --out z.npy"),
     "csv": (write_codes, command, "predict codes few.npy --memory 200MB --out z.csv"),
     "recommender": (write_recommender, call, "recommender", "top", "clicks.zarr", "2GB", 10, True),
-    "recommender_200MB": (write_recommender, call, "recommender", "top", "clicks.zarr", "200MB", 10, True),
+    "small_budget": (write_recommender, call, "recommender", "top", "some.zarr", "200MB", 10, True),
 }
 
 if __name__ == "__main__":
@@ -85,4 +86,5 @@ if __name__ == "__main__":
         for name in names:
             _, run, *arguments = CASES[name]
             done = in_child(run, folder, *arguments)
-            print(f"{name}: peak {done.peak_bytes / 1e6:.0f} MB, {done.value:.1f} s of CPU", flush=True)
+            times = f"{done.seconds:.1f} s, {done.value:.1f} s of CPU"
+            print(f"{name}: peak {done.peak_bytes / 1e6:.0f} MB, {times}", flush=True)

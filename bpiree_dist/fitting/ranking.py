@@ -1,6 +1,8 @@
 """Each new row's best tasks, found a band of scores at a time."""
 
 import math
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,11 @@ import scipy.sparse as sp
 
 from bpiree_dist.data.inputs.row_groups import row_groups
 from bpiree_dist.errors import InputError
-from bpiree_dist.fitting.coefficients import product_with
+from bpiree_dist.fitting.coefficients import Product, TaskRun, product_with
 from bpiree_dist.fitting.linear import NewRows
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.checks import check_count
+from bpiree_dist.model.limits import usable_cores
 from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.model.spill import bands, zeros_within
 
@@ -37,36 +40,58 @@ def top_tasks(
         matched = np.flatnonzero(new.task_columns >= 0)
         task_of = np.full(len(new.columns), -1)
         task_of[new.columns.searchsorted(new.task_columns[matched])] = matched
-    for rows, values in row_groups(new.table, new.columns, new.memory, _RANK_BYTES * k, new.fills_gaps):
-        tasks, z = _rank_group(new, rows, values, k, task_of)
-        _write(items, rows, tasks)
-        _write(scores, rows, z)
+    threads = max(min(usable_cores(), new.memory // (8 * _band_bytes(new.memory))), 1)
+    with ThreadPoolExecutor(threads, "bpiree-top") as pool:
+        for rows, values in row_groups(new.table, new.columns, new.memory, _RANK_BYTES * k, new.fills_gaps):
+            ranking = _Ranking(new, rows.start, values, k, task_of)
+            for run in new.coefficients:
+                ranking.take_in(run, pool)
+            tasks, z = ranking.best_first()
+            _write(items, rows, tasks)
+            _write(scores, rows, z)
     return items, scores
 
 
-def _rank_group(
-    new: NewRows, rows: slice, values: Any, k: int, task_of: Indices | None
-) -> tuple[Indices, Floats]:
-    """`task_of` has the task that each of the columns read marks as seen, or −1."""
-    filled = new.checked(values, rows.start, slice(None))
-    # Each row's best so far. They stay in the order of their tasks until the end, which settles ties.
-    tasks = np.full((values.shape[0], k), -1)
-    scores = np.full(tasks.shape, -np.inf)
-    for run in new.coefficients:
-        product = product_with(run.weights, sp.issparse(values))
-        for band in bands(scores, row_bytes=product.row_bytes, size=min(new.memory // 32, _BAND_BYTES)):
-            z = np.ascontiguousarray(product.of(filled[band]))
-            new.add_constants(z, slice(rows.start + band.start, rows.start + band.stop), run)
-            if task_of is not None:
-                _hide_seen(z, values[band], task_of, run.tasks)
-            places, best = _candidates(z, k)
-            best = np.hstack([scores[band], best])
-            places = np.hstack([tasks[band], places + run.tasks.start])
-            kept = _highest(best, k)
-            scores[band] = np.take_along_axis(best, kept, axis=1)
-            tasks[band] = np.take_along_axis(places, kept, axis=1)
-    order = np.argsort(-scores, axis=1, kind="stable")
-    return np.take_along_axis(tasks, order, axis=1), np.take_along_axis(scores, order, axis=1)
+def _band_bytes(memory: int) -> int:
+    return max(min(memory // 32, _BAND_BYTES), 1)
+
+
+class _Ranking:
+    """The best tasks so far of a group of rows. They stay in the order of the tasks, which settles ties."""
+
+    def __init__(self, new: NewRows, first_row: int, values: Any, k: int, task_of: Indices | None) -> None:
+        """`task_of` has the task that each of the columns read marks as seen, or −1."""
+        self._new = new
+        self._first_row = first_row
+        self._given = values
+        self._filled = new.checked(values, first_row, slice(None))
+        self._k = k
+        self._task_of = task_of
+        self._tasks = np.full((values.shape[0], k), -1)
+        self._scores = np.full(self._tasks.shape, -np.inf)
+
+    def take_in(self, run: TaskRun, pool: Executor) -> None:
+        """Runs must come in order."""
+        product = product_with(run.weights, sp.issparse(self._filled))
+        each = list(bands(self._scores, row_bytes=product.row_bytes, size=_band_bytes(self._new.memory)))
+        apply = pool.map if len(each) > 1 else map
+        list(apply(partial(self._take_band, run, product), each))
+
+    def _take_band(self, run: TaskRun, product: Product, band: slice) -> None:
+        z = np.ascontiguousarray(product.of(self._filled[band]))
+        self._new.add_constants(z, slice(self._first_row + band.start, self._first_row + band.stop), run)
+        if self._task_of is not None:
+            _hide_seen(z, self._given[band], self._task_of, run.tasks)
+        places, candidates = _candidates(z, self._k)
+        tasks = np.hstack([self._tasks[band], places + run.tasks.start])
+        scores = np.hstack([self._scores[band], candidates])
+        kept = _highest(scores, self._k)
+        self._tasks[band] = np.take_along_axis(tasks, kept, axis=1)
+        self._scores[band] = np.take_along_axis(scores, kept, axis=1)
+
+    def best_first(self) -> tuple[Indices, Floats]:
+        order = np.argsort(-self._scores, axis=1, kind="stable")
+        return np.take_along_axis(self._tasks, order, axis=1), np.take_along_axis(self._scores, order, axis=1)
 
 
 def _hide_seen(z: Floats, values: Any, task_of: Indices, tasks: slice) -> None:

@@ -142,15 +142,15 @@ def test_what_cannot_be_ranked_is_refused(result, given, arguments, cause):
 
 def test_many_tasks_from_a_file_stay_within_the_budget(tmp_path, monkeypatch):
     monkeypatch.setattr("bpiree_dist.reports.files.NEGLIGIBLE", 0)
-    x = np.tile(counts((50, 1000), 0.6, seed=2), 60)  # 22 MB as a sparse matrix
+    x = np.tile(counts((50, 1000), 0.6, seed=2), 30)  # 11 MB as a sparse matrix
     rows = counts((3, 50), 0.5, seed=3)
     replace(made_result(x[:, :1]), x_sparse=sp.csc_array(x), is_vector=False).save(tmp_path / "r")
     result = bp.load_result(tmp_path / "r", memory="1MB")
     tracemalloc.start()
-    z = result.predict(rows, memory="16MB")
-    best = result.top(rows, 4, memory="16MB")
+    z = result.predict(rows, memory="8MB")
+    best = result.top(rows, 4, memory="8MB")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     np.testing.assert_array_equal(z, rows @ x + 0.5)
     assert_ranked(best, z, 4)
-    assert peak < 16e6
+    assert peak < 8e6
