@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+
+import bpiree_dist as bp
 from helpers.objective import Objective
 from helpers.paper_cases import LogCosh
 from helpers.truth import PENALTIES
-
-import bpiree_dist as bp
 
 LOSSES = ["squared", "logistic", "huber", "cauchy", "poisson", "multinomial", "cox", "logcosh"]
 TYPES = {
