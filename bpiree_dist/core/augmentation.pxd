@@ -19,7 +19,7 @@ cdef class Augmentation:
 
     cdef void begin(self) noexcept nogil
     cdef void set_stiffness(self, double stiffness) noexcept nogil
-    cdef double value(self, const double[::1] x) noexcept nogil
+    cdef double value(self, const double[::1] x, const int64_t[::1] positions) noexcept nogil
     cdef double miss(self) noexcept nogil
     cdef void add_gradient(
         self, const double[::1] x, const int64_t[::1] positions, double[::1] gradient

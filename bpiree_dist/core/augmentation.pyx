@@ -55,16 +55,18 @@ cdef class Augmentation:
                 if self.has_sum:
                     self.blocks.added[block] += stiffness * size_of(&self.row[0], first, stop) ** 2
 
-    cdef double value(self, const double[::1] x) noexcept nogil:
-        cdef Py_ssize_t task, j, step = self.blocks.column_step
+    cdef double value(self, const double[::1] x, const int64_t[::1] positions) noexcept nogil:
+        """x is zero outside these columns."""
+        cdef Py_ssize_t task, k, j, step = self.blocks.column_step
         cdef const double* own
         cdef double miss, part, value = 0.0
         self._magnitude = 0.0
         for task in range(self.blocks.n_tasks):
             own = &x[task * self.blocks.task_step]
             miss = -self.total
-            for j in range(self.n_features):
-                if own[j * step] != 0.0:
+            for k in range(positions.shape[0]):
+                j = positions[k]
+                if own[j * step] != 0.0 and j < self.n_features:
                     value += 0.5 * self.ridge * own[j * step] ** 2
                     part = self.row[j] * own[j * step]
                     miss += part
@@ -95,9 +97,11 @@ cdef class Augmentation:
     cdef void add_products(self, Py_ssize_t left, const int64_t[::1] right, double* out) noexcept nogil:
         """The Hessian's entries between one coordinate and some others."""
         cdef Py_ssize_t k, other, column = column_of(self.blocks, left), task = task_of(self.blocks, left)
-        for k in range(right.shape[0] if column < self.n_features else 0):
-            if right[k] == left:
-                out[k] += self.ridge
-            if self.has_sum and task_of(self.blocks, right[k]) == task:
+        if column >= self.n_features:
+            return
+        for k in range(right.shape[0] if self.ridge else 0):
+            out[k] += self.ridge if right[k] == left else 0.0
+        for k in range(right.shape[0] if self.has_sum else 0):
+            if task_of(self.blocks, right[k]) == task:
                 other = column_of(self.blocks, right[k])
                 out[k] += self.stiffness * (self.row[column] * self.row[other])

@@ -294,7 +294,7 @@ cdef class Continuation:
         if self.fixed_sum is None:
             return is_at_rest
         for _ in range(MOST_MULTIPLIER_MOVES):
-            self.fixed_sum.value(self.datafit.x)
+            self.fixed_sum.value(self.datafit.x, self.datafit.columns.everything)
             miss = self.fixed_sum.miss()
             if miss <= 5 * tolerance.move:  # a multiplier's move would be too small for a descent to see
                 return is_at_rest

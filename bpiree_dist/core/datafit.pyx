@@ -77,12 +77,12 @@ cdef class Datafit:
         return 0
 
     cdef double _augmented(self) noexcept nogil:
-        return 0.0 if self.augmentation is None else self.augmentation.value(self.x)
+        return 0.0 if self.augmentation is None else self.augmentation.value(self.x, self.columns.everything)
 
     cdef void _augment_gradient(self, const int64_t[::1] positions) noexcept nogil:
         if self.augmentation is not None:
             if self.augmentation.has_sum:  # its tilts may be those of a step that was not taken
-                self.augmentation.value(self.x)
+                self.augmentation.value(self.x, self.columns.everything)
             self.augmentation.add_gradient(self.x, positions, self.gradient)
 
     cdef int _evaluate_loss(self) except -1 nogil:

@@ -24,4 +24,5 @@ class SparseGramFit(GramFit):
         gram: GramRows,
         responses: sp.csc_array,
         shifts: NDArray[np.float64],
+        losses: NDArray[np.float64],
     ) -> None: ...

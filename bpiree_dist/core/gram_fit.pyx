@@ -47,11 +47,14 @@ cdef class GramFit(Datafit):
             self.columns.correlate(self.columns.everything, residuals, self.gradients_at_zero)
 
     cdef int begin(self, Py_ssize_t problem) except -1 nogil:
-        cdef Py_ssize_t task, j, i, n_tasks = self.blocks.n_tasks
         Datafit.begin(self, problem)
         clear(&self.anchor[0], self.anchor.shape[0])
-        self.anchor_value = 0.0
         self.n_anchored = 0
+        return self._anchor_at_zero(problem)
+
+    cdef int _anchor_at_zero(self, Py_ssize_t problem) except -1 nogil:
+        cdef Py_ssize_t task, j, i, n_tasks = self.blocks.n_tasks
+        self.anchor_value = 0.0
         for task in range(n_tasks):
             for j in range(self.columns.size):
                 self.anchor_gradient[j * n_tasks + task] = self.gradients_at_zero[problem * n_tasks + task, j]
@@ -90,8 +93,13 @@ cdef class GramFit(Datafit):
                 self.value += 0.5 * change * sum_of_slopes
                 self.distance += fabs(change) * sqrt(self.columns.norm[self._positions[j]])
         self.loss_value = self.value + self.anchor_value
-        self.value = self.loss_value + self._augmented()
-        self._augment_gradient(self.columns.everything)
+        self.value = self.loss_value
+        if self.augmentation is not None:
+            self.value += self.augmentation.value(self.x, self._positions[:count])
+            if self.augmentation.has_sum:
+                self.augmentation.add_gradient(self.x, self.columns.everything, self.gradient)
+            else:
+                self.augmentation.add_gradient(self.x, self._positions[:count], self.gradient)
         self.is_evaluated = self.has_gradient = True
         return 0
 
@@ -133,42 +141,50 @@ cdef class GramFit(Datafit):
 
 
 cdef class SparseGramFit(GramFit):
-    """For sparse responses, which are made dense one at a time. The loss is bound to room for one.
+    """For sparse responses, which are made dense only where the rows are needed, one at a time.
 
     Args:
         responses: a CSC array with a column for each problem.
         shifts: are taken from each.
+        losses: each one's at X = 0.
     """
 
     cdef const int64_t[::1] starts, rows
-    cdef const double[::1] values, shifts
-    cdef double[:, :, ::1] dense
+    cdef const double[::1] values, shifts, losses
+    cdef Py_ssize_t problem
+    cdef double[:, :, ::1] dense  # which is the loss's only problem
 
     def __init__(
         self, Columns columns, Blocks blocks, Loss loss, Augmentation augmentation, SparseGramRows gram,
-        responses, shifts,
+        responses, shifts, losses,
     ):
         GramFit.__init__(self, columns, blocks, loss, augmentation, gram)
         self.starts = responses.indptr.astype(np.int64)
         self.rows = responses.indices.astype(np.int64)
         self.values = responses.data
         self.shifts = shifts
+        self.losses = losses
         loss.responses = self.dense = np.empty((1, 1, columns.n_rows))
 
     cdef _find_gradients_at_zero(self):
         self.gradients_at_zero = np.empty((1, self.columns.size))
 
-    cdef int begin(self, Py_ssize_t problem) except -1 nogil:
-        cdef Py_ssize_t k, start = self.starts[problem], stop = self.starts[problem + 1]
-        cdef double shift = self.shifts[problem]
-        cdef double* dense = &self.dense[0, 0, 0]
-        for k in range(self.columns.n_rows):
-            dense[k] = -shift
-        for k in range(start, stop):
-            dense[self.rows[k]] += self.values[k]
+    cdef int _anchor_at_zero(self, Py_ssize_t problem) except -1 nogil:
+        cdef Py_ssize_t j, start = self.starts[problem], stop = self.starts[problem + 1]
+        self.problem = problem
+        self.loss.problem = 0
         (<SparseGramRows>self.gram).correlate(
-            self.rows[start:stop], self.values[start:stop], shift, self.gradients_at_zero
+            self.rows[start:stop], self.values[start:stop], self.shifts[problem], self.gradients_at_zero
         )
-        for k in range(self.columns.size):
-            self.gradients_at_zero[0, k] *= -1.0
-        return GramFit.begin(self, 0)
+        for j in range(self.columns.size):
+            self.anchor_gradient[j] = -self.gradients_at_zero[0, j]
+        self.anchor_value = self.losses[problem]
+        return 0
+
+    cdef int _evaluate_loss(self) except -1 nogil:
+        cdef Py_ssize_t k
+        for k in range(self.columns.n_rows):
+            self.dense[0, 0, k] = -self.shifts[self.problem]
+        for k in range(self.starts[self.problem], self.starts[self.problem + 1]):
+            self.dense[0, 0, self.rows[k]] += self.values[k]
+        return GramFit._evaluate_loss(self)

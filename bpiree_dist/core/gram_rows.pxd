@@ -31,6 +31,7 @@ cdef class SparseGramRows(GramRows):
     cdef double[:, ::1] _lines
     cdef int64_t[::1] _line_of  # by column; −1 for none
     cdef int64_t[::1] _column_in, _last_use, _chosen  # by line
+    cdef Py_ssize_t _n_held
     cdef int64_t _clock
 
     cdef int64_t[::1] _rows
@@ -38,6 +39,7 @@ cdef class SparseGramRows(GramRows):
     cdef double[:, ::1] _dense
 
     cdef Py_ssize_t _line_for(self, Py_ssize_t column) except -1 nogil
+    cdef Py_ssize_t _free_line(self) noexcept nogil
     cdef int correlate(
         self, const int64_t[::1] rows, const double[::1] values, double centre, double[:, ::1] out
     ) except -1 nogil

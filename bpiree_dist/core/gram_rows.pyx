@@ -6,6 +6,10 @@ import numpy as np
 
 from bpiree_dist.core.designs.dense import Dense
 
+cdef extern from *:
+    void prefetch "__builtin_prefetch"(const void* address) noexcept nogil
+
+cdef Py_ssize_t AHEAD = 4  # rows of A that are fetched early, since they lie far apart
 cdef double LARGE_MEAN = 1e4  # its square over the variance, beyond which centring a product loses digits
 
 
@@ -61,7 +65,7 @@ cdef class SparseGramRows(GramRows):
         self._has_large_means = (squares > LARGE_MEAN * np.asarray(columns.norm)).any()
         if not keeps_rows:
             self._line_of[:] = -1
-            self._last_use[:] = 0
+            self._n_held = 0
 
     cdef const double* row(self, Py_ssize_t column) except NULL nogil:
         return &self._lines[self._line_for(column), 0]
@@ -82,12 +86,7 @@ cdef class SparseGramRows(GramRows):
         cdef Py_ssize_t k, count, line = self._line_of[column]
         cdef double centre
         if line < 0:
-            line = 0
-            for k in range(self._lines.shape[0]):
-                if self._last_use[k] < self._last_use[line]:
-                    line = k
-            if self._last_use[line]:
-                self._line_of[self._column_in[line]] = -1
+            line = self._free_line()
             count = self.columns.design.nonzeros(self.columns.places[column], self._rows, self._values)
             centre = self.columns.centre[column]
             self.correlate(self._rows[:count], self._values[:count], centre, self._lines[line:line + 1])
@@ -99,15 +98,30 @@ cdef class SparseGramRows(GramRows):
         self._last_use[line] = self._clock
         return line
 
+    cdef Py_ssize_t _free_line(self) noexcept nogil:
+        cdef Py_ssize_t k, line = 0
+        cdef const int64_t* last_use = &self._last_use[0]
+        cdef int64_t earliest = last_use[0]
+        if self._n_held < self._lines.shape[0]:
+            self._n_held += 1
+            return self._n_held - 1
+        for k in range(self._n_held):
+            if last_use[k] < earliest:
+                earliest = last_use[k]
+                line = k
+        self._line_of[self._column_in[line]] = -1
+        return line
+
     cdef int correlate(
         self, const int64_t[::1] rows, const double[::1] values, double centre, double[:, ::1] out
     ) except -1 nogil:
         """The weighted products of all the columns with a sparse vector, less its `centre`."""
-        cdef Py_ssize_t k, entry, n_rows = self.columns.n_rows
+        cdef Py_ssize_t k, entry, line, last = rows.shape[0] - 1, n_rows = self.columns.n_rows
         cdef double scale, total = 0.0, weight = 0.0
         cdef double* sums = &out[0, 0]
-        cdef const int32_t* entry_columns = &self._entry_columns[0]
-        cdef const double* entries = &self._entries[0]
+        cdef const int64_t* row_starts = &self._row_starts[0]
+        cdef const int32_t* entry_columns = &self._entry_columns[0] if self._entries.shape[0] else NULL
+        cdef const double* entries = &self._entries[0] if self._entries.shape[0] else NULL
         self.columns.runner.poll()
         for k in range(rows.shape[0]):
             weight += self.weights[rows[k]]
@@ -121,7 +135,13 @@ cdef class SparseGramRows(GramRows):
         for k in range(rows.shape[0]):
             scale = self.weights[rows[k]] * values[k]
             total += scale
-            for entry in range(self._row_starts[rows[k]], self._row_starts[rows[k] + 1]):
+            prefetch(row_starts + rows[min(k + 2 * AHEAD, last)])
+            entry = row_starts[rows[min(k + AHEAD, last)]]
+            prefetch(entry_columns + entry)
+            prefetch(entry_columns + entry + 16)
+            for line in range(4):
+                prefetch(entries + entry + 8 * line)
+            for entry in range(row_starts[rows[k]], row_starts[rows[k] + 1]):
                 sums[entry_columns[entry]] += scale * entries[entry]
         for k in range(self.columns.size):
             sums[k] = (sums[k] - total * self.columns.centre[k]) * self.columns.unit[k]

@@ -109,6 +109,7 @@ cdef class Starts:
         cdef Py_ssize_t step, block, j, i, kept, n = self.datafit.columns.n_rows, size = self.blocks.n_columns
         cdef double eps = 0.0, least = INFINITY
         cdef double moved, largest
+        self.datafit.find_z()  # which makes sparse responses dense
         self._lines.fit(size, n)
         self.datafit.columns.expand(self.datafit.columns.everything, self._lines.table[:size, :n])
         for j in range(size):

@@ -31,6 +31,27 @@ cdef inline double power_of_2(Py_ssize_t exponent) noexcept nogil:
     return bits.number
 
 
+cdef inline double threshold_of(Term term, double factor, double curvature) noexcept nogil:
+    """It is concave in curvature/factor, so its chords between powers of 2 lie below it."""
+    cdef Py_ssize_t exponent
+    cdef double ratio, below, above, along
+    if not (curvature > 0.0 and factor < INFINITY):
+        return INFINITY
+    if factor == 0.0:
+        return 0.0
+    if factor * term.lam == 0.0:  # all but zero, so that scores still rank the blocks by their moves
+        return 1e-100 * sqrt(curvature)
+    if term.penalty.is_convex:
+        return factor * term.slope_at_zero
+
+    ratio = curvature / factor
+    exponent = exponent_of(ratio)
+    below = term._knots[exponent] or term._knot(exponent)
+    above = term._knots[exponent + 1] or term._knot(exponent + 1)
+    along = ratio * power_of_2(2 * BIAS - exponent) - 1.0  # the ratio over the power below it, less 1
+    return factor * (below + along * (above - below))
+
+
 @cython.final
 cdef class Term:
     """An infinite factor holds a block at zero. Whoever changes the factors calls `set_lam` afterwards."""
@@ -76,27 +97,8 @@ cdef class Term:
         self._curvature = 0.0
 
     cdef double threshold(self, Py_ssize_t block, double curvature) noexcept nogil:
-        """A gradient up to which the block surely stays at zero; within 2% of the greatest.
-
-        It is concave in curvature/factor, so its chords between powers of 2 lie below it.
-        """
-        cdef double factor = self.factor[block]
-        cdef Py_ssize_t exponent
-        cdef double ratio, below, above, along
-        if not (curvature > 0.0 and factor < INFINITY):
-            return INFINITY
-        if factor == 0.0:
-            return 0.0
-        if factor * self.lam == 0.0:  # all but zero, so that scores still rank the blocks by their moves
-            return 1e-100 * sqrt(curvature)
-        if self.penalty.is_convex:
-            return factor * self.slope_at_zero
-        ratio = curvature / factor
-        exponent = exponent_of(ratio)
-        below = self._knots[exponent] or self._knot(exponent)
-        above = self._knots[exponent + 1] or self._knot(exponent + 1)
-        along = ratio * power_of_2(2 * BIAS - exponent) - 1.0  # the ratio over the power below it, less 1
-        return factor * (below + along * (above - below))
+        """A gradient up to which the block surely stays at zero; within 2% of the greatest."""
+        return threshold_of(self, self.factor[block], curvature)
 
     cdef double _knot(self, Py_ssize_t exponent) noexcept nogil:
         """Find the penalty's threshold at this power of 2, and keep it until λ changes."""
@@ -126,17 +128,22 @@ cdef class Term:
                 out[block] = reach[block] * fabs(slopes[block])
 
     cdef void _find_reach(self, double curvature) noexcept nogil:
-        """Standardised columns differ by rounding alone, so a run of like blocks shares one threshold."""
+        """A run of like blocks shares one threshold. Standardised columns differ by rounding alone."""
         cdef Py_ssize_t block
+        cdef const double* factors = &self.factor[0]
+        cdef double* out = &self.reach[0]
         cdef double own, reach = 0.0, factor = -1.0, last = 0.0
+        cdef bint heeds_curvature = self.lam == 0.0 or not self.penalty.is_convex
         self._curvature = curvature
         for block in range(self.blocks.count):
             own = curvature_of(self.blocks, block, curvature)
-            if self.factor[block] != factor or fabs(own - last) > ROUNDING * last:
-                factor = self.factor[block]
+            if not heeds_curvature:
+                own = own > 0.0
+            if factors[block] != factor or fabs(own - last) > ROUNDING * last:
+                factor = factors[block]
                 last = own
-                reach = 1.0 / (self.threshold(block, own) + 1e-200)
-            self.reach[block] = reach
+                reach = 1.0 / (threshold_of(self, factor, own) + 1e-200)
+            out[block] = reach
 
     cdef double score_of(self, Py_ssize_t block, const double* gradient, double curvature) noexcept nogil:
         """As `score`, for one block."""

@@ -16,6 +16,7 @@ from bpiree_dist.methods.working_set.stages import Stage, stages_down
 from bpiree_dist.model.allowed import Allowed
 from bpiree_dist.model.arrays import Array, Floats, Indices, in_order_once
 from bpiree_dist.model.grouping import Grouping
+from bpiree_dist.model.problem import Problem
 
 _NONE = np.empty(0, np.int64)
 
@@ -43,6 +44,16 @@ def _to_beat(plan: Plan, job: Assignment) -> float:
     if is_at_rest and len(job.stages) == 1 and job.stages["lam"][0] == start["lam"]:
         return float(start["objective"] - plan.tolerance * job.scales[0] ** 2)
     return np.inf
+
+
+def _allowed_groups(problem: Problem, allowed: Allowed) -> tuple[Indices, Allowed | None]:
+    """The working set of one fit, with the covariates; and its mask, unless it may use all of that."""
+    columns = np.concatenate([allowed.columns, np.arange(problem.n_features, problem.matrix.shape[1])])
+    if not len(columns):
+        return np.zeros(1, np.int64), allowed  # a subproblem needs a column
+    if problem.groups is None and len(allowed.lengths) == 1:
+        return columns, None
+    return np.unique(problem.grouping.groups_of(columns)), allowed
 
 
 class Assigner(NamedTuple):
@@ -175,9 +186,7 @@ class Assigner(NamedTuple):
         allowed = self.allowed(stack)
         is_whole = groups is None
         if is_whole and allowed and plan.takes_allowed:
-            covariates = np.arange(problem.n_features, problem.matrix.shape[1])
-            usable = problem.grouping.groups_of(np.concatenate([allowed.columns, covariates]))
-            groups = np.unique(usable) if len(usable) else np.zeros(1, np.int64)  # it needs a column
+            groups, allowed = _allowed_groups(problem, allowed)
         return Assignment(
             weighting=int(self.datafits.weightings[stack[0]]),
             groups=groups,

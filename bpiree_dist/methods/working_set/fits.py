@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from bpiree_dist.errors import InputError
 from bpiree_dist.losses.datafit import Datafit
@@ -101,31 +102,35 @@ class SparseDatafits:
     """As `Datafits`, for sparse responses under least squares, with no folds. They are never made dense."""
 
     def __init__(self, plan: Plan, start: int, stop: int) -> None:
-        self._weights = plan.problem.weights()
+        weights = plan.problem.weights()
         self._values = plan.response.sparse_tasks(start, stop)
         self.weightings = np.zeros(stop - start, np.int64)
         self.nulls = np.zeros((stop - start, 1))
         self.shifts = np.zeros((stop - start, 1))
         if plan.problem.intercept:
-            self.shifts[:, 0] = self._weights @ self._values / plan.problem.total_weight
+            self.shifts[:, 0] = weights @ self._values / plan.problem.total_weight
+        self._losses = _sparse_losses(self._values, self.shifts[:, 0], weights)
 
     def of(self, stack: Indices) -> tuple[SparseResponses, None]:
-        return SparseResponses(self._values[:, stack], self.shifts[stack, 0]), None
+        return SparseResponses(self._values[:, stack], self.shifts[stack, 0], self._losses[stack]), None
 
     def measure_nulls(self, fits: Array, points: Points) -> None:
-        values = self._values
-        shifts = self.shifts[:, 0]
-        tasks = np.arange(len(shifts)).repeat(np.diff(values.indptr))
-        weights = self._weights[values.indices]
-        weight_of_zeros = np.maximum(self._weights.sum() - np.bincount(tasks, weights, len(shifts)), 0.0)
-        weight_of_zeros[np.diff(values.indptr) == len(self._weights)] = 0.0
-        with np.errstate(over="ignore", invalid="ignore"):
-            squares = np.bincount(tasks, weights * (values.data - shifts[tasks]) ** 2, len(shifts))
-            losses = 0.5 * (squares + weight_of_zeros * shifts**2)
-            _refuse_overflow(losses, "")
-        _refuse_underflow(values.data[(losses < _LEAST_LOSS)[tasks]])
-        fits["excess"] = points.table["loss"] = points.table["objective"] = losses
-        fits["scale"] = _scales(losses)
+        fits["excess"] = points.table["loss"] = points.table["objective"] = self._losses
+        fits["scale"] = _scales(self._losses)
+
+
+def _sparse_losses(values: sp.csc_array, shifts: Floats, weights: Floats) -> Floats:
+    """Half the weighted sum of the squares of each column, less its shift."""
+    counts = np.diff(values.indptr)
+    tasks = np.arange(len(shifts)).repeat(counts)
+    own = weights[values.indices]
+    of_zeros = np.maximum(weights.sum() - np.bincount(tasks, own, len(shifts)), 0.0) * (counts < len(weights))
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.bincount(tasks, own * (values.data - shifts[tasks]) ** 2, len(shifts))
+        losses = 0.5 * (squares + of_zeros * shifts**2)
+        _refuse_overflow(losses, "")
+    _refuse_underflow(values.data[(losses < _LEAST_LOSS)[tasks]])
+    return losses
 
 
 def _scales(excess: Floats) -> Floats:

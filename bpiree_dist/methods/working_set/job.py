@@ -44,6 +44,8 @@ class SparseResponses(NamedTuple):
     values: sp.csc_array
     shifts: Floats
     """What is to be taken from each column."""
+    losses: Floats
+    """Of each, at X = 0."""
 
 
 class Assignment(NamedTuple):

@@ -148,7 +148,7 @@ def penalty_of_zero(plan: Plan, lam: float) -> float:
         return 0.0
     copies = 1 if problem.joins_tasks else plan.response.n_tasks
     if plan.response.lams is not None:
-        copies = plan.response.lam_shares(0, copies).sum()
+        level *= plan.response.lam_shares(0, copies).mean()
     return level * float(problem.factors(np.arange(problem.grouping.count)).sum()) * copies
 
 

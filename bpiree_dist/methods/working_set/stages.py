@@ -26,14 +26,19 @@ def stages_down(plan: Plan, lam: float, targets: Floats, effort: int, careful: b
     Stages count up from their target, so that they do not depend on which fits share a batch.
     """
     ratio = _ratio(plan)
+    has_rungs = effort == Effort.STARTS and len(plan.goal.lams) > 1
     stages = []
     for target in targets.tolist():
-        fall = math.log(lam) - math.log(target) if lam > target > 0 else 0.0
-        count = min(math.ceil(fall / -math.log(ratio) - 1e-9), _MOST_STAGES)
-        stages += [Stage(target / ratio**k, careful, Effort.PLAIN) for k in range(count - 1, 0, -1)]
-        is_next = count <= 1 and lam > target > 0 and len(plan.goal.lams) > 1
-        had_starts = effort == Effort.STARTS and is_next and _rung(plan, lam) == _rung(plan, target)
-        stages.append(Stage(target, True, Effort.SWAPS if had_starts else effort if target else Effort.PLAIN))
+        count = 0
+        if 0 < target < ratio * lam:
+            fall = math.log(lam) - math.log(target)
+            count = min(math.ceil(fall / -math.log(ratio) - 1e-9), _MOST_STAGES)
+            stages += [Stage(target / ratio**k, careful, Effort.PLAIN) for k in range(count - 1, 0, -1)]
+        if not target:
+            effort = Effort.PLAIN
+        is_next = count <= 1 and lam > target > 0
+        had_starts = has_rungs and is_next and _rung(plan, lam) == _rung(plan, target)
+        stages.append(Stage(target, True, Effort.SWAPS if had_starts else effort))
         lam = target
     return stages[:_CAREFUL_STAGES] if careful else stages
 

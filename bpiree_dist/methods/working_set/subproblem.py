@@ -31,6 +31,7 @@ from bpiree_dist.model.problem import Problem
 from bpiree_dist.runtime.base import Workspace
 
 _NONE = np.empty(0, np.int64)
+_COLUMNS_A_STAGE = 32  # of a Gram matrix that costs as much as the passes that it saves
 
 
 def solve_subproblems(
@@ -52,7 +53,7 @@ def solve_subproblems(
 
 def _common_columns(workspace: Workspace, settings: Settings, jobs: Sequence[Assignment]) -> Indices | None:
     """The folds of a task want much the same columns, which are gathered once if the jobs' share allows."""
-    if len(jobs) == 1 or jobs[0].groups is None:
+    if len(jobs) == 1 or jobs[0].groups is None or (jobs[0].is_whole and workspace.problem.matrix.resident()):
         return None
     wanted = workspace.problem.grouping.columns_of(np.concatenate([job.groups for job in jobs]))
     union = np.unique(wanted)
@@ -93,6 +94,9 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
         design = Beside(design, Dense(np.ones((design.n_rows, 1), order="F")))
         standardisation = standardisation.with_ones(problem.total_of(job.weighting))
     columns = standardisation.columns(design, places, cache.runner)
+    if _own_gram_pays(problem, job, len(ids), room):
+        gram = columns.gram(problem.weights(job.weighting))
+        room -= gram.nbytes
     allowed = job.allowed and job.allowed.among(ids)
     sum_to = problem.sum_to if job.stages["lam"][0] < np.inf else None  # λ_max is found without it
     view = View.create(problem, columns, standardisation, ids, settings.n_tasks, allowed, sum_to)
@@ -144,6 +148,13 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
     return Reached(points, probes, supports, table["leader"].copy(), stepped_groups, search_room)
 
 
+def _own_gram_pays(problem: Problem, job: Assignment, n_columns: int, room: int) -> bool:
+    """That of a fit's allowed columns. Each stage would otherwise take a few passes over them."""
+    is_own = job.is_whole and job.groups is not None and job.largest_support >= 0
+    is_cheap = n_columns <= _COLUMNS_A_STAGE * (len(job.stages) - 1)
+    return is_own and problem.loss_of.quadratic and is_cheap and 32 * n_columns**2 <= room
+
+
 @contextmanager
 def _gram_rows(
     workspace: Workspace,
@@ -153,7 +164,7 @@ def _gram_rows(
     view: View,
     gram: Floats | None,
 ) -> Iterator[GramRows | None]:
-    """Those of all of A, where the job works on them."""
+    """Those of the whole working set, where the job works on them."""
     if job.groups is None and settings.is_gram_sparse and cache.block:
         with borrowed_rows(workspace, cache.block.values, view.columns, job.weighting) as rows:
             yield rows
