@@ -12,7 +12,7 @@ from pathlib import Path
 import out_of_core
 import start_up
 from common import scratch
-from peers import jobs, minima, nonconvex, on_dask, report, sizes, twins
+from peers import jobs, minima, nonconvex, on_dask, report, sizes, tasks, twins
 from peers.run import Run
 
 PARTS = {
@@ -21,6 +21,8 @@ PARTS = {
     "tall": (jobs.tall, report.every_row),
     "models": (jobs.models, report.every_row),
     "twins": (twins.measure, report.every_row),
+    "constraints": (tasks.measure, report.every_row),
+    "recommender": (tasks.large_recommender, report.every_row),
     "sizes": (sizes.measure, report.every_row),
     "sources": (minima.sources, report.sources),
     "spikes": (minima.spikes, report.reweighted),

@@ -104,6 +104,17 @@ def patches(side, atoms, tasks):
     return np.hsplit(with_unit_norms(pixels - pixels.mean(axis=0)), [atoms])
 
 
+def mixtures(library, pixels):
+    """Each pixel blends three of the scene's nine materials, and has noise at 30 dB. With the true X."""
+    rng = np.random.default_rng(0)
+    materials = rng.permutation(library.shape[1])[:9]
+    shares = rng.permuted(np.pad(rng.dirichlet(np.ones(3), pixels), [(0, 0), (0, 6)]), axis=1)
+    X = np.zeros((library.shape[1], pixels))
+    X[materials] = shares.T
+    clean = library[:, materials] @ shares.T
+    return rng.normal(clean, 10**-1.5 * np.sqrt(np.mean(clean**2))), X
+
+
 def planted(A, count, seed, tasks=1):
     """B, and the X of `count` rows behind it: random walks and 20% noise, or for one task, spikes and 2%."""
     rng = np.random.default_rng([count, seed])

@@ -34,15 +34,6 @@ def digits(n):
     return A[:n], classes[:n]
 
 
-def mixtures(library, pixels):
-    """Each pixel blends three of the scene's nine materials, and has noise at 30 dB."""
-    rng = np.random.default_rng(0)
-    materials = library[:, rng.permutation(library.shape[1])[:9]]
-    shares = rng.permuted(np.pad(rng.dirichlet(np.ones(3), pixels), [(0, 0), (0, 6)]), axis=1)
-    clean = materials @ shares.T
-    return rng.normal(clean, 10**-1.5 * np.sqrt(np.mean(clean**2)))
-
-
 def _nonzeros(answer):
     return (answer if isinstance(answer, bp.Result) else answer[-1]).nonzeros
 
@@ -116,7 +107,7 @@ def _unmixing(run):
     pixels = run.size(200, 10)
     if file and file.exists() and run.wants(case := f"`Rows`, `positive`, {pixels} mixtures of minerals"):
         A = np.asfortranarray(np.load(file)["A"], float)
-        twin = partial(bp.solve, A, mixtures(A, pixels), penalty=bp.Rows(HALF), lam=0.1)
+        twin = partial(bp.solve, A, cases.mixtures(A, pixels)[0], penalty=bp.Rows(HALF), lam=0.1)
         yield _row(case, partial(twin, positive=True), twin)
 
 

@@ -276,7 +276,7 @@ cdef class Continuation:
             block = self.datafit.support[k]
             start = self.blocks.starts[block]
             stop = self.blocks.starts[block + 1]
-            if size_of(x, start, stop) ** 2 * curvature_of(self.blocks, block, 1.0) < least_move**2:
+            if size_of(x, start, stop) ** 2 * curvature_of(self.blocks, block, 1.0) < STIFFNESS * least_move**2:
                 clear(x + start, stop - start)
                 has_dropped = True
         if has_dropped:
@@ -385,10 +385,10 @@ cdef class Continuation:
     cdef int _hides_gradients(self, double rounding) except -1 with gil:
         """With no penalty to prove a gap: whether the fit is not exact, and its columns share a heavy row."""
         cdef double slack = self.solver.objective - self.datafit.loss.floors[self.datafit.loss.problem]
-        cdef const int64_t[::1] active = self.solver.active.members[:self.solver.active.count]
+        cdef const int64_t[::1] sample = self.blocks.everything[:16]
         if slack <= (100 * rounding) ** 2:
             return False
-        return self.datafit.independence(active, self.solver.active.largest // 2) < BLURRED
+        return self.datafit.independence(sample, self.solver.active.largest) < BLURRED
 
     cdef int _find_leader(self, Point* point) except -1 nogil:
         """On the working set. The gradient has just been taken."""

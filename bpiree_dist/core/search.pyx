@@ -42,7 +42,7 @@ def search_bytes(Py_ssize_t n_rows, Py_ssize_t n_columns):
 
 
 cdef class Search:
-    """`n_groups` counts those of all of A."""
+    """`n_groups` counts all that the fit may use."""
 
     def __init__(self, ProxNewton solver, Py_ssize_t n_groups, Py_ssize_t seed):
         self.solver = solver

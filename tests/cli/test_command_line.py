@@ -100,6 +100,10 @@ def test_from_a_table_to_a_store_a_fit_and_predictions(bpiree):
     [
         ("--penalty lp --p 0.3 --eps 0.01 --positive", {"penalty": bp.Lp(0.3, 0.01), "positive": True}),
         ("--penalty log --eps 0.2 --standardize", {"penalty": bp.Log(0.2), "standardize": True}),
+        (
+            "--penalty l1 --bounds -0.1,inf --sum-to 1 --l2 3",
+            {"penalty": bp.L1(), "bounds": (-0.1, None), "sum_to": 1, "l2": 3},
+        ),
         ("--penalty elastic-net --l1-ratio 0.7", {"penalty": bp.ElasticNet(0.7)}),
         (
             "--no-search --pool-size 7",
@@ -124,6 +128,30 @@ def test_flags_mean_what_the_keywords_mean(flags, keywords, bpiree):
     wanted = bp.solve(A, b, lam=2, **keywords)
     assert ended.json["objective"] == pytest.approx(wanted.objective, rel=1e-12)
     assert ended.json["settings"]["method"] == wanted.settings["method"] and "passes=" not in ended.err
+
+
+def test_files_of_constraints_are_paired_by_name(bpiree):
+    rng = np.random.default_rng(0)
+    tasks = FRAME[["g7", "g2", "g4"]]
+    allowed = pd.DataFrame(rng.integers(0, 2, (25, 3)), FRAME.columns, tasks.columns)
+    bounds = pd.DataFrame({"lower": -0.1 * rng.random(25), "upper": np.inf}, FRAME.columns)
+    lams = pd.Series([1.0, 0.0, 3.0], tasks.columns, name="lam")
+    factors = pd.Series([np.inf, *np.ones(24)], FRAME.columns, name="factor")
+    FRAME.to_csv("A.csv")
+    tasks.to_csv("B.csv")
+    for name, table in {"m": allowed.iloc[:, ::-1], "b": bounds, "l": lams, "f": factors}.items():
+        table[::-1].to_csv(f"{name}.csv")
+    flags = "--penalty l1 --exclude self --allowed m.csv --bounds b.csv --penalty-factor f.csv"
+    bpiree(f"solve A.csv B.csv {flags} --lam l.csv --out R")
+    options = {
+        "exclude": "self",
+        "allowed": allowed,
+        "bounds": (bounds.lower, None),
+        "penalty_factor": factors,
+    }
+    wanted = bp.solve(FRAME, tasks, penalty=bp.L1(), lam=lams, **options)
+    np.testing.assert_allclose(bp.load_result("R").x, wanted.x, atol=1e-7)
+    assert bpiree(f"solve A.csv B.csv {flags} --lam R --json").json["lam"] == lams.tolist()
 
 
 def test_side_files_are_paired_by_name(bpiree):

@@ -101,11 +101,12 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
     sum_to = problem.sum_to if job.stages["lam"][0] < np.inf else None  # λ_max is found without it
     view = View.create(problem, columns, standardisation, ids, settings.n_tasks, allowed, sum_to)
 
+    n_usable = len(groups) if job.is_whole else problem.grouping.count
     stepped: list[int] | None = [] if settings.records else None
     with _gram_rows(workspace, settings, job, cache, view, gram) as rows:
         active = ActiveSet(*_smooth_part(workspace, job, view, rows, ids), room, stepped)
         solver = ProxNewton(active)
-        search = Search(solver, problem.grouping.count, settings.seed) if job.stages["effort"].any() else None
+        search = Search(solver, n_usable, settings.seed) if job.stages["effort"].any() else None
         continuation = Continuation(
             solver,
             problem.compiled_penalty,
