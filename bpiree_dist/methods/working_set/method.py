@@ -9,6 +9,8 @@ import numpy as np
 from bpiree_dist.core.search import Effort
 from bpiree_dist.errors import InputError
 from bpiree_dist.methods.base import Method, Report, Run, WantsMore
+from bpiree_dist.methods.task_bands.choice import goes_in_bands
+from bpiree_dist.methods.task_bands.run import BandRun
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.run import WorkingSetRun
 from bpiree_dist.model.checks import check_count
@@ -44,11 +46,15 @@ class WorkingSet(Method):
         effort = (
             Effort.THOROUGH if self.search == "thorough" else Effort.STARTS if self.search else Effort.PLAIN
         )
+        if goes_in_bands(problem, response, goal, runtime.memory, self.record_steps):
+            return BandRun(problem, response, goal, runtime, self.pool_size, effort)
         return WorkingSetRun(
             Plan(problem, response, goal, runtime, self.pool_size, effort, self.record_steps)
         )
 
     def advance(self, runs: Sequence[Run], wants_more: WantsMore | None) -> Iterator[tuple[int, Report]]:
+        if isinstance(runs[0], BandRun):
+            return super().advance(runs, wants_more)
         first, *others = cast(Sequence[WorkingSetRun], runs)
         return first.advance_with(others, wants_more)
 

@@ -157,7 +157,7 @@ class Plan:
         n, q = problem.matrix.shape
         n_tasks = self.response.n_tasks
         point_bytes = _COPIES * 8 * n * self.joint_tasks * self.fits_each
-        self._check_budget(point_bytes)
+        self._check_budget()
         room = runtime.memory // 4 // self.n_runs
         self.lookahead = self._lookahead(room // point_bytes)
         """The most values of λ that one subproblem takes on."""
@@ -184,10 +184,10 @@ class Plan:
         self.keeps_openings = n_tasks * self.fits_each * (500 + candidate_bytes // 8) <= room // 4
         """Whether what the search for λ_max finds of each batch is kept until that batch's turn."""
 
-    def _check_budget(self, point_bytes: int) -> None:
+    def _check_budget(self) -> None:
         """Refuse a budget that cannot hold one task's residuals, or the answer."""
         n_lams = len(self.goal.lams)
-        for_residuals = 4 * point_bytes * self.n_runs
+        for_residuals = memory_for_residuals(self.problem, self.joint_tasks)
         needed = max(for_residuals, self.memory_for_answer(n_lams))
         if needed <= self.runtime.memory:
             return
@@ -228,6 +228,12 @@ class Plan:
         each = self.problem.intercept + bool(folds) + 3 * folds * self.measures
         size = 8 * n_lams * self.response.n_tasks * each * self.n_runs
         return 5 * size // 2 if size > NEGLIGIBLE else 0  # it is put together beside what the run has left
+
+
+def memory_for_residuals(problem: Problem, joint_tasks: int) -> int:
+    """The least budget whose quarter holds these tasks' residuals, in every fold and under every penalty."""
+    fits = (problem.n_folds + 1) * max(len(problem.penalties or ()), 1)
+    return 4 * _COPIES * 8 * problem.matrix.shape[0] * joint_tasks * fits
 
 
 def _unpenalised_groups(problem: Problem) -> Indices:

@@ -97,7 +97,7 @@ def scan(workspace: Workspace, requests: Sequence[Request], blocks: range) -> Sc
         workspace.stop_if_closed()
         if index + 1 < blocks.stop:
             matrix.prefetch(index + 1)
-        with _Loans(matrix, index) as loans:
+        with Loans(matrix, index) as loans:
             for scanner in scanners:
                 scanner.visit(index, loans)
             bytes_read += loans.bytes_read
@@ -122,7 +122,7 @@ def _best_of(a: Indices, b: Indices) -> Indices:
     return np.partition(np.hstack([a, b]), count, axis=1)[:, count:] if count else a
 
 
-class _Loans(ExitStack):
+class Loans(ExitStack):
     """Reads a block's columns once, however many ask. Scattered groups bring columns of other blocks."""
 
     def __init__(self, matrix: Matrix, index: int) -> None:
@@ -198,7 +198,7 @@ class _Scanner:
         loss = None if datafit is None else datafit.take(run).under(weights).compiled()
         return core.Run(run.start, run.stop, weights, loss)
 
-    def visit(self, index: int, loans: _Loans) -> None:
+    def visit(self, index: int, loans: Loans) -> None:
         """Examine the groups that begin in this block."""
         problem, residuals = self._workspace.problem, self._request.probes.residuals
         n_tasks = residuals.shape[1]

@@ -1,0 +1,1 @@
+"""The default method under `Rows`, where the budget cannot hold the residuals of all tasks at once."""
