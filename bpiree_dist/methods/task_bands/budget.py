@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.spill import NEGLIGIBLE
 
@@ -21,15 +23,21 @@ def memory_for_sketch(n_rows: int, n_tasks: int) -> int:
     return 8 * _SKETCH_COPIES * n_rows * n_tasks
 
 
+def memory_for_columns(count: int) -> int:
+    return 8 * _GRAM_COPIES * count**2
+
+
 def most_columns(memory: int) -> int:
     """Of a working set."""
-    return math.isqrt(max(memory, NEGLIGIBLE) // (8 * _GRAM_COPIES))
+    return math.isqrt(max(memory, NEGLIGIBLE) // memory_for_columns(1))
 
 
 def least_memory(problem: Problem, n_tasks: int, n_lams: int) -> int:
-    """For a sketch of one task, a scan's sums and the intercepts. X itself can lie on disk."""
+    """For a sketch of one task, a scan's sums, the intercepts and any one group. X itself can lie on disk."""
     n, q = problem.matrix.shape
     for_scan = _SCAN_BYTES * q
     for_intercepts = 8 * n_lams * n_tasks * (problem.intercept + problem.n_covariates)
-    beside = 2 * max(for_scan // 2, for_intercepts)
+    starts = problem.grouping.starts
+    largest_group = 1 if starts is None else int(np.diff(starts).max())
+    beside = max(for_scan, 2 * for_intercepts, memory_for_columns(largest_group))
     return max(memory_for_sketch(n, 1), beside if beside > NEGLIGIBLE else 0)

@@ -1,12 +1,13 @@
 """A working set's columns on the coordinator, centred and scaled."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from bpiree_dist.methods.task_bands.jumps import principal_axes
 from bpiree_dist.methods.working_set.column_cache import ColumnCache
-from bpiree_dist.model.arrays import Floats, Indices
+from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.runtime.base import Workspace
 
 
@@ -41,8 +42,8 @@ class WorkingColumns:
         """The curvature along each group's principal axes, and those as a block-diagonal matrix."""
         curvatures = np.empty(len(self))
         axes = np.zeros((len(self), len(self)))
-        starts = self.standardisation.starts.tolist()
-        for own in map(slice, starts, starts[1:]):
+        for start, stop in pairwise(self.standardisation.starts.tolist()):
+            own = slice(start, stop)
             curvatures[own], axes[own, own] = principal_axes(self.gram[own, own])
         return curvatures, axes
 
@@ -56,10 +57,10 @@ class WorkingColumns:
         used = np.flatnonzero(x.any(axis=0))
         return self._columns.predict(used, np.ascontiguousarray(x[:, used]))
 
-    def by_group(self, values: Floats, axis: int = 0) -> Floats:
+    def by_group(self, values: Floats) -> Floats:
         """Sums over each group's columns."""
-        return np.add.reduceat(values, self.standardisation.starts[:-1], axis=axis)
+        return np.add.reduceat(values, self.standardisation.starts[:-1])
 
-    def by_column(self, values: Floats) -> Floats:
+    def by_column(self, values: Array) -> Array:
         """Each group's value, for each of its columns."""
         return values.repeat(np.diff(self.standardisation.starts))

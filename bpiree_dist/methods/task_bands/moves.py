@@ -22,8 +22,8 @@ _MOST_RAISES = 40  # of λ_max, which takes a few
 class Standing(NamedTuple):
     """Where some groups stand. Each array has a number for each group.
 
-    The *imbalance* is the part of a group's pull that its ridge does not balance. Sums of that keep the digits
-    which sums of the pull itself would lose. For a group at zero the two are the same.
+    The *imbalance* is the part of a group's pull that its ridge does not balance. Its sums keep the digits
+    that sums of the pull itself would lose. For a group at zero the two are the same.
     """
 
     factor: Floats
@@ -86,7 +86,7 @@ class Tolerance(NamedTuple):
     """Moves below this may be rounding error."""
 
     def optimality(self, problem: Problem, lam: float, standing: Standing, lengths: Floats) -> float:
-        """The largest move as a share of the scale, raised where a convex F is not yet proved near its least."""
+        """The largest move as a share of the scale, raised where a convex F's gap is not yet proved."""
         if not np.isfinite(lengths).all():
             return np.inf
         allowed = np.full(len(lengths), self.tol * self.scale)

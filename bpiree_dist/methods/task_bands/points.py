@@ -59,7 +59,9 @@ def save_points(points: Sequence[Point]) -> dict[str, Array]:
 
 def load_points(snapshot: Snapshot) -> list[Point]:
     cuts = snapshot["bands.counts"].cumsum()[:-1]
-    each = map(Sizes, np.split(snapshot["bands.groups"], cuts), np.split(snapshot["bands.sizes"], cuts))
+    groups = np.split(snapshot["bands.groups"], cuts)
+    values = np.split(snapshot["bands.sizes"], cuts)
+    each = map(Sizes, groups, values, strict=True)
     rows = snapshot["bands.points"].tolist()
     return [
         Point(sizes, lam, loss, objective, optimality, int(n_features), int(status))

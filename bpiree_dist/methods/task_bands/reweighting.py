@@ -6,6 +6,7 @@
         otherwise take Newton's step towards sizes that the regressions give back, damped until F falls
 
 Fully damped, that step takes the sizes that the regressions gave, which never raises F. Nor does one jump.
+Where the search has seen only a sketch of B, weak groups are then dropped on trial.
 """
 
 from collections.abc import Iterator
@@ -26,6 +27,9 @@ _ACCURACY = 0.1  # of the tolerance, so that the scan's own rounding passes it
 _MOST_STEPS = 200  # so that scans are a bounded number of steps apart
 _DAMPINGS = (1e-10, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0)
 _ROUNDING = 1e-14  # the share of F's terms within which a fall cannot be told from a rise
+_MOST_DROPS = 30
+_MOST_FAILURES = 3  # of drops, in a row
+_WORTH_A_TRY = 1.5  # a drop's cost over its saving; the cost is a bound that holds the others' weights
 _NUDGE = 1e-6  # of a size, over which its weight's derivative is taken
 
 
@@ -49,7 +53,7 @@ class Trial(NamedTuple):
 
 
 class Subproblem:
-    """Holds the responses' products with the columns: rotated into a square, or else beyond `spill` on disk."""
+    """Holds the responses' products with the columns: rotated into a square, or else in `spill`."""
 
     def __init__(
         self, columns: WorkingColumns, tasks: Tasks, lam: float, tolerance: Tolerance, spill: Spill
@@ -57,6 +61,7 @@ class Subproblem:
         self._columns = columns
         self._lam = lam
         self._tolerance = tolerance._replace(tol=_ACCURACY * tolerance.tol)
+        self._least_gain = tolerance.tol * tolerance.scale**2
         products = map(columns.correlate, tasks.bands(len(columns)))
         self._products: list[Kept]
         if tasks.may_rotate:
@@ -71,12 +76,38 @@ class Subproblem:
             steps = [self._jumps(now), self._newton_steps(now)]
             if not now.moves.is_jump[now.moves.lengths.argmax()]:
                 steps.reverse()
-            trials = map(self.evaluate, chain(*steps))
-            better = next(filter(lambda trial, now=now: trial.beats(now), trials), None)  # type: ignore[misc]
-            if better is None:
+            for trial in map(self.evaluate, chain(*steps)):
+                if trial.beats(now):
+                    now = trial
+                    break
+            else:
                 break
-            now = better
         return now
+
+    def prune(self, now: Trial) -> Trial:
+        """Drop a weak group and settle again, in which a rival may take its place, while that lowers F."""
+        for _ in range(_MOST_DROPS):
+            for group in self._weakest(now):
+                sizes = now.standing.sizes
+                sizes[group] = 0.0
+                trial = self.settle(self.evaluate(sizes))
+                if trial.objective < now.objective - max(now.rounding, self._least_gain):
+                    now = trial
+                    break
+            else:
+                break
+        return now
+
+    def _weakest(self, now: Trial) -> list[int]:
+        """By what dropping each would cost once the others are refitted, over the penalty that it saves."""
+        standing = now.standing
+        savings = charges(self._columns.problem, self._lam, standing.factor, standing.sizes)
+        used = np.flatnonzero(savings)
+        squares = standing.squares[used]
+        costs = 0.5 * squares * (squares / now.sensitivity.diagonal()[used] + standing.ridge[used])
+        ratios = costs / savings[used]
+        order = ratios.argsort(kind="stable")[:_MOST_FAILURES]
+        return used[order[ratios[order] < _WORTH_A_TRY]].tolist()
 
     def evaluate(self, sizes: Floats) -> Trial:
         columns = self._columns
@@ -112,7 +143,7 @@ class Subproblem:
             jumping = jumping[: len(jumping) // 2]
 
     def _newton_steps(self, now: Trial) -> Iterator[Floats]:
-        """On size/given − 1 = 0, which for one row of a lasso is linear. Each is more damped than the last."""
+        """On size/given − 1 = 0, which for one row of a lasso is linear. Each is more damped."""
         used = np.flatnonzero((now.standing.squares > 0) & (now.standing.factor > 0))
         if not len(used):
             return

@@ -60,6 +60,7 @@ class BandRun(Run):
         self._n_tasks = response.n_tasks
         self._effort = Effort.PLAIN if problem.is_convex else effort
         self._steps = Steps(problem, response, goal, runtime, pool_size)
+        self._searches_roughly = self._effort > Effort.PLAIN and not self._steps.tasks.is_sketch_exact
         self._tolerance = Tolerance(DEFAULT_TOLERANCE if goal.tol is None else goal.tol, 1.0, 0.0)
         self._lams: Floats = np.empty(0)
         self._opening = Point(NO_SIZES, 0.0, 0.0, 0.0, np.inf, 0)
@@ -81,9 +82,9 @@ class BandRun(Run):
     @property
     def memory_for_search(self) -> int | None:
         needed = self._steps.memory_for_search
-        tasks = self._steps.tasks
-        if self._effort > Effort.PLAIN and not tasks.is_sketch_exact and tasks.sketch_size < _FEWEST_SKETCHED:
-            needed = max(needed, budget.memory_for_sketch(self._problem.matrix.shape[0], _FEWEST_SKETCHED))
+        if self._searches_roughly and self._steps.tasks.sketch_size < _FEWEST_SKETCHED:
+            for_sketch = budget.memory_for_sketch(self._problem.matrix.shape[0], _FEWEST_SKETCHED)
+            needed = max(needed, min(for_sketch, memory_for_residuals(self._problem, self._n_tasks)))
         return needed or None
 
     def advance(self) -> Iterator[Report]:
@@ -102,7 +103,7 @@ class BandRun(Run):
         groups = steps.working_set()
         if len(groups) < len(steps.free_groups):
             raise InputError(self._lack_of_room("the columns that have no penalty"))
-        steps.tasks.sketch  # noqa: B018 (which refuses a B that is out of range)
+        steps.tasks.check_range()
         with steps.gathered(groups) as columns:
             found = steps.scan(columns, NO_SIZES, 0.0)
             whole = math.sqrt(2.0 * found.null_loss) or 1.0
@@ -138,13 +139,13 @@ class BandRun(Run):
         starts = [self._start(lam)]
         if not self._attempts and not len(starts[0].groups) and lam >= (self.lam_max or 0.0):
             self._now = self._opening._replace(lam=lam)
-            self._accept(STALLED)
+            self._accept()
             return
         if not self._attempts:
             starts.insert(0, steps.propose(starts[0], self._now.lam or lam, lam, self._effort_at(lam)))
         groups = steps.working_set(*(start.largest_first() for start in starts), self._candidates)
         with steps.gathered(groups) as columns:
-            sizes = steps.settle(columns, starts, lam, self._tolerance)
+            sizes = steps.settle(columns, starts, lam, self._tolerance, self._searches_roughly)
             found = steps.scan(columns, sizes, lam)
             point, self._candidates, n_violators = steps.judge(columns, found, sizes, lam, self._tolerance)
         is_idle = self._attempts and not point.objective < self._now.objective
@@ -153,11 +154,11 @@ class BandRun(Run):
         self.sweeps += 1
         self._now = point
         if point.optimality <= self._tolerance.tol:
-            self._accept(STALLED)
+            self._accept()
         elif n_violators and self._candidates[0] not in steps.working_set(sizes.groups, self._candidates[:1]):
             self._end_for_lack_of_room(lam)
         elif self._idle_scans >= _PATIENCE:
-            self._accept(STALLED)
+            self._accept()
 
     def _start(self, lam: float) -> Sizes:
         is_first = not (self._accepted or self._attempts)
@@ -171,7 +172,7 @@ class BandRun(Run):
         is_same_rung = math.floor(math.log(lam, _RUNG)) == math.floor(math.log(self._now.lam, _RUNG))
         return Effort.SWAPS if is_same_rung else Effort.STARTS
 
-    def _accept(self, failure: int) -> None:
+    def _accept(self, failure: int = STALLED) -> None:
         """Keep the present point, with this status unless it is at rest. The path may end there."""
         point = self._now._replace(status=0 if self._now.optimality <= self._tolerance.tol else failure)
         self._accepted.append(point)
@@ -200,11 +201,16 @@ class BandRun(Run):
         log.warning("The path ends early: %s", reason)
 
     def _lack_of_room(self, what: str) -> str:
-        ample = format_bytes(memory_for_residuals(self._problem, self._n_tasks), round_up=True)
+        most = budget.most_columns(self._memory)
+        ample = memory_for_residuals(self._problem, self._n_tasks)
+        advice = f"{format_bytes(ample, round_up=True)} would do"
+        if (doubled := budget.memory_for_columns(2 * most)) < ample:
+            advice = (
+                f"{format_bytes(doubled, round_up=True)} holds twice as many, and {advice} for any number"
+            )
         return (
-            f"memory={format_bytes(self._memory)} holds {budget.most_columns(self._memory)} columns where Rows "
-            f"takes its tasks in bands, too few for {what}; twice as many take four times the memory, and "
-            f"{ample} would do for any number"
+            f"memory={format_bytes(self._memory)} holds {most} columns where Rows takes its tasks in bands, "
+            f"too few for {what}; {advice}"
         )
 
     def _report(self, stage: str, lam: float) -> Report:

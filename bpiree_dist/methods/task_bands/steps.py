@@ -65,16 +65,10 @@ class Steps:
     @contextmanager
     def gathered(self, groups: Indices) -> Iterator[WorkingColumns]:
         if not len(groups):
-            groups = self._smallest_group
+            groups = np.zeros(1, np.int64)  # a working set needs a column
         columns = WorkingColumns(self._workspace, groups, self._runtime.memory // 8)
         yield columns
         self.bytes_read += columns.bytes_read
-
-    @cached_property
-    def _smallest_group(self) -> Indices:
-        """It stands in for an empty working set."""
-        grouping = self._problem.grouping
-        return np.array([0 if grouping.starts is None else np.diff(grouping.starts).argmin()])
 
     def sizes_of(self, x: sp.csc_array) -> Sizes:
         """Of the penalised groups of an X in the units of A; the largest, if the budget cannot hold all."""
@@ -109,7 +103,9 @@ class Steps:
         self.memory_for_search = max(self.memory_for_search, run.memory_for_search or 0)
         return self.sizes_of(run.current_x())
 
-    def settle(self, columns: WorkingColumns, starts: list[Sizes], lam: float, tolerance: Tolerance) -> Sizes:
+    def settle(
+        self, columns: WorkingColumns, starts: list[Sizes], lam: float, tolerance: Tolerance, prunes: bool
+    ) -> Sizes:
         """Descend from the first start, and from any other that lies below where that ends."""
         subproblem = Subproblem(columns, self.tasks, lam, tolerance, Spill(self._runtime.memory // 8))
         best = None
@@ -118,6 +114,8 @@ class Steps:
             if best is None or trial.objective < best.objective - best.rounding:
                 best = subproblem.settle(trial)
         assert best is not None
+        if prunes:
+            best = subproblem.prune(best)
         is_used = (best.standing.squares > 0) & (best.standing.factor > 0)
         return Sizes.nonzero(columns.groups, best.sizes * is_used)
 

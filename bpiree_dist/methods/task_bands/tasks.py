@@ -102,9 +102,12 @@ class Tasks:
             sketch = rotated(bands, self._n_rows, self.sketch_size)
         else:
             sketch = sampled(bands, self._n_rows, self.sketch_size, self._seed)
-        if 0 < np.abs(sketch).max() < 1e-140:
-            raise InputError("the loss of B underflows; rescale B")
         return sketch / np.where(roots > 0, roots, np.inf)
+
+    def check_range(self) -> None:
+        """Making the sketch reads all of B, and refuses one whose squares overflow."""
+        if 0 < np.abs(self.sketch).max() < 1e-140:
+            raise InputError("the loss of B underflows; rescale B")
 
 
 def _checked(band: Floats) -> Floats:
