@@ -38,6 +38,11 @@ class WorkingColumns:
         return self._columns.gram(self.problem.weights())
 
     @cached_property
+    def largest_norm(self) -> float:
+        """A unit of curvature, in which sensitivities stay within the range of float64."""
+        return float(self.standardisation.norm.max()) or 1.0
+
+    @cached_property
     def axes(self) -> tuple[Floats, Floats]:
         """The curvature along each group's principal axes, and those as a block-diagonal matrix."""
         curvatures = np.empty(len(self))

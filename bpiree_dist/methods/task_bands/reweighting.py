@@ -104,7 +104,8 @@ class Subproblem:
         savings = charges(self._columns.problem, self._lam, standing.factor, standing.sizes)
         used = np.flatnonzero(savings)
         squares = standing.squares[used]
-        costs = 0.5 * squares * (squares / now.sensitivity.diagonal()[used] + standing.ridge[used])
+        curvatures = squares / now.sensitivity.diagonal()[used] * self._columns.largest_norm
+        costs = 0.5 * squares * (curvatures + standing.ridge[used])
         ratios = costs / savings[used]
         order = ratios.argsort(kind="stable")[:_MOST_FAILURES]
         return used[order[ratios[order] < _WORTH_A_TRY]].tolist()
@@ -151,7 +152,9 @@ class Subproblem:
         given = now.standing.sizes[used]
         nudged = ridge_weights(self._columns, now.sizes * (1.0 + _NUDGE), self._lam)
         # How fast each weight falls as its size grows, and each given size grows as the weights fall.
-        falls = np.maximum(now.standing.ridge - nudged, 0.0)[used] / (_NUDGE * sizes)
+        falls = (
+            np.maximum(now.standing.ridge - nudged, 0.0)[used] / self._columns.largest_norm / (_NUDGE * sizes)
+        )
         rises = sizes / given**2
         sensitivity = now.sensitivity[np.ix_(used, used)]
         for damping in _DAMPINGS:

@@ -59,11 +59,13 @@ class Ridge:
         """How fast half of each active row's squared norm falls as each one's weight rises.
 
         That is Σ xᵢxⱼ(H⁻¹)ᵢⱼ over the tasks, with H the Hessian of the entries that are not at a bound.
+        The weights and H are in units of the columns' `largest_norm`.
         """
         x = x[:, self.active]
         count = len(self.active)
         if count and not self._columns.problem.positive:
-            return (x.T @ x) * scipy.linalg.cho_solve((self._factor, False), np.eye(count))
+            unit = np.eye(count) * self._columns.largest_norm
+            return (x.T @ x) * scipy.linalg.cho_solve((self._factor, False), unit)
         total = np.zeros(count * count)
         sizes = np.count_nonzero(x, axis=1)
         for size in np.unique(sizes[sizes > 0]).tolist():
@@ -83,7 +85,7 @@ class Ridge:
 
     @cached_property
     def _hessian(self) -> Floats:
-        return self._factor.T @ self._factor
+        return self._factor.T @ self._factor / self._columns.largest_norm
 
 
 def _nonnegative(factor: Floats, targets: Floats) -> Floats:

@@ -83,7 +83,7 @@ class BandRun(Run):
     def memory_for_search(self) -> int | None:
         needed = self._steps.memory_for_search
         if self._searches_roughly and self._steps.tasks.sketch_size < _FEWEST_SKETCHED:
-            for_sketch = budget.memory_for_sketch(self._problem.matrix.shape[0], _FEWEST_SKETCHED)
+            for_sketch = budget.memory_for_sketch(self._problem, _FEWEST_SKETCHED)
             needed = max(needed, min(for_sketch, memory_for_residuals(self._problem, self._n_tasks)))
         return needed or None
 

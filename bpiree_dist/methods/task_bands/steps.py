@@ -27,8 +27,6 @@ from bpiree_dist.model.spill import Spill
 from bpiree_dist.runtime.base import Runtime, Workspace
 
 _FEWEST_CANDIDATES = 32
-_SOLVER_COPIES = 24  # of x on its working set, that the default method holds
-_POOL_SIZE = 256  # for a sketch whose x on all of A the budget cannot hold
 
 
 class Measured(NamedTuple):
@@ -90,15 +88,15 @@ class Steps:
                 x0 = _as_sheet(columns.ids, coefficients(sketch)).at(0, self._problem.matrix.shape[1])
         goal = Goal((lam,), tol=self._goal.tol, x0=x0, seed=self._goal.seed)
         pool_size = self._pool_size
-        if 8 * _SOLVER_COPIES * len(sketch) * self._problem.matrix.shape[1] > max(
-            self._runtime.memory, 1 << 24
-        ):
-            pool_size = pool_size or _POOL_SIZE
+        memory = self._runtime.memory
+        if budget.memory_for_sketch(self._problem, len(sketch), takes_all=True) > memory:
+            pool_size = pool_size or budget.POOL_SIZE
         response = Response(as_matrix(sketch.T, "B"))
         run = WorkingSetRun(Plan(self._problem, response, goal, self._runtime, pool_size, effort, False))
         run.spill = Spill()
-        for _ in run.advance():
-            pass
+        for report in run.advance():
+            if report.nonzeros > len(sketch) * budget.largest_proposal(self._problem, memory):
+                break
         self.bytes_read += run.bytes_read
         self.memory_for_search = max(self.memory_for_search, run.memory_for_search or 0)
         return self.sizes_of(run.current_x())

@@ -68,7 +68,7 @@ class Tasks:
         self._seed = seed
         self._n_rows = problem.matrix.shape[0]
         self.may_rotate = may_rotate(problem, response)
-        affordable = memory // budget.memory_for_sketch(self._n_rows, 1)
+        affordable = budget.tasks_in_sketch(problem, memory)
         self.is_sketch_exact = self.may_rotate and affordable >= self._n_rows
         self.sketch_size = self._n_rows if self.is_sketch_exact else min(affordable, _WIDEST_INEXACT)
 
