@@ -37,7 +37,8 @@ def memory_for_sketch(
     n, q = problem.matrix.shape
     columns = q if takes_all else min(q, _GROWTH * largest_proposal(problem, memory) + POOL_SIZE)
     for_residuals = 8 * _RESIDUAL_COPIES * n * n_tasks
-    for_both = for_residuals + 8 * _SOLVER_COPIES * columns * n_tasks
+    copies = _SOLVER_COPIES * (1 + problem.positive)  # at bounds, each task has a Cholesky factor of its own
+    for_both = for_residuals + 8 * copies * columns * n_tasks
     return max(2 * for_residuals, for_both if for_both > NEGLIGIBLE else 0)
 
 
