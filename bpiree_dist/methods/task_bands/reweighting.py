@@ -6,7 +6,6 @@
         otherwise take Newton's step towards sizes that the regressions give back, damped until F falls
 
 Fully damped, that step takes the sizes that the regressions gave, which never raises F. Nor does one jump.
-Where the search has seen only a sketch of B, weak groups are then dropped on trial.
 """
 
 from collections.abc import Iterator
@@ -27,9 +26,6 @@ _ACCURACY = 0.1  # of the tolerance, so that the scan's own rounding passes it
 _MOST_STEPS = 200  # so that scans are a bounded number of steps apart
 _DAMPINGS = (1e-10, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0)
 _ROUNDING = 1e-14  # the share of F's terms within which a fall cannot be told from a rise
-_MOST_DROPS = 30
-_MOST_FAILURES = 3  # of drops, in a row
-_WORTH_A_TRY = 1.5  # a drop's cost over its saving; the cost is a bound that holds the others' weights
 _NUDGE = 1e-6  # of a size, over which its weight's derivative is taken
 
 
@@ -58,10 +54,9 @@ class Subproblem:
     def __init__(
         self, columns: WorkingColumns, tasks: Tasks, lam: float, tolerance: Tolerance, spill: Spill
     ) -> None:
-        self._columns = columns
-        self._lam = lam
+        self.columns = columns
+        self.lam = lam
         self._tolerance = tolerance._replace(tol=_ACCURACY * tolerance.tol)
-        self._least_gain = tolerance.tol * tolerance.scale**2
         products = map(columns.correlate, tasks.bands(len(columns)))
         self._products: list[Kept]
         if tasks.may_rotate:
@@ -84,36 +79,10 @@ class Subproblem:
                 break
         return now
 
-    def prune(self, now: Trial) -> Trial:
-        """Drop a weak group and settle again, in which a rival may take its place, while that lowers F."""
-        for _ in range(_MOST_DROPS):
-            for group in self._weakest(now):
-                sizes = now.standing.sizes
-                sizes[group] = 0.0
-                trial = self.settle(self.evaluate(sizes))
-                if trial.objective < now.objective - max(now.rounding, self._least_gain):
-                    now = trial
-                    break
-            else:
-                break
-        return now
-
-    def _weakest(self, now: Trial) -> list[int]:
-        """By what dropping each would cost once the others are refitted, over the penalty that it saves."""
-        standing = now.standing
-        savings = charges(self._columns.problem, self._lam, standing.factor, standing.sizes)
-        used = np.flatnonzero(savings)
-        squares = standing.squares[used]
-        curvatures = squares / now.sensitivity.diagonal()[used] * self._columns.largest_norm
-        costs = 0.5 * squares * (curvatures + standing.ridge[used])
-        ratios = costs / savings[used]
-        order = ratios.argsort(kind="stable")[:_MOST_FAILURES]
-        return used[order[ratios[order] < _WORTH_A_TRY]].tolist()
-
     def evaluate(self, sizes: Floats) -> Trial:
-        columns = self._columns
+        columns = self.columns
         problem = columns.problem
-        ridge = Ridge(columns, sizes, self._lam)
+        ridge = Ridge(columns, sizes, self.lam)
         standing = Standing.before_any_task(columns, ridge.weights)
         among_active = np.zeros((len(ridge.active), len(ridge.active)))
         fall = 0.0
@@ -127,10 +96,10 @@ class Subproblem:
         sensitivity = np.zeros((len(sizes), len(sizes)))
         owners = columns.by_column(np.arange(len(sizes)))[ridge.active]
         np.add.at(sensitivity, np.ix_(owners, owners), among_active)
-        charge = float(charges(problem, self._lam, standing.factor, standing.sizes).sum())
+        charge = float(charges(problem, self.lam, standing.factor, standing.sizes).sum())
         rounding = _ROUNDING * (abs(fall) + charge + float(standing.norm @ standing.squares))
-        moves = best_moves(problem, self._lam, standing, self._tolerance.scale)
-        optimality = self._tolerance.optimality(problem, self._lam, standing, moves.lengths)
+        moves = best_moves(problem, self.lam, standing, self._tolerance.scale)
+        optimality = self._tolerance.optimality(problem, self.lam, standing, moves.lengths)
         return Trial(sizes, charge - fall, rounding, optimality, standing, moves, sensitivity)
 
     def _jumps(self, now: Trial) -> Iterator[Floats]:
@@ -150,10 +119,10 @@ class Subproblem:
             return
         sizes = now.sizes[used]
         given = now.standing.sizes[used]
-        nudged = ridge_weights(self._columns, now.sizes * (1.0 + _NUDGE), self._lam)
+        nudged = ridge_weights(self.columns, now.sizes * (1.0 + _NUDGE), self.lam)
         # How fast each weight falls as its size grows, and each given size grows as the weights fall.
         falls = (
-            np.maximum(now.standing.ridge - nudged, 0.0)[used] / self._columns.largest_norm / (_NUDGE * sizes)
+            np.maximum(now.standing.ridge - nudged, 0.0)[used] / self.columns.largest_norm / (_NUDGE * sizes)
         )
         rises = sizes / given**2
         sensitivity = now.sensitivity[np.ix_(used, used)]

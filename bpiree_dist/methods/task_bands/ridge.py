@@ -55,6 +55,12 @@ class Ridge:
             x[:, self.active] = scipy.linalg.solve_triangular(self._factor, targets).T
         return x
 
+    def curvatures_apart(self) -> Floats:
+        """What is left of each column's squared norm while the active ones follow it, bounds aside."""
+        gram = self._columns.gram
+        shared = scipy.linalg.solve_triangular(self._factor, gram[self.active], trans="T")
+        return gram.diagonal() - np.square(shared).sum(axis=0)
+
     def sensitivity(self, x: Floats) -> Floats:
         """How fast half of each active row's squared norm falls as each one's weight rises.
 

@@ -16,6 +16,7 @@ from bpiree_dist.methods.task_bands.points import Point, Sizes
 from bpiree_dist.methods.task_bands.reweighting import Subproblem
 from bpiree_dist.methods.task_bands.ridge import Ridge
 from bpiree_dist.methods.task_bands.scan import Findings, scan
+from bpiree_dist.methods.task_bands.search import mend
 from bpiree_dist.methods.task_bands.tasks import Tasks
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.run import WorkingSetRun
@@ -102,7 +103,7 @@ class Steps:
         return self.sizes_of(run.current_x())
 
     def settle(
-        self, columns: WorkingColumns, starts: list[Sizes], lam: float, tolerance: Tolerance, prunes: bool
+        self, columns: WorkingColumns, starts: list[Sizes], lam: float, tolerance: Tolerance, mends: bool
     ) -> Sizes:
         """Descend from the first start, and from any other that lies below where that ends."""
         subproblem = Subproblem(columns, self.tasks, lam, tolerance, Spill(self._runtime.memory // 8))
@@ -112,8 +113,8 @@ class Steps:
             if best is None or trial.objective < best.objective - best.rounding:
                 best = subproblem.settle(trial)
         assert best is not None
-        if prunes:
-            best = subproblem.prune(best)
+        if mends:
+            best = mend(subproblem, best, tolerance.tol * tolerance.scale**2)
         is_used = (best.standing.squares > 0) & (best.standing.factor > 0)
         return Sizes.nonzero(columns.groups, best.sizes * is_used)
 
