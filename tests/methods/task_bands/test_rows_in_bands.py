@@ -97,6 +97,15 @@ def test_scans_find_what_a_poor_sketch_misses_and_the_warning_names_enough(penal
         bp.solve(columns, responses, memory=enough, **request)
 
 
+@pytest.mark.filterwarnings("ignore:.*cut short the search")
+@pytest.mark.parametrize("positive", [False, True], ids=["added", "dropped"])
+def test_rows_that_a_poor_sketch_misjudges_are_mended(positive):
+    columns, responses = shared_support(n=30, q=10, t=20, k=3, rho=0.9, noise=1.5, seed=4)
+    request = {"penalty": LP, "lam_ratio": 0.004, "positive": positive}
+    banded = bp.solve(columns, responses, memory=tight(responses, 0.5), **request)
+    assert_same(banded, bp.solve(columns, responses, **request))
+
+
 def test_sparse_repeated_and_constant_columns_and_a_sparse_b():
     columns = A * (np.abs(A) > 1)
     columns = np.c_[columns, columns[:, :10], np.zeros(24), np.ones(24)]
