@@ -27,7 +27,7 @@ from bpiree_dist.model.sheets import Sheet
 from bpiree_dist.model.spill import Spill
 from bpiree_dist.runtime.base import Runtime, Workspace
 
-_FEWEST_CANDIDATES = 32
+_FEWEST_CANDIDATES = 256  # as in the default method; with far fewer, `mend` lacks the rivals that it needs
 
 
 class Measured(NamedTuple):
