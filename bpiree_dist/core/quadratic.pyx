@@ -35,6 +35,7 @@ cdef class Quadratic:
     cdef int fill(self, Products products) except -1 nogil:
         """Extend the Hessian to all the blocks."""
         cdef Py_ssize_t place, variable, first, sides = products.sides
+        self.hessian.sides = sides  # which an empty model is asked for too
         if self._filled == self.count:
             return 0
         for place in range(self._filled, self.count):

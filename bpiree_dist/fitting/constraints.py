@@ -11,7 +11,7 @@ from bpiree_dist.data.inputs.request import has_index
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.arguments import order_of_tasks, real_array
 from bpiree_dist.fitting.wording import of_tasks
-from bpiree_dist.methods.base import Method
+from bpiree_dist.methods.base import Method, constraints_asked
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
@@ -122,14 +122,8 @@ def check_method_suits(method: Method, problem: Problem, response: Response, goa
         raise InputError(f"{method!r} solves for one λ; paths and cross-validation need the default method")
     if problem.gaps is not None:
         raise InputError(f'{method!r} fits all tasks on the same rows; "per_task" needs the default method')
-    asked = {
-        "allowed or exclude": response.allowed is not None,
-        "bounds": problem.bounds is not None,
-        "sum_to": problem.sum_to is not None,
-        "l2": problem.l2 is not None,
-        "a lam for each task": response.lams is not None,
-        "lam=0": not goal.lams[0],
-        "a penalty_factor of inf": problem.excluded is not None,
-    }
-    for name in (name for name, is_asked in asked.items() if is_asked):
+    asked = constraints_asked(problem, response, goal)
+    if problem.excluded is not None:
+        asked.append("a penalty_factor of inf")
+    for name in asked[:1]:
         raise InputError(f"{method!r} cannot honour {name}, which needs the default method")

@@ -118,3 +118,16 @@ class Method(ABC):
     def advance(self, runs: Sequence[Run], wants_more: WantsMore | None) -> Iterator[tuple[int, Report]]:
         """Work on runs that differ in their penalty alone. Each report comes with its run's position."""
         return ((position, report) for position, run in enumerate(runs) for report in run.advance())
+
+
+def constraints_asked(problem: Problem, response: Response, goal: Goal) -> list[str]:
+    """By their keywords: what only the default method's own loops honour."""
+    asked = {
+        "allowed or exclude": response.allowed is not None,
+        "bounds": problem.bounds is not None,
+        "sum_to": problem.sum_to is not None,
+        "l2": problem.l2 is not None,
+        "a lam for each task": response.lams is not None,
+        "lam=0": not goal.lams[-1],
+    }
+    return [name for name, is_asked in asked.items() if is_asked]

@@ -129,7 +129,7 @@ def test_each_gene_is_fitted_on_its_own_variants_and_only_those_are_read(penalty
 @pytest.mark.parametrize("pool_size", [None, 8])
 def test_lam_max_is_that_of_the_allowed_entries(loss, pool_size):
     A, B, allowed = windows()
-    B = B > B.mean() if loss == "logistic" else B
+    B = B.mean() < B if loss == "logistic" else B
     options = {"loss": loss, "penalty": bp.Lp(0.5), "intercept": True, "lam_ratio": 1}
     result = bp.solve(A, B, allowed=allowed, method=bp.WorkingSet(pool_size=pool_size), **options)
     each = [bp.solve(A[:, own], b, **options).lam_max for own, b in zip(allowed.T, B.T, strict=True)]

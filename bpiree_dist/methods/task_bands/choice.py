@@ -1,6 +1,7 @@
 """Which fits go in bands of tasks, and which are refused."""
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.methods.base import constraints_asked
 from bpiree_dist.methods.task_bands.budget import least_memory
 from bpiree_dist.methods.working_set.plan import memory_for_residuals
 from bpiree_dist.model.memory import format_bytes
@@ -14,7 +15,7 @@ def goes_in_bands(problem: Problem, response: Response, goal: Goal, memory: int,
     if not problem.joins_tasks or ample <= memory:
         return False
     least = least_memory(problem, response.n_tasks, len(goal.lams))
-    if obstacle := _obstacle(problem, records):
+    if obstacle := _obstacle(problem, response, goal, records):
         reason = f"and {obstacle} cannot take them a band at a time"
         enough = ample
     elif least > memory:
@@ -28,7 +29,7 @@ def goes_in_bands(problem: Problem, response: Response, goal: Goal, memory: int,
     )
 
 
-def _obstacle(problem: Problem, records: bool) -> str | None:
+def _obstacle(problem: Problem, response: Response, goal: Goal, records: bool) -> str | None:
     """By name. Whatever `Ridge` and `best_moves` do not know of must stand here."""
     if not problem.loss_of.quadratic:
         return f"the loss {problem.loss!r}"
@@ -38,4 +39,4 @@ def _obstacle(problem: Problem, records: bool) -> str | None:
         return "positive=True with nonconvex Groups"
     if records:
         return "record_steps=True"
-    return None
+    return next(iter(constraints_asked(problem, response, goal)), None)

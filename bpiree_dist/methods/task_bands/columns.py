@@ -22,9 +22,7 @@ class WorkingColumns:
         self._cache = ColumnCache(workspace, np.sort(self.ids), room)
         self._places = self._cache.places(self.ids)
         self.standardisation = self._cache.standardise(groups, 0)
-        self._columns, _ = self.standardisation.view(
-            self.problem, 1, self._cache.design, self._places, self._cache.runner
-        )
+        self._columns = self.standardisation.columns(self._cache.design, self._places, self._cache.runner)
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -26,7 +26,7 @@ from bpiree_dist.methods.task_bands.steps import Steps
 from bpiree_dist.methods.working_set.fits import SATURATED
 from bpiree_dist.methods.working_set.pages import SATURATION
 from bpiree_dist.methods.working_set.plan import DEFAULT_TOLERANCE, memory_for_residuals
-from bpiree_dist.methods.working_set.points import STALLED, STATUSES
+from bpiree_dist.methods.working_set.points import STALLED
 from bpiree_dist.methods.working_set.run import DEFAULT_MAX_SWEEPS
 from bpiree_dist.methods.working_set.scan import Leader
 from bpiree_dist.model.arrays import Floats, Indices
@@ -35,7 +35,7 @@ from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
 from bpiree_dist.model.sheets import Pieces, x_at_each
 from bpiree_dist.model.spill import Spill
-from bpiree_dist.model.status import Status
+from bpiree_dist.model.status import STATUSES, Status
 from bpiree_dist.runtime.base import Runtime
 from bpiree_dist.runtime.notices import log
 

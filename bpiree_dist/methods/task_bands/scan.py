@@ -102,7 +102,7 @@ def _sums(workspace: Workspace, loans: Loans, groups: Indices, residuals: Floats
     if problem.positive:
         np.maximum(pulls, 0.0, out=pulls)
     if problem.hides_jumps:
-        view, _ = own.view(problem, 1, block.design, places, runner)
+        view = own.columns(block.design, places, runner)
         weights = problem.weights()
         for start, stop in pairwise(own.starts.tolist()):
             curvatures[start:stop], axes = principal_axes(view.gram(weights, np.arange(start, stop)))

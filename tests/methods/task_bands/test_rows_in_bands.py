@@ -28,6 +28,7 @@ EVERYTHING = {
     "covariates": RANDOM.standard_normal((50, 2)),
 }
 FACTORS = {"penalty_factor": np.r_[0.0, 1e300, RANDOM.uniform(0.5, 2, 28)]}
+FACTORS["penalty_factor"][5] = np.inf
 SCATTERED = np.arange(30) % 11
 LASSO = bp.Rows(bp.L1())
 LP = bp.Rows(bp.Lp(0.5))
@@ -215,6 +216,10 @@ def test_a_sample_of_tasks_keeps_the_heavy_one_and_the_sums_of_squares():
         (bp.cross_validate, {"folds": 2}, "cross-validation"),
         (bp.solve_path, {"penalty": bp.Rows(bp.Groups(bp.Lp(0.5), 3)), "positive": True}, "nonconvex Groups"),
         (bp.solve_path, {"method": bp.WorkingSet(record_steps=True)}, "record_steps"),
+        (bp.solve_path, {"l2": 1}, "l2 cannot"),
+        (bp.solve_path, {"sum_to": 1}, "sum_to cannot"),
+        (bp.solve_path, {"bounds": (0, 1)}, "bounds cannot"),
+        (bp.solve_path, {"allowed": np.tri(30, 80, dtype=bool)}, "allowed or exclude cannot"),
         (bp.solve_path, {"memory": 1000}, "a band at a time needs"),
     ],
 )
