@@ -98,7 +98,9 @@ def nearby_variants(run):
     G = cases.genotypes(500, run.size(50_000, 2000))
     rng = np.random.default_rng(0)
     near = np.sort(rng.integers(G.shape[1] - window, size=genes))[:, None] + np.arange(window)
-    scores = [cases.score(rng, G, rng.choice(own, rng.integers(1, 6), replace=False)) for own in near]
+    varies = np.ptp(G, axis=0) > 0
+    causal = [rng.choice(own[varies[own]], rng.integers(1, 6), replace=False) for own in near]
+    scores = [cases.score(rng, G, own) for own in causal]
     B = 0.2**0.5 * np.array(scores).T + 0.8**0.5 * rng.standard_normal((len(G), genes))
     entries = near.ravel(), np.arange(genes).repeat(window)
     allowed = sp.csc_array((np.ones(near.size, bool), entries), shape=(G.shape[1], genes))
