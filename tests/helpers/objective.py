@@ -113,14 +113,16 @@ class Objective:
         self.penalty, blocks = blocks_of(penalty, q, X.shape[1])
         self.blocks = [(index, weight * factor[index[0][0]]) for index, weight in blocks]
         self.is_convex = loss != "cauchy" and isinstance(self.penalty, bp.L1 | bp.ElasticNet)
-        charges = sum(self.charge(*block, np.linalg.norm(self.X[block[0]])) for block in self.blocks)
+        charges = sum(
+            self.charge(weight, np.linalg.norm(self.X[index]), index) for index, weight in self.blocks
+        )
         charges += self.l2 / 2 * (self.X**2).sum()
         self.value = self.loss + charges
         self.size = abs(self.loss) + charges + (loss == "poisson")
         if not self.lams.any():  # with no penalty, nothing but rounding error may be left of F
             self.size += 1e-6 * abs(self.datafit(0 * self.Z)[0])
 
-    def charge(self, index, weight, size):
+    def charge(self, weight, size, index=(0, 0)):
         return weight * penalty_value(self.penalty, size, np.ravel(self.lams[index[1]])[0])
 
     def assert_reported(self):
@@ -162,10 +164,10 @@ class Objective:
         """The penalty's slope at the block's size."""
         if size := np.linalg.norm(self.X[index]):
             step = 1e-6 * size
-            return (self.charge(index, weight, size + step) - self.charge(index, weight, size - step)) / (
+            return (self.charge(weight, size + step, index) - self.charge(weight, size - step, index)) / (
                 2 * step
             )
-        return (self.charge(index, weight, 1e-9) - self.charge(index, weight, 0.0)) / 1e-9
+        return (self.charge(weight, 1e-9, index) - self.charge(weight, 0.0, index)) / 1e-9
 
     def _with_multipliers(self, gradient):
         """Each task's levels its largest free entry. A task with none has no certain multiplier."""
@@ -187,7 +189,7 @@ class Objective:
             bounds = self.lower[index].reshape(x.shape), self.upper[index].reshape(x.shape)
             trials = np.clip(self._trials(x, gradient, columns, samples), *bounds)
             sizes = np.linalg.norm(trials, axis=(1, 2))
-            rise = self.charge(index, weight, sizes) - self.charge(index, weight, np.linalg.norm(x))
+            rise = self.charge(weight, sizes, index) - self.charge(weight, np.linalg.norm(x), index)
             if self.datafit.name != "cauchy":  # a convex loss lies above its tangent
                 doubtful = rise + ((trials - x) * gradient).sum(axis=(1, 2)) < -slack
                 trials, rise = trials[doubtful], rise[doubtful]

@@ -83,7 +83,7 @@ def test_under_cauchy_no_entry_gains_by_fitting_one_row_exactly(seed):
     objective = Objective(A, b, result, penalty, **options)
     residual = b - objective.Z[:, 0]
     for a, x in zip(A.T, result.x, strict=True):
-        trials = np.maximum(x + residual[a != 0] / a[a != 0], objective.lower)
+        trials = np.maximum(x + residual[a != 0] / a[a != 0], objective.lower.min())
         losses = 0.5 * np.log1p((residual - np.outer(trials - x, a)) ** 2).sum(axis=1)
         changes = losses - objective.loss + objective.charge(1, trials) - objective.charge(1, x)
         assert changes.min(initial=0) >= -1e-8 * objective.size
