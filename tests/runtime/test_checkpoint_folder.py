@@ -106,7 +106,7 @@ def test_damage_is_never_read_as_another_state(tmp_path):
 def test_another_format_is_refused(tmp_path, monkeypatch):
     save_in(tmp_path)
     monkeypatch.setattr(checkpoint_file, "FORMAT_VERSION", 0)
-    with pytest.raises(bp.CheckpointError, match="has checkpoint format 2"):
+    with pytest.raises(bp.CheckpointError, match="has checkpoint format 3"):
         saved_in(tmp_path)
 
 
