@@ -92,9 +92,9 @@ def recommender_and_network(run):
 def nearby_variants(run):
     from sklearn.linear_model import LassoCV
 
-    if not run.wants(case := "1,000 genes on 300 variants each, λ by 5 folds"):
+    if not run.wants(case := "300 genes on 300 variants each, λ by 5 folds"):
         return
-    genes, window = run.size(1000, 20), 300
+    genes, window = run.size(300, 20), 300
     G = cases.genotypes(500, run.size(50_000, 2000))
     rng = np.random.default_rng(0)
     near = np.sort(rng.integers(G.shape[1] - window, size=genes))[:, None] + np.arange(window)
@@ -104,17 +104,25 @@ def nearby_variants(run):
     B = 0.2**0.5 * np.array(scores).T + 0.8**0.5 * rng.standard_normal((len(G), genes))
     entries = near.ravel(), np.arange(genes).repeat(window)
     allowed = sp.csc_array((np.ones(near.size, bool), entries), shape=(G.shape[1], genes))
-    options = {"allowed": allowed, "intercept": True, "per_task": True, "n_lams": 50, "lam_min_ratio": 0.03}
+
+    def fit(penalty, **grid):
+        options = {"allowed": allowed, "intercept": True, "per_task": True}
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # some gene's best λ is the last
+            return timed(lambda: bp.cross_validate(G, B, penalty=penalty, **options, **grid))
 
     def loop():
         with warnings.catch_warnings(action="ignore"):  # at its default tolerance, some fits do not converge
             for own, b in zip(near, B.T, strict=True):
                 LassoCV(alphas=50, eps=0.03, cv=5).fit(G[:, own].astype(float), b)
 
-    lasso_seconds, cv = timed(lambda: bp.cross_validate(G, B, penalty=bp.L1(), **options))
-    yield row(case, cv.best, lasso_seconds, "a loop of `LassoCV`", timed(loop)[0])
-    seconds, cv = timed(lambda: bp.cross_validate(G, B, penalty=bp.Lp(0.5), **options))
-    yield row("the same, ℓ0.5", cv.best, seconds) | {"time ÷ our lasso's": seconds / lasso_seconds}
+    peer = "a loop of `LassoCV`", timed(loop)[0]
+    seconds, cv = fit(bp.L1(), n_lams=50, lam_min_ratio=0.03)
+    yield row(f"{case}; the grid goes on to {len(cv.lams)} values", cv.best, seconds, *peer)
+    lasso_seconds, cv = fit(bp.L1(), lams=cv.lams[:50])
+    yield row("the same, on the first 50 alone", cv.best, lasso_seconds, *peer)
+    half_seconds, cv = fit(bp.Lp(0.5), n_lams=50, lam_min_ratio=0.03)
+    ratio = {"time ÷ our lasso's": half_seconds / seconds}
+    yield row(f"the same, ℓ0.5; {len(cv.lams)} values", cv.best, half_seconds) | ratio
 
 
 def unmixing(run):

@@ -11,6 +11,7 @@ cdef class Augmentation:
     cdef const double[::1] row
     cdef double total
     cdef double stiffness, first_stiffness
+    cdef double[::1] _added  # the blocks read theirs from here
     cdef double _magnitude  # of the terms of the sums
     # By task. `value` finds the last two.
     cdef double[::1] multipliers

@@ -24,6 +24,7 @@ cdef class Augmentation:
         self.has_sum = total is not None
         self.multipliers, self.misses, self.tilts = np.zeros((3, blocks.n_tasks))
         self.row = row
+        blocks.added = self._added = np.zeros(blocks.count)
         if self.has_sum:
             self.total = total
             self.first_stiffness = STIFFNESS * self._typical_curvature()
@@ -51,9 +52,9 @@ cdef class Augmentation:
             first = self.blocks.group_starts[group]
             stop = self.blocks.group_starts[group + 1]
             if first < self.n_features:
-                self.blocks.added[block] = self.ridge
+                self._added[block] = self.ridge
                 if self.has_sum:
-                    self.blocks.added[block] += stiffness * size_of(&self.row[0], first, stop) ** 2
+                    self._added[block] += stiffness * size_of(&self.row[0], first, stop) ** 2
 
     cdef double value(self, const double[::1] x, const int64_t[::1] positions) noexcept nogil:
         """x is zero outside these columns."""

@@ -1,4 +1,4 @@
-from libc.math cimport fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t
 
 
@@ -16,9 +16,9 @@ cdef class Blocks:
     cdef const int64_t[::1] starts  # block b has the coordinates starts[b]:starts[b + 1]
     cdef const int64_t[::1] group_starts  # likewise, each group's columns
     cdef const double[::1] norm  # the sum of its columns' squares; 0 for a block that must stay at zero
-    cdef double[::1] added  # what an `Augmentation` adds to its curvature
+    cdef const double[::1] added  # what an `Augmentation` adds to its curvature
     cdef const double[::1] factor
-    cdef double[::1] lower, upper  # by coordinate; each range includes 0
+    cdef const double[::1] lower, upper  # by coordinate; each range includes 0
 
 
 cdef inline Py_ssize_t column_of(Blocks blocks, Py_ssize_t coordinate) noexcept nogil:
@@ -50,8 +50,11 @@ cdef inline double curvature_of(Blocks blocks, Py_ssize_t block, double mean) no
 
 
 cdef inline double unless_barred(double move, double lower, double upper) noexcept nogil:
-    """An entry's move away from zero, or 0 if a bound at zero is in its way. A NaN stays."""
-    return 0.0 if ((move > 0.0) & (upper == 0.0)) | ((move < 0.0) & (lower == 0.0)) else move
+    """An entry's move away from zero, or 0 if a bound at zero is in its way. A NaN stays.
+
+    It has no branch on the move's sign, which could not be foreseen.
+    """
+    return max(min(move, INFINITY if upper else 0.0), -INFINITY if lower else 0.0)
 
 
 cdef inline double confined(double x, double lower, double upper) noexcept nogil:

@@ -8,6 +8,22 @@ from libc.math cimport INFINITY
 
 import numpy as np
 
+cdef Py_ssize_t MOST_SHARED = 1 << 18
+cdef object shared_constants = np.empty((3, 0))
+
+
+cdef object constants(Py_ssize_t length):
+    """Rows of −∞, ∞ and 0, at least so long. Short ones are shared, since a scan would feel their making."""
+    global shared_constants
+    if length <= shared_constants.shape[1]:
+        return shared_constants
+    made = np.zeros((3, length))
+    made[0] = -np.inf
+    made[1] = np.inf
+    if length <= MOST_SHARED:
+        shared_constants = made
+    return made
+
 
 cdef class Blocks:
     """Args:
@@ -38,9 +54,13 @@ cdef class Blocks:
         self.norm = norm
         self.factor = factor
         self.count = len(norm)
-        self.added = np.zeros(self.count)
         self.are_entries = self.count == self.size
-        self._take_bounds(bounds)
+        cdef const double[:, ::1] shared = constants(self.size)
+        self.lower = shared[0, :self.size]
+        self.upper = shared[1, :self.size]
+        self.added = shared[2, :self.count]
+        if bounds is not None:
+            self._take_bounds(bounds)
         self.free = (factor == 0.0).nonzero()[0]
         self.has_free = self.free.shape[0] > 0
         if self.count == self.n_columns == self.n_groups:  # then the groups start at 0, 1, 2 and so on
@@ -56,11 +76,9 @@ cdef class Blocks:
         cdef double[:, ::1] both = np.empty((2, self.size))
         self.lower = both[0]
         self.upper = both[1]
-        self.lower[:] = -INFINITY
-        self.upper[:] = INFINITY
-        self.is_bounded = bounds is not None
-        for i in range(self.size if self.is_bounded else 0):
+        self.is_bounded = True
+        for i in range(self.size):
             column = column_of(self, i)
-            self.lower[i] = bounds[0, column]
-            self.upper[i] = bounds[1, column]
+            both[0, i] = bounds[0, column]
+            both[1, i] = bounds[1, column]
             self.is_boxed |= -INFINITY < self.lower[i] < 0.0 or 0.0 < self.upper[i] < INFINITY

@@ -11,7 +11,7 @@ cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t
 
-from bpiree_dist.core.blocks cimport pull_of, size_of
+from bpiree_dist.core.blocks cimport pull_of, size_of, unless_barred
 from bpiree_dist.core.hessian cimport Gram
 from bpiree_dist.core.runner cimport Runner
 from bpiree_dist.core.tuning cimport JUMP_MARGIN, MOST_ROUNDS, TIE
@@ -120,13 +120,20 @@ cdef class Descent:
         cdef const int64_t* starts = &self.model.starts[0]
         cdef double* excesses = &self._excesses[0]
         cdef double pull, worst = 0.0
-        cdef bint is_plain = self.model.layout.are_entries and not self.model.layout.is_bounded
+        cdef const int64_t* blocks = &self.model.blocks[0]
+        cdef const double* lower = &self.model.layout.lower[0]
+        cdef const double* upper = &self.model.layout.upper[0]
+        cdef const double* bars = &self._bars[0]
+        cdef const double* reach = &self._reach[0]
+        cdef bint are_entries = self.model.layout.are_entries, is_bounded = self.model.layout.is_bounded
         for place in range(self.model.count):
-            if is_plain:
-                pull = fabs(gradient[place])
+            if not are_entries:
+                pull = pull_of(self.model.layout, blocks[place], gradient + starts[place])
+            elif is_bounded:
+                pull = fabs(unless_barred(-gradient[place], lower[blocks[place]], upper[blocks[place]]))
             else:
-                pull = pull_of(self.model.layout, self.model.blocks[place], gradient + starts[place])
-            excesses[place] = (pull - self._bars[place]) * self._reach[place]
+                pull = fabs(gradient[place])
+            excesses[place] = (pull - bars[place]) * reach[place]
             worst = max(worst, excesses[place])
         for place in range(self.model.count if worst > 0.0 else 0):
             if excesses[place] >= (1.0 - TIE) * worst:

@@ -23,9 +23,11 @@ cdef class Mask:
         self._fit = -1
         self._is_allowed = np.empty(blocks.size, np.uint8)
         self._own_norm = blocks.norm
-        self._own_lower = np.array(blocks.lower)
-        self._own_upper = np.array(blocks.upper)
+        self._own_lower = blocks.lower
+        self._own_upper = blocks.upper
         blocks.norm = self._norm = np.array(blocks.norm)
+        blocks.lower = self._lower = np.array(blocks.lower)
+        blocks.upper = self._upper = np.array(blocks.upper)
         blocks.is_bounded |= not blocks.are_entries
 
     cdef bint apply(self, Py_ssize_t fit) noexcept nogil:
@@ -47,8 +49,8 @@ cdef class Mask:
             for i in range(self.blocks.starts[block], self.blocks.starts[block + 1]):
                 if self._is_allowed[i]:
                     self._norm[block] = self._own_norm[block]
-                    self.blocks.lower[i] = self._own_lower[i]
-                    self.blocks.upper[i] = self._own_upper[i]
+                    self._lower[i] = self._own_lower[i]
+                    self._upper[i] = self._own_upper[i]
                 else:
-                    self.blocks.lower[i] = self.blocks.upper[i] = 0.0
+                    self._lower[i] = self._upper[i] = 0.0
         return True

@@ -4,6 +4,14 @@
 # A panel's first line is the weights. Then comes a line of weights·(x − 1) for each of its columns, and
 # perhaps one of weights·g for each.
 
+cdef struct Shifted:
+    # A line or a column, about the whole number that is nearest to its centre.
+    double whole
+    double rest  # of the centre
+    double total  # a line's weighted sum
+    double sum  # likewise, less its centre; a column's, less that whole number
+
+
 cdef Py_ssize_t count_places(const Tile* tile) noexcept nogil:
     """How many digits the tile's weights have."""
     return 1 if integer_loops().largest(tile.weights, tile.length) < (LEVELS - 0.5) * tile.unit else 2
@@ -63,6 +71,8 @@ cdef int cross_in_integers(
     cdef Py_ssize_t place, i, j
     cdef double worth, product
     cdef Sums sums
+    cdef Shifted few[PANEL_LINES]
+    cdef Shifted column
     for place in range(count_places(tile)):
         worth = tile.unit * (LEVELS if place else 1)
         scratch = NULL
@@ -70,9 +80,12 @@ cdef int cross_in_integers(
             begin_sums(&sums, design, tile.many, lines, 1, tile.length, &scratch)
             if not sum_weighed(&sums, design, tile, tile.few, place, multiplied, &scratch, runner):
                 return False
+            for i in range(count):
+                few[i] = shifted_line(&sums, 1 + i, tile.few.centre[i] - 1)
             for j in range(tile.many.count):
+                column = shifted_column(&sums, j, tile.many.centre[j])
                 for i in range(min(count, j + 1) if tile.is_diagonal else count):
-                    product = centred_product(&sums, j, tile.many.centre[j], 1 + i, tile.few.centre[i] - 1)
+                    product = centred_product(sum_at(sums.coded[0], j, 1 + i), column, few[i])
                     if lines > 1 + count or sums.at_gaps.data != NULL:
                         product += gap_terms(&sums, design, tile, i, j, multiplied > 1 + count)
                     out[i, j] += worth * product
@@ -81,17 +94,21 @@ cdef int cross_in_integers(
     return True
 
 
-cdef inline double centred_product(
-    const Sums* sums, Py_ssize_t j, double centre, Py_ssize_t line, double line_centre,
-) noexcept nogil:
-    """Moving to the whole numbers nearest the centres is exact, and what is left cancels no digits."""
+cdef inline Shifted shifted_line(const Sums* sums, Py_ssize_t line, double centre) noexcept nogil:
     cdef double whole = nearest_whole(centre)
-    cdef double line_whole = nearest_whole(line_centre)
-    cdef double own_sum = sum_at(sums.coded[0], j, 0) - whole * sums.totals[0]
-    cdef double line_sum = sums.totals[line] - line_whole * sums.totals[0]
-    cdef double product = sum_at(sums.coded[0], j, line) - whole * sums.totals[line] - line_whole * own_sum
-    line_sum -= (line_centre - line_whole) * sums.totals[0]
-    return product - (line_centre - line_whole) * own_sum - (centre - whole) * line_sum
+    cdef double about_whole = sums.totals[line] - whole * sums.totals[0]
+    return Shifted(whole, centre - whole, sums.totals[line], about_whole - (centre - whole) * sums.totals[0])
+
+
+cdef inline Shifted shifted_column(const Sums* sums, Py_ssize_t j, double centre) noexcept nogil:
+    cdef double whole = nearest_whole(centre)
+    return Shifted(whole, centre - whole, 0.0, sum_at(sums.coded[0], j, 0) - whole * sums.totals[0])
+
+
+cdef inline double centred_product(double product, Shifted column, Shifted line) noexcept nogil:
+    """Moving to the whole numbers nearest the centres is exact, and what is left cancels no digits."""
+    product = product - column.whole * line.total - line.whole * column.sum
+    return product - line.rest * column.sum - column.rest * line.sum
 
 
 cdef inline double gap_terms(

@@ -74,14 +74,13 @@ class Assigner(NamedTuple):
         firsts = self.first_task + fits // plan.fits_each * plan.joint_tasks
         return plan.response.allowed.of((firsts[:, None] + np.arange(plan.joint_tasks)).ravel())
 
-    def without_penalty(self, is_whole: bool) -> list[Assignment]:
+    def without_penalty(self, which: Indices, is_whole: bool) -> list[Assignment]:
         """Fit the intercepts and the columns that have no penalty. On whole working sets, find λ_max too."""
         stages = [Stage(np.inf, True, Effort.PLAIN)]
-        everyone = np.arange(len(self.fits))
         if is_whole:
-            return [self._assign(stack, None, stages, 1e-5) for stack in self._stacks(everyone)]
+            return [self._assign(stack, None, stages, 1e-5) for stack in self._stacks(which)]
         free = sizes.working_set(self.plan, _NONE, _NONE, waiting=0, jobs=1)
-        return [self._assign(fit, free, stages, 1e-5) for fit in everyone[:, None]]
+        return [self._assign(fit, free, stages, 1e-5) for fit in which[:, None]]
 
     def onward(
         self,

@@ -84,7 +84,9 @@ class Batch:
         negligible = 0.1 * plan.tolerance * self.fits["scale"][points.table["fit"]]
         is_exact = np.zeros(len(self.fits), bool)
         if len(plan.free_groups) or (probes.intercept_moves(plan.problem) > negligible).any():
-            solved = self._workers.solve(self._assigner.without_penalty(False), self._names)
+            solved = self._workers.solve(
+                self._assigner.without_penalty(self.unfinished(1), False), self._names
+            )
             points = solved.points
             probes = solved.probes or probes
             is_exact = self._rescale(points, probes)
@@ -92,9 +94,14 @@ class Batch:
         return points, found.leaders, is_exact
 
     def _open_in_jobs(self) -> tuple[Points, Floats, Array]:
-        """Likewise, on working sets that are whole."""
-        solved = self._workers.solve(self._assigner.without_penalty(True), self._names)
-        return solved.points, solved.leaders, self._rescale(solved.points.by_fit(), None)
+        """Likewise, on working sets that are whole. A fold with nothing to fit takes its task's leader."""
+        plan = self._plan
+        step = plan.fits_each if plan.problem.loss_of.quadratic and not len(plan.free_groups) else 1
+        which = np.arange(0, len(self.fits), step)
+        solved = self._workers.solve(self._assigner.without_penalty(which, True), self._names)
+        order = solved.points.table["fit"].argsort()
+        points = self.now.put(which, solved.points.take(order))
+        return points, solved.leaders[order].repeat(step, axis=0), self._rescale(points, None)
 
     def _rescale(self, points: Points, probes: Probes | None) -> Array:
         """Beside a strong covariate, what is left to explain is the measure. Flags fits with nothing left.

@@ -248,7 +248,7 @@ class _Scanner:
         """The block's groups, in slices that the budget holds, each with the place of its first column."""
         problem = self._workspace.problem
         start, stop = problem.matrix.edges[index : index + 2].tolist()
-        each = _COLUMN_BYTES * len(set(self._weightings)) + 48 * self._request.probes.residuals.shape[1]
+        each = _COLUMN_BYTES * len(set(self._weightings)) + 64 * self._request.probes.residuals.shape[1]
         step = max(self._workspace.slot_memory // 2 // each, 64)
         for begin in range(start, stop, step):
             groups, first = problem.grouping.span(begin, min(begin + step, stop))
