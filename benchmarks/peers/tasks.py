@@ -145,13 +145,13 @@ def unmixing(run):
     peer_seconds, X = timed(lambda: spams.decompSimplex(B, A, computeXtX=True, numThreads=os.cpu_count()))
     ratio = float(((A @ result.x - B) ** 2).sum() / ((A @ X.toarray() - B) ** 2).sum())
     yield row(case, result, seconds, "SPAMS", peer_seconds) | {"F ÷ peer's": ratio} | decibels(result.x)
-    for penalty, name, lam in (
-        (bp.Lp(0.5), "ℓ0.5", 0.0005),
-        (bp.Lp(0.5), "ℓ0.5", 0.002),
-        (bp.Rows(bp.Lp(0.5)), "ℓ0.5 on `Rows`", 0.2),
-    ):
-        seconds, result = fit(penalty, lam)
-        yield row(f"the same, {name}, λ = {lam}", result, seconds) | decibels(result.x)
+    for lam in (0.0005, 0.002):
+        seconds, result = fit(bp.Lp(0.5), lam)
+        yield row(f"the same, ℓ0.5 at λ = {lam}", result, seconds) | decibels(result.x)
+    B = B[:, : B.shape[1] // 5]
+    shares = shares[:, : B.shape[1]]
+    seconds, result = fit(bp.Rows(bp.Lp(0.5)), 0.1)
+    yield row("200 of those pixels, ℓ0.5 on `Rows` at λ = 0.1", result, seconds) | decibels(result.x)
 
 
 def measure(run):

@@ -56,17 +56,28 @@ def partition(file: str, matrix: Matrix, memory: int) -> list[list[int]]:
 
 
 def numbers(flag: str, text: str, memory: int) -> Array:
+    if _names_a_file(text):
+        return _column(flag, text, Axis("row", 0), memory).values
+    if (values := _listed(text)) is None:
+        raise InputError(f"{flag} must be numbers with commas between, or a file, not {text!r}")
+    return values
+
+
+def _listed(text: str) -> Array | None:
     try:
         return np.array([float(word) for word in text.split(",")])
     except ValueError:
-        if not os.path.exists(text):
-            raise InputError(f"{flag} must be numbers with commas between, or a file, not {text!r}") from None
-    return _column(flag, text, Axis("row", 0), memory).values
+        return None
+
+
+def _names_a_file(text: str) -> bool:
+    """Numbers are meant as such, even where a file has them as its name."""
+    return _listed(text) is None and os.path.exists(text)
 
 
 def lam(text: str, memory: int) -> Any:
     """One number; or one for each task, from a list, a file of values or a cross-validation's choice."""
-    if not os.path.exists(text):
+    if not _names_a_file(text):
         values = numbers("--lam", text, memory)
         return values if len(values) > 1 else float(values[0])
     if is_saved_result(text):
@@ -82,7 +93,7 @@ def lam(text: str, memory: int) -> Any:
 
 def bounds(text: str, matrix: Callable[[], Matrix], memory: int) -> Array:
     """The lower and the upper: two numbers, or two for each column of A."""
-    if not os.path.exists(text):
+    if not _names_a_file(text):
         return numbers("--bounds", text, memory)
     columns = columns_of(matrix())
     found = table("--bounds", text, columns, memory)

@@ -35,7 +35,11 @@ def as_path(
         "standardize": bool(problem.standardize),
         "positive": bool(problem.positive),
         "memory": prepared.memory,
-    } | ({} if response.offset is None else {"offset": True})
+    }
+    numbers = {"l2": problem.l2, "sum_to": problem.sum_to}
+    settings |= {name: value for name, value in numbers.items() if value is not None}
+    arrays = {"offset": response.offset, "bounds": problem.bounds, "allowed": response.allowed}
+    settings |= {name: True for name, value in arrays.items() if value is not None}
     xs, coefficients = split_covariates(prepared.basis, [unassembled(fit, "x") for fit in fits], run.spill)
     means = training_means(problem.matrix.features, xs, prepared.memory)
     results = [

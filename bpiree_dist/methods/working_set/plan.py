@@ -227,8 +227,8 @@ class Plan:
         if self.keeps_sparse:
             in_flight = 8 * self.response.matrix.nbytes // n_tasks + 16 * min(n, q)
         tasks = room // (in_flight + candidate_bytes + answer_bytes + 500)
-        if problem.matrix.location is None or problem.matrix.nbytes <= runtime.memory:
-            # Reading so small an A again costs nothing, so larger batches would only take more memory.
+        if problem.matrix.location is None or problem.matrix.nbytes <= runtime.memory or self.takes_allowed:
+            # Reading so little of A again costs nothing, so larger batches would only take more memory.
             ample = max(_AMPLE_BATCH // 2, 16 * self.stack // self.lookahead if self.on_gram else 0)
             tasks = min(tasks, ample * max(2, runtime.slots))
         batches = math.ceil(n_tasks / (self.joint_tasks * max(1, tasks)))
