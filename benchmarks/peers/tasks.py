@@ -159,24 +159,31 @@ def measure(run):
         yield from jobs(run)
 
 
-def large_recommender_fit(store, workers):
-    """In a process of its own. With workers, the peak is that of the largest process."""
+def large_recommender_fit(store, step, workers):
+    """Of one item in `step`. With workers, the peak is that of the largest process."""
     from distributed import Client
 
     options = SLIM | {"penalty": bp.Lp(0.5), "lam": 2, "memory": "2GB"}
     if not workers:
         return bp.solve(store, store, **options).nonzeros, peak_memory()
+    A = bp.open_matrix(store)
+    items = np.arange(step // 2, A.shape[1], step)
+    options |= {"exclude": None, "allowed": np.arange(A.shape[1])[:, None] != items}
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with Client(n_workers=workers, **settings) as client:
-        result = bp.solve(store, store, client=client, **options)
+        result = bp.solve(store, A.columns(items).values, client=client, **options)
         return result.nonzeros, max(peak_memory(), *map(peak_memory, client.run(os.getpid).values()))
 
 
 def large_recommender(run):
     shape = run.size((138_000, 27_000, 160), (2000, 300, 10))
     store = run.file("clicks.zarr", lambda path: bp.convert(clicks(*shape), path, progress=False))
-    for workers, case in enumerate(("2 threads", "1 Dask worker", "2 Dask workers")):
+    for case, step, workers in (
+        ("every item, on 2 threads", 1, 0),
+        ("one item in 10, on 1 Dask worker", 10, 1),
+        ("one item in 10, on 2 Dask workers", 10, 2),
+    ):
         if run.wants(case):
-            child = in_child(large_recommender_fit, str(store), workers)
+            child = in_child(large_recommender_fit, str(store), step, workers)
             nonzeros, peak = child.value
             yield {"case": case, "nonzeros": nonzeros, "ours, s": child.seconds, "peak MB": peak // 10**6}

@@ -21,6 +21,8 @@ cdef class SparseGramRows(GramRows):
     cdef const double[::1] weights
     cdef double _total_weight
     cdef bint _has_large_means
+    cdef object _file
+    cdef bint _has_file
 
     # A, row after row.
     cdef const int64_t[::1] _row_starts
@@ -39,6 +41,8 @@ cdef class SparseGramRows(GramRows):
     cdef double[:, ::1] _dense
 
     cdef Py_ssize_t _line_for(self, Py_ssize_t column) except -1 nogil
+    cdef int _make(self, Py_ssize_t column, Py_ssize_t line) except -1 nogil
+    cdef int _read(self, Py_ssize_t column, Py_ssize_t line) except -1 with gil
     cdef Py_ssize_t _free_line(self) noexcept nogil
     cdef int correlate(
         self, const int64_t[::1] rows, const double[::1] values, double centre, double[:, ::1] out

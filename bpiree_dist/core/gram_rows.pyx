@@ -36,7 +36,7 @@ cdef class SparseGramRows(GramRows):
     """Each is made when it is needed, and the one that has lain unused for longest makes way for it.
 
     A column's row of the Gram matrix is a sum of the few rows of A in which it is not zero. So it costs far
-    less than a pass, and the popular columns, which are dear, stay. It serves one thread, and single tasks.
+    less than a pass, though more than reading it back from a file. It serves one thread, and single tasks.
 
     Args:
         by_rows: all of A, row after row: its `shape`, each row's `starts`, and the `columns` and `values`.
@@ -56,8 +56,13 @@ cdef class SparseGramRows(GramRows):
         self._values = np.empty(n_rows)
         self._dense = np.empty((1, n_rows))
 
-    def use(self, Columns columns, weights, bint keeps_rows):
-        """Turn to these columns, which are all of A. Rows may be kept only under the same weights."""
+    def use(self, Columns columns, weights, bint keeps_rows, file):
+        """Turn to these columns, which are all of A. Rows may be kept only under the same weights.
+
+        `file` is None, or a `RowFile` for the rows under these weights.
+        """
+        self._file = file
+        self._has_file = file is not None
         self.columns = columns
         self.weights = weights
         self._total_weight = weights.sum()
@@ -83,20 +88,33 @@ cdef class SparseGramRows(GramRows):
 
     cdef Py_ssize_t _line_for(self, Py_ssize_t column) except -1 nogil:
         """The line that holds this column's row, which is made if need be."""
-        cdef Py_ssize_t k, count, line = self._line_of[column]
-        cdef double centre
+        cdef Py_ssize_t line = self._line_of[column]
         if line < 0:
             line = self._free_line()
-            count = self.columns.design.nonzeros(self.columns.places[column], self._rows, self._values)
-            centre = self.columns.centre[column]
-            self.correlate(self._rows[:count], self._values[:count], centre, self._lines[line:line + 1])
-            for k in range(self.columns.size if self.columns.is_scaled else 0):
-                self._lines[line, k] *= self.columns.unit[column]
+            if not (self._has_file and self._read(column, line)):
+                self._make(column, line)
             self._line_of[column] = line
             self._column_in[line] = column
         self._clock += 1
         self._last_use[line] = self._clock
         return line
+
+    cdef int _make(self, Py_ssize_t column, Py_ssize_t line) except -1 nogil:
+        cdef Py_ssize_t k
+        cdef Py_ssize_t count = self.columns.design.nonzeros(
+            self.columns.places[column], self._rows, self._values
+        )
+        cdef double centre = self.columns.centre[column]
+        self.correlate(self._rows[:count], self._values[:count], centre, self._lines[line:line + 1])
+        for k in range(self.columns.size if self.columns.is_scaled else 0):
+            self._lines[line, k] *= self.columns.unit[column]
+        if self._has_file:
+            with gil:
+                self._file.write(column, self._lines[line])
+        return 0
+
+    cdef int _read(self, Py_ssize_t column, Py_ssize_t line) except -1 with gil:
+        return self._file.read(column, self._lines[line])
 
     cdef Py_ssize_t _free_line(self) noexcept nogil:
         cdef Py_ssize_t k, line = 0

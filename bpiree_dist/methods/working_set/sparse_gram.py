@@ -1,4 +1,4 @@
-"""Where A and B are both sparse, the tasks share the rows of A's Gram matrix, as many as the budget holds."""
+"""Where A and B are both sparse, the tasks share the rows of A's Gram matrix, in memory or on disk."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from bpiree_dist.core.columns import Columns
 from bpiree_dist.core.gram_rows import SparseGramRows
+from bpiree_dist.methods.working_set.row_file import RowFile
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.runtime.base import Workspace
 
@@ -39,15 +40,18 @@ def borrowed_rows(
     workspace: Workspace, matrix: sp.csc_array, columns: Columns, weighting: int
 ) -> Iterator[SparseGramRows]:
     """For one job. They are those that an earlier job has left, if there are any."""
+    q = matrix.shape[1]
+    capacity = max(1, min(int(ROWS_SHARE * workspace.slot_memory) // (8 * q), q))
     with workspace.locked("A by rows"):
         if "A by rows" not in workspace.cache:
             workspace.cache["A by rows"] = ByRows.of(matrix)
+        if capacity < q and ("Gram file", weighting) not in workspace.cache:
+            workspace.cache["Gram file", weighting] = RowFile(q)
         idle = workspace.cache.setdefault("idle Gram rows", [])
         rows, last_weighting = idle.pop() if idle else (None, None)
     if rows is None:
-        q = matrix.shape[1]
-        capacity = int(ROWS_SHARE * workspace.slot_memory) // (8 * q)
-        rows = SparseGramRows(workspace.cache["A by rows"], max(1, min(capacity, q)))
-    rows.use(columns, workspace.problem.weights(weighting), keeps_rows=weighting == last_weighting)
+        rows = SparseGramRows(workspace.cache["A by rows"], capacity)
+    file = workspace.cache.get(("Gram file", weighting))
+    rows.use(columns, workspace.problem.weights(weighting), keeps_rows=weighting == last_weighting, file=file)
     yield rows
     idle.append((rows, weighting))
