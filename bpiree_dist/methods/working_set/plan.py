@@ -24,6 +24,7 @@ DEFAULT_TOLERANCE = 1e-8
 _SMALL = 1 << 20  # a pass over this many entries of A costs less than handling a scan
 _FIT_OVERHEAD = 2e7  # multiplications that BLAS does while a fit's job and gradients are made ready
 _AMPLE_BATCH = 256  # with this many residuals, a scan runs at the full speed of BLAS
+_AMPLE_SPARSE_BATCH = 1024  # tasks for each thread, so that its last job holds up the others little
 _COPIES = 4  # of each residual while it travels from a subproblem to a scan
 _STACK_BYTES = 1 << 20  # of x, for the fits of one compiled call
 _MOST_PROBES = 128  # of one fit in one scan
@@ -230,6 +231,8 @@ class Plan:
         if problem.matrix.location is None or problem.matrix.nbytes <= runtime.memory or self.takes_allowed:
             # Reading so little of A again costs nothing, so larger batches would only take more memory.
             ample = max(_AMPLE_BATCH // 2, 16 * self.stack // self.lookahead if self.on_gram else 0)
+            if self.keeps_sparse:
+                ample = max(ample, _AMPLE_SPARSE_BATCH // self.lookahead)
             tasks = min(tasks, ample * max(2, runtime.slots))
         batches = math.ceil(n_tasks / (self.joint_tasks * max(1, tasks)))
         self.batch_size = math.ceil(n_tasks / batches)
@@ -275,7 +278,7 @@ class Plan:
 
     def _stack(self) -> int:
         n, q = self.problem.matrix.shape
-        usual = max(_STACK_BYTES // (8 * q * self.joint_tasks), 64)
+        usual = max(_STACK_BYTES // (8 * q * self.joint_tasks), 16 if self.keeps_sparse else 64)
         eighth = math.ceil(self.response.n_tasks / 8)  # so that all threads get some
         shared_out = max(eighth, _STACK_BYTES // (8 * q * self.lookahead))
         fitting = self.runtime.slot_memory // (64 * (q * self.lookahead + n) * self.joint_tasks)

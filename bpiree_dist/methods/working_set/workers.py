@@ -94,8 +94,11 @@ class Workers:
     def _share_out(self, jobs: Sequence[Assignment]) -> list[Sequence[Assignment]]:
         """Cut the jobs into runs, each of which goes to a worker as one."""
         slots = self._runtime.slots
-        if self._runtime.is_one_process and self._plan.takes_all and not self._plan.takes_allowed:
-            count = len(jobs)  # a job costs nothing to send, so threads take one at a time
+        is_free_to_send = (
+            self._runtime.is_one_process and self._plan.takes_all and not self._plan.takes_allowed
+        )
+        if is_free_to_send or self._plan.keeps_sparse:  # sparse tasks are small, and differ greatly in cost
+            count = len(jobs)
         elif slots > 1 and len(jobs) >= 8 * slots:
             count = 4 * slots  # so that a slow share holds up less
         else:
