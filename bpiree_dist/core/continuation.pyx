@@ -270,13 +270,15 @@ cdef class Continuation:
     cdef bint _drop_traces(self, double least_move) noexcept nogil:
         """A block that the multipliers drive out only tends to zero. Returns whether there was any."""
         cdef Py_ssize_t k, block, start, stop
+        cdef double curvature
         cdef double* x = &self.datafit.x[0]
         cdef bint has_dropped = False
         for k in range(self.datafit.n_support):
             block = self.datafit.support[k]
             start = self.blocks.starts[block]
             stop = self.blocks.starts[block + 1]
-            if size_of(x, start, stop) ** 2 * curvature_of(self.blocks, block, 1.0) < STIFFNESS * least_move**2:
+            curvature = curvature_of(self.blocks, block, 1.0)
+            if size_of(x, start, stop) ** 2 * curvature < STIFFNESS * least_move**2:
                 clear(x + start, stop - start)
                 has_dropped = True
         if has_dropped:

@@ -225,7 +225,8 @@ cdef class Equations:
                 lower = self.model.layout.lower[coordinate + shift]
                 upper = self.model.layout.upper[coordinate + shift]
                 x = self.model.x[coordinate]
-                overshoot = max(lower - x - self._direction[i], 0.0) + min(upper - x - self._direction[i], 0.0)
+                overshoot = max(lower - x - self._direction[i], 0.0)
+                overshoot += min(upper - x - self._direction[i], 0.0)
                 self._conjugate[i] = 0.0
                 if overshoot != 0.0 and self._is_free[i]:
                     self._conjugate[i] = overshoot

@@ -254,7 +254,9 @@ cdef class ProxNewton:
                 size = size_of(&self.datafit.x[0], self.blocks.starts[block], self.blocks.starts[block + 1])
                 self._tangent.factor[block] = term.factor[block]
                 if 0.0 < term.factor[block] < INFINITY:
-                    self._tangent.factor[block] *= term.penalty.terms(size, term.lam).slope if term.lam else 0.0
+                    self._tangent.factor[block] *= (
+                        term.penalty.terms(size, term.lam).slope if term.lam else 0.0
+                    )
             self._tangent.set_lam(1.0)
             self.active.part.minimise(self._tangent, accuracy, moves)
         self._note_support(term)
