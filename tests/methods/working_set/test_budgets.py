@@ -127,3 +127,13 @@ def test_the_folds_of_wide_data_share_the_budget(folds):
     tight, peak = with_peak(lambda: bp.cross_validate(A, b, folds=folds, memory="15MB", threads=1, **options))
     assert peak < 15
     np.testing.assert_allclose(tight.losses, ample.losses, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:memory=")
+def test_a_search_with_an_empty_model_under_a_tight_budget_does_not_crash():
+    A = regression(100, 150, 1, seed=0, rho=0.97)[0]
+    B = A[:, ::30] @ np.random.default_rng(0).standard_normal((5, 15))
+    penalty = bp.Rows(bp.Groups(bp.Lp(0.3, eps=0.1), 3))
+    result = bp.solve(A, B, penalty=penalty, lam_ratio=0.9, memory=384_000, threads=1)
+    assert result.nonzeros
+    assert_stationary(A, B, result, penalty)
