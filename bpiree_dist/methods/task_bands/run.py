@@ -24,11 +24,12 @@ from bpiree_dist.methods.task_bands.moves import Tolerance, find_leader
 from bpiree_dist.methods.task_bands.points import NO_SIZES, Point, Sizes, load_points, save_points
 from bpiree_dist.methods.task_bands.steps import Steps
 from bpiree_dist.methods.working_set.fits import SATURATED
-from bpiree_dist.methods.working_set.pages import SATURATION
+from bpiree_dist.methods.working_set.pages import SATURATION, penalty_of_zero
 from bpiree_dist.methods.working_set.plan import DEFAULT_TOLERANCE, memory_for_residuals
 from bpiree_dist.methods.working_set.points import STALLED
 from bpiree_dist.methods.working_set.run import DEFAULT_MAX_SWEEPS
 from bpiree_dist.methods.working_set.scan import Leader
+from bpiree_dist.methods.working_set.stages import relative_grid, rung
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.problem import Goal, Problem
@@ -40,7 +41,6 @@ from bpiree_dist.runtime.base import Runtime
 from bpiree_dist.runtime.notices import log
 
 _PATIENCE = 2  # scans in a row that may pass without F falling
-_RUNG = 0.7  # along a path, other starts are tried each time λ has fallen to this share
 _FEWEST_SKETCHED = 32  # tasks, below which a search on the sketch says little of B
 
 
@@ -55,6 +55,7 @@ class BandRun(Run):
         effort: int,
     ) -> None:
         self._problem = problem
+        self._response = response
         self._goal = goal
         self._memory = runtime.memory
         self._n_tasks = response.n_tasks
@@ -118,20 +119,10 @@ class BandRun(Run):
                 find_leader(self._problem, found.outside)
             )
         self.lam_max = leader.lam
-        self._lams = self._grid(leader)
-        if self._goal.relative and not leader.lam:
+        goal = self._goal
+        self._lams = relative_grid(self._problem, goal, leader) if goal.relative else np.array(goal.lams)
+        if goal.relative and not leader.lam:
             self._shorten(1, "λ_max is 0: no penalised entry enters at any λ")
-
-    def _grid(self, leader: Leader) -> Floats:
-        """The values of λ, as `WorkingSetRun` sets them."""
-        lams = np.array(self._goal.lams)
-        if not self._goal.relative:
-            return lams
-        if self._goal.by_threshold and leader.lam and not self._problem.is_convex:
-            to_enter = self._problem.compiled_penalty.lam_to_enter
-            last = to_enter(lams[-1] * leader.pull, leader.step) / to_enter(leader.pull, leader.step)
-            lams = np.geomspace(1.0, np.float32(last), len(lams))
-        return leader.lam * lams
 
     def _sweep(self, lam: float) -> None:
         """One turn of the loop: solve a subproblem, scan, and accept."""
@@ -169,7 +160,7 @@ class BandRun(Run):
     def _effort_at(self, lam: float) -> int:
         if self._effort != Effort.STARTS or not self._accepted:
             return self._effort
-        is_same_rung = math.floor(math.log(lam, _RUNG)) == math.floor(math.log(self._now.lam, _RUNG))
+        is_same_rung = rung(self._problem, lam) == rung(self._problem, self._now.lam)
         return Effort.SWAPS if is_same_rung else Effort.STARTS
 
     def _accept(self, failure: int = STALLED) -> None:
@@ -215,13 +206,8 @@ class BandRun(Run):
 
     def _report(self, stage: str, lam: float) -> Report:
         """Every task is taken to use every feature of the support."""
-        objective = self._now.objective + self._penalty_of_zero(lam)
+        objective = self._now.objective + penalty_of_zero(self._problem, self._response, lam)
         return Report(stage, self.sweeps, float(lam), objective, self._now.n_features * self._n_tasks)
-
-    def _penalty_of_zero(self, lam: float) -> float:
-        problem = self._problem
-        level = problem.compiled_penalty.at_zero(lam)
-        return level and level * float(problem.factors(np.arange(problem.grouping.count)).sum())
 
     def current_x(self) -> sp.csc_array:
         sheets, _ = self._steps.answer(self._now, Spill())
@@ -237,7 +223,7 @@ class BandRun(Run):
             if not self._problem.intercept:
                 intercepts = np.zeros(self._n_tasks)  # takes no memory until it is written to
             [x] = x_at_each(sheets, 1, self._problem.matrix.shape[1], latest)
-            objective = point.objective + self._penalty_of_zero(point.lam)
+            objective = point.objective + penalty_of_zero(self._problem, self._response, point.lam)
             solutions.append(
                 Solution(x, intercepts, point.lam, objective, STATUSES[point.status], point.optimality)
             )

@@ -4,24 +4,18 @@ Under `Rows`, F is the same at XQ for the responses BQ, if Q is orthogonal and n
 apart. So n tasks can stand for any number exactly. Bands and sketches hold one task a row.
 """
 
-import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from bpiree_dist.errors import InputError
 from bpiree_dist.methods.task_bands import budget
+from bpiree_dist.methods.working_set.fits import refuse_overflow, refuse_underflow
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.response import Response
 
 _WIDEST_INEXACT = 512  # tasks of a sketch that only proposes a start; the search's time grows with them
-
-
-def may_rotate(problem: Problem, response: Response) -> bool:
-    """Whether F and the constraints are unchanged by a rotation of the tasks."""
-    return not problem.positive
 
 
 def rotated(bands: Iterable[Floats], length: int, most: int) -> Floats:
@@ -67,7 +61,8 @@ class Tasks:
         self._memory = memory
         self._seed = seed
         self._n_rows = problem.matrix.shape[0]
-        self.may_rotate = may_rotate(problem, response)
+        self.may_rotate = not problem.positive
+        """Whether F and the constraints are unchanged by a rotation of the tasks."""
         affordable = budget.tasks_in_sketch(problem, memory)
         self.is_sketch_exact = self.may_rotate and affordable >= self._n_rows
         self.sketch_size = self._n_rows if self.is_sketch_exact else min(affordable, _WIDEST_INEXACT)
@@ -106,11 +101,9 @@ class Tasks:
 
     def check_range(self) -> None:
         """Making the sketch reads all of B, and refuses one whose squares overflow."""
-        if 0 < np.abs(self.sketch).max() < 1e-140:
-            raise InputError("the loss of B underflows; rescale B")
+        refuse_underflow(self.sketch)
 
 
 def _checked(band: Floats) -> Floats:
-    if not math.isfinite(np.vdot(band, band)):
-        raise InputError("the loss of B overflows; rescale B")
+    refuse_overflow(np.asarray(np.vdot(band, band)))
     return band

@@ -128,8 +128,8 @@ def _sparse_losses(values: sp.csc_array, shifts: Floats, weights: Floats) -> Flo
     with np.errstate(over="ignore", invalid="ignore"):
         squares = np.bincount(tasks, own * (values.data - shifts[tasks]) ** 2, len(shifts))
         losses = 0.5 * (squares + of_zeros * shifts**2)
-        _refuse_overflow(losses, "")
-    _refuse_underflow(values.data[(losses < _LEAST_LOSS)[tasks]])
+        refuse_overflow(losses)
+    refuse_underflow(values.data[(losses < _LEAST_LOSS)[tasks]])
     return losses
 
 
@@ -142,18 +142,18 @@ def _checked_losses(datafit: Datafit, z: Floats) -> tuple[Floats, Floats]:
     datafit.loss.probe(z if datafit.offset is None else z + datafit.offset, datafit.responses)
     with np.errstate(over="ignore", invalid="ignore"):
         losses = datafit.value(z)
-        _refuse_overflow(losses, "" if datafit.offset is None else ", or the offset")
+        refuse_overflow(losses, "" if datafit.offset is None else ", or the offset")
     excess = datafit.excess(z, losses)
-    _refuse_underflow(datafit.responses[excess < _LEAST_LOSS])
+    refuse_underflow(datafit.responses[excess < _LEAST_LOSS])
     return losses, excess
 
 
-def _refuse_overflow(losses: Floats, other_cause: str) -> None:
+def refuse_overflow(losses: Floats, other_cause: str = "") -> None:
     if not math.isfinite(losses.sum()):
         raise InputError(f"the loss of B overflows; rescale B{other_cause}")
 
 
-def _refuse_underflow(responses: Floats) -> None:
+def refuse_underflow(responses: Floats) -> None:
     """Those of the tasks that have all but no loss."""
     if 0 < np.abs(responses).max(initial=0.0) < math.sqrt(_LEAST_LOSS):
         raise InputError("the loss of B underflows; rescale B")

@@ -14,6 +14,8 @@ from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import SEPARABLE, Points
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.by_task import TableRow
+from bpiree_dist.model.problem import Problem
+from bpiree_dist.model.response import Response
 from bpiree_dist.model.sheets import Sheet, x_at_each
 from bpiree_dist.model.spill import Kept, Spill
 from bpiree_dist.model.status import STATUSES
@@ -141,14 +143,13 @@ def early_end(
     return min(ends, default=None)
 
 
-def penalty_of_zero(plan: Plan, lam: float) -> float:
+def penalty_of_zero(problem: Problem, response: Response, lam: float) -> float:
     """Lp with eps charges for blocks at zero too. Subproblems leave that constant out."""
-    problem = plan.problem
     if not (level := problem.compiled_penalty.at_zero(lam)):
         return 0.0
-    copies = 1 if problem.joins_tasks else plan.response.n_tasks
-    if plan.response.lams is not None:
-        level *= plan.response.lam_shares(0, copies).mean()
+    copies = 1 if problem.joins_tasks else response.n_tasks
+    if response.lams is not None:
+        level *= response.lam_shares(0, copies).mean()
     return level * float(problem.factors(np.arange(problem.grouping.count)).sum()) * copies
 
 
@@ -168,7 +169,9 @@ def _side_by_side(tables: Sequence[Kept], length: int) -> Floats:
 
 
 def read_solutions(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Solution]:
-    problem, length, constant = plan.problem, len(lams), penalty_of_zero(plan, 1.0)
+    problem = plan.problem
+    length = len(lams)
+    constant = penalty_of_zero(problem, plan.response, 1.0)
 
     summaries = _summaries(pages, length)
     totals = (summaries["objective"].sum(axis=1) + lams * constant).tolist()

@@ -10,6 +10,7 @@ from bpiree_dist.methods.working_set import lockstep, pages, saving
 from bpiree_dist.methods.working_set.batch import Batch, Opening
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.scan import Leader
+from bpiree_dist.methods.working_set.stages import relative_grid
 from bpiree_dist.methods.working_set.workers import Scanning, Workers
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.memory import format_bytes
@@ -145,19 +146,11 @@ class WorkingSetRun(Run):
         return Batch(self._plan, self._workers, start, min(start + self._plan.batch_size, self._n_tasks))
 
     def _set_lams(self, leader: Leader) -> None:
-        """Turn the shares of λ_max that were asked for into values of λ."""
-        goal = self._plan.goal
-        penalty = self._plan.problem.compiled_penalty
-        shares = np.array(goal.lams)
         if self._plan.problem.sum_to is not None and not leader.lam:  # X = 0 is no answer all the same
             leader = Leader(1.0, 1.0, 1.0, 1.0)
-        if goal.by_threshold and leader.lam and len(shares) > 1 and not penalty.is_convex:
-            first = penalty.lam_to_enter(leader.pull, leader.step)
-            last = penalty.lam_to_enter(shares[-1] * leader.pull, leader.step)
-            shares = np.geomspace(1.0, np.float32(last / first), len(shares))
         self.lam_max = leader.lam
-        self._lams = leader.lam * shares
-        if leader.lam == 0.0 and len(shares) > 1:
+        self._lams = relative_grid(self._plan.problem, self._plan.goal, leader)
+        if leader.lam == 0.0 and len(self._lams) > 1:
             self._shorten(1, "λ_max is 0: no penalised entry enters at any λ")
 
     def _open_batch(self) -> Scanning[Batch]:
@@ -210,9 +203,8 @@ class WorkingSetRun(Run):
             self._close(batch)
             if plan.batch_size < self._n_tasks:
                 finished = self._pages[-1].sheet
-        return Report(
-            stage, self.sweeps, lam, float(objective) + pages.penalty_of_zero(plan, lam), nonzeros, finished
-        )
+        constant = pages.penalty_of_zero(plan.problem, plan.response, lam)
+        return Report(stage, self.sweeps, lam, float(objective) + constant, nonzeros, finished)
 
     def _end_early(self, judged: list[pages.Page], length: int) -> None:
         """Shorten the grid, if the first `length` values of λ on these pages call for that."""

@@ -7,7 +7,9 @@ import numpy as np
 
 from bpiree_dist.core.search import Effort
 from bpiree_dist.methods.working_set.plan import Plan
+from bpiree_dist.methods.working_set.scan import Leader
 from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.problem import Goal, Problem
 
 _CAREFUL_STAGES = 8  # the most that a careful fit takes between two scans
 _MOST_STAGES = 60  # on the way to one target
@@ -18,6 +20,17 @@ class Stage(NamedTuple):
     wanted: bool
     """Whether the fit must come to rest there, or only passes it on the way."""
     effort: int
+
+
+def relative_grid(problem: Problem, goal: Goal, leader: Leader) -> Floats:
+    """Turn the shares of λ_max that were asked for into values of λ."""
+    penalty = problem.compiled_penalty
+    shares = np.array(goal.lams)
+    if goal.by_threshold and leader.lam and len(shares) > 1 and not penalty.is_convex:
+        first = penalty.lam_to_enter(leader.pull, leader.step)
+        last = penalty.lam_to_enter(shares[-1] * leader.pull, leader.step)
+        shares = np.geomspace(1.0, np.float32(last / first), len(shares))
+    return leader.lam * shares
 
 
 def stages_down(plan: Plan, lam: float, targets: Floats, effort: int, careful: bool) -> list[Stage]:
@@ -37,7 +50,7 @@ def stages_down(plan: Plan, lam: float, targets: Floats, effort: int, careful: b
         if not target:
             effort = Effort.PLAIN
         is_next = count <= 1 and lam > target > 0
-        had_starts = has_rungs and is_next and _rung(plan, lam) == _rung(plan, target)
+        had_starts = has_rungs and is_next and rung(plan.problem, lam) == rung(plan.problem, target)
         stages.append(Stage(target, True, Effort.SWAPS if had_starts else effort))
         lam = target
     return stages[:_CAREFUL_STAGES] if careful else stages
@@ -64,6 +77,6 @@ def _ratio(plan: Plan) -> float:
     return 0.3 if plan.convex else 0.4
 
 
-def _rung(plan: Plan, lam: float) -> int:
+def rung(problem: Problem, lam: float) -> int:
     """Along a path, each rung gets fresh starts. Under other losses than the squared they cost more."""
-    return math.floor(math.log(lam) / math.log(0.7 if plan.problem.loss_of.quadratic else 0.35))
+    return math.floor(math.log(lam) / math.log(0.7 if problem.loss_of.quadratic else 0.35))
