@@ -20,6 +20,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     fitting.solve,
     fitting.path,
     fitting.cv,
+    fitting.stability,
     prediction.predict,
     showcase.reproduce,
 )

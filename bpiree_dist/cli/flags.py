@@ -117,7 +117,7 @@ class Run(Group):
     title = "Run"
     tol: Annotated[float | None, Flag("The stopping tolerance.")] = None
     max_sweeps: Annotated[int | None, Flag("Give up after this many sweeps.")] = None
-    seed: Annotated[int | None, Flag("For random schedules and folds (0).")] = None
+    seed: Annotated[int | None, Flag("For random schedules, folds and resamples (0).")] = None
     memory: Memory = None
     threads: Annotated[int | None, Flag("Local threads (all usable cores).")] = None
     scheduler: Annotated[str | None, Flag("Use this Dask scheduler's workers.", "ADDRESS")] = None
@@ -186,7 +186,7 @@ class ReadingB(Reading):
 
 @dataclass
 class Fitting:
-    """All that solve, path and cv have in common."""
+    """All that solve, path, cv and stability have in common."""
 
     penalty: Penalty
     model: Model

@@ -1,4 +1,4 @@
-"""From the flags of solve, path and cv to a call of the library, and from its outcome to files."""
+"""From the flags of solve, path, cv and stability to a call of the library, and from its outcome to files."""
 
 import os
 from functools import partial
@@ -19,13 +19,34 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.reports.delivery import Delivery
 
+_FOR_REFIT = (
+    *("loss", "sample_weight", "offset", "covariates", "bounds", "match", "drop_missing"),
+    *("tol", "max_sweeps", "progress", "memory", "threads", "client", "cluster"),
+)
 
-def run_job(function: Any, a: str, b: str | None, fitting: flags.Fitting, **own: Any) -> None:
-    """Call `solve`, `solve_path` or `cross_validate`; `own` are its keywords, as the flags gave them."""
+
+def run_job(
+    function: Any,
+    a: str,
+    b: str | None,
+    fitting: flags.Fitting,
+    select: str | None = None,
+    refit: bool = False,
+    **own: Any,
+) -> None:
+    """Call one of the library's fitting functions; `own` are its keywords, as the flags gave them.
+
+    With `select` or `refit`, the outputs are those of the result that these lead to.
+    """
     outputs = fitting.outputs
-    deliver = partial(Delivery, function.__name__, fitting.run.given() | own)
-    deliver(out=outputs.out)  # refuse a bad path before anything is read; the function writes it
-    delivery, own = deliver(table=outputs.table, plot=outputs.plot), own | {"out": outputs.out}
+    steps = [function.__name__, *[f"select={select}"] * bool(select), *["refit"] * refit]
+    deliver = partial(Delivery, " ".join(steps), fitting.run.given() | own)
+    if len(steps) > 1:
+        delivery = deliver(out=outputs.out, table=outputs.table, plot=outputs.plot)
+    else:
+        deliver(out=outputs.out)  # refuse a bad path before anything is read; the function writes it
+        delivery = deliver(table=outputs.table, plot=outputs.plot)
+        own["out"] = outputs.out
     _check_outputs(outputs, fitting.run.checkpoint)
     if b is None and (unused := fitting.reading_b.given()):
         raise InputError(f"--b-{next(iter(unused)).replace('_', '-')} says how to read B, but no B was given")
@@ -33,10 +54,17 @@ def run_job(function: Any, a: str, b: str | None, fitting: flags.Fitting, **own:
         raise InputError("only the command cv takes several penalties")
     tables = _tables(a, b, fitting, own.get("groups"))
     with delivery:
-        outcome = function(tables["A"], tables.get("B"), **_keywords(tables, fitting, own))
+        keywords = _keywords(tables, fitting, own)
+        outcome = function(tables["A"], tables.get("B"), **keywords)
+        has_converged = outcome.converged
+        if select:
+            outcome = outcome.select(select)
+        if refit:
+            given = {name: value for name, value in keywords.items() if name in _FOR_REFIT}
+            outcome = getattr(outcome, "best", outcome).refit(tables["A"], tables.get("B"), **given)
         delivery.finish(outcome)
     print_outcome(outcome, outputs.json)
-    if not outcome.converged:
+    if not (has_converged and outcome.converged):
         raise typer.Exit(NOT_CONVERGED)
 
 
@@ -74,6 +102,14 @@ def _tables(a: str, b: str | None, fitting: flags.Fitting, groups: str | None) -
     return read_each(files, categorical)
 
 
+def _patience(text: str) -> int | str | None:
+    if text.lower() in ("auto", "none"):
+        return "auto" if text.lower() == "auto" else None
+    if not text.removeprefix("-").isdecimal():
+        raise InputError(f"--patience must be a count, auto or none, not {text!r}")
+    return int(text)
+
+
 def _keywords(tables: dict[str, Any], fitting: flags.Fitting, own: dict[str, Any]) -> dict[str, Any]:
     keywords = fitting.model.given() | fitting.run.given() | {"progress": fitting.run.progress}
     keywords |= {name: value for name, value in own.items() if value is not None}
@@ -100,6 +136,9 @@ def _keywords(tables: dict[str, Any], fitting: flags.Fitting, own: dict[str, Any
         "bounds": lambda text: side_files.bounds(text, matrix, memory),
         "allowed": lambda file: side_files.table("--allowed", file, columns_of(matrix()), memory),
         "lam": lambda text: side_files.lam(text, memory),
+        "noise": lambda text: side_files.for_tasks("--noise", text, memory),
+        "nonzeros": lambda text: side_files.nonzeros(text, memory),
+        "patience": _patience,
         "lams": lambda text: side_files.numbers("--lams", text, memory),
     }
     penalties = []

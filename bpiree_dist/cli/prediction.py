@@ -1,6 +1,7 @@
 """The command predict."""
 
 import sys
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 import bpiree_dist as bp
@@ -34,6 +35,9 @@ def predict(
     offset: Offset = None,
     covariates: Covariates = None,
     point: Annotated[int | None, Flag("Which point of a path, from 0; -1 is the last.")] = None,
+    out_of_fold: Annotated[
+        bool, Flag("Of a cross-validation, for its own A: each row by the fit that did not see it.")
+    ] = False,
     out: Annotated[
         str | None, Flag("A new .csv, .tsv, .parquet or .npy file (CSV on stdout).", "FILE")
     ] = None,
@@ -48,6 +52,7 @@ def predict(
     from bpiree_dist.cli import side_files
     from bpiree_dist.cli.summaries import print_json
     from bpiree_dist.data.inputs.matching import rows_of
+    from bpiree_dist.fitting.fold_fits import fold_results
     from bpiree_dist.model.checks import check_count
     from bpiree_dist.model.memory import resolve_memory
     from bpiree_dist.reports import predictions, tables
@@ -64,12 +69,16 @@ def predict(
     if out is not None:
         check_destination(out)
         tables.table_format(out, also=(".npy",))
-    fit = _choose(bp.load_result(result, memory=memory), point)
+    saved = bp.load_result(result, memory=memory)
+    fit = _choose(saved, point)
+    if out_of_fold and (not hasattr(saved, "folds") or kind != "linear" or (top, point) != (None, None)):
+        raise bp.InputError("--out-of-fold gives z from a cross-validation, without --kind, --top or --point")
+    fits = fold_results(saved) if out_of_fold else [fit]
     if kind in ("probability", "class") and fit.classes is None:
         raise bp.InputError(f"--kind {kind} needs a fit with --loss logistic or multinomial")
     if times is not None and kind != "survival":
         raise bp.InputError("--times needs --kind survival")
-    source, new_covariates = _new_rows(a, covariates, reading, fit, check_names, exclude_seen)
+    source, new_covariates = _new_rows(a, covariates, reading, fits, check_names, exclude_seen)
     budget = resolve_memory(memory)
     names = fit.task_names
     options: dict[str, Any] = {"memory": memory, "check_names": check_names, "covariates": new_covariates}
@@ -83,7 +92,8 @@ def predict(
             fit.baseline["time"] if times is None else side_files.numbers("--times", times, budget)
         )
         names = [repr(float(time)).removesuffix(".0") for time in options["times"]]
-    values = getattr(fit, _KINDS[kind])(source, **options)
+    method = saved.predict_out_of_fold if out_of_fold else getattr(fit, _KINDS[kind])
+    values = method(source, **options)
     names = names if values.ndim > 1 or fit.is_vector else None
     if out is not None:
         predictions.write_predictions(values, source.row_names, names, out, budget)
@@ -121,7 +131,12 @@ def _for_json(arrays: dict[str, Any], rows: Any, out: str | None) -> dict[str, A
 
 
 def _new_rows(
-    a: str, covariates: str | None, reading: ReadingA, fit: "Result", check_names: bool, reads_tasks: bool
+    a: str,
+    covariates: str | None,
+    reading: ReadingA,
+    fits: Sequence[Any],
+    check_names: bool,
+    reads_tasks: bool,
 ) -> tuple[Any, Any]:
     """A and the covariates, each with its options."""
     from bpiree_dist.cli.categories import File, read_each
@@ -133,7 +148,7 @@ def _new_rows(
     tables = read_each(files | {"A": (files_named(a), options)}, categorical)
     source = tables["A"]
     if check_names:
-        source = with_model_columns(source, fit, features_of([fit]), reads_tasks)
+        source = with_model_columns(source, fits[0], features_of(fits), reads_tasks)
     return source, tables.get("covariates")
 
 
@@ -142,6 +157,8 @@ def _choose(saved: Any, point: int | None) -> "Result":
         if point is not None:
             raise bp.InputError("--point applies to a path, but the file holds one result")
         return saved
+    if hasattr(saved, "frequency"):
+        raise bp.InputError("the file holds selection frequencies, which predict nothing")
     if point is None and hasattr(saved, "best"):
         return saved.best
     path = getattr(saved, "path", saved)

@@ -13,7 +13,7 @@ from bpiree_dist.data.inputs.matching import Axis, columns_of, rows_of
 from bpiree_dist.data.inputs.request import Data
 from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
-from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result, load_result
+from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result, Stability, load_result
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.matrix import Matrix
 from bpiree_dist.reports.archive import is_saved_result
@@ -76,16 +76,26 @@ def _names_a_file(text: str) -> bool:
 
 
 def lam(text: str, memory: int) -> Any:
-    """One number; or one for each task, from a list, a file of values or a cross-validation's choice."""
-    if not _names_a_file(text):
-        values = numbers("--lam", text, memory)
-        return values if len(values) > 1 else float(values[0])
-    if is_saved_result(text):
+    """As `for_tasks`, or from a saved result such as a cross-validation's choice."""
+    if _names_a_file(text) and is_saved_result(text):
         saved = _one_result("--lam", text)
         if saved.task_names is None or not np.ndim(saved.lam):
             return saved.lam
         return dict(zip(saved.task_names, np.asarray(saved.lam), strict=True))
-    found = _column("--lam", text, Axis("row", 0), memory)
+    return for_tasks("--lam", text, memory)
+
+
+def nonzeros(text: str, memory: int) -> Any:
+    counts = for_tasks("--nonzeros", text, memory)
+    return int(counts) if isinstance(counts, float) and counts.is_integer() else counts
+
+
+def for_tasks(flag: str, text: str, memory: int) -> Any:
+    """One number; or one for each task, from a list or a file of values."""
+    if not _names_a_file(text):
+        values = numbers(flag, text, memory)
+        return values if len(values) > 1 else float(values[0])
+    found = _column(flag, text, Axis("row", 0), memory)
     return (
         found.values if found.rows.names is None else dict(zip(found.rows.names, found.values, strict=True))
     )
@@ -115,6 +125,8 @@ def _one_result(flag: str, file: str) -> Result:
         saved = load_result(file)
         if isinstance(saved, Path):
             raise InputError("it holds a whole path, not one result")
+        if isinstance(saved, Stability):
+            raise InputError("it holds selection frequencies, not one result")
     return saved.best if isinstance(saved, CrossValidation) else saved
 
 

@@ -1,36 +1,34 @@
 """What the commands print on stdout: JSON for programs, and a few aligned lines for people."""
 
-import heapq
 import json
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
+from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result, Stability
 from bpiree_dist.model.arrays import Floats
-from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.path import features_per_task, standard_error
 from bpiree_dist.model.result import span
-from bpiree_dist.model.sheets import parts_of, unassembled
+from bpiree_dist.model.sheets import unassembled
+from bpiree_dist.model.stability import USUAL_THRESHOLD
+from bpiree_dist.reports.text import aligned, labelled_lines, plain, spelt
 
 _ROWS_SHOWN = 10
 
 
 def print_json(summary: dict[str, Any]) -> None:
-    print(json.dumps(_plain(summary), indent=2, allow_nan=False))
+    print(json.dumps(plain(summary), indent=2, allow_nan=False))
 
 
 def print_summary(summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(summary)
         return
-    shown = {name: value for name, value in _plain(summary).items() if value not in (None, [], {})}
-    _print_columns([(name.replace("_", " "), _text(value, name)) for name, value in shown.items()])
+    print(labelled_lines(summary))
 
 
-def print_outcome(outcome: Result | Path | CrossValidation, as_json: bool) -> None:
+def print_outcome(outcome: Result | Path | CrossValidation | Stability, as_json: bool) -> None:
     if as_json:
         print_json(_summarise(outcome))
     elif isinstance(outcome, Path):
@@ -41,15 +39,29 @@ def print_outcome(outcome: Result | Path | CrossValidation, as_json: bool) -> No
     elif isinstance(outcome, CrossValidation):
         _print_choice(outcome)
         print("\nThe chosen fit, on all rows:")
-        _print_result(outcome.best)
+        print(outcome.best.summary())
+    elif isinstance(outcome, Stability):
+        _print_stability(outcome)
     else:
-        _print_result(outcome)
+        print(outcome.summary())
 
 
-def _summarise(outcome: Result | Path | CrossValidation) -> dict[str, Any]:
+def _summarise(outcome: Result | Path | CrossValidation | Stability) -> dict[str, Any]:
+    if isinstance(outcome, Stability):
+        names = ("resamples", "mean_selected", "converged", "passes")
+        return (
+            {"kind": "stability"}
+            | {name: getattr(outcome, name) for name in names}
+            | {
+                "threshold": USUAL_THRESHOLD,
+                "false_selections": outcome.false_selections(),
+                "stable": outcome.table().to_dict("records"),
+                "fit": _summarise(outcome.fit),
+            }
+        )
     if isinstance(outcome, Result):
         q, t = unassembled(outcome, "x_sparse").shape
-        run = ("message", "lam_max", "intercept", "classes", "sweeps", "passes", "settings")
+        run = ("message", "lam_max", "explained", "intercept", "classes", "sweeps", "passes", "settings")
         seconds = outcome.history[-1].seconds if outcome.history else None
         return {"kind": "result", "features": q, "tasks": t, **_point(outcome), "seconds": seconds} | {
             name: getattr(outcome, name) for name in run
@@ -90,7 +102,7 @@ def _choice(cv: CrossValidation) -> dict[str, Any]:
 def _print_choice(cv: CrossValidation) -> None:
     held_out = {"held_out_loss": cv.at_best(cv.losses).mean()}
     if cv.scores is not None:
-        held_out[f"held_out_{_text(cv.score_name)}"] = cv.at_best(cv.scores).mean()
+        held_out[f"held_out_{spelt(cv.score_name)}"] = cv.at_best(cv.scores).mean()
     summary = {"folds": cv.losses.shape[1], "rule": cv.rule, **held_out, "early_stop": cv.path.early_stop}
     print_summary(summary, as_json=False)
     if cv.compared:
@@ -124,47 +136,20 @@ def _with_error(by_fold: Floats) -> str:
 
 
 def _point(result: Result) -> dict[str, Any]:
-    names = ("converged", "lam", "objective", "nonzeros", "optimality")
+    names = ("converged", "lam", "objective", "loss", "nonzeros", "optimality")
     return {"status": result.status.value} | {name: getattr(result, name) for name in names}
 
 
-def _print_result(result: Result) -> None:
-    summary = _summarise(result)
-    settings = result.settings
+def _print_stability(stable: Stability) -> None:
+    summary = _summarise(stable)
     print_summary(
-        {
-            "status": result.status.value + ("" if result.converged else f": {result.message}"),
-            "model": [settings.get("loss"), settings.get("penalty")],
-            "lam": span(result.lam),
-            "lam_max": result.lam_max,
-            "objective": f"{result.objective:.10g}",
-            "nonzeros": f"{result.nonzeros:,} of {summary['features']:,} features × {summary['tasks']:,}",
-            "covariates": len(result.covariates) if result.covariates else None,
-            "intercept": result.intercept if settings.get("intercept") else None,
-            **{name: summary[name] for name in ("classes", "optimality", "sweeps", "passes", "seconds")},
-        },
-        as_json=False,
+        {name: summary[name] for name in ("resamples", "mean_selected", "converged", "passes")}, False
     )
-    features, tasks = result.feature_names, result.task_names
-    rows = [
-        (row if features is None else features[row], task if tasks is None else tasks[task], value)
-        for row, task, value in heapq.nlargest(
-            _ROWS_SHOWN, _large_entries(result), lambda entry: abs(entry[2])
-        )
-    ]
-    if rows:
-        print("\nThe largest coefficients:" if summary["nonzeros"] > len(rows) else "")
-        _print_columns([("feature", "task", "value"), *rows])
-
-
-def _large_entries(result: Result) -> Iterator[tuple[int, int, float]]:
-    """The largest of each part of X, which may be too large to hold whole."""
-    first = 0
-    for part in parts_of(unassembled(result, "x_sparse")):
-        entries = part.tocoo()
-        for entry in np.argsort(-np.abs(entries.data), kind="stable")[:_ROWS_SHOWN]:
-            yield entries.row[entry], first + entries.col[entry], entries.data[entry]
-        first += part.shape[1]
+    table = stable.table(0.0).head(_ROWS_SHOWN)
+    print("\nThe most often selected:")
+    _print_columns([list(table.columns), *table.itertuples(index=False)])
+    bound = span(stable.false_selections(), 3)
+    print(f"\nAt most {bound} irrelevant features are expected to reach a frequency of {USUAL_THRESHOLD}.")
 
 
 def _print_points(path: Path) -> None:
@@ -175,31 +160,4 @@ def _print_points(path: Path) -> None:
 
 
 def _print_columns(rows: Sequence[Sequence[Any]]) -> None:
-    cells = [[_text(value) for value in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
-
-
-def _text(value: Any, name: str = "") -> str:
-    if name.endswith("bytes"):
-        return format_bytes(value)
-    if isinstance(value, list):
-        separator = " × " if name.endswith("shape") else "; " if name == "notes" else ", "
-        more = f" and {len(value) - 8:,} more" if len(value) > 8 and name != "notes" else ""
-        return separator.join(map(_text, value[: 8 if more else None])) + more
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    text = f"{value:.6g}" if isinstance(value, float) else str(value)
-    return text if text.isprintable() else repr(text)  # a name must not steer the terminal
-
-
-def _plain(value: Any) -> Any:
-    """Python's own types, with null for the numbers that JSON lacks."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(aligned(rows))

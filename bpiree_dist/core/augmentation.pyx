@@ -3,7 +3,7 @@
     ridge/2·‖x‖²  +  Σ over the tasks of  multiplier·miss + stiffness/2·miss²,   miss = rowᵀx − total
 
 They join the value, the gradient and the Hessian, so that Newton's steps and the prices of swaps are exact
-with them, and the penalty stays concave. `Continuation` moves the multipliers until nothing is missed.
+with them, and the penalty stays concave. `Multipliers` moves those until nothing is missed.
 """
 
 from libc.math cimport fabs, sqrt

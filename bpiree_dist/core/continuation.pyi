@@ -3,11 +3,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bpiree_dist.core.homing import Homing
 from bpiree_dist.core.mask import Mask
-from bpiree_dist.core.penalties import Penalty
-from bpiree_dist.core.prox_newton import ProxNewton
-from bpiree_dist.core.search import Search
-from bpiree_dist.core.settling import Settling
+from bpiree_dist.core.stage import StageSolver
 
 POINT: np.dtype[np.void]
 STAGE: np.dtype[np.void]
@@ -15,17 +13,12 @@ STAGE: np.dtype[np.void]
 class Continuation:
     def __init__(
         self,
-        solver: ProxNewton,
-        penalty: Penalty,
+        stage: StageSolver,
         stages: NDArray[Any],
         *,
-        tol: float,
-        accuracy: float,
         largest_support: int,
         weakest: NDArray[np.int64],
-        search: Search | None,
-        largest_searched: int,
-        settling: Settling | None,
+        homing: Homing | None,
         mask: Mask | None,
     ) -> None: ...
     def run(

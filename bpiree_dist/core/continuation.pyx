@@ -1,46 +1,45 @@
 """The door for a working set: follow λ down on its columns, for one fit or for a stack of them.
 
     for each stage, as λ falls
-        descend from the last stage's point; under a fixed sum, move its multipliers until it holds
-        where that λ is wanted and F is not convex
-            search for a lower minimum
-            take the jumps that only the true loss shows
+        solve at that λ, from the last stage's point
+        once a target has been crossed, home in on it and stop
         stop once the working set can no longer stand for A
 
 Which problems are solved on the way decides the minimum.
 """
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
-from bpiree_dist.core.augmentation cimport Augmentation
-from bpiree_dist.core.blocks cimport Blocks, curvature_of, size_of
-from bpiree_dist.core.datafit cimport Datafit
+from bpiree_dist.core.blocks cimport Blocks
+from bpiree_dist.core.datafit cimport Datafit, is_used
+from bpiree_dist.core.homing cimport Homing
 from bpiree_dist.core.lam_max cimport Leader
 from bpiree_dist.core.mask cimport Mask
-from bpiree_dist.core.penalties cimport Penalty
 from bpiree_dist.core.prox_newton cimport EVERYWHERE, ProxNewton, Unrest
-from bpiree_dist.core.search cimport Search
+from bpiree_dist.core.search cimport PLAIN
 from bpiree_dist.core.settling cimport Settling
+from bpiree_dist.core.stage cimport StageSolver
 from bpiree_dist.core.term cimport Term, Tolerance, optimality_of
-from bpiree_dist.core.tuning cimport (
-    ACCURACY, BLURRED, EXHAUSTED, GAP_PER_TOL, MOST_MULTIPLIER_MOVES, ROUGHLY, SCOUTING_STRIDE, STIFFENING,
-    STIFFNESS,
-)
-from bpiree_dist.core.vectors cimport clear, copy
+from bpiree_dist.core.tuning cimport BLURRED, EXHAUSTED, GAP_PER_TOL, SCOUTING_STRIDE
+from bpiree_dist.core.vectors cimport copy
 
 import numpy as np
 
 cdef packed struct Stage:
     double lam
     int64_t wanted  # a λ at which the fit must come to rest, not one on the way to it
-    int64_t effort
+    int64_t effort  # where there is a target, that of the homing
+    int64_t is_near  # the fit was on its target here, in an earlier working set
 
 cdef packed struct Point:
     int64_t fit  # its place in the stack
     double lam
     int64_t wanted
-    double loss
+    int64_t on_target
+    double miss
+    int64_t is_capped  # more blocks would enter, but for the cap
+    double loss  # without any ridge term
     double objective
     double optimality  # on the working set
     double rounding  # as in `Tolerance`
@@ -50,50 +49,36 @@ cdef packed struct Point:
 
 POINT = np.dtype(
     [("fit", "i8"), ("lam", "f8"), ("wanted", "i8")]
+    + [("on_target", "i8"), ("miss", "f8"), ("is_capped", "i8")]
     + [(name, "f8") for name in ("loss", "objective", "optimality", "rounding")]
     + [("size", "i8"), ("stiffness", "f8"), ("leader", "f8", 4)]
 )
-STAGE = np.dtype([("lam", "f8"), ("wanted", "i8"), ("effort", "i8")])
-
-
-cdef inline bint is_used(Datafit datafit, Py_ssize_t column) noexcept nogil:
-    cdef const double* x = &datafit.x[column * datafit.blocks.column_step]
-    cdef Py_ssize_t task
-    cdef bint is_nonzero = x[0] != 0.0
-    for task in range(1, datafit.blocks.n_tasks):
-        is_nonzero |= x[task * datafit.blocks.task_step] != 0.0
-    return is_nonzero
+STAGE = np.dtype([("lam", "f8"), ("wanted", "i8"), ("effort", "i8"), ("is_near", "i8")])
 
 
 cdef class Continuation:
     """Args:
         stages: of `STAGE`. At an infinite λ only what has no penalty is fitted, and λ_max is found.
-        tol: the largest optimality at rest. Stages are solved to a share `accuracy` of that.
         largest_support: a working set that has given more columns no longer stands for A. Below 0, the start
             is only measured.
         weakest: the blocks that were the last candidates.
-        search: a `Search`, or None; it leaves supports of more than `largest_searched` columns alone.
-        settling: a `Settling`, or None.
+        homing: a `Homing`, or None.
         mask: a `Mask`, or None.
     """
 
+    cdef StageSolver stage
     cdef ProxNewton solver
     cdef Datafit datafit
     cdef Blocks blocks
     cdef Term term
-    cdef Search search
     cdef Settling settling
+    cdef Homing homing
     cdef Mask mask
-    cdef Augmentation fixed_sum  # None unless there is one
     cdef Leader leader
     cdef const Stage[::1] stages
     cdef const int64_t[::1] weakest
-    cdef double tol, accuracy, typical_norm, typical_factor
-    cdef Py_ssize_t largest_support, largest_searched
-    cdef bint is_convex
-
+    cdef Py_ssize_t largest_support
     cdef Py_ssize_t fit
-    cdef double lam_share
 
     cdef Point[::1] points
     cdef double[:, ::1] tilts
@@ -102,38 +87,20 @@ cdef class Continuation:
     cdef Py_ssize_t n_points, n_entries
 
     def __init__(
-        self, ProxNewton solver, Penalty penalty, stages, *, double tol, double accuracy,
-        Py_ssize_t largest_support, weakest, Search search, Py_ssize_t largest_searched, Settling settling,
-        Mask mask,
+        self, StageSolver stage, stages, *, Py_ssize_t largest_support, weakest, Homing homing, Mask mask
     ):
-        self.solver = solver
-        self.datafit = solver.datafit
-        self.blocks = solver.blocks
-        self.term = Term(self.blocks, penalty)
+        self.stage = stage
+        self.solver = stage.solver
+        self.datafit = stage.solver.datafit
+        self.blocks = stage.solver.blocks
+        self.term = stage.term
+        self.settling = stage.settling
         self.stages = stages
-        self.tol = tol
-        self.accuracy = accuracy
         self.largest_support = largest_support
         self.weakest = weakest
-        self.search = search
-        self.largest_searched = largest_searched
-        self.settling = settling
-        self.is_convex = penalty.is_convex and self.datafit.loss.is_convex
+        self.homing = homing
         self.mask = mask
         self.leader = Leader()
-        if self.datafit.augmentation is not None and self.datafit.augmentation.has_sum:
-            self.fixed_sum = self.datafit.augmentation
-        self._find_typical_block()
-
-    cdef void _find_typical_block(self) noexcept nogil:
-        cdef Py_ssize_t block, penalised = 0
-        for block in range(self.blocks.count):
-            if self.blocks.factor[block] * self.blocks.norm[block] > 0.0:
-                self.typical_norm += self.blocks.norm[block]
-                self.typical_factor += self.blocks.factor[block]
-                penalised += 1
-        self.typical_norm = self.typical_norm / penalised if penalised else 1.0
-        self.typical_factor = self.typical_factor / penalised if penalised else 1.0
 
     def run(
         self, const int64_t[::1] sizes, const int64_t[::1] positions, const double[:, ::1] values,
@@ -155,15 +122,18 @@ cdef class Continuation:
         with nogil:
             for fit in range(sizes.shape[0]):
                 self.fit = fit
-                self.lam_share = lam_shares[fit]
+                self.stage.lam_share = lam_shares[fit]
+                self.term.is_closed = False
                 self.datafit.begin(fit)
                 if self.mask is not None:
                     self.mask.apply(fit)
-                if self.mask is not None or self.fixed_sum is not None:
+                if self.mask is not None or self.stage.multipliers is not None:
                     self.term.set_lam(self.term.lam)  # the thresholds are those of the last fit
                 self.solver.active.clear()
-                if self.search is not None:
-                    self.search.begin()
+                if self.stage.search is not None:
+                    self.stage.search.begin()
+                if self.homing is not None:
+                    self.homing.begin(fit, least_losses[fit])
                 for entry in range(first, first + sizes[fit]):
                     for task in range(self.blocks.n_tasks):
                         i = positions[entry] * self.blocks.column_step + task * self.blocks.task_step
@@ -185,8 +155,12 @@ cdef class Continuation:
             self._draw_in()
         for index in range(last + 1):
             stage = self.stages[index]
-            is_at_rest = self._reach(stage)
-            ends = index == last or self._support() > self.largest_support
+            if stage.is_near:
+                return self._home_in(stage)
+            is_at_rest = self.stage.reach(stage.lam, stage.wanted, stage.effort * (self.homing is None))
+            if self.homing is not None and self.homing.is_due(stage.lam):
+                return self._home_in(stage)
+            ends = index == last or self.stage.support_size() > self.largest_support
             ends = ends or stage.wanted != 0 and (not is_at_rest or self.datafit.value < least_loss)
             if stage.wanted or ends:
                 self._record(stage.lam, stage.wanted)
@@ -196,13 +170,17 @@ cdef class Continuation:
                 return self._scout(index + 1)
         return 0
 
-    cdef void _go_to(self, double lam) noexcept nogil:
-        self.term.go_to(lam * self.lam_share if lam < INFINITY else lam)
+    cdef int _home_in(self, Stage stage) except -1 nogil:
+        cdef bint is_on_target = self.homing.home_in(stage.lam, stage.effort, stage.is_near)
+        self._record(self.homing.lam, is_on_target)
+        self.points[self.n_points - 1].on_target = is_on_target
+        self.points[self.n_points - 1].miss = self.homing.target.miss(self.term)
+        return 0
 
     cdef int _measure_start(self) except -1 nogil:
         cdef Py_ssize_t index
         for index in range(self.stages.shape[0]):
-            self._go_to(self.stages[index].lam)
+            self.stage.go_to(self.stages[index].lam)
             self.solver.evaluate(self.term)
             self.datafit.sharpen(0.0)
             if self.settling is not None and self.term.lam:
@@ -228,114 +206,16 @@ cdef class Continuation:
         self.datafit.forget()
         return 0
 
-    cdef int _reach(self, Stage stage) except -1 nogil:
-        """Returns whether the point is at rest."""
-        cdef double move = max(self.accuracy * self.tol, 1e-15) * self.solver.scale
-        cdef double gap = ACCURACY * GAP_PER_TOL * self.tol if self.is_convex else INFINITY
-        cdef Tolerance tolerance = Tolerance(move, gap, 0.25)
-        cdef Tolerance rough
-        cdef bint is_at_rest, searches
-        cdef double before_jumps
-        self._go_to(stage.lam)
-        searches = stage.effort and self.search is not None and self.term.lam
-        if searches or not stage.wanted:
-            self.solver.evaluate(self.term)
-            rough = Tolerance(move + ROUGHLY * self._typical_move(), INFINITY, 0.0)
-            searches &= self._descend(rough)
-        for _ in range(2):  # a jump leads to a point from which no search has set out
-            if searches and self._support() <= self.largest_searched:
-                self.search.seek(self.term, rough, <int>stage.effort)
-            if not stage.wanted:
-                return False
-            is_at_rest = self._descend_fully(tolerance)
-            if self.settling is None or not self.term.lam:
-                break
-            before_jumps = self.solver.objective
-            is_at_rest &= self.settling.settle(self.term, tolerance)
-            if not (searches and is_at_rest and self.solver.objective < before_jumps):
-                break
-        return is_at_rest
-
-    cdef int _descend_fully(self, Tolerance tolerance) except -1 nogil:
-        """Remake from the rows a gradient that has lost digits. Returns whether the point is at rest."""
-        cdef bint is_at_rest = self._descend(tolerance)
-        for _ in range(3):
-            if not self.datafit.sharpen(tolerance.move):
-                break
-            is_at_rest = self._descend(tolerance)
-        if self.fixed_sum is not None and is_at_rest and self._drop_traces(10 * tolerance.move):
-            return self._descend(tolerance)
-        return is_at_rest
-
-    cdef bint _drop_traces(self, double least_move) noexcept nogil:
-        """A block that the multipliers drive out only tends to zero. Returns whether there was any."""
-        cdef Py_ssize_t k, block, start, stop
-        cdef double curvature
-        cdef double* x = &self.datafit.x[0]
-        cdef bint has_dropped = False
-        for k in range(self.datafit.n_support):
-            block = self.datafit.support[k]
-            start = self.blocks.starts[block]
-            stop = self.blocks.starts[block + 1]
-            curvature = curvature_of(self.blocks, block, 1.0)
-            if size_of(x, start, stop) ** 2 * curvature < STIFFNESS * least_move**2:
-                clear(x + start, stop - start)
-                has_dropped = True
-        if has_dropped:
-            self._move_multipliers()
-        return has_dropped
-
-    cdef void _move_multipliers(self) noexcept nogil:
-        copy(&self.fixed_sum.multipliers[0], &self.fixed_sum.tilts[0], self.blocks.n_tasks)
-        self.datafit.forget()
-
-    cdef int _descend(self, Tolerance tolerance) except -1 nogil:
-        """Under a fixed sum, by the method of multipliers. Returns whether the point is at rest."""
-        cdef bint is_at_rest = self.solver.descend(self.term, tolerance)
-        cdef double miss, last_miss = INFINITY
-        if self.fixed_sum is None:
-            return is_at_rest
-        for _ in range(MOST_MULTIPLIER_MOVES):
-            self.fixed_sum.value(self.datafit.x, self.datafit.columns.everything)
-            miss = self.fixed_sum.miss()
-            if miss <= 5 * tolerance.move:  # a multiplier's move would be too small for a descent to see
-                return is_at_rest
-            self._move_multipliers()
-            if miss > 0.1 * last_miss:
-                self.fixed_sum.set_stiffness(STIFFENING * self.fixed_sum.stiffness)
-                self.solver.active.clear()
-                self.term.set_lam(self.term.lam)
-            last_miss = self.fixed_sum.miss()
-            is_at_rest = self.solver.descend(self.term, tolerance)
-        return False
-
-    cdef double _typical_move(self) noexcept nogil:
-        """That of a typical block as it enters."""
-        cdef double curvature = self.typical_norm * self.solver.active.products.curvature
-        cdef double threshold = self.term.slope_at_zero
-        if self.term.lam and not self.term.penalty.is_convex:
-            threshold = self.term.penalty.threshold(curvature / self.typical_factor, self.term.lam)
-        if self.fixed_sum is not None:
-            curvature *= STIFFNESS
-        return self.typical_factor * threshold / sqrt(curvature)
-
     cdef int _scout(self, Py_ssize_t first) except -1 nogil:
         """No later point would pass its scan, so a few rough ones will do to show what is missing."""
         cdef Py_ssize_t index, last = self.stages.shape[0] - 1
         for index in range(first, last + 1):
             if (last - index) % SCOUTING_STRIDE == 0:
-                self._reach(Stage(self.stages[index].lam, False, 0))
+                self.stage.reach(self.stages[index].lam, False, PLAIN)
                 self._record(self.stages[index].lam, False)
-                if self._support() > self.largest_support:
+                if self.stage.support_size() > self.largest_support:
                     break
         return 0
-
-    cdef Py_ssize_t _support(self) noexcept nogil:
-        """How many columns are in use."""
-        cdef Py_ssize_t column, count = 0
-        for column in range(self.blocks.n_columns):
-            count += is_used(self.datafit, column)
-        return count
 
     cdef bint _is_exhausted(self) noexcept nogil:
         cdef Py_ssize_t k, used = 0
@@ -344,29 +224,30 @@ cdef class Continuation:
         return used >= EXHAUSTED
 
     cdef int _record(self, double lam, bint wanted) except -1 nogil:
-        cdef Py_ssize_t column, task, size = self._support()
-        cdef double gap = GAP_PER_TOL * self.tol if self.is_convex else INFINITY
+        cdef Py_ssize_t column, task, size = self.stage.support_size()
+        cdef double gap = GAP_PER_TOL * self.stage.tol if self.stage.is_convex else INFINITY
         cdef Point* point = &self.points[self.n_points]
         cdef Unrest unrest
         self.solver.evaluate(self.term)
         self.solver.measure(
-            self.term, Tolerance(self.tol * self.solver.scale, gap, 1.0),
+            self.term, Tolerance(self.stage.tol * self.solver.scale, gap, 1.0),
             self.datafit.loss.curvature(self.datafit.diagonal), EVERYWHERE, False, &unrest,
         )
         if wanted and self.settling is not None and self.term.lam and unrest.excess <= 1.0:
             unrest.move = max(unrest.move, self.settling.largest_move)
-        if self.fixed_sum is not None:
-            unrest.move = max(unrest.move, self.fixed_sum.miss())
-            point.stiffness = self.fixed_sum.stiffness
-            copy(&self.tilts[self.n_points, 0], &self.fixed_sum.tilts[0], self.blocks.n_tasks)
-        if unrest.is_blurred and lam * self.lam_share == 0.0 and self._hides_gradients(unrest.rounding):
+        if self.stage.multipliers is not None:
+            unrest.move = max(unrest.move, self.datafit.augmentation.miss())
+            point.stiffness = self.datafit.augmentation.stiffness
+            copy(&self.tilts[self.n_points, 0], &self.datafit.augmentation.tilts[0], self.blocks.n_tasks)
+        if unrest.is_blurred and lam * self.stage.lam_share == 0.0 and self._hides_gradients(unrest.rounding):
             unrest.excess = max(unrest.excess, 2.0)
         point.fit = self.fit
         point.lam = lam
         point.wanted = wanted
-        point.loss = self.datafit.value
+        point.is_capped = self.term.is_closed
+        point.loss = self.datafit.loss_alone()
         point.objective = self.solver.objective
-        point.optimality = optimality_of(unrest.move / self.solver.scale, unrest.excess, self.tol)
+        point.optimality = optimality_of(unrest.move / self.solver.scale, unrest.excess, self.stage.tol)
         point.rounding = unrest.rounding
         point.size = size
         if lam == INFINITY:

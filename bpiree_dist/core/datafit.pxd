@@ -37,6 +37,7 @@ cdef class Datafit:
     cdef void forget(self) noexcept nogil
     cdef void move_to(self, const double[::1] x) noexcept nogil
     cdef int evaluate(self) except -1 nogil
+    cdef double loss_alone(self) except? -1 nogil
     cdef int find_z(self) except -1 nogil
     cdef int find_gradient(self) except -1 nogil
     cdef int find_gradient_on(self, const int64_t[::1] blocks) except -1 nogil
@@ -55,3 +56,13 @@ cdef class Datafit:
     cdef int _combine(
         self, const int64_t[::1] positions, const double[::1] x, double[:, ::1] out
     ) except -1 nogil
+
+
+cdef inline bint is_used(Datafit datafit, Py_ssize_t column) noexcept nogil:
+    """In any task."""
+    cdef const double* x = &datafit.x[column * datafit.blocks.column_step]
+    cdef Py_ssize_t task
+    cdef bint is_nonzero = x[0] != 0.0
+    for task in range(1, datafit.blocks.n_tasks):
+        is_nonzero |= x[task * datafit.blocks.task_step] != 0.0
+    return is_nonzero

@@ -56,6 +56,11 @@ cdef class Datafit:
             self._evaluate_columns()
         return 0
 
+    cdef double loss_alone(self) except? -1 nogil:
+        """The value, less the augmentation's part."""
+        self.evaluate()
+        return self.value - self._augmented()
+
     cdef int find_z(self) except -1 nogil:
         return self.evaluate()
 

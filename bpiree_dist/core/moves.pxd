@@ -26,6 +26,7 @@ cdef class Moves:
     cdef void _price_entry(
         self, Term term, Py_ssize_t leaving, Py_ssize_t candidate, double cost, double slack
     ) noexcept nogil
+    cdef Py_ssize_t _task_at(self, Py_ssize_t place) noexcept nogil
     cdef void _list(self, double gain, Py_ssize_t leaving, Py_ssize_t entering) noexcept nogil
     cdef int _fit_freely(self, Term term, Py_ssize_t block, Tolerance tolerance) except -1 nogil
 

@@ -58,7 +58,7 @@ cdef class Moves:
     cdef int price(self, Descent part, Term term) except -1 nogil:
         """List each penalised block's drop and best replacement, and the best additions.
 
-        `undo` then comes back to this point.
+        A closed term has replacements alone. `undo` then comes back to this point.
         """
         cdef Py_ssize_t leaving, place, k
         cdef double cost, slack, refund, size, factor
@@ -88,9 +88,12 @@ cdef class Moves:
             refund = factor * (terms.value - terms.slope * size)
             cost = self.prices.rank_for(leaving, best, 1, 0) - refund
             slack = SHORTFALL * refund
-            self._list(slack - cost, place, -1)
+            if not term.is_closed:
+                self._list(slack - cost, place, -1)
             if best[0]:
                 self._price_entry(term, place, index_of(best[0]), cost, slack)
+        if term.is_closed:
+            return 0
         for k in range(FAILURES):
             best[k] = 0
         self.prices.rank_for(self.prices.count, best, 1 + self._blind_tries(), 0)
@@ -116,6 +119,8 @@ cdef class Moves:
         cdef double* values = &self._moves.table[self._count, VALUES]
         cdef double stiffness = self.prices.entering_values(candidate, values)
         length -= self._model.starts[entering]
+        if term.is_closed and self._task_at(entering) != self._task_at(leaving):
+            return
         cdef double wish = size_of(values, 0, length)
         stiffness /= wish * wish
         # Where the prox is zero, the move may yet pay through the others' concavity.
@@ -128,6 +133,10 @@ cdef class Moves:
         for i in range(length):
             values[i] = confined(values[i] * (size / wish), lower[i], upper[i])
         self._list(slack - cost, leaving, entering)
+
+    cdef Py_ssize_t _task_at(self, Py_ssize_t place) noexcept nogil:
+        """0 where blocks span the tasks."""
+        return self._model.blocks[place] // self._model.layout.n_groups
 
     cdef void _list(self, double gain, Py_ssize_t leaving, Py_ssize_t entering) noexcept nogil:
         if gain > 0.0:

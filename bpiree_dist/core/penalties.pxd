@@ -11,6 +11,7 @@ cdef class Penalty:
 
     cdef Terms terms(self, double size, double lam) noexcept nogil
     cdef double shrink(self, double wish, double step, double lam) noexcept nogil
+    cdef double weight(self, double size, double lam) noexcept nogil
     cdef double threshold(self, double curvature, double lam) noexcept nogil
     cdef double entry_lam(self, double pull, double step) noexcept nogil
     cdef int exact_terms(

@@ -24,6 +24,10 @@ cdef class Penalty:
         """The prox: the size t ≥ 0 that minimises ½(t − wish)² + step·penalty(t), for a wish ≥ 0."""
         return wish
 
+    cdef double weight(self, double size, double lam) noexcept nogil:
+        """Of a block of this size, in a reweighted lasso that stands in for the penalty."""
+        return self.terms(size, lam).slope
+
     cdef double threshold(self, double curvature, double lam) noexcept nogil:
         """A gradient up to which a block with this curvature stays at zero; within 0.03% of the greatest."""
         cdef Bits low, middle, high
@@ -87,6 +91,24 @@ cdef class Penalty:
             if steps[i] * lam > 0.0:
                 points[i] = copysign(self.shrink(fabs(points[i]), steps[i], lam), points[i])
         return out.reshape(v.shape)
+
+
+cdef class L0(Penalty):
+    cdef Terms terms(self, double size, double lam) noexcept nogil:
+        return Terms(lam, 0.0, 0.0) if size > 0.0 else Terms(0.0, INFINITY, -INFINITY)
+
+    cdef double shrink(self, double wish, double step, double lam) noexcept nogil:
+        return wish if 0.5 * wish * wish > step * lam else 0.0
+
+    cdef double weight(self, double size, double lam) noexcept nogil:
+        """Its slope says nothing, so this is that of a logarithm with the same threshold."""
+        return 0.5 * lam / size if size > 0.0 else INFINITY
+
+    cdef double threshold(self, double curvature, double lam) noexcept nogil:
+        return 0.9999 * sqrt(2.0 * lam) * sqrt(curvature)
+
+    cdef double entry_lam(self, double pull, double step) noexcept nogil:
+        return (1.0 + ROUNDING) * 0.5 * pull * (pull * step)
 
 
 cdef class L1(Penalty):

@@ -258,6 +258,7 @@ cdef class ProxNewton:
                         term.penalty.terms(size, term.lam).slope if term.lam else 0.0
                     )
             self._tangent.set_lam(1.0)
+            self._tangent.is_closed = term.is_closed
             self.active.part.minimise(self._tangent, accuracy, moves)
         self._note_support(term)
         if self.active.is_exact():

@@ -63,6 +63,8 @@ cdef class Screening:
         cdef Floor floor
         if not (0.0 < term.factor[block] < INFINITY and self.blocks.norm[block] > 0.0):
             return False
+        if term.is_closed and size_of(self.at.x + self.blocks.starts[block], 0, size) == 0.0:
+            return False
         if not self._is_trusted(block):
             return True
         floor = self._floor_by_diagonal(block)

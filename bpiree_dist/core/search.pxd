@@ -1,3 +1,4 @@
+from bpiree_dist.core.cap cimport Cap
 from bpiree_dist.core.datafit cimport Datafit
 from bpiree_dist.core.neighbourhoods cimport Neighbourhoods
 from bpiree_dist.core.prox_newton cimport ProxNewton
@@ -16,6 +17,7 @@ cdef class Search:
     cdef Datafit datafit
     cdef Swaps swaps
     cdef Starts starts
+    cdef Cap cap  # or None
     cdef Neighbourhoods _neighbourhoods  # made when it is first needed
     cdef Py_ssize_t seed
     cdef readonly bint is_hard  # whether some support was coherent or crowded
@@ -36,6 +38,7 @@ cdef class Search:
     cdef int _try_more_starts(self, Term term) except -1 nogil
     cdef int _try_smoothing(self, Term term) except -1 nogil
     cdef int _improve(self, Term term, bint has_rivals) except -1 nogil
+    cdef int _descend(self, Term term) except -1 nogil
     cdef int _enter(self, Term term) except -1 nogil
     cdef void _keep_if_lower(self) noexcept nogil
     cdef Py_ssize_t _count(self, Term term) noexcept nogil

@@ -1,5 +1,6 @@
 from enum import IntEnum
 
+from bpiree_dist.core.cap import Cap
 from bpiree_dist.core.prox_newton import ProxNewton
 
 class Effort(IntEnum):
@@ -13,4 +14,4 @@ def search_bytes(n_rows: int, n_columns: int) -> int: ...
 class Search:
     is_hard: bool
     room_wanted: float
-    def __init__(self, solver: ProxNewton, n_groups: int, seed: int) -> None: ...
+    def __init__(self, solver: ProxNewton, n_groups: int, seed: int, cap: Cap | None) -> None: ...

@@ -42,13 +42,14 @@ def search_bytes(Py_ssize_t n_rows, Py_ssize_t n_columns):
 
 
 cdef class Search:
-    """`n_groups` counts all that the fit may use."""
+    """`n_groups` counts all that the fit may use. Under a `cap`, every point that it keeps respects that."""
 
-    def __init__(self, ProxNewton solver, Py_ssize_t n_groups, Py_ssize_t seed):
+    def __init__(self, ProxNewton solver, Py_ssize_t n_groups, Py_ssize_t seed, Cap cap):
         self.solver = solver
         self.datafit = solver.datafit
         self.swaps = Swaps(solver)
         self.starts = Starts(solver)
+        self.cap = cap
         self.seed = seed
         self._all_blocks = <double>n_groups * solver.blocks.count / solver.blocks.n_groups
         # Where the curvature fades, blocks enter at gradients far below their thresholds.
@@ -75,6 +76,7 @@ cdef class Search:
         cdef double before = self.solver.objective
         self._tolerance = tolerance
         self._best = INFINITY
+        term.is_closed = self.cap is not None
         self._keep_if_lower()
         if has_sum:
             self._try_one_lasso(term)
@@ -111,6 +113,7 @@ cdef class Search:
         self.starts.random_state = self.seed
         for _ in range(SHAKES if effort == THOROUGH else 0):
             self.datafit.move_to(self._best_x)
+            term.is_closed = False
             self.starts.shake(term, self._tolerance)
             self._enter(term)
         return 0
@@ -131,7 +134,7 @@ cdef class Search:
         self.starts.lasso(term, LASSO_SHARES[self._first_share], 20 * self._tolerance.move)
         copy(&self._lasso_x[0], &self.datafit.x[0], self._lasso_x.shape[0])
         self.starts.reweight(term, 0.3, 5 * self._tolerance.move)
-        self.solver.descend(term, self._tolerance)
+        self._descend(term)
         self._keep_if_lower()
         self.datafit.move_to(self._best_x)
         return self.solver.evaluate(term)
@@ -171,9 +174,17 @@ cdef class Search:
         self.starts.smooth(term)
         return self._enter(term)
 
+    cdef int _descend(self, Term term) except -1 nogil:
+        """From a start, which may exceed the cap. Returns whether it came to rest."""
+        if self.cap is None:
+            return self.solver.descend(term, self._tolerance)
+        cdef bint is_at_rest = self.cap.descend(term, self._tolerance)
+        term.is_closed = True
+        return is_at_rest
+
     cdef int _enter(self, Term term) except -1 nogil:
         """Descend from a start and swap there, unless that runs away or is the best point over again."""
-        cdef bint is_at_rest = self.solver.descend(term, self._tolerance)
+        cdef bint is_at_rest = self._descend(term)
         if is_at_rest and abs(self.solver.objective - self._best) > self._tolerance.move**2:
             self._improve(term, False)
         self._keep_if_lower()

@@ -79,7 +79,7 @@ cdef class Starts:
             self._lasso.factor[block] = term.factor[block]
             if 0.0 < term.factor[block] < INFINITY:
                 size = self._size(block) + smoothing * self._entering_size(term, block)
-                self._lasso.factor[block] *= term.penalty.terms(size, term.lam).slope
+                self._lasso.factor[block] *= term.penalty.weight(size, term.lam)
         return self._solve_lasso(tolerance)
 
     cdef int reweight_until_settled(self, Term term, double tolerance) except -1 nogil:
@@ -158,7 +158,7 @@ cdef class Starts:
         cdef double* kernel = &self._kernel.table[0, 0]
         for block in range(self.blocks.count):
             smooth = hypot(self._sizes[block], eps)
-            slope = term.factor[block] * term.penalty.terms(smooth, term.lam).slope
+            slope = term.factor[block] * term.penalty.weight(smooth, term.lam)
             spread = sqrt(smooth / max(slope, 1e-12 * term.lam)) if self.blocks.norm[block] > 0.0 else 0.0
             for j in range(self.blocks.group_starts[block], self.blocks.group_starts[block + 1]):
                 self._scaled.table[j, n] = spread

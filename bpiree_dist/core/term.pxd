@@ -24,6 +24,7 @@ cdef class Term:
     cdef Penalty penalty
     cdef double lam
     cdef bint is_opening  # λ is infinite: it then holds 0, and every penalised block an infinite factor
+    cdef bint is_closed  # no penalised block may leave zero, but by a swap
     cdef double[::1] factor
     cdef double slope_at_zero
     cdef double[::1] reach  # 1/threshold, where the loss has `_curvature`

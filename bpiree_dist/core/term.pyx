@@ -185,7 +185,7 @@ cdef class Term:
     cdef double _best_size(self, double now, double wish, double step, double margin) noexcept nogil:
         """For a block that has the size `now`, and would have the size `wish` with no penalty or bound."""
         cdef double size, far, gain
-        if step == INFINITY:
+        if step == INFINITY or (self.is_closed and now == 0.0 and step > 0.0):
             return 0.0
         if step * self.lam == 0.0:
             return wish

@@ -105,3 +105,15 @@
 #define EXHAUSTED 6
 /* Then only one value of lambda in so many is tried, to show the next scan what is missing. */
 #define SCOUTING_STRIDE 4
+
+/* Homing in on a target. Distances are in log lambda. */
+/* A convex fit meets its noise level to six digits. */
+#define CONVEX_RESOLUTION 1e-6
+/* Each trial of a nonconvex fit takes a search, and its minimum is uncertain by more than this. */
+#define NONCONVEX_RESOLUTION 0.01
+/* Under a cap, lambda only sets the shrinkage. Rough descents stop here too, since the search moves the
+   crossing. */
+#define CAP_RESOLUTION 0.2
+/* About a stage, beyond which a nonconvex fit lets in too much at once. */
+#define LONGEST_STEP 1.0
+#define MOST_TRIALS 120

@@ -242,12 +242,22 @@ class SparseModel(BaseEstimator):
 class AtOneAlpha(SparseModel):
     alpha: Any = 0.01
     _: KW_ONLY
+    nonzeros: Any = None
     warm_start: bool = False
+
+    def _targets(self) -> dict[str, Any]:
+        """What may stand in place of alpha."""
+        return {"nonzeros": self.nonzeros}
 
     def _start(self) -> Result | None:
         return getattr(self, "result_", None) if self.warm_start else None
 
     def _solve(self, data: Training, B: Any, loss: Any, start: Result | None) -> Self:
+        if targets := {name: value for name, value in self._targets().items() if value is not None}:
+            B = self._named(B, data, by_task=next(iter(targets.values())))
+            self._keep(solve(data.matrix, B, **targets, **self._options(data, loss)))
+            self.alpha_ = self.result_.lam
+            return self
         lam = self.alpha
         if not np.ndim(lam):
             lam = check_number("alpha", lam, at_least=0)
@@ -266,6 +276,7 @@ class OverAlphas(SparseModel):
     cv: Any = 5
     rule: str = "min"
     per_task: bool = False
+    patience: int | str | None = "auto"
 
     def _cross_validate(self, data: Training, B: Any, loss: Any, strata: Array | None = None) -> Self:
         y, options = data.y if strata is None else strata, self._options(data, loss)
@@ -281,6 +292,7 @@ class OverAlphas(SparseModel):
             folds=folds,
             rule=self.rule,
             per_task=self.per_task,
+            patience=self.patience,
             lams=self.alphas,
             n_lams=self.n_alphas,
             lam_min_ratio=self.alpha_min_ratio,

@@ -63,6 +63,7 @@ class SparseRegressor(_Regressor, AtOneAlpha):
     Args:
         penalty: `Lp(0.5)` where None.
         alpha: the penalty's strength, on the scale of scikit-learn's `Lasso`; or one for each column of y.
+        noise, nonzeros: in place of alpha, as in `solve`. The alpha that they lead to is then `alpha_`.
         loss: in place of the squares, such as "huber", or "poisson" for counts.
         fit_intercept: whether to fit an unpenalised c.
         warm_start: whether to start from the last fit.
@@ -70,6 +71,12 @@ class SparseRegressor(_Regressor, AtOneAlpha):
     The other parameters are those of `solve`. After `fit`: `coef_`, `sparse_coef_`, `intercept_`,
     `n_iter_`, and the solver's own `result_`.
     """
+
+    _: KW_ONLY
+    noise: Any = None
+
+    def _targets(self) -> dict[str, Any]:
+        return super()._targets() | {"noise": self.noise}
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, covariates: Any = None
@@ -89,6 +96,7 @@ class SparseRegressorCV(_Regressor, OverAlphas):
         cv: a number of folds, a splitter, or a list of (train, test), as in scikit-learn.
         rule: "min" for the least held-out loss, or "1se" for the largest alpha within one standard error.
         per_task: whether each column of y gets its own alpha.
+        patience: as in `cross_validate`; None keeps the whole grid.
 
     After `fit`, also: `alpha_`, `alphas_`, `loss_path_` (alpha, fold), and the whole `cv_result_`.
     """

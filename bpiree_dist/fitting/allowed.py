@@ -32,6 +32,11 @@ def find_allowed(allowed: Any, exclude: str | None, inputs: Inputs, response: Re
         columns, tasks = _own_columns(inputs, response)
         own = sp.csc_array((np.ones(len(tasks), bool), (columns, tasks)), shape=shape)
         listed = sp.csc_array(listed > own if lists_allowed else listed + own)
+    return listing(listed, lists_allowed)
+
+
+def listing(listed: sp.csc_array, lists_allowed: bool) -> Allowed:
+    """From the q×t entries that are allowed, or else those that are not."""
     listed.sort_indices()
     return Allowed(listed.indptr.astype(np.int64), listed.indices.astype(np.int64), lists_allowed)
 

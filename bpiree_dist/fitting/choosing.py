@@ -1,26 +1,24 @@
 """From the held-out losses and scores: which λ, which penalty, and whether the grid should go on."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
-import scipy.sparse as sp
 
 from bpiree_dist.errors import InputError
-from bpiree_dist.fitting.outcomes import CrossValidation, Path, Result
-from bpiree_dist.fitting.preparation import Prepared
+from bpiree_dist.fitting.assembly import Driven
+from bpiree_dist.fitting.fold_fits import chosen_folds
+from bpiree_dist.fitting.mixing import mix_points
+from bpiree_dist.fitting.outcomes import CrossValidation
 from bpiree_dist.methods.base import Solution
-from bpiree_dist.model.arrays import Array, Floats, Indices
-from bpiree_dist.model.by_task import ByTask
+from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.path import standard_error
-from bpiree_dist.model.scores import Patience, mean_over_folds, merits
+from bpiree_dist.model.patience import Patience
+from bpiree_dist.model.scores import mean_over_folds, merits
 from bpiree_dist.model.status import STATUSES, Status
 
 
-def choose_lam(
-    prepared: Prepared, path: Path, solutions: list[Solution], rule: str, per_task: bool
-) -> CrossValidation:
+def choose_lam(driven: Driven, rule: str, per_task: bool) -> CrossValidation:
+    path, solutions, prepared, _ = driven
     (losses, scores), scorer = _held_out(solutions), prepared.problem.score
     if prepared.problem.loss_of.joins_tasks:  # its classes are parts of one prediction
         losses, scores = losses.sum(axis=2, keepdims=True), None if scores is None else scores[:, :, :1]
@@ -34,8 +32,23 @@ def choose_lam(
     chosen = mean.argmax(axis=0)
     if rule == "1se":
         chosen = (mean >= mean[chosen, tasks] - standard_error(merit[chosen, :, tasks])).argmax(axis=0)
-    index, best = (chosen, _mix(path, solutions, chosen)) if per_task else (int(chosen[0]), path[chosen[0]])
-    return CrossValidation(path, losses, rule, index, best, scores, scorer.name if scorer else None)
+    index = chosen if per_task else int(chosen[0])
+    best = (
+        mix_points(path, chosen, [one.task_optimalities for one in solutions])
+        if per_task
+        else path[chosen[0]]
+    )
+    return CrossValidation(
+        path,
+        losses,
+        rule,
+        index,
+        best,
+        scores,
+        scorer.name if scorer else None,
+        folds=chosen_folds(driven, index),
+        n_rows=prepared.problem.matrix.shape[0],
+    )
 
 
 def choose_penalty(compared: list[CrossValidation]) -> CrossValidation:
@@ -89,46 +102,3 @@ def _held_out(solutions: list[Solution]) -> tuple[Floats, Floats | None]:
     """The (λ, fold, task) losses and scores."""
     scores = None if solutions[0].held_out_score is None else np.array([s.held_out_score for s in solutions])
     return np.array([solution.held_out_loss for solution in solutions]), scores
-
-
-def _mix(path: Path, solutions: list[Solution], chosen: Indices) -> Result:
-    """One result that takes each task from its own point of the path."""
-    used, tasks = np.unique(chosen), np.arange(len(chosen))
-    x = sp.csc_array(sum(path[k].x_sparse @ sp.diags_array((chosen == k).astype(float)) for k in used))
-    x.eliminate_zeros()
-    x.sort_indices()
-    covariates = None
-    if path[0].covariate_coefficients is not None:
-        covariates = np.array([result.covariate_coefficients for result in path])[chosen, :, tasks].T
-    objectives = _pick([one.task_objectives for one in solutions], [one.objective for one in path], chosen)
-    optimalities = _pick(
-        [one.task_optimalities for one in solutions], [one.optimality for one in path], chosen
-    )
-    codes = _pick([one.task_statuses for one in path], [STATUSES.index(one.status) for one in path], chosen)
-    status = STATUSES[codes.max()]
-    point = path[chosen[codes.argmax()]]
-    settings = dict(point.settings)
-    if point.status is not status:  # its message is about tasks that are taken from elsewhere
-        settings.pop("message", None)
-    return replace(
-        point,
-        x_sparse=x,
-        intercept=np.array([result.intercept for result in path])[chosen, tasks],
-        covariate_coefficients=covariates,
-        lam=cast(float, path.lams[chosen]),  # here alone it holds one value a task
-        objective=float(objectives.sum()),
-        optimality=float(optimalities.max()),
-        status=status,
-        settings=settings,
-        task_objectives=objectives,
-        task_statuses=codes,
-    )
-
-
-def _pick(rows: Sequence[ByTask | None], shared: Sequence[float], chosen: Indices) -> Array:
-    """Each task's number at its chosen point. A point without a row has one number for all its tasks."""
-    picked = np.array(shared)[chosen]
-    for point in np.unique(chosen).tolist():
-        if rows[point] is not None:
-            np.copyto(picked, np.asarray(rows[point]), where=chosen == point)
-    return picked

@@ -1,20 +1,20 @@
 """`bounds`, `sum_to` and a λ for each task; and the combinations that cannot be honoured."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.data.inputs import Inputs
-from bpiree_dist.data.inputs.request import has_index
 from bpiree_dist.errors import InputError
-from bpiree_dist.fitting.arguments import order_of_tasks, real_array
+from bpiree_dist.fitting.arguments import real_array
 from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.methods.base import Method, constraints_asked
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
+from bpiree_dist.penalties import L0
+from bpiree_dist.penalties.base import innermost
 
 
 def find_bounds(given: Any, inputs: Inputs) -> Floats | None:
@@ -39,26 +39,6 @@ def find_bounds(given: Any, inputs: Inputs) -> Floats | None:
             where = f" of column {column} (counting from 0)" * values.ndim
             raise InputError(f"bounds must include 0, but {name}{where} is {bounds[side, column]:g}")
     return None if np.isinf(bounds).all() else bounds + 0.0  # without −0
-
-
-def lam_of_each_task(given: Any, problem: Problem, response: Response) -> Floats:
-    if problem.joins_tasks or problem.loss_of.joins_tasks:
-        joining = "Rows(...)" if problem.joins_tasks else repr(problem.loss)
-        raise InputError(f"a lam for each task cannot be honoured under {joining}, where all share one λ")
-    names = None
-    if isinstance(given, Mapping) or has_index(given):
-        names = [str(name) for name, _ in given.items()]
-        given = [value for _, value in given.items()]
-    lams = real_array("lam", given)
-    if lams.shape != (response.n_tasks,):
-        raise InputError(
-            f"lam must be a number, or one for each of the {response.n_tasks:,} tasks, "
-            f"not of shape {lams.shape}"
-        )
-    lams = lams[order_of_tasks("lam", names, response.names)]
-    for task in np.flatnonzero(~(np.isfinite(lams) & (lams >= 0)))[:1].tolist():
-        raise InputError(f"lam must be finite and not negative, but that of task {task} is {lams[task]}")
-    return lams
 
 
 def check_start(x0: sp.csc_array, problem: Problem, response: Response) -> None:
@@ -119,7 +99,13 @@ def check_method_suits(method: Method, problem: Problem, response: Response, goa
     if method.follows_paths:
         return
     if len(goal.lams) > 1 or problem.fold_weights is not None:
-        raise InputError(f"{method!r} solves for one λ; paths and cross-validation need the default method")
+        raise InputError(
+            f"{method!r} solves for one λ; resamples, paths and cross-validation need the default method"
+        )
+    if isinstance(innermost(problem.penalty), L0):
+        raise InputError(
+            f"{method!r} reweights by the penalty's slope, and L0 has none; use the default method"
+        )
     if problem.gaps is not None:
         raise InputError(f'{method!r} fits all tasks on the same rows; "per_task" needs the default method')
     asked = constraints_asked(problem, response, goal)

@@ -21,7 +21,7 @@ from bpiree_dist.fitting.preparation import with_penalty
 from bpiree_dist.fitting.ranges import check_parameters, prepare_checked
 from bpiree_dist.fitting.scoring import make_scorer
 from bpiree_dist.model.checks import check_count
-from bpiree_dist.model.scores import Patience
+from bpiree_dist.model.patience import Patience, Turn
 from bpiree_dist.penalties import Penalty, Rows
 from bpiree_dist.reports.delivery import Delivery
 
@@ -36,7 +36,7 @@ def cross_validate(
     score: str | Callable[..., float] | None = None,
     rule: str = "min",
     per_task: bool = False,
-    patience: int | None = None,
+    patience: int | str | None = "auto",
     lams: Any = None,
     n_lams: int | None = None,
     lam_min_ratio: float | None = None,
@@ -57,7 +57,8 @@ def cross_validate(
             or a function of one task's held-out responses and of what `predict` gives for them.
         rule: "min" for the best λ, or "1se" for the largest λ within one standard error of it.
         per_task: whether each task gets its own λ.
-        patience: end the path once this many values of λ in a row have brought no improvement.
+        patience: end the path once this many values of λ in a row have brought no improvement. With
+            "auto", the default grid ends once the held-out loss has clearly turned. None keeps all of it.
 
     Each fold's weights are scaled up to the total of all rows, so that λ means the same in every fold.
     An automatic grid goes on while its last λ is the best; a grid that was given warns.
@@ -72,7 +73,12 @@ def cross_validate(
         raise InputError(f"rule must be 'min' or '1se', not {rule!r}")
     if per_task and any(isinstance(one, Rows) for one in penalties):
         raise InputError("per_task=True cannot be honoured under Rows(...), where all tasks share one λ")
-    waiting = None if patience is None else Patience(check_count("patience", patience), bool(per_task))
+    ending: dict[str, Any] = {}
+    if isinstance(patience, str) and patience == "auto":
+        is_default_grid = lams is None and n_lams is None and lam_min_ratio is None
+        ending["turn"] = Turn(bool(per_task)) if is_default_grid else None
+    elif patience is not None:
+        ending["patience"] = Patience(check_count("patience", patience), bool(per_task))
     delivery = Delivery("cross_validate", options | {"rule": rule, "per_task": per_task}, out=out)
     prepared = prepare_checked(A, B, penalties[0], shared)
     problem = prepared.problem
@@ -85,16 +91,16 @@ def cross_validate(
             check_parameters(one)
         each = [problem, *(with_penalty(prepared, one).problem for one in penalties[1:])]
         problem = replace(problem, penalties=tuple((one.penalty, one.groups) for one in each))
-    goal = replace(grid.goal(prepared), patience=waiting)
+    goal = replace(grid.goal(prepared), **ending)
     training, held_out = fold_weights(prepared, folds, groups)
     prepared = replace(prepared, problem=replace(problem, fold_weights=training, held_out=held_out))
     if score is not None:
         prepared = replace(prepared, problem=replace(prepared.problem, score=make_scorer(score, prepared)))
-    wants_more = partial(may_improve, per_task=per_task, patience=waiting) if lams is None else None
+    wants_more = partial(may_improve, per_task=per_task, patience=goal.patience) if lams is None else None
     with delivery:
         compared = [
-            choose_lam(prepared, path, solutions, rule, per_task and not prepared.response.is_vector)
-            for path, solutions in drive(prepared, goal, delivery, wants_more)
+            choose_lam(driven, rule, per_task and not prepared.response.is_vector)
+            for driven in drive(prepared, goal, delivery, wants_more)
         ]
         delivery.finish(outcome := choose_penalty(compared) if problem.penalties else compared[0])
     for one, own in zip(compared, problem.under_each_penalty or [problem], strict=True):

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,16 +11,16 @@ import scipy.sparse as sp
 
 from bpiree_dist.errors import ConvergenceWarning
 from bpiree_dist.fitting.allowed import fits_itself
-from bpiree_dist.fitting.assembly import as_path
+from bpiree_dist.fitting.assembly import Driven, as_path
 from bpiree_dist.fitting.constraints import check_method_suits
-from bpiree_dist.fitting.messages import with_causes
-from bpiree_dist.fitting.outcomes import Path
+from bpiree_dist.fitting.messages import with_causes, with_target
+from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.ranges import check_in_range
 from bpiree_dist.fitting.redundancy import hold_redundant_covariates
 from bpiree_dist.fitting.runs import Runs
 from bpiree_dist.fitting.unpenalised import examine_unpenalised, may_have_unpenalised
-from bpiree_dist.methods.base import Run, Solution, WantsMore
+from bpiree_dist.methods.base import Run, WantsMore
 from bpiree_dist.methods.working_set.method import WorkingSet
 from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_count
@@ -68,7 +68,7 @@ def make_goal(prepared: Prepared, lams: tuple[float, ...], relative: bool, **lim
 
 def drive(
     prepared: Prepared, goal: Goal, delivery: Delivery, wants_more: WantsMore | None = None
-) -> list[tuple[Path, list[Solution]]]:
+) -> list[Driven]:
     """Run each penalty to the end, and on to lower values of λ for as long as `wants_more` says so.
 
     `delivery` gets each batch of tasks as it finishes.
@@ -135,12 +135,15 @@ def drive(
     for own_solutions in solutions:
         check_in_range(own_solutions)
     _warn_if_search_was_cramped(runs, prepared.memory)
-    paths, bytes_read = [], runs.bytes_read
+    driven, bytes_read = [], runs.bytes_read
     for k, (run, own) in enumerate(zip(runs.each, runs.problems, strict=True)):
         run.bytes_read, alone = bytes_read, prepared if own is problem else replace(prepared, problem=own)
         path = as_path(alone, method, run, solutions[k], runs.history_of(k, history), features)
-        paths.append(with_causes(path, alone, run, no_minimum))
-    return list(zip(paths, solutions, strict=True))
+        path = with_causes(path, alone, run, no_minimum)
+        if goal.target is not None:
+            path = replace(path, results=[with_target(path[0], alone, goal.target, solutions[k][0])])
+        driven.append(Driven(path, solutions[k], alone, run.spill))
+    return driven
 
 
 def _warn_if_tasks_fit_themselves(prepared: Prepared) -> None:
@@ -170,10 +173,10 @@ def _asks_to_stop(callback: Callable[[State], object], state: State) -> bool:
         return True
 
 
-def warn_unless_converged(path: Path) -> None:
+def warn_unless_converged(path: Iterable[Result], stacklevel: int = 3) -> None:
     """Call from a public function: the warning points at that function's caller."""
     if failed := [result for result in path if not result.converged]:
         first, more = failed[0], f" and {len(failed) - 1} more" if len(failed) > 1 else ""
         where = f"lam={span(first.lam, 6)}{more}"
         text = f"Not converged at {where} (optimality {first.optimality:.3g}). {first.message}"
-        warnings.warn(text, ConvergenceWarning, stacklevel=3)
+        warnings.warn(text, ConvergenceWarning, stacklevel=stacklevel)

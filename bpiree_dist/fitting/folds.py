@@ -27,11 +27,7 @@ def fold_weights(prepared: Prepared, folds: Any, groups: Any) -> tuple[Floats, F
     """The (folds, n) weights for training, each scaled to the total of all rows, and those for scoring."""
     weights = prepared.problem.weights()
     n = len(weights)
-    groups = prepared.inputs.for_rows("groups", groups)
-    if groups is not None and np.shape(groups) != (n,):
-        raise InputError(
-            f"groups must have one label for each row of A, shape ({n},), not {np.shape(groups)}"
-        )
+    groups = _row_labels(prepared, groups)
     training, held_out = [], []
     for number, (train, test) in enumerate(_splits(prepared, folds, groups, weights), start=1):
         training.append(weights * _row_counts(train, n, f"the training rows of fold {number}"))
@@ -48,6 +44,34 @@ def fold_weights(prepared: Prepared, folds: Any, groups: Any) -> tuple[Floats, F
     elif prepared.response.classes is not None:
         _check_classes(prepared, stacked)
     return stacked * (weights.sum() / stacked.sum(axis=1, keepdims=True)), np.array(held_out)
+
+
+def half_weights(prepared: Prepared, count: int, groups: Any) -> tuple[Floats, Floats]:
+    """As `fold_weights`, for so many random halves of the rows. They come in complementary pairs."""
+    _check_room(prepared, count, "resamples")
+    rows = np.flatnonzero(prepared.problem.weights())
+    labels = None if groups is None else np.asarray(_row_labels(prepared, groups))[rows]
+    random = np.random.default_rng(prepared.options.seed)
+    splits: list[Split] = []
+    while len(splits) < count:
+        one, other = _hold_out(prepared, 0.5, rows, labels, random)
+        splits += [(rows[one], rows[other]), (rows[other], rows[one])]
+    try:
+        return fold_weights(prepared, splits[:count], None)
+    except InputError as error:
+        raise InputError(
+            f"the rows are too few to be halved. With each resample as a fold, {error}"
+        ) from None
+
+
+def _row_labels(prepared: Prepared, groups: Any) -> Any:
+    n = prepared.problem.matrix.shape[0]
+    groups = prepared.inputs.for_rows("groups", groups)
+    if groups is not None and np.shape(groups) != (n,):
+        raise InputError(
+            f"groups must have one label for each row of A, shape ({n},), not {np.shape(groups)}"
+        )
+    return groups
 
 
 def _splits(prepared: Prepared, folds: Any, groups: Any, weights: Floats) -> list[tuple[Any, Any]]:
@@ -79,13 +103,13 @@ def _splits(prepared: Prepared, folds: Any, groups: Any, weights: Floats) -> lis
     )
 
 
-def _check_room(prepared: Prepared, count: int) -> None:
+def _check_room(prepared: Prepared, count: int, name: str = "folds") -> None:
     """Before the folds are drawn, since each takes a few numbers for every row."""
     n = prepared.problem.matrix.shape[0]
     if (needed := 32 * count * n) > max(prepared.memory, _SMALL_BYTES):
         raise InputError(
-            f"{count:,} folds of {n:,} rows take {format_bytes(needed)} for their weights alone, but "
-            f"memory={format_bytes(prepared.memory)}; use fewer folds"
+            f"{count:,} {name} of {n:,} rows take {format_bytes(needed)} for their weights alone, but "
+            f"memory={format_bytes(prepared.memory)}; use fewer {name}"
         )
 
 
@@ -114,14 +138,20 @@ def _draw_folds(prepared: Prepared, folds: Any, rows: Indices, groups: Array | N
 
 
 def _draw_validation_rows(prepared: Prepared, share: Any, rows: Indices, groups: Array | None) -> list[Split]:
-    """Rows, or groups, at even steps through a shuffled order that keeps each stratum together."""
     share = check_number("folds, as the share of rows to hold out,", share, above=0, below=1)
+    return [_hold_out(prepared, share, rows, groups, np.random.default_rng(prepared.options.seed))]
+
+
+def _hold_out(
+    prepared: Prepared, share: float, rows: Indices, groups: Array | None, random: np.random.Generator
+) -> Split:
+    """Rows, or groups, at even steps through a shuffled order that keeps each stratum together."""
     units = np.arange(len(rows)) if groups is None else np.unique(groups.astype(str), return_inverse=True)[1]
-    order = np.random.default_rng(prepared.options.seed).permutation(units.max() + 1)
+    order = random.permutation(units.max() + 1)
     if groups is None and _has_strata(prepared.response):
         order = order[_strata(prepared)[rows][order].argsort(kind="stable")]
     is_held_out = np.isin(units, order[np.diff(np.floor(share * np.arange(len(order) + 1) + 0.5)) > 0])
-    return [(np.flatnonzero(~is_held_out), np.flatnonzero(is_held_out))]
+    return np.flatnonzero(~is_held_out), np.flatnonzero(is_held_out)
 
 
 def _has_strata(response: Response) -> bool:

@@ -8,7 +8,10 @@ from bpiree_dist.fitting.outcomes import Path, Result
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.unpenalised import NoMinimum
 from bpiree_dist.fitting.wording import of_tasks
-from bpiree_dist.methods.base import Run
+from bpiree_dist.methods.base import Run, Solution
+from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.problem import Target
+from bpiree_dist.model.result import span
 from bpiree_dist.model.sheets import unassembled
 from bpiree_dist.model.status import STATUSES, Status
 from bpiree_dist.penalties.base import KnottedPenalty, innermost
@@ -25,6 +28,45 @@ def with_causes(path: Path, prepared: Prepared, run: Run, no_minimum: NoMinimum 
     if no_minimum:
         points = [_without_minimum(point, prepared, run, no_minimum) for point in points]
     return replace(path, results=points)
+
+
+def with_target(point: Result, prepared: Prepared, target: Target, solution: Solution) -> Result:
+    """Record what was asked for, and name the tasks whose noise level is out of reach or met by X = 0."""
+    values = target.values + prepared.problem.n_unpenalised * (target.keyword == "nonzeros")
+    settings = point.settings | {"chosen_by": f"{target.keyword}={span(values, 12)}"}
+    point = replace(point, x_sparse=unassembled(point, "x_sparse"), settings=settings)
+    if target.keyword != "noise":
+        return point
+    ratios = np.exp(np.asarray(solution.misses) / 2)  # of each fit's RMS to its noise level
+    is_one_fit = len(ratios) < point.n_tasks
+    levels = ratios * target.of(np.arange(len(ratios)))
+    has_converged = point.statuses[: len(ratios)] == Status.CONVERGED
+    training = point.known_losses()[0]
+
+    def whose(flags: Array) -> str:
+        return "" if is_one_fit else of_tasks(prepared.response, np.flatnonzero(flags).tolist())
+
+    is_empty = training.count_selected(unassembled(point, "x_sparse")) <= training.n_unpenalised
+    if (is_met_at_zero := is_empty & (ratios <= 1)).any():
+        settings["notes"] = [
+            f"X = 0 already meets the noise level{whose(is_met_at_zero)}: the residual's RMS is "
+            f"{span(levels[is_met_at_zero])} with no penalised feature, so none is used."
+        ]
+    if not (is_out_of_reach := has_converged & (ratios > 1)).any():
+        return point
+    settings["message"] = (
+        f"The noise level{whose(is_out_of_reach)} cannot be reached: with all but no penalty, the residual's "
+        f"RMS is still {span(levels[is_out_of_reach])}. Raise noise."
+        + f" {point.message}"
+        * (not point.converged)
+    )
+    codes = None
+    if point.task_statuses is not None:
+        codes = np.where(
+            is_out_of_reach, STATUSES.index(Status.OUT_OF_REACH), np.asarray(point.task_statuses)
+        )
+    status = Status.OUT_OF_REACH if point.converged else point.status
+    return replace(point, x_sparse=unassembled(point, "x_sparse"), status=status, task_statuses=codes)
 
 
 def _with_message(point: Result, prepared: Prepared) -> Result:

@@ -39,6 +39,8 @@ class Prepared:
     memory: int
     inputs: Inputs
     basis: Basis | None = None
+    repeats: Floats | None = None
+    """The row weights as they were given, where they are whole numbers and so count repeated rows."""
 
 
 def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
@@ -59,6 +61,9 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
     )
     q = inputs.matrix.shape[1]
     weights = _row_weights(inputs.for_rows("sample_weight", options.sample_weight), inputs, loss)
+    repeats = None if options.sample_weight is None or weights is None or (weights % 1).any() else weights
+    if weights is not None and loss.averaged:
+        weights = weights / weights.sum()
     inputs, gaps = separate_gaps(inputs, weights) if inputs.has_gaps else (inputs, None)
     response = make_response(inputs, shipped, weights)
     if options.offset is not None:
@@ -86,13 +91,13 @@ def prepare(A: Any, B: Any, penalty: Penalty, options: Options) -> Prepared:
     check_sum(problem, response)
     x0 = None
     if options.x0 is not None:
-        x0 = _starting_point(options.x0, inputs, response)
+        x0 = as_coefficients("x0", options.x0, inputs, response)
         check_start(x0, problem, response)
     basis = None
     if inputs.covariates is not None:
         problem, basis = add_covariates(problem, inputs.covariates, memory)
         x0 = None if x0 is None else basis.start(x0, options.x0, options.positive)
-    return with_penalty(Prepared(problem, response, x0, options, memory, inputs, basis), penalty)
+    return with_penalty(Prepared(problem, response, x0, options, memory, inputs, basis, repeats), penalty)
 
 
 def with_penalty(prepared: Prepared, penalty: Penalty) -> Prepared:
@@ -128,37 +133,40 @@ def _row_weights(sample_weight: Any, inputs: Inputs, loss: Loss) -> Floats | Non
         weights = weights * inputs.kept_rows
     if not weights.any():
         raise InputError("sample_weight is zero for every row; at least one weight must be above zero")
-    return weights / weights.sum() if loss.averaged else weights
+    return weights
 
 
-def _starting_point(x0: Any, inputs: Inputs, response: Response) -> sp.csc_array:
+def as_coefficients(name: str, given: Any, inputs: Inputs, response: Response) -> sp.csc_array:
+    """An array, table or result, as an X on these columns and tasks. `name` is what errors call it."""
     shape, tasks = (inputs.matrix.shape[1], response.n_tasks), None
-    if isinstance(x0, Result):
-        x0, tasks = _on_these_columns(x0, inputs), x0.task_names
-    elif (table := as_labelled(x0, "x0", inputs.columns, inputs.memory)) is not None:
-        x0, tasks = inputs.for_columns("x0", table), table.column_names
-    if sp.issparse(x0):
-        check_sparse(x0, "x0")
-    if not sp.issparse(x0) or x0.dtype.kind == "c":
-        x0 = real_array("x0", x0)
-    if x0.shape != shape and not (x0.shape == shape[:1] and shape[1] == 1):
+    if isinstance(given, Result):
+        given, tasks = _on_these_columns(name, given, inputs), given.task_names
+    elif (table := as_labelled(given, name, inputs.columns, inputs.memory)) is not None:
+        given, tasks = inputs.for_columns(name, table), table.column_names
+    if sp.issparse(given):
+        check_sparse(given, name)
+    if not sp.issparse(given) or given.dtype.kind == "c":
+        given = real_array(name, given)
+    if given.shape != shape and not (given.shape == shape[:1] and shape[1] == 1):
         wanted = shape[:1] if shape[1] == 1 else shape
-        raise InputError(f"x0 must have the shape of the answer, {wanted}, not {x0.shape}")
-    start = sp.csc_array(x0.reshape(shape), dtype=np.float64, copy=True)
-    start = start[:, order_of_tasks("x0", tasks, response.names)]
-    start.sum_duplicates()
-    start.eliminate_zeros()
-    if not np.isfinite(start.data).all():
-        raise InputError("x0 holds NaN or infinity")
-    return start
+        raise InputError(f"{name} must have the shape of the answer, {wanted}, not {given.shape}")
+    x = sp.csc_array(given.reshape(shape), dtype=np.float64, copy=True)
+    x = x[:, order_of_tasks(name, tasks, response.names)]
+    x.sum_duplicates()
+    x.eliminate_zeros()
+    if not np.isfinite(x.data).all():
+        raise InputError(f"{name} holds NaN or infinity")
+    return x
 
 
-def _on_these_columns(fit: Result, inputs: Inputs) -> sp.coo_array:
+def _on_these_columns(name: str, fit: Result, inputs: Inputs) -> sp.coo_array:
     x = fit.x_sparse.tocoo()
     used, position = np.unique(x.row.astype(np.int64), return_inverse=True)
     try:
-        columns, swapped = find_features(fit, used, inputs.matrix, "give its x_sparse")
+        columns, swapped = find_features(
+            fit, used, inputs.matrix, "give its x_sparse" if name == "x0" else "give A as an array"
+        )
     except InputError as error:
-        raise InputError(f"x0: {error}") from None
+        raise InputError(f"{name}: {error}") from None
     values = np.where(swapped[position], -x.data, x.data)
     return sp.coo_array((values, (columns[position], x.col)), shape=(inputs.matrix.shape[1], x.shape[1]))

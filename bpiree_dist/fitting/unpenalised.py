@@ -62,7 +62,7 @@ def examine_unpenalised(prepared: Prepared) -> tuple[Prepared, NoMinimum | None]
     for indices in _unpenalised_columns(prepared):
         columns = _standardised(problem, indices)
         witnesses = Witnesses(columns, problem.intercept, problem.loss_of.joins_rows)
-        for task, weighting, datafit in _datafits(prepared):
+        for task, weighting, datafit in task_datafits(prepared):
             is_barred = _barred(prepared, task, weighting, indices)
             if (recession := _search(problem, datafit, indices, is_barred, columns, witnesses)) is None:
                 continue
@@ -72,6 +72,18 @@ def examine_unpenalised(prepared: Prepared) -> tuple[Prepared, NoMinimum | None]
                 unscored[task, fold] = np.union1d(unscored.get((task, fold), rows), rows)
     no_minimum = _report(prepared, tasks_of)
     return replace(prepared, problem=_leaving_unscored(prepared, unscored)), no_minimum
+
+
+def find_separating(
+    prepared: Prepared, task: int, weighting: int, datafit: Datafit, indices: Indices
+) -> Indices:
+    """Those of these columns along which one task's loss falls for ever, had none of them a penalty."""
+    problem = prepared.problem
+    columns = _standardised(problem, indices)
+    witnesses = Witnesses(columns, problem.intercept, problem.loss_of.joins_rows)
+    is_barred = _barred(prepared, task, weighting, indices)
+    recession = _search(problem, datafit, indices, is_barred, columns, witnesses)
+    return indices[:0] if recession is None else indices[_takes_part(recession)]
 
 
 def may_have_unpenalised(problem: Problem) -> bool:
@@ -102,7 +114,7 @@ def _check_counts(prepared: Prepared) -> None:
         logger.warning(text, of_tasks(prepared.response, tasks))
 
 
-def _datafits(prepared: Prepared) -> Iterator[tuple[int, int, Datafit]]:
+def task_datafits(prepared: Prepared) -> Iterator[tuple[int, int, Datafit]]:
     """Each task on all its rows and in each fold, with the weighting."""
     problem = prepared.problem
     for tasks, batch in _batches(prepared):
@@ -190,18 +202,25 @@ def _search(
     return None
 
 
+def _least_part(recession: Recession) -> float:
+    return _MINOR if recession.is_complete else _NEGLIGIBLE
+
+
+def _takes_part(recession: Recession) -> Array:
+    sizes = np.abs(recession.coefficients).max(axis=0)
+    return sizes > _least_part(recession) * sizes.max()
+
+
 def _cause(prepared: Prepared, datafit: Datafit, indices: Indices, recession: Recession) -> _Cause:
     is_own = indices < prepared.problem.n_features
     names = prepared.problem.matrix.column_names
-    least = _MINOR if recession.is_complete else _NEGLIGIBLE
-    sizes = np.abs(recession.coefficients).max(axis=0)
-    is_used = sizes > least * sizes.max()
+    is_used = _takes_part(recession)
     used = indices[is_own & is_used].tolist()
     columns = tuple(str(column) if names is None else names[column] for column in used)
     covariates: list[str] = []
     if prepared.basis is not None and prepared.basis.kept:
         covariates = _covariates_at_fault(
-            prepared.basis, datafit.weights, is_used[~is_own], recession.moves, least
+            prepared.basis, datafit.weights, is_used[~is_own], recession.moves, _least_part(recession)
         )
     return _Cause(tuple(covariates), columns, recession.is_complete)
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import scipy.sparse as sp
 
@@ -12,7 +12,7 @@ from bpiree_dist.model.by_task import ByTask
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
 from bpiree_dist.model.result import TasksDone
-from bpiree_dist.model.sheets import Sheet, assembled
+from bpiree_dist.model.sheets import Pieces, Sheet, assembled
 from bpiree_dist.model.spill import Spill
 from bpiree_dist.model.status import Status
 from bpiree_dist.runtime.base import Runtime
@@ -32,6 +32,14 @@ class Report:
     nonzeros: int
     finished: Sheet | None = None
     """Columns of X that became final since the last report, where a method works in batches."""
+
+
+class FoldFit(NamedTuple):
+    """The answer on one fold's training rows."""
+
+    x: Pieces
+    intercept: ByTask | None
+    """None in a model without one."""
 
 
 @assembled("x")
@@ -55,6 +63,18 @@ class Solution:
     """Likewise, as positions in STATUSES."""
     task_optimalities: ByTask | None = None
     """Likewise, in cross-validation, where each task may be taken from a λ of its own."""
+    task_lams: ByTask | None = None
+    """Where there is a target: the λ at which each fit met it. `lam` is then the largest."""
+    misses: ByTask | None = None
+    """Likewise, under `noise`: the log of the residual's mean square, over the one that was asked for."""
+    losses: ByTask | None = None
+    """Without any ridge term: one for each task, or for all where they are joined or were fitted as one."""
+    null_losses: ByTask | None = None
+    """Likewise, with only what has no penalty."""
+    least_losses: ByTask | None = None
+    """Likewise, those of a perfect fit; NaN where that is not known."""
+    fold_fit: Callable[[int], FoldFit] | None = None
+    """That of each fold, counting from 0. None without folds, or where an older checkpoint lacked them."""
 
 
 WantsMore = Callable[[list[Solution]], bool]
@@ -130,4 +150,6 @@ def constraints_asked(problem: Problem, response: Response, goal: Goal) -> list[
         "a lam for each task": response.lams is not None,
         "lam=0": not goal.lams[-1],
     }
+    if goal.target is not None:
+        asked[goal.target.keyword] = True
     return [name for name, is_asked in asked.items() if is_asked]

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from bpiree_dist.model.arrays import Floats, Indices
-from bpiree_dist.model.result import ResultRecord, span
+from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.result import ColumnMeans, ResultRecord, span
+from bpiree_dist.model.sheets import Pieces, unassembled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,6 +24,28 @@ class PathRecord[Point: ResultRecord]:
     @property
     def lams(self) -> Floats:
         return np.array([result.lam for result in self.results])
+
+    @property
+    def losses(self) -> Floats:
+        """On the training rows: (λ,), or (λ, tasks) where B has columns that the model does not join."""
+        return self._stacked([result.known_losses()[1] for result in self])
+
+    @property
+    def sizes(self) -> Indices:
+        """Shaped like `losses`: the nonzeros, or under `Rows` or `Groups`, the rows or groups in use."""
+        training, losses = self[0].known_losses()
+        counts = (training.count_selected(unassembled(result, "x_sparse")) for result in self)
+        return self._stacked([own.reshape(len(losses), -1).sum(axis=1) for own in counts])
+
+    def criterion(self, name: str = "ebic", gamma: float | None = None) -> Floats:
+        """What `select` minimises, shaped like `losses`."""
+        from bpiree_dist.model.criteria import criterion_of
+
+        return self._stacked([criterion_of(result, name, gamma) for result in self])
+
+    def _stacked(self, by_fit: list[Array]) -> Array:
+        is_one_fit = self[0].is_vector or len(by_fit[0]) < self[0].n_tasks
+        return np.concatenate(by_fit) if is_one_fit else np.array(by_fit)
 
     @property
     def converged(self) -> bool:
@@ -44,6 +69,17 @@ class PathRecord[Point: ResultRecord]:
         )
 
 
+class Fold(NamedTuple):
+    """One fold of a cross-validation, with its fit on the other rows at the chosen λ."""
+
+    test_rows: Indices
+    x: sp.csc_array | Pieces
+    intercept: Floats
+    covariate_coefficients: Floats | None
+    means: ColumnMeans | None
+    """As a result's. The folds share theirs."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidationRecord:
     """The path on all rows, the held-out losses along it, and the fit that they choose."""
@@ -62,6 +98,9 @@ class CrossValidationRecord:
     score_name: str | None = None
     compared: Sequence[CrossValidationRecord] = ()
     """Where a list of penalties was given, one for each. This one is the best of them."""
+    folds: Sequence[Fold] = ()
+    """What out-of-fold predictions are made from. Older files have none."""
+    n_rows: int | None = None
 
     @property
     def lams(self) -> Floats:

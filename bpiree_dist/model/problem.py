@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,8 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.gaps import Gaps
 from bpiree_dist.model.grouping import Grouping
 from bpiree_dist.model.matrix import Matrix
-from bpiree_dist.model.scores import Patience, Scorer
+from bpiree_dist.model.patience import Patience, Turn
+from bpiree_dist.model.scores import Scorer
 from bpiree_dist.penalties.base import Penalty
 from bpiree_dist.penalties.rows import Rows
 from bpiree_dist.penalties.table import compile_penalty
@@ -110,6 +111,19 @@ class Problem:
     @property
     def n_features(self) -> int:
         return self.matrix.shape[1] - self.n_covariates
+
+    @cached_property
+    def unpenalised_groups(self) -> Indices:
+        """With those of the covariates."""
+        factor = self.penalty_factor
+        if self.grouping.weights is not None:
+            factor = self.factors(np.arange(self.grouping.count))
+        return np.empty(0, np.int64) if factor is None else np.flatnonzero(factor == 0)
+
+    @property
+    def n_unpenalised(self) -> int:
+        """Of the features, or of their groups."""
+        return len(self.unpenalised_groups) - self.n_covariates
 
     @property
     def joins_tasks(self) -> bool:
@@ -231,6 +245,17 @@ class Problem:
         return centre, np.sqrt(variance), norm / variance
 
 
+class Target(NamedTuple):
+    """What each fit is to reach, at a λ of its own."""
+
+    keyword: Literal["noise", "nonzeros"]
+    values: Floats
+    """One for all tasks, or one for each: the residual's root mean square, or a count of penalised blocks."""
+
+    def of(self, tasks: Indices) -> Floats:
+        return self.values[tasks % len(self.values)]
+
+
 @dataclass(frozen=True)
 class Goal:
     """The values of λ to solve for, and when to stop."""
@@ -251,6 +276,15 @@ class Goal:
     by_threshold: bool = False
     """Whether the last share is one of the gradient that lets a block in, rather than of λ itself."""
     patience: Patience | None = None
+    """Where the user gave a number."""
+    turn: Turn | None = None
+    """Otherwise, what ends a cross-validation on the default grid."""
+    target: Target | None = None
+    """With one, `lams` holds the least share of its own λ_max that a fit may try."""
+
+    @property
+    def held_out_rule(self) -> Patience | Turn | None:
+        return self.patience or self.turn
 
     @property
     def ends_itself(self) -> bool:

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.by_task import ByTask
 from bpiree_dist.model.covariates import Covariate, coefficient_names
 from bpiree_dist.model.sheets import assembled, parts_of, unassembled
 from bpiree_dist.model.status import STATUSES, Status
+from bpiree_dist.model.training import Training
 
 
 class Sweep(NamedTuple):
@@ -84,6 +86,48 @@ class ResultRecord:
     """What `objectives` is read from, where the tasks are independent and the method kept them apart."""
     task_statuses: ByTask | None = None
     """Likewise for `statuses`, as positions in STATUSES. None means that all tasks have `status`."""
+    task_losses: ByTask | None = None
+    """What `loss` adds up: one for each fit of `training`. Older files have neither."""
+    training: Training | None = None
+    entry_errors: Floats | None = None
+    """Of a refit: a standard error for each entry of `x_sparse.data`."""
+
+    @property
+    def loss(self) -> float | None:
+        """The loss's part of `objective`, without any ridge term. None from an older file."""
+        return None if self.task_losses is None else float(np.sum(np.asarray(self.task_losses)))
+
+    @property
+    def explained(self) -> float | None:
+        """The share of the loss that the penalised columns remove: R², or that of the deviance.
+
+        None where the least loss is not known, or there was none to remove.
+        """
+        if self.loss is None or self.training is None:
+            return None
+        null_loss = np.asarray(self.training.null_losses).sum()
+        excess = null_loss - np.asarray(self.training.least_losses).sum()
+        return float((null_loss - self.loss) / excess) if excess > 0 else None
+
+    @property
+    def standard_errors_ignoring_selection(self) -> Floats | None:
+        """Of a refit, shaped like `x`, with NaN off the support.
+
+        They treat the support as if it had been chosen beforehand. If the same rows chose it, tests and
+        intervals made from them are too optimistic.
+        """
+        if self.entry_errors is None:
+            return None
+        entries = self.x_sparse.tocoo()
+        errors = np.full(entries.shape, np.nan)
+        errors[entries.row, entries.col] = self.entry_errors
+        return errors[:, 0] if self.is_vector else errors
+
+    def known_losses(self) -> tuple[Training, Floats]:
+        """`training`, and each fit's loss. Refuses a result that lacks them."""
+        if self.task_losses is None or self.training is None:
+            raise InputError("this result comes from a file or checkpoint that holds no losses; fit it again")
+        return self.training, np.asarray(self.task_losses)
 
     @property
     def n_tasks(self) -> int:

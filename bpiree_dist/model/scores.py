@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -79,30 +79,3 @@ def merits(losses: Floats, scores: Floats | None) -> Floats:
 def mean_over_folds(values: Floats, per_task: bool) -> Floats:
     """From (λ, fold, task) to (λ, each set of tasks that share a λ)."""
     return values.mean(axis=1) if per_task else values.mean(axis=(1, 2))[:, None]
-
-
-class Patience(NamedTuple):
-    """A path ends once its held-out score has not improved for `limit` values of λ."""
-
-    limit: int
-    per_task: bool
-    """Whether that must hold of each task, rather than of their mean."""
-
-    @property
-    def reason(self) -> str:
-        return f"the held-out score has not improved for patience={self.limit} values of λ"
-
-    def length(self, losses: Floats, scores: Floats | None) -> int | None:
-        """From (λ, fold, task) arrays: how many values of λ the path keeps, if it ends among these.
-
-        A score that counts rows can stay level while the fit improves, and so does any score until a
-        feature enters. Such values of λ do not use up patience.
-        """
-        merit, loss = (mean_over_folds(array, self.per_task) for array in (merits(losses, scores), losses))
-        best, waited = merit[0], np.zeros(merit.shape[1], np.int64)
-        for k in range(1, len(merit)):
-            is_level = (merit[k] == best) & ((loss[k] < loss[k - 1]) | (loss[k] == loss[0]))
-            best, waited = np.maximum(best, merit[k]), np.where(merit[k] > best, 0, waited + ~is_level)
-            if (waited >= self.limit).all():
-                return k + 1
-        return None

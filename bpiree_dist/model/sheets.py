@@ -132,12 +132,15 @@ def x_at_each(
     return [Pieces(sheets, point, shape, latest if is_on_disk else {}) for point in range(length)]
 
 
+def whole(x: sp.csc_array | Pieces) -> sp.csc_array:
+    return x.whole() if isinstance(x, Pieces) else x
+
+
 def assembled[Record: type](name: str) -> Callable[[Record], Record]:
     """Above @dataclass: this field takes a matrix or `Pieces`, and gives a matrix."""
 
     def get(record: object) -> sp.csc_array:
-        x = unassembled(record, name)
-        return x.whole() if isinstance(x, Pieces) else x
+        return whole(unassembled(record, name))
 
     def decorate(cls: Record) -> Record:
         setattr(cls, name, property(get, lambda record, x: vars(record).update({name: x})))

@@ -11,6 +11,7 @@ class Status(Enum):
     STOPPED = "stopped"
     STALLED = "stalled"
     SEPARABLE = "separable"
+    OUT_OF_REACH = "out_of_reach"
 
     @property
     def cause(self) -> str:
@@ -22,8 +23,18 @@ class Status(Enum):
         return " ".join(_MESSAGES[self])
 
 
-STATUSES = (Status.CONVERGED, Status.STALLED, Status.SEPARABLE, Status.MAX_SWEEPS, Status.STOPPED)
-"""Arrays and files hold a status as its position here. That of several fits is the largest of theirs."""
+STATUSES = (
+    Status.CONVERGED,
+    Status.STALLED,
+    Status.SEPARABLE,
+    Status.MAX_SWEEPS,
+    Status.STOPPED,
+    Status.OUT_OF_REACH,
+)
+"""Arrays and files hold a status as its position here. That of several fits is the largest of theirs.
+
+The last is given after a run, to fits that have converged, and so yields to any other.
+"""
 
 _MESSAGES: dict[Status, tuple[str, ...]] = {
     Status.CONVERGED: ("The tolerance was met.",),
@@ -33,6 +44,7 @@ _MESSAGES: dict[Status, tuple[str, ...]] = {
         "Rounding error stops progress short of the tolerance.",
         "Loosen tol, or standardise A.",
     ),
+    Status.OUT_OF_REACH: ("No λ brings the residual down to the noise level.", "Raise noise."),
     Status.SEPARABLE: (
         "The classes are separable (or events ordered, or zero counts set apart) along coefficients that the "
         "penalty no longer restrains, so there is no finite minimum and their size is arbitrary.",

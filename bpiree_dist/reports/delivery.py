@@ -20,6 +20,7 @@ import xxhash
 from bpiree_dist.errors import InputError
 from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.model.sheets import Sheet, parts_of, unassembled
+from bpiree_dist.model.stability import StabilityRecord
 from bpiree_dist.reports.destination import PathLike, Watched, check_destination, remove_abandoned_drafts
 from bpiree_dist.reports.files import ResultWriter
 
@@ -122,7 +123,7 @@ class Delivery:
 
 def _answer(outcome: Any) -> str:
     """A digest of the fits, without the timings in which repeated runs differ."""
-    points = getattr(outcome, "path", outcome)
+    points = outcome.fit if isinstance(outcome, StabilityRecord) else getattr(outcome, "path", outcome)
     fits = [points] if isinstance(points, ResultRecord) else list(points)
     names = [None if each is None else list(each) for each in (fits[0].feature_names, fits[0].task_names)]
     digest = xxhash.xxh3_128(ascii(names).encode())

@@ -1,28 +1,31 @@
-"""Save results, paths and cross-validations, and read them back."""
+"""Save results, paths, cross-validations and stability selections, and read them back."""
 
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bpiree_dist.model.covariates import Covariate
 from bpiree_dist.model.memory import resolve_memory
-from bpiree_dist.model.path import CrossValidationRecord, PathRecord
+from bpiree_dist.model.path import CrossValidationRecord, Fold, PathRecord
 from bpiree_dist.model.result import ColumnMeans, ResultRecord, Sweep
-from bpiree_dist.model.sheets import Pieces, Sheet, parts_of, unassembled, x_at_each
+from bpiree_dist.model.sheets import Pieces, Sheet, parts_of, unassembled, whole, x_at_each
 from bpiree_dist.model.spill import NEGLIGIBLE, Kept, Spill
+from bpiree_dist.model.stability import StabilityRecord
 from bpiree_dist.model.status import STATUSES, Status
+from bpiree_dist.model.training import Training
 from bpiree_dist.reports.archive import ArchiveReader, ArchiveWriter, open_archive
 from bpiree_dist.reports.destination import PathLike, new_file
 
-Outcome = ResultRecord | PathRecord | CrossValidationRecord
+Outcome = ResultRecord | PathRecord | CrossValidationRecord | StabilityRecord
 Entry = dict[str, Any]
 
 _NUMBERS = ("intercept", "lam", "objective", "optimality", "passes", "lam_max")
+_BY_FIT = Training._fields[:5]
 
 
 class ResultWriter:
@@ -51,10 +54,19 @@ class ResultWriter:
 
     def finish(self, outcome: Outcome) -> None:
         """Write all that `append` has not."""
+        content: Entry
         if isinstance(outcome, ResultRecord):
             content = {"kind": "result", "result": self._result(outcome)}
         elif isinstance(outcome, PathRecord):
             content = {"kind": "path", "path": self._path(outcome)}
+        elif isinstance(outcome, StabilityRecord):
+            content = {
+                "kind": "stability",
+                "frequency": self._x(outcome.frequency_sparse),
+                "resamples": outcome.resamples,
+                "mean_selected": self._number(outcome.mean_selected),
+                "fit": self._result(outcome.fit),
+            }
         else:
             content = {"kind": "cross_validation", **self._cross_validation(outcome)}
         self._archive.put_manifest(content)
@@ -74,6 +86,17 @@ class ResultWriter:
             "scores": self._once(cv.scores, self._archive.put_array),
             "score_name": cv.score_name,
             "compared": [None if one.path is cv.path else self._cross_validation(one) for one in cv.compared],
+            "folds": [self._fold(fold) for fold in cv.folds],
+            "n_rows": cv.n_rows,
+        }
+
+    def _fold(self, fold: Fold) -> Entry:
+        return {
+            "test_rows": self._archive.put_array(fold.test_rows),
+            "x": self._x(fold.x),
+            "intercept": self._number(fold.intercept),
+            "covariate_coefficients": self._number(fold.covariate_coefficients),
+            "means": self._once(fold.means, self._means),
         }
 
     def _path(self, path: PathRecord) -> Entry:
@@ -101,8 +124,25 @@ class ResultWriter:
             "covariates": self._once(result.covariates, self._archive.put_json),
             "covariate_coefficients": self._number(result.covariate_coefficients),
             "baseline": self._once(result.baseline, self._archive.put_array),
+            "training": self._once(result.training, self._training),
+            "task_losses": self._numbers(result.task_losses),
+            "entry_errors": self._number(result.entry_errors),
             **self._by_task(result),
         }
+
+    def _training(self, training: Training) -> str:
+        entry = {name: self._numbers(getattr(training, name)) for name in _BY_FIT}
+        entry |= {"n_unpenalised": training.n_unpenalised, "joins_tasks": training.joins_tasks}
+        return self._archive.put_json(
+            entry | {"groups": self._once(training.groups, self._archive.put_array)}
+        )
+
+    def _numbers(self, values: Any) -> Any:
+        """An array, or None. One of a single number takes no member of its own."""
+        if values is None:
+            return None
+        values = np.asarray(values)
+        return [_spell(values[0])] if len(values) == 1 else self._number(values)
 
     def _by_task(self, result: ResultRecord) -> Entry:
         """Only what does not follow from the result's own objective and status."""
@@ -157,15 +197,17 @@ def load(
     result_class: type[ResultRecord],
     path_class: type[PathRecord],
     cross_validation_class: type[CrossValidationRecord],
+    stability_class: type[StabilityRecord],
     memory: int | str | None = None,
 ) -> Outcome:
     """Read a file into whichever of these classes it holds. X goes to disk past a quarter of `memory`."""
     spill = Spill(max(resolve_memory(memory) // 4, NEGLIGIBLE))
     with open_archive(path) as archive:
-        manifest, read_result = archive.manifest, _result_reader(archive, result_class, spill)
+        manifest = archive.manifest
+        reader = _Reader(archive, result_class, spill)
 
         def read_path(record: Entry) -> PathRecord:
-            results = list(map(read_result, record["results"]))
+            results = list(map(reader.result, record["results"]))
             return path_class(results, float(record["passes"]), record["early_stop"])
 
         def read_cross_validation(record: Entry) -> CrossValidationRecord:
@@ -175,84 +217,122 @@ def load(
                 losses=archive.array(record["losses"]),
                 rule=record["rule"],
                 best_index=np.array(index) if isinstance(index, list) else index,
-                best=read_result(record["best"]),
+                best=reader.result(record["best"]),
                 scores=archive.array(record["scores"]) if record.get("scores") else None,
                 score_name=record.get("score_name"),
+                folds=[reader.fold(fold, record["best"]["n_features"]) for fold in record.get("folds", ())],
+                n_rows=record.get("n_rows"),
             )
             compared = [read_cross_validation(one) if one else cv for one in record.get("compared", ())]
             return replace(cv, compared=tuple(compared))
 
         if manifest["kind"] == "result":
-            return read_result(manifest["result"])
+            return reader.result(manifest["result"])
+        if manifest["kind"] == "stability":
+            frequency = whole(reader.x(manifest["frequency"], manifest["fit"]["n_features"]))
+            selected = reader.number(manifest["mean_selected"])
+            return stability_class(frequency, manifest["resamples"], selected, reader.result(manifest["fit"]))
         return read_path(manifest["path"]) if manifest["kind"] == "path" else read_cross_validation(manifest)
 
 
-def _result_reader(
-    archive: ArchiveReader, result_class: type[ResultRecord], spill: Spill
-) -> Callable[[Entry], ResultRecord]:
-    latest: dict[Any, Any] = {}
-    names = cache(lambda name: name and archive.json(name))
-    history = cache(lambda name: [Sweep(*row) for row in archive.array(name).tolist()])
-    covariates = cache(lambda name: name and [Covariate(*each) for each in archive.json(name)])
-    alleles = cache(lambda name: name and np.array(archive.json(name), dtype=object))
+class _Reader:
+    """What the points of a path share is read once."""
 
-    @cache
-    def means(name: str) -> ColumnMeans:
-        rows = archive.array(name)
-        return ColumnMeans(rows["column"], rows["mean"])
+    def __init__(self, archive: ArchiveReader, result_class: type[ResultRecord], spill: Spill) -> None:
+        self._archive = archive
+        self._result_class = result_class
+        self._spill = spill
+        self._latest: dict[Any, Any] = {}
+        self._shared: dict[str, Any] = {}
 
-    @cache
-    def xs(name: str, q: int) -> list[Any]:
-        sheets = [archive.sheet(names, q).kept(spill) for names in archive.json(name)]
-        return x_at_each(sheets, min(len(sheet.sizes) for sheet in sheets), q)
+    def result(self, record: Entry) -> ResultRecord:
+        archive = self._archive
+        x_sparse = self.x(record["x"], record["n_features"])
+        losses = self.number(record.get("task_losses"))
+        return self._result_class(
+            x_sparse=x_sparse,
+            task_objectives=self._by_task(record, "task_objectives", x_sparse.shape[1]),
+            task_statuses=self._by_task(record, "task_statuses", x_sparse.shape[1]),
+            task_losses=None if losses is None else self._spill.keep(losses),
+            **{name: self.number(record[name]) for name in _NUMBERS},
+            status=Status(record["status"]),
+            sweeps=record["sweeps"],
+            is_vector=record["is_vector"],
+            settings=record["settings"],
+            history=self._once(record["history"], self._history),
+            feature_names=self._once(record["feature_names"], archive.json),
+            task_names=self._once(record["task_names"], archive.json),
+            classes=record["classes"] and archive.array(record["classes"]),
+            alleles=self._once(
+                record.get("alleles"), lambda name: np.array(archive.json(name), dtype=object)
+            ),
+            impute=record.get("impute"),
+            means=self._once(record.get("means"), self._means),
+            loss_name=record.get("loss_name"),
+            covariates=self._once(record.get("covariates"), self._covariates),
+            covariate_coefficients=self.number(record.get("covariate_coefficients")),
+            baseline=archive.array(record["baseline"]) if record.get("baseline") else None,
+            training=self._once(record.get("training"), self._training),
+            entry_errors=self.number(record.get("entry_errors")),
+        )
 
-    def x(entry: Any, q: int) -> Any:
+    def fold(self, record: Entry, q: int) -> Fold:
+        return Fold(
+            self._archive.array(record["test_rows"]),
+            self.x(record["x"], q),
+            self.number(record["intercept"]),
+            self.number(record["covariate_coefficients"]),
+            self._once(record["means"], self._means),
+        )
+
+    def x(self, entry: Any, q: int) -> Any:
         if isinstance(entry, dict):
-            return xs(entry["sheets"], q)[entry["point"]]
-        return x_at_each([archive.sheet(names, q).kept(spill) for names in entry], 1, q, latest)[0]
+            return self._once(entry["sheets"], partial(self._x_at_each, q=q))[entry["point"]]
+        return x_at_each(self._sheets(entry, q), 1, q, self._latest)[0]
 
-    def number(value: Any) -> Any:
+    def number(self, value: Any) -> Any:
         if isinstance(value, dict):
-            array = archive.array(value["array"])
+            array = self._archive.array(value["array"])
             return array if array.any() else np.zeros(array.shape)  # which takes no memory
         if isinstance(value, list):
             return np.array([float(item) for item in value])
         return None if value is None else float(value)
 
-    def by_task(record: Entry, field: str, n_tasks: int) -> Kept | None:
+    def _once(self, name: str | None, read: Callable[[str], Any]) -> Any:
+        if name and name not in self._shared:
+            self._shared[name] = read(name)
+        return self._shared[name] if name else None
+
+    def _sheets(self, entries: list[Entry], q: int) -> list[Sheet]:
+        return [self._archive.sheet(names, q).kept(self._spill) for names in entries]
+
+    def _x_at_each(self, name: str, q: int) -> list[Any]:
+        sheets = self._sheets(self._archive.json(name), q)
+        return x_at_each(sheets, min(len(sheet.sizes) for sheet in sheets), q)
+
+    def _history(self, name: str) -> list[Sweep]:
+        return [Sweep(*row) for row in self._archive.array(name).tolist()]
+
+    def _covariates(self, name: str) -> list[Covariate]:
+        return [Covariate(*each) for each in self._archive.json(name)]
+
+    def _means(self, name: str) -> ColumnMeans:
+        rows = self._archive.array(name)
+        return ColumnMeans(rows["column"], rows["mean"])
+
+    def _training(self, name: str) -> Training:
+        entry = self._archive.json(name)
+        entry |= {field: self.number(entry[field]) for field in _BY_FIT}
+        return Training(**entry | {"groups": self._once(entry["groups"], self._archive.array)})
+
+    def _by_task(self, record: Entry, field: str, n_tasks: int) -> Kept | None:
         if field not in record:
             return None
-        values = archive.array(record[field])
+        values = self._archive.array(record[field])
         is_known = field != "task_statuses" or np.isin(values, range(len(STATUSES))).all()
         if values.shape != (n_tasks,) or not is_known:
             raise ValueError(f"its {field} do not fit its tasks")
-        return spill.keep(values)
-
-    def read(record: Entry) -> ResultRecord:
-        x_sparse = x(record["x"], record["n_features"])
-        return result_class(
-            x_sparse=x_sparse,
-            task_objectives=by_task(record, "task_objectives", x_sparse.shape[1]),
-            task_statuses=by_task(record, "task_statuses", x_sparse.shape[1]),
-            **{name: number(record[name]) for name in _NUMBERS},
-            status=Status(record["status"]),
-            sweeps=record["sweeps"],
-            is_vector=record["is_vector"],
-            settings=record["settings"],
-            history=history(record["history"]),
-            feature_names=names(record["feature_names"]),
-            task_names=names(record["task_names"]),
-            classes=record["classes"] and archive.array(record["classes"]),
-            alleles=alleles(record.get("alleles")),
-            impute=record.get("impute"),
-            means=means(record["means"]) if record.get("means") else None,
-            loss_name=record.get("loss_name"),
-            covariates=covariates(record.get("covariates")),
-            covariate_coefficients=number(record.get("covariate_coefficients")),
-            baseline=archive.array(record["baseline"]) if record.get("baseline") else None,
-        )
-
-    return read
+        return self._spill.keep(values)
 
 
 def _spell(value: Any) -> Any:

@@ -18,7 +18,7 @@ _GREY_LINES = 2000
 _SUPPORT_CELLS = 400
 # Escaping $ keeps a name plain only under these settings, which a user's rcParams may change.
 _PLAIN: dict[str, Any] = {"usetex": False, "parse_math": True}
-_NAME_STYLE: dict[str, Any] = _PLAIN | {"fontsize": "small"}
+NAME_STYLE: dict[str, Any] = _PLAIN | {"fontsize": "small"}
 
 
 def convergence(result: ResultRecord, ax: Axes) -> None:
@@ -50,7 +50,7 @@ def coefficients(result: ResultRecord, ax: Axes) -> None:
     leading = np.argsort(-np.abs(entries.data), kind="stable")[:_NAMED]
     for rank, entry in enumerate(leading):
         ax.plot(entries.row[entry], entries.data[entry], "o", color=_colour(rank))
-    _legend(ax, [_entry_name(result, entries.row[entry], entries.col[entry]) for entry in leading])
+    _legend(ax, [entry_name(result, entries.row[entry], entries.col[entry]) for entry in leading])
     ax.set(xlabel="feature", ylabel="coefficient", xlim=(-0.5 - 0.02 * width, 1.02 * width - 0.5))
     ax.xaxis.set_major_locator(MaxNLocator(nbins=5, integer=True))
     ax.set_title(f"{result.nonzeros:,} nonzeros at λ = {span(result.lam)}")
@@ -80,11 +80,11 @@ def support(result: ResultRecord, ax: Axes) -> None:
     )
     ax.figure.colorbar(image, ax=ax, label="coefficient", extend="both")
     ticks = _spread(len(features), _NAMED_TICKS if len(features) <= _NAMED_TICKS else 12)
-    ax.set_yticks(ticks, [_name(result.feature_names, features[tick]) for tick in ticks], **_NAME_STYLE)
+    ax.set_yticks(ticks, [plain_name(result.feature_names, features[tick]) for tick in ticks], **NAME_STYLE)
     ticks = _spread(width, 8 if result.task_names is None else _NAMED_TICKS)
-    labels = [_name(result.task_names, tick) for tick in ticks]
+    labels = [plain_name(result.task_names, tick) for tick in ticks]
     crowded = len(labels) * max(map(len, labels)) > 45
-    ax.set_xticks(ticks, labels, rotation=90 * crowded, **_NAME_STYLE)
+    ax.set_xticks(ticks, labels, rotation=90 * crowded, **NAME_STYLE)
     ax.set(xlabel="task", ylabel="feature in use")
     ax.set_title(f"Support: {result.nonzeros:,} nonzeros in {len(features):,} features")
 
@@ -113,7 +113,7 @@ def coefficient_path(path: PathRecord, chosen: ResultRecord | None, ax: Axes) ->
     ax.plot(lams, np.zeros(len(lams)), color="0.3", linewidth=0.8, zorder=3)
     for rank, row in enumerate(order[:_NAMED]):
         ax.plot(lams, curves[row], color=_colour(rank), marker="." if len(path) < 15 else None)
-    _legend(ax, [_name(path[0].feature_names, features[row], "feature ") for row in order[:_NAMED]])
+    _legend(ax, [plain_name(path[0].feature_names, features[row], "feature ") for row in order[:_NAMED]])
     _mark_lams(ax, None if chosen is None else chosen.lam)
     ax.set(ylabel="norm over the tasks" if several else "coefficient", title="Coefficient path")
 
@@ -161,13 +161,13 @@ def _judged(cv: CrossValidationRecord) -> Floats:
 
 
 def _label_held_out(ax: Axes, cv: CrossValidationRecord, values: Floats) -> None:
-    ax.set_ylabel(f"held-out {_name([cv.score_name or 'loss'], 0)}", **_PLAIN)
+    ax.set_ylabel(f"held-out {plain_name([cv.score_name or 'loss'], 0)}", **_PLAIN)
     if cv.scores is None:
         _log_scale_if_wide(ax, values)
 
 
 def _penalty_name(cv: CrossValidationRecord) -> str:
-    return _name([cv.best.settings.get("penalty", "")], 0)
+    return plain_name([cv.best.settings.get("penalty", "")], 0)
 
 
 def _log_scale_if_wide(ax: Axes, values: Floats) -> None:
@@ -192,7 +192,7 @@ def _legend(ax: Axes, names: list[str], beside: bool = True) -> None:
         legend = ax.legend(lines, blanks, fontsize="small", **place)
         for text, line, name in zip(legend.get_texts(), lines, names, strict=True):
             line.set_label(name)
-            text.set(text=name, **_NAME_STYLE)
+            text.set(text=name, **NAME_STYLE)
         legend.set_frame_on(False)
 
 
@@ -204,12 +204,14 @@ def _spread(length: int, most: int) -> Array:
     return np.arange(0, length, max(1, -(-length // most)))
 
 
-def _entry_name(result: ResultRecord, feature: int, task: int) -> str:
-    name = _name(result.feature_names, feature, "feature ")
-    return name if result.x_sparse.shape[1] == 1 else f"{name}, {_name(result.task_names, task, 'task ')}"
+def entry_name(result: ResultRecord, feature: int, task: int) -> str:
+    name = plain_name(result.feature_names, feature, "feature ")
+    return (
+        name if result.x_sparse.shape[1] == 1 else f"{name}, {plain_name(result.task_names, task, 'task ')}"
+    )
 
 
-def _name(names: Sequence[str] | None, position: int, prefix: str = "") -> str:
+def plain_name(names: Sequence[str] | None, position: int, prefix: str = "") -> str:
     """A name as plain text: Matplotlib would set $x$ as a formula, and XML forbids control characters."""
     name = f"{prefix}{position}" if names is None else " ".join(str(names[position]).split())
     name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name[:25])

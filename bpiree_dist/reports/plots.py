@@ -11,16 +11,19 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from bpiree_dist.errors import InputError
+from bpiree_dist.model.criteria import CRITERIA
 from bpiree_dist.model.path import CrossValidationRecord, PathRecord
 from bpiree_dist.model.result import ResultRecord
-from bpiree_dist.reports import panels
+from bpiree_dist.model.stability import StabilityRecord
+from bpiree_dist.reports import choice_panels, panels
 from bpiree_dist.reports.destination import PathLike, check_destination, new_file
 
+Outcome = ResultRecord | PathRecord | CrossValidationRecord | StabilityRecord
 Panels = dict[str, Callable[[Axes], None]]
 
 
 def plot(
-    outcome: ResultRecord | PathRecord | CrossValidationRecord,
+    outcome: Outcome,
     path: PathLike | None,
     kind: str | None,
     ax: Any,
@@ -66,7 +69,7 @@ def _new_axes(count: int, shown: bool) -> list[Any]:
     return list(make(figsize=(6.2 * count, 4.4), layout="constrained").subplots(1, count, squeeze=False)[0])
 
 
-def _panels(outcome: ResultRecord | PathRecord | CrossValidationRecord) -> Panels:
+def _panels(outcome: Outcome) -> Panels:
     """The first two make the overview."""
     if isinstance(outcome, CrossValidationRecord):
         curve: Panels = {"cv": partial(panels.cross_validation, outcome)}
@@ -79,7 +82,9 @@ def _panels(outcome: ResultRecord | PathRecord | CrossValidationRecord) -> Panel
         return {
             "path": partial(panels.coefficient_path, outcome, None),
             "convergence": partial(panels.convergence, outcome[-1]),
-        }
+        } | {name: partial(choice_panels.criterion, outcome, name) for name in CRITERIA}
+    if isinstance(outcome, StabilityRecord):
+        return {"frequency": partial(choice_panels.frequencies, outcome)}
     draws = [panels.coefficients, panels.convergence, panels.support]
     ordered = draws if outcome.x_sparse.shape[1] == 1 else draws[::-1]
     return {draw.__name__: partial(draw, outcome) for draw in ordered}

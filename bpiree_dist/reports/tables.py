@@ -14,6 +14,7 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.model.arrays import Array
 from bpiree_dist.model.covariates import coefficient_names
 from bpiree_dist.model.result import ResultRecord
+from bpiree_dist.model.stability import StabilityRecord
 from bpiree_dist.reports.destination import PathLike, new_file
 
 logger = logging.getLogger("bpiree_dist")
@@ -29,7 +30,9 @@ def coefficient_table(result: ResultRecord) -> pd.DataFrame:
         return _entries(result)
     x = result.x_sparse
     if x.shape[1] == 1:
-        return _entries(result)[[*_SCORE_COLUMNS, "value", "task"]]
+        table = _entries(result)
+        leading = [*_SCORE_COLUMNS, "value"]
+        return table[[*leading, *table.columns.drop(leading)]]
     used = np.unique(x.indices[x.data != 0])
     variants = pd.DataFrame(
         {"feature": _labels(result.feature_names, used), "allele": result.alleles[used, 0]}
@@ -55,9 +58,23 @@ def path_table(results: Sequence[ResultRecord]) -> pd.DataFrame:
     return table[["lam", *table.columns[:-1]]]
 
 
+def frequency_table(stable: StabilityRecord, threshold: float) -> pd.DataFrame:
+    entries = stable.frequency_sparse.sorted_indices().tocoo()
+    held = np.flatnonzero(entries.data >= threshold)
+    held = held[np.argsort(-entries.data[held], kind="stable")]
+    return pd.DataFrame(
+        {
+            "feature": _labels(stable.fit.feature_names, entries.row[held]),
+            "task": _labels(stable.fit.task_names, entries.col[held]),
+            "frequency": entries.data[held],
+        }
+    )
+
+
 def _entries(result: ResultRecord) -> pd.DataFrame:
-    entries = result.x_sparse.sorted_indices().tocoo()
-    held = entries.data != 0
+    entries = result.x_sparse.tocoo()
+    held = np.lexsort((entries.row, entries.col))
+    held = held[entries.data[held] != 0]
     table = pd.DataFrame(
         {
             "feature": _labels(result.feature_names, entries.row[held]),
@@ -65,6 +82,8 @@ def _entries(result: ResultRecord) -> pd.DataFrame:
             "value": entries.data[held],
         }
     )
+    if result.entry_errors is not None:
+        table["standard_error_ignoring_selection"] = result.entry_errors[held]
     return table if result.alleles is None else table.assign(allele=result.alleles[entries.row[held], 0])
 
 

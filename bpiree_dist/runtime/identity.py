@@ -27,9 +27,12 @@ _USER_NAMES = {
     "lams": "lam",
     "relative": "lam as a share of λ_max",
     "stop_saturated": "the automatic grid",
+    "target": "noise or nonzeros",
+    "turn": "the automatic patience",
 }
 # A run that hit its limit can go on, a checkpoint holds its own grid, and covariates are part of A.
 _MAY_CHANGE = {"max_sweeps", "by_threshold", "n_covariates"}
+_ON_BY_DEFAULT = {_USER_NAMES["turn"]}  # so a checkpoint that does not know of it could not have asked
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _NEEDLESS_ZERO = re.compile(r"(?<=\d)\.0\b")  # the command line gives 2.0 where Python may give 2
 _DEEPEST = 6
@@ -53,6 +56,7 @@ def describe_run(problem: Problem, response: Response, goal: Goal, method_repr: 
 def differences(saved: Identity, current: Identity) -> list[str]:
     """What one side does not know of counts as not given."""
     pairs = {name: (saved.get(name, "None"), current.get(name, "None")) for name in {**current, **saved}}
+    pairs = {name: pair for name, pair in pairs.items() if name in saved or name not in _ON_BY_DEFAULT}
     return [f"{name} was {old} and is now {new}" for name, (old, new) in pairs.items() if old != new]
 
 

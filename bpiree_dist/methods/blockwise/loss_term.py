@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -83,6 +84,14 @@ class LossTerm:
         if self.b is None:
             return self.loss.intercept_guess(-z, weights, None)
         return self.loss.intercept_guess(self.b, weights, z if z.any() else None)
+
+    def references(self, z: Floats, intercept: bool) -> dict[str, Any]:
+        """The `null_losses` and `least_losses` of a solution, given the z of X = 0."""
+        weights = np.ones(z.shape[1]) if self.weights is None else self.weights
+        with np.errstate(over="ignore", invalid="ignore"):  # the run itself names that
+            null_loss = self.value(z + self.null_intercepts(z)[:, None] if intercept else z)
+        least_loss = self.loss.least_total(z if self.b is None else self.b, weights).sum()
+        return {"null_losses": np.array([null_loss]), "least_losses": np.array([least_loss])}
 
     @property
     def responses(self) -> Floats:

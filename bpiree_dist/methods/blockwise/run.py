@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import NamedTuple
@@ -87,6 +88,7 @@ class BlockRun(Run):
         self.design = Design(problem, runtime, blocks, self._budget, meter=self)
         self.loss, self.z = LossTerm.at_zero(problem, response)
         self.penalty = PenaltyTerm.create(problem, goal.lams[0], self._tasks, eps0, mu)
+        self._references = self.loss.references(self.z, problem.intercept)
         self.states: list[PartState] = []
         self.steps = deque(maxlen=_STEPS_KEPT)
         self._last_changes: dict[int, Floats | None] = {}
@@ -177,7 +179,8 @@ class BlockRun(Run):
             status = Status.SEPARABLE
         x = self.current_x()
         intercept = self._intercept - x.T @ self.design.centre
-        return [Solution(x, intercept, self.penalty.lam, self._f + penalty, status, optimality)]
+        solution = Solution(x, intercept, self.penalty.lam, self._f + penalty, status, optimality)
+        return [replace(solution, losses=np.array([self._f]), **self._references)]
 
     def snapshot(self) -> Snapshot:
         return {

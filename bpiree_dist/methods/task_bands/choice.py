@@ -7,6 +7,8 @@ from bpiree_dist.methods.working_set.plan import memory_for_residuals
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
+from bpiree_dist.penalties import L0
+from bpiree_dist.penalties.base import innermost
 
 
 def goes_in_bands(problem: Problem, response: Response, goal: Goal, memory: int, records: bool) -> bool:
@@ -34,7 +36,9 @@ def _obstacle(problem: Problem, response: Response, goal: Goal, records: bool) -
     if not problem.loss_of.quadratic:
         return f"the loss {problem.loss!r}"
     if problem.n_folds:
-        return "cross-validation"
+        return "cross-validation or stability selection"
+    if isinstance(innermost(problem.penalty), L0):
+        return "L0, whose sizes no ridge term stands for,"
     if problem.positive and problem.hides_jumps:
         return "positive=True with nonconvex Groups"
     if records:

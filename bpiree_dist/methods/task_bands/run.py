@@ -218,15 +218,25 @@ class BandRun(Run):
             self._abandon(float(self._lams[len(self._accepted)]))
         solutions = []
         latest: dict[Any, Any] = {}
+        null_losses = np.array([self._opening.loss])
         for point in self._accepted:
             sheets, intercepts = self._steps.answer(point, self.spill)
             if not self._problem.intercept:
                 intercepts = np.zeros(self._n_tasks)  # takes no memory until it is written to
             [x] = x_at_each(sheets, 1, self._problem.matrix.shape[1], latest)
             objective = point.objective + penalty_of_zero(self._problem, self._response, point.lam)
-            solutions.append(
-                Solution(x, intercepts, point.lam, objective, STATUSES[point.status], point.optimality)
+            solution = Solution(
+                x,
+                intercepts,
+                point.lam,
+                objective,
+                STATUSES[point.status],
+                point.optimality,
+                losses=np.array([point.loss]),
+                null_losses=null_losses,
+                least_losses=np.zeros(1),
             )
+            solutions.append(solution)
         return solutions
 
     def _abandon(self, lam: float) -> None:

@@ -8,15 +8,15 @@ import numpy as np
 from bpiree_dist.core.continuation import STAGE
 from bpiree_dist.core.search import Effort
 from bpiree_dist.methods.working_set import sizes
-from bpiree_dist.methods.working_set.fits import Datafits, SparseDatafits, saturated_losses
+from bpiree_dist.methods.working_set.fits import Datafits, SparseDatafits, exact_losses, saturated_losses
 from bpiree_dist.methods.working_set.job import Assignment
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.points import Points
-from bpiree_dist.methods.working_set.stages import Stage, stages_down
+from bpiree_dist.methods.working_set.stages import Stage, stages_down, stages_to_target
 from bpiree_dist.model.allowed import Allowed
 from bpiree_dist.model.arrays import Array, Floats, Indices, in_order_once
 from bpiree_dist.model.grouping import Grouping
-from bpiree_dist.model.problem import Problem
+from bpiree_dist.model.problem import Problem, Target
 
 _NONE = np.empty(0, np.int64)
 
@@ -41,7 +41,8 @@ def _to_beat(plan: Plan, job: Assignment) -> float:
     """See `Assignment`."""
     start = job.start.table[0]
     is_at_rest = start["wanted"] and start["optimality"] <= plan.tolerance
-    if is_at_rest and len(job.stages) == 1 and job.stages["lam"][0] == start["lam"]:
+    keeps_lam = plan.goal.target is None or start["is_capped"]  # F at another λ could not be compared
+    if is_at_rest and keeps_lam and len(job.stages) == 1 and job.stages["lam"][0] == start["lam"]:
         return float(start["objective"] - plan.tolerance * job.scales[0] ** 2)
     return np.inf
 
@@ -116,14 +117,22 @@ class Assigner(NamedTuple):
             if stops_saturated:
                 least = saturated_losses(self.fits[stack])
                 job = job._replace(least_losses=np.where(job.start.table["loss"] >= least, least, -np.inf))
-            jobs.append(job)
+            jobs.append(job if plan.goal.target is None else self._with_target(job, stack, plan.goal.target))
         return jobs
+
+    def _with_target(self, job: Assignment, stack: Indices, target: Target) -> Assignment:
+        plan = self.plan
+        own = target._replace(values=target.of(self.first_task + stack // plan.fits_each))
+        job = job._replace(target=own, least_lam=plan.goal.lams[0])
+        return job._replace(least_losses=exact_losses(self.fits[stack])) if own.keyword == "nonzeros" else job
 
     def in_place(self, which: Indices, lams: Floats) -> list[Assignment]:
         """Only measure each point, at its fit's next values of λ."""
         jobs = []
         for stack in self._stacks(which):
             targets = lams[self.fits["count"][stack[0]] :][: self.plan.lookahead]
+            if self.plan.goal.target is not None:
+                targets = np.minimum(self.now.table["lam"][stack[:1]], 1.0)
             stages = [Stage(lam, True, Effort.PLAIN) for lam in targets.tolist()]
             groups = None
             if not self.plan.takes_all:
@@ -137,6 +146,8 @@ class Assigner(NamedTuple):
         plan = self.plan
         fit = self.fits[index]
         now = self.now.table[index]
+        if plan.goal.target is not None:
+            return stages_to_target(plan, now, self._effort(fit), fit["careful"])
         targets = lams[fit["count"] :][: plan.lookahead]
         stages = stages_down(plan, now["lam"], targets, self._effort(fit), fit["careful"])
         if fit["careful"] and now["lam"] > targets[0] and now["optimality"] > plan.tolerance:
@@ -152,8 +163,9 @@ class Assigner(NamedTuple):
         """Fits go together where they share a Gram matrix and stand at the same place in the continuation."""
         if self.plan.stack == 1 or len(which) == 1:
             return list(which[:, None])
+        now = self.now.table[which]
         progress = (self.fits[name][which] for name in ("count", "attempts", "idle_scans"))
-        keys = np.array([self.datafits.weightings[which], self.now.table["lam"][which], *progress])
+        keys = np.array([self.datafits.weightings[which], now["lam"], now["on_target"], *progress])
         order = np.lexsort(keys)
         differs = (np.diff(keys[:, order]) != 0).any(axis=0)
         stacks = []

@@ -48,15 +48,25 @@ class Batch:
         self.start = start
         self.stop = stop
         self.datafits = (SparseDatafits if plan.keeps_sparse else Datafits)(plan, start, stop)
-        self._lam_shares = plan.response.lam_shares(start, stop)[:: plan.joint_tasks].repeat(plan.fits_each)
         self.fits = np.zeros(len(self.datafits.nulls), FIT)
         held_out = np.zeros((len(self.fits), plan.joint_tasks * plan.measures))
+        self.fits["null_loss"] = np.nan
         self.now = Points.at_zero(np.arange(len(self.fits)), self.datafits.nulls.copy(), held_out)
         self.candidates = [self.now.support] * len(self.fits)
         """Each fit's violators and runners-up at its last scan, best first."""
         self.rivals = Rivals(plan, self.fits)
         self.accepted: list[Points] = []
         self.leader = Leader()
+        self.keeps_folds = True
+        """Whether the folds' accepted points have their entries. Those of older checkpoints do not."""
+
+    @property
+    def lam_shares(self) -> Floats:
+        """Each fit's λ, over that of a stage. One that has a target counts λ from its own λ_max."""
+        plan = self._plan
+        if plan.goal.target is not None:
+            return self.fits["lam_max"]
+        return plan.response.lam_shares(self.start, self.stop)[:: plan.joint_tasks].repeat(plan.fits_each)
 
     def open(self) -> Scanning[Opening]:
         """Fit what has no penalty, and there find λ_max and the first candidates."""
@@ -71,9 +81,10 @@ class Batch:
         leaders[is_exact] = Leader()  # the gradient is rounding error
         self.leader = Leader.first_of(leaders[:: plan.fits_each])
         self.now = points.by_fit()
-        lam_max = leaders[:, 3]
+        self.fits["lam_max"] = lam_max = leaders[:, 3]
+        self.fits["null_loss"] = self.now.table["loss"]
         above_goal = (lam_max > 0) * 2.0 * plan.goal.lams[0]  # for a fit whose own λ is 0
-        self.now.table["lam"] = np.divide(lam_max, self._lam_shares, above_goal, where=self._lam_shares > 0)
+        self.now.table["lam"] = np.divide(lam_max, self.lam_shares, above_goal, where=self.lam_shares > 0)
         self.now.table["wanted"] = False
         return Opening(self.now, self.fits, self.candidates, self.leader)
 
@@ -96,7 +107,8 @@ class Batch:
     def _open_in_jobs(self) -> tuple[Points, Floats, Array]:
         """Likewise, on working sets that are whole. A fold with nothing to fit takes its task's leader."""
         plan = self._plan
-        step = plan.fits_each if plan.problem.loss_of.quadratic and not len(plan.free_groups) else 1
+        has_nothing_to_fit = plan.problem.loss_of.quadratic and not len(plan.free_groups)
+        step = plan.fits_each if has_nothing_to_fit and plan.goal.target is None else 1
         which = np.arange(0, len(self.fits), step)
         solved = self._workers.solve(self._assigner.without_penalty(which, True), self._names)
         order = solved.points.table["fit"].argsort()
@@ -122,6 +134,9 @@ class Batch:
         """Accept the values of λ at which nothing enters, or move to the user's starting point."""
         plan = self._plan
         table = self.now.table
+        if plan.goal.target is not None:  # only the core can tell whether it is met
+            table["lam"] = 1.0
+            return
         lam_max = table["lam"]
         stays = (table["optimality"] <= plan.tolerance) | (table["status"] == SEPARABLE)
         stays &= plan.problem.sum_to is None
@@ -180,6 +195,7 @@ class Batch:
             # Another task may have cut the grid short, which must not change this one's route.
             last_lam = lams[-1] if len(lams) == len(self._plan.goal.lams) else 0.0
             is_held = self.rivals.take(jobs, points.table, supports, found.rival_keys, last_lam)
+            is_held |= self.rivals.await_violators(jobs, points.table, violators, self.candidates)
 
         order = points.table["fit"].argsort(kind="stable")
         fits = self.fits[which]
@@ -208,6 +224,7 @@ class Batch:
             if probes is not None:
                 yield from self._scan(points, probes, {})
             has_failed = points.table["optimality"] > self._plan.tolerance
+            has_failed |= self._plan.goal.target is not None
             points.table["status"][has_failed] = STATUSES.index(status)
             self._accept(points)
 
@@ -218,7 +235,7 @@ class Batch:
 
     @property
     def _assigner(self) -> Assigner:
-        return Assigner(self._plan, self.datafits, self.fits, self.now, self.start, self._lam_shares)
+        return Assigner(self._plan, self.datafits, self.fits, self.now, self.start, self.lam_shares)
 
     def _scan(
         self, points: Points, probes: Probes, supports: dict[int, Support], last_lam: float = 0.0
@@ -235,7 +252,7 @@ class Batch:
             first_task=self.start,
             probes=probes,
             screens=plan.screens and bool(np.isfinite(probes.lams).all()),
-            lam_shares=self._lam_shares[table["fit"]],
+            lam_shares=self.lam_shares[table["fit"]],
             allowed=self._assigner.allowed(fits),
             fits=owner,
             urgency=_urgency(owner, counts),
@@ -253,7 +270,10 @@ class Batch:
         is_unproved = (plan.tolerance < table["optimality"]) & (table["optimality"] < np.inf)
         is_unproved &= (table["lam"] == 0) | plan.convex | (plan.problem.sum_to is not None)
         least = np.where(is_unproved, table["optimality"], 0.0)
-        table["optimality"] = np.maximum(optimality(moves, found.excess, plan.tolerance), least)
+        on_all = np.maximum(optimality(moves, found.excess, plan.tolerance), least)
+        table["optimality"] = np.where(
+            table["is_capped"], table["optimality"], on_all
+        )  # nothing else may enter
         if not found.keys.size:
             return found
 
@@ -269,13 +289,11 @@ class Batch:
         return found
 
     def _accept(self, points: Points) -> None:
-        """Keep these points as answers. Those of folds need only their held-out losses."""
+        """Keep these points as answers."""
         fits = points.table["fit"]
         if not len(fits):
             return
         self.fits["count"] += np.bincount(fits, minlength=len(self.fits))
-        if self._plan.fits_each > 1:
-            points = points.without_entries(fits % self._plan.fits_each > 0)
         self.accepted.append(with_exact_sums(self._plan.problem, points, self._plan.tolerance))
 
 

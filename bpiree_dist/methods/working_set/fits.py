@@ -17,12 +17,15 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 
 _LEAST_LOSS = 1e-280
 SATURATED = 1e-3  # the share of the loss at which an automatic path ends
+_EXACT = 1e-20  # the share at which the rest is rounding error, so that no further block should enter
 
 FIT = np.dtype(
     [
         ("floor", "f8"),  # the least that the loss could be; NaN if that is not known
         ("excess", "f8"),  # of the loss over that, once all that has no penalty is fitted
         ("scale", "f8"),  # moves are measured against this
+        ("null_loss", "f8"),  # the loss there; NaN where an older checkpoint lacked it
+        ("lam_max", "f8"),
         ("count", "i8"),  # how many values of λ are done
         ("least_candidates", "i8"),  # the least number of candidates that the next working set must take
         ("idle_scans", "i8"),
@@ -35,6 +38,10 @@ FIT = np.dtype(
 
 def saturated_losses(fits: Array) -> Floats:
     return fits["floor"] + SATURATED * fits["excess"]
+
+
+def exact_losses(fits: Array) -> Floats:
+    return fits["floor"] + _EXACT * fits["excess"]
 
 
 class Datafits:

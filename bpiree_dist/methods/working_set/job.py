@@ -11,6 +11,7 @@ from bpiree_dist.methods.working_set.probes import Probes
 from bpiree_dist.methods.working_set.supports import Support
 from bpiree_dist.model.allowed import Allowed
 from bpiree_dist.model.arrays import Array, Floats, Indices
+from bpiree_dist.model.problem import Target
 
 COLUMNS_SHARE = 0.75  # of a job's memory, the most that holds columns; Gram matrices get the rest
 
@@ -77,6 +78,10 @@ class Assignment(NamedTuple):
     """Below these the fits are saturated, and go no further."""
     room: int | None
     """The bytes that it works in, however many jobs run. A convex fit has None, and takes its share."""
+    target: Target | None = None
+    """With a value for each fit."""
+    least_lam: float = 0.0
+    """That the homing on a target may try."""
     given: Datafit | None = None
     """See `Problem.validate`."""
     weakest: Indices | None = None

@@ -81,7 +81,17 @@ def in_units_of_a(
     ids: Indices,
 ) -> Points:
     table = np.zeros(len(reached), POINT)
-    for name in ("lam", "wanted", "loss", "objective", "optimality", "size"):
+    for name in (
+        "lam",
+        "wanted",
+        "on_target",
+        "miss",
+        "is_capped",
+        "loss",
+        "objective",
+        "optimality",
+        "size",
+    ):
         table[name] = reached[name]
     table["fit"] = job.start.table["fit"][reached["fit"]]
     positions = entries.positions

@@ -1,13 +1,14 @@
 """The finished batches of a run, and the solutions that they add up to."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from bpiree_dist.methods.base import Solution
+from bpiree_dist.methods.base import FoldFit, Solution
 from bpiree_dist.methods.working_set.batch import Batch
 from bpiree_dist.methods.working_set.fits import saturated_losses
 from bpiree_dist.methods.working_set.plan import Plan
@@ -16,12 +17,15 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 from bpiree_dist.model.by_task import TableRow
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.response import Response
-from bpiree_dist.model.sheets import Sheet, x_at_each
+from bpiree_dist.model.sheets import Pieces, Sheet, x_at_each
 from bpiree_dist.model.spill import Kept, Spill
 from bpiree_dist.model.status import STATUSES
 
 SATURATION = "the fit explains 99.9% of the loss"
-TABLES = ("objectives", "statuses", "optimalities", "intercepts", "held_out")
+TABLES = (
+    *("objectives", "statuses", "optimalities", "losses", "lams", "misses", "references"),
+    *("intercepts", "held_out", "fold_intercepts"),
+)
 SUMMARY = np.dtype(
     [
         ("objective", "f8"),
@@ -40,20 +44,33 @@ class Page(NamedTuple):
     summary: Array
     """One row a λ."""
     objectives: Kept
-    """(λ, fits of all rows). This and the next two are (λ, 0) where an older checkpoint lacked them."""
+    """(λ, fits of all rows). Any of these tables has no columns where an older checkpoint lacked it."""
     statuses: Kept
     """Likewise. A task's status is the worst among its folds."""
     optimalities: Kept
     """Likewise, in a cross-validation; otherwise (λ, 0)."""
+    losses: Kept
+    lams: Kept
+    misses: Kept
+    """These two likewise, where there is a target."""
+    references: Kept
+    """(2, fits of all rows): the null loss, and the least that the loss could be."""
     intercepts: Kept
     """(λ, tasks); (λ, 0) in a model without them."""
     held_out: Kept
     """(λ, folds, tasks): the losses; any scores follow them along the axis of the folds."""
     sheet: Sheet
+    fold_intercepts: Kept
+    fold_sheet: Sheet | None
+    """As `intercepts` and `sheet`, with a point for each fold at each λ."""
 
     def kept(self, spill: Spill) -> Page:
         tables = {name: spill.keep(getattr(self, name)) for name in TABLES}
-        return self._replace(sheet=self.sheet.kept(spill), **tables)  # type: ignore[arg-type]
+        sheets = {
+            "sheet": self.sheet.kept(spill),
+            "fold_sheet": self.fold_sheet and self.fold_sheet.kept(spill),
+        }
+        return self._replace(**sheets, **tables)  # type: ignore[arg-type]
 
 
 def summarise(points: Array, least_losses: Floats) -> Array:
@@ -83,7 +100,7 @@ def current_columns(plan: Plan, batch: Batch) -> sp.csc_array:
     return Sheet.create(*_entries(plan, fitted, 1)).at(0, plan.problem.matrix.shape[1])
 
 
-def write_page(plan: Plan, batch: Batch, length: int) -> Page:
+def write_page(plan: Plan, batch: Batch, length: int, with_folds: bool) -> Page:
     batch.accepted = [whole := Points.join(batch.accepted)]
     counts, each = batch.fits["count"], plan.fits_each
     order = whole.table["fit"].argsort(kind="stable")[counts.cumsum() - counts + np.arange(length)[:, None]]
@@ -106,14 +123,28 @@ def write_page(plan: Plan, batch: Batch, length: int) -> Page:
     held_out = held_out.reshape(length, plan.measures * (each - 1), batch.datafits.shifts.size)
     least = saturated_losses(batch.fits[::each])
     intercepts = fitted.intercepts.reshape(length, -1) + batch.datafits.shifts.ravel()
+    of_intercepts = slice(None if plan.problem.intercept else 0)
+    of_targets = slice(None if plan.goal.target else 0)
+    fold_sheet = None
+    fold_intercepts = intercepts[:, :0]
+    if with_folds and each > 1:
+        in_folds = whole.take(folds.swapaxes(1, 2).ravel())
+        fold_sheet = Sheet.create(*_entries(plan, in_folds, length * (each - 1)))
+        fold_intercepts = in_folds.intercepts.reshape(length * (each - 1), -1) + batch.datafits.shifts.ravel()
     return Page(
-        summarise(points, least),
-        points["objective"],
-        points["status"].astype(np.int8),
-        points["optimality"][:, : None if each > 1 else 0],
-        intercepts[:, : None if plan.problem.intercept else 0],
-        held_out,
-        Sheet.create(*_entries(plan, fitted, length)),
+        summary=summarise(points, least),
+        objectives=points["objective"],
+        statuses=points["status"].astype(np.int8),
+        optimalities=points["optimality"][:, : None if each > 1 else 0],
+        losses=points["loss"],
+        lams=(points["lam"] * batch.lam_shares[::each])[:, of_targets],
+        misses=points["miss"][:, of_targets],
+        references=np.array([batch.fits["null_loss"][::each], batch.fits["floor"][::each]]),
+        intercepts=intercepts[:, of_intercepts],
+        held_out=held_out,
+        sheet=Sheet.create(*_entries(plan, fitted, length)),
+        fold_intercepts=fold_intercepts[:, of_intercepts],
+        fold_sheet=fold_sheet,
     )
 
 
@@ -160,6 +191,12 @@ def held_out(plan: Plan, legs: Sequence[tuple[Sequence[Page], int]]) -> tuple[Fl
     return both[:, :folds], None if plan.problem.score is None else both[:, folds:]
 
 
+def least_loss_of_each_task(plan: Plan, pages: Sequence[Page]) -> Floats | float:
+    """0 where it is not known. It is not 0 only under losses that are means, as held-out losses are."""
+    floors = _side_by_side([page.references for page in pages], 2)[1] if pages[0].references.shape[1] else 0.0
+    return np.nan_to_num(floors) / plan.joint_tasks
+
+
 def _side_by_side(tables: Sequence[Kept], length: int) -> Floats:
     edges = [0, *accumulate(table.shape[-1] for table in tables)]
     whole = np.empty((length, *tables[0].shape[1:-1], edges[-1]))
@@ -170,24 +207,43 @@ def _side_by_side(tables: Sequence[Kept], length: int) -> Floats:
 
 def read_solutions(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Solution]:
     problem = plan.problem
+    n_tasks = plan.response.n_tasks
     length = len(lams)
-    constant = penalty_of_zero(problem, plan.response, 1.0)
+    tables = {name: [getattr(page, name) for page in pages] for name in TABLES}
+    n_fits = n_tasks // plan.joint_tasks
+
+    def rows(name: str, width: int, constants: Sequence[Any] = (0,) * length) -> Sequence[TableRow | None]:
+        """Unless the tables lack a column of so many, as where one fit joins the tasks."""
+        if sum(table.shape[1] for table in tables[name]) != width:
+            return [None] * len(constants)
+        return [TableRow(tables[name], k, constant) for k, constant in enumerate(constants)]
+
+    task_lams = rows("lams", n_fits)
+    shares = plan.response.lam_shares(0, n_tasks)
+    if task_lams[0] is not None:
+        shares = np.asarray(task_lams[0])
+        lams = shares.max(keepdims=True)
+        shares = shares / lams[0] if lams[0] else np.ones(n_fits)
+    level = penalty_of_zero(problem, plan.response, 1.0)
+    if plan.goal.target is not None:
+        level *= shares.mean()
+    constants = [lam * level and lam * level * shares / shares.sum() for lam in lams.tolist()]
 
     summaries = _summaries(pages, length)
-    totals = (summaries["objective"].sum(axis=1) + lams * constant).tolist()
+    totals = (summaries["objective"].sum(axis=1) + lams * level).tolist()
     optimality, status = (summaries[name].max(axis=1).tolist() for name in ("optimality", "status"))
-    intercepts = np.zeros((length, plan.response.n_tasks))  # takes no memory until it is written to
+    intercepts = np.zeros((length, n_tasks))  # takes no memory until it is written to
     if problem.intercept:
-        intercepts = _side_by_side([page.intercepts for page in pages], length)
-    losses, scores = held_out(plan, [(pages, length)]) if problem.n_folds else (None, None)
+        intercepts = _side_by_side(tables["intercepts"], length)
+    held_out_losses, scores = held_out(plan, [(pages, length)]) if problem.n_folds else (None, None)
     xs = x_at_each([page.sheet for page in pages], length, problem.matrix.shape[1])
-    objectives = _of_every_task(plan, [page.objectives for page in pages])
-    statuses = _of_every_task(plan, [page.statuses for page in pages])
-    optimalities = _of_every_task(plan, [page.optimalities for page in pages])
-    constant_of_task: float | Floats = constant / plan.response.n_tasks
-    if plan.response.lams is not None:
-        shares = plan.response.lam_shares(0, plan.response.n_tasks)
-        constant_of_task = constant * shares / shares.sum()
+    objectives = rows("objectives", n_tasks, constants)
+    statuses = rows("statuses", n_tasks)
+    optimalities = rows("optimalities", n_tasks)
+    misses = rows("misses", n_fits)
+    losses = rows("losses", n_fits)
+    null_losses, least_losses = rows("references", n_fits, (0, 0))
+    has_folds = all(page.fold_sheet is not None for page in pages)
     return [
         Solution(
             xs[k],
@@ -196,16 +252,28 @@ def read_solutions(plan: Plan, pages: Sequence[Page], lams: Floats) -> list[Solu
             totals[k],
             STATUSES[status[k]],
             optimality[k],
-            held_out_loss=None if losses is None else losses[k],
+            held_out_loss=None if held_out_losses is None else held_out_losses[k],
             held_out_score=None if scores is None else scores[k],
-            task_objectives=TableRow(objectives, k, lam * constant_of_task) if objectives else None,
-            task_statuses=TableRow(statuses, k) if statuses else None,
-            task_optimalities=TableRow(optimalities, k) if optimalities else None,
+            task_objectives=objectives[k],
+            task_statuses=statuses[k],
+            task_optimalities=optimalities[k],
+            task_lams=task_lams[k],
+            misses=misses[k],
+            losses=losses[k],
+            null_losses=null_losses,
+            least_losses=least_losses,
+            fold_fit=partial(_fold_fit, plan, pages, k) if has_folds else None,
         )
         for k, lam in enumerate(lams.tolist())
     ]
 
 
-def _of_every_task(plan: Plan, tables: list[Kept]) -> list[Kept] | None:
-    """These tables, unless they lack a column for some task, as where one fit joins the tasks."""
-    return tables if sum(table.shape[1] for table in tables) == plan.response.n_tasks else None
+def _fold_fit(plan: Plan, pages: Sequence[Page], index: int, fold: int) -> FoldFit:
+    """At the λ of this index."""
+    problem = plan.problem
+    point = index * problem.n_folds + fold
+    sheets = [page.fold_sheet for page in pages if page.fold_sheet is not None]
+    x = Pieces(sheets, point, (problem.matrix.shape[1], plan.response.n_tasks), {})
+    return FoldFit(
+        x, TableRow([page.fold_intercepts for page in pages], point) if problem.intercept else None
+    )

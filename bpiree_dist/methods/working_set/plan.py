@@ -13,7 +13,6 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.methods.working_set.job import Settings
 from bpiree_dist.methods.working_set.sparse_gram import ROWS_SHARE
 from bpiree_dist.methods.working_set.summarising import PRICED_ENTRIES
-from bpiree_dist.model.arrays import Indices
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.problem import Goal, Problem
 from bpiree_dist.model.response import Response
@@ -64,7 +63,7 @@ class Plan:
             )
         self.joint_tasks = response.n_tasks if problem.joins_tasks or problem.loss_of.joins_tasks else 1
         """How many tasks one fit solves together."""
-        self.free_groups = _unpenalised_groups(problem)
+        self.free_groups = problem.unpenalised_groups
         self.fits_each = problem.n_folds + 1
         """Of each task: the fit on all rows, and one for each fold."""
         self.measures = 1 if problem.score is None else 2
@@ -221,10 +220,10 @@ class Plan:
         """The most fits in one job."""
 
         candidate_bytes = 0 if self.takes_all else 64 * self.fits_each * min(self.usual_candidates, q)
-        answer_bytes = (len(self.goal.lams) - 1) * (200 * self.fits_each + 16 * min(n, q) * self.joint_tasks)
+        answer_bytes = (len(self.goal.lams) - 1) * (200 + 16 * min(n, q) * self.joint_tasks) * self.fits_each
         in_flight = point_bytes * self.lookahead + 16 * self.support_entries * self.fits_each
-        if self.on_gram:  # the folds' entries come back too, but no residuals
-            in_flight = point_bytes + answer_bytes * problem.n_folds
+        if self.on_gram:  # no residuals come back
+            in_flight = point_bytes
         if self.keeps_sparse:
             in_flight = 8 * self.response.matrix.nbytes // n_tasks + 16 * min(n, q)
         tasks = room // (in_flight + candidate_bytes + answer_bytes + 500)
@@ -264,8 +263,8 @@ class Plan:
             count = min(count, residuals_held)
         if not self.takes_all:
             return count
-        if self.goal.patience:  # a sweep is cheap, and what lies beyond the end is wasted
-            count = min(count, max(self.goal.patience.limit, 10))
+        if rule := self.goal.held_out_rule:  # a sweep is cheap, and what lies beyond the end is wasted
+            count = min(count, max(rule.limit, 10))
         points_held = self.runtime.jobs_memory // (128 * self._widest() * self.joint_tasks)
         return max(1, min(count, points_held))
 
@@ -296,10 +295,3 @@ def memory_for_residuals(problem: Problem, joint_tasks: int) -> int:
     """The least budget whose quarter holds these tasks' residuals, in every fold and under every penalty."""
     fits = (problem.n_folds + 1) * max(len(problem.penalties or ()), 1)
     return 4 * _COPIES * 8 * problem.matrix.shape[0] * joint_tasks * fits
-
-
-def _unpenalised_groups(problem: Problem) -> Indices:
-    factor = problem.penalty_factor
-    if problem.grouping.weights is not None:
-        factor = problem.factors(np.arange(problem.grouping.count))
-    return np.empty(0, np.int64) if factor is None else np.flatnonzero(factor == 0)

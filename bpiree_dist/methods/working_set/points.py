@@ -16,7 +16,10 @@ POINT = np.dtype(
         ("fit", "i8"),
         ("lam", "f8"),
         ("wanted", "?"),  # a λ at which the fit must come to rest, not a stage on the way to one
-        ("loss", "f8"),
+        ("on_target", "?"),  # where the goal has a target: the λ at which the fit meets it, or comes nearest
+        ("miss", "f8"),  # there, the core's `Target.miss`
+        ("is_capped", "?"),  # more blocks would enter, but for a target's cap on their number
+        ("loss", "f8"),  # without any ridge term
         ("objective", "f8"),
         ("optimality", "f8"),
         ("status", "i8"),  # a position in model.status.STATUSES
@@ -84,9 +87,3 @@ class Points(NamedTuple):
 
     def by_fit(self) -> Points:
         return self.take(self.table["fit"].argsort(kind="stable"))
-
-    def without_entries(self, points: Array) -> Points:
-        """`points` flags those that lose theirs."""
-        kept, table = ~points.repeat(self.table["size"]), self.table.copy()
-        table["size"][points] = 0
-        return self._replace(table=table, support=self.support[kept], values=self.values[kept])

@@ -56,6 +56,19 @@ class Rivals:
             self._fits["rivals_lam"][index] = min(self._fits["rivals_lam"][index], table["lam"][places[0]])
         return is_held
 
+    def await_violators(
+        self, jobs: Sequence[Assignment], table: Array, violators: Indices, candidates: list[Indices]
+    ) -> Array:
+        """Flag the capped points at which some block would enter that their working set did not offer."""
+        is_held = np.zeros(len(table), bool)
+        offered = {int(job.start.table["fit"][0]): job.groups for job in jobs}
+        for place in np.flatnonzero(table["is_capped"] & table["on_target"]).tolist():
+            index = int(table["fit"][place])
+            groups = offered[index]
+            if groups is not None and self._fits["attempts"][index] + 1 < self._plan.most_searches:
+                is_held[place] = not np.isin(candidates[index][: violators[place]], groups).all()
+        return is_held
+
     def _await_search(self, table: Array, index: int, before: Array, last_lam: float) -> Array:
         """Flag the points of a fit that has new rivals, and had set out from the point `before`.
 
@@ -65,11 +78,11 @@ class Rivals:
         fit = self._fits[index]
         if fit["attempts"] + 1 >= self._plan.most_searches:
             return np.zeros(len(table), bool)
-        is_last = table["lam"] == last_lam
-        if before["wanted"] and before["lam"] == last_lam:
+        is_last = (table["lam"] == last_lam) | table["on_target"]
+        if before["wanted"]:
             gain = before["objective"] - table["objective"]
             left = np.fmin(table["objective"] - fit["floor"], fit["excess"])
-            is_last &= gain > _WORTH_A_PASS * left
+            is_last &= (gain > _WORTH_A_PASS * left) | (table["lam"] != before["lam"])
         return is_last | (table["lam"] < fit["rivals_lam"])
 
 

@@ -188,9 +188,11 @@ class WorkingSetRun(Run):
         plan = self._plan
         reached = int(batch.fits["count"].min())
         if reached and (len(self._lams) > 1 or self._earlier_legs):
-            self._end_early([pages.write_page(plan, batch, reached)], reached)
+            self._end_early([pages.write_page(plan, batch, reached, with_folds=False)], reached)
         lam = float(self._lams[min(reached, len(self._lams) - 1)])
         now = batch.now.table[:: plan.fits_each]  # of the fits on all rows
+        if plan.goal.target is not None:
+            lam = float((np.minimum(now["lam"], 1.0) * batch.lam_shares[:: plan.fits_each]).max())
         objective = now["objective"].sum() + sum(page.summary["objective"][-1] for page in self._pages)
         sizes = now["size"]
         if plan.problem.n_covariates:
@@ -211,10 +213,11 @@ class WorkingSetRun(Run):
         whole = sum(page.sheet.tasks for page in judged) == self._n_tasks
         if end := pages.early_end(self._plan, judged, length, self._stops_saturated and whole):
             self._shorten(*end)
-        if whole and (patience := self._plan.goal.patience):
+        if whole and (patience := self._plan.goal.held_out_rule):
             earlier = [(own, len(lams)) for lams, own in self._earlier_legs]
             legs = [*earlier, (judged, min(length, len(self._lams)))]
-            if kept := patience.length(*pages.held_out(self._plan, legs)):
+            losses, scores = pages.held_out(self._plan, legs)
+            if kept := patience.length(losses - pages.least_loss_of_each_task(self._plan, judged), scores):
                 self._shorten(kept - sum(count for _, count in earlier), patience.reason)
 
     def _shorten(self, length: int, reason: str) -> None:
@@ -225,7 +228,8 @@ class WorkingSetRun(Run):
 
     def _close(self, batch: Batch) -> None:
         """Keep the finished batch as a page."""
-        self._pages.append(pages.write_page(self._plan, batch, len(self._lams)).kept(self.spill))
+        page = pages.write_page(self._plan, batch, len(self._lams), with_folds=batch.keeps_folds)
+        self._pages.append(page.kept(self.spill))
         self._batch = None
 
     def current_x(self) -> sp.csc_array:

@@ -23,7 +23,7 @@ _FIT_KEYS["least_candidates"] = "lanes.admitted_movers"
 def _load_points(prefix: str, snapshot: Snapshot) -> Array:
     points = np.zeros(snapshot[f"{prefix}.points.lam"].shape, POINT)
     for name in _FIELDS:
-        points[name] = snapshot[f"{prefix}.points.{name}"]
+        points[name] = snapshot.get(f"{prefix}.points.{name}", 0)
     return points
 
 
@@ -33,6 +33,8 @@ def save_pages(pages: Sequence[Page]) -> dict[str, Any]:
     for index, page in enumerate(pages):
         snapshot |= {f"page{index}.{name}": getattr(page, name) for name in ("summary", *TABLES)}
         snapshot |= {f"page{index}.{name}": getattr(page.sheet, name) for name in PARTS}
+        if page.fold_sheet is not None:
+            snapshot |= {f"page{index}.folds.{name}": getattr(page.fold_sheet, name) for name in PARTS}
     return snapshot
 
 
@@ -49,8 +51,11 @@ def _load_page(prefix: str, snapshot: Snapshot) -> Page:
         summary = summarise(points, SATURATED * snapshot[f"{prefix}.null_losses"])
         tables |= {"objectives": points["objective"], "statuses": points["status"].astype(np.int8)}
     sheet = Sheet.create(*(snapshot[f"{prefix}.{name}"] for name in PARTS))
+    fold_sheet = None
+    if f"{prefix}.folds.counts" in snapshot:
+        fold_sheet = Sheet.create(*(snapshot[f"{prefix}.folds.{name}"] for name in PARTS))
     unknown = dict.fromkeys(TABLES, np.empty((len(summary), 0)))
-    return Page(summary=summary, sheet=sheet, **(unknown | tables))
+    return Page(summary=summary, sheet=sheet, fold_sheet=fold_sheet, **(unknown | tables))
 
 
 def save_batch(batch: Batch) -> dict[str, Array]:
@@ -61,7 +66,10 @@ def save_batch(batch: Batch) -> dict[str, Array]:
     snapshot |= {key: batch.fits[name].copy() for name, key in _FIT_KEYS.items()}
     snapshot |= _save_lists("lanes.candidate", batch.candidates)
     snapshot |= _save_lists("lanes.rival", batch.rivals.groups)
-    return snapshot | {"batch": np.array([batch.start, batch.stop])}
+    return snapshot | {
+        "batch": np.array([batch.start, batch.stop]),
+        "lanes.keeps_folds": np.array(batch.keeps_folds),
+    }
 
 
 def load_batch(batch: Batch, snapshot: Snapshot) -> None:
@@ -76,6 +84,7 @@ def load_batch(batch: Batch, snapshot: Snapshot) -> None:
     batch.now = whole.take(last)
     batch.accepted = [whole.take(np.delete(np.arange(len(whole.table)), last))] if counts.max() > 1 else []
     batch.candidates = _load_lists("lanes.candidate", snapshot)
+    batch.keeps_folds = bool(snapshot.get("lanes.keeps_folds", False))
     if "lanes.rivals" in snapshot:
         batch.rivals.groups = _load_lists("lanes.rival", snapshot)
 

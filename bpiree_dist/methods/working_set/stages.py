@@ -8,7 +8,7 @@ import numpy as np
 from bpiree_dist.core.search import Effort
 from bpiree_dist.methods.working_set.plan import Plan
 from bpiree_dist.methods.working_set.scan import Leader
-from bpiree_dist.model.arrays import Floats
+from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.problem import Goal, Problem
 
 _CAREFUL_STAGES = 8  # the most that a careful fit takes between two scans
@@ -20,6 +20,8 @@ class Stage(NamedTuple):
     wanted: bool
     """Whether the fit must come to rest there, or only passes it on the way."""
     effort: int
+    is_near: bool = False
+    """Whether the fit was on its target here, in an earlier working set."""
 
 
 def relative_grid(problem: Problem, goal: Goal, leader: Leader) -> Floats:
@@ -54,6 +56,18 @@ def stages_down(plan: Plan, lam: float, targets: Floats, effort: int, careful: b
         stages.append(Stage(target, True, Effort.SWAPS if had_starts else effort))
         lam = target
     return stages[:_CAREFUL_STAGES] if careful else stages
+
+
+def stages_to_target(plan: Plan, now: Array, effort: int, careful: bool) -> list[Stage]:
+    """From the point `now`. The homing may begin at any of them, so each has the effort."""
+    if now["on_target"]:
+        return [Stage(float(now["lam"]), True, effort, True)]
+    stages = stages_down(plan, float(now["lam"]), np.array(plan.goal.lams), effort, careful)
+    if now["lam"] >= 1.0:  # λ_max, where X = 0 may meet the target
+        stages = [Stage(1.0, False, effort), *(stage for stage in stages if stage.lam < 1.0)]
+    elif careful and now["optimality"] > plan.tolerance:
+        stages.insert(0, Stage(float(now["lam"]), True, effort))
+    return [stage._replace(wanted=careful and stage.lam < 1.0, effort=effort) for stage in stages]
 
 
 def stage_above(plan: Plan, lams: Floats, targets: Floats) -> Floats:

@@ -6,16 +6,20 @@ from contextlib import contextmanager
 import numpy as np
 
 from bpiree_dist.core.active_set import ActiveSet
+from bpiree_dist.core.cap import Cap
 from bpiree_dist.core.continuation import Continuation
 from bpiree_dist.core.datafit import Datafit
 from bpiree_dist.core.designs.beside import Beside
 from bpiree_dist.core.designs.dense import Dense
 from bpiree_dist.core.gram_fit import GramFit, SparseGramFit
 from bpiree_dist.core.gram_rows import GramRows
+from bpiree_dist.core.homing import Homing
 from bpiree_dist.core.products import LeastSquares, Products, Weighted
 from bpiree_dist.core.prox_newton import ProxNewton
 from bpiree_dist.core.search import Search
 from bpiree_dist.core.settling import Settling
+from bpiree_dist.core.stage import StageSolver
+from bpiree_dist.core.targets import NoiseTarget, SizeTarget, Target
 from bpiree_dist.losses import datafit as stated
 from bpiree_dist.methods.working_set.column_cache import ColumnCache
 from bpiree_dist.methods.working_set.job import COLUMNS_SHARE, Assignment, Reached, Settings, SparseResponses
@@ -104,20 +108,27 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
     n_usable = len(groups) if job.is_whole else problem.grouping.count
     stepped: list[int] | None = [] if settings.records else None
     with _gram_rows(workspace, settings, job, cache, view, gram) as rows:
-        active = ActiveSet(*_smooth_part(workspace, job, view, rows, ids), room, stepped)
+        datafit, products = _smooth_part(workspace, job, view, rows, ids)
+        active = ActiveSet(datafit, products, room, stepped)
         solver = ProxNewton(active)
-        search = Search(solver, n_usable, settings.seed) if job.stages["effort"].any() else None
-        continuation = Continuation(
+        target, cap = _target(problem, job, datafit, solver)
+        search = Search(solver, n_usable, settings.seed, cap) if job.stages["effort"].any() else None
+        stage = StageSolver(
             solver,
             problem.compiled_penalty,
-            job.stages,
             tol=settings.tol,
             accuracy=job.accuracy,
-            largest_support=job.largest_support,
-            weakest=_NONE if job.weakest is None else job.weakest,
             search=search,
             largest_searched=job.largest_searched,
             settling=Settling(solver, has_ones) if job.takes_jumps else None,
+            cap=cap,
+        )
+        continuation = Continuation(
+            stage,
+            job.stages,
+            largest_support=job.largest_support,
+            weakest=_NONE if job.weakest is None else job.weakest,
+            homing=None if target is None else Homing(stage, target, job.least_lam, job.largest_support),
             mask=view.mask,
         )
         start = _start(job, ids, standardisation, has_ones)
@@ -128,7 +139,7 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
         keep_gram(workspace, job.weighting, ids, active)
     is_hard = search is not None and search.is_hard
     search_room = _room_lacked(job, search, columns.n_rows * int(table["size"][-1])) if search else None
-    del continuation, search, solver, active
+    del continuation, stage, search, target, cap, solver, active, datafit, products
 
     in_groups = np.array(stepped or _NONE) % len(standardisation.norm)
     stepped_groups = groups[in_groups[in_groups < len(groups)]]
@@ -147,6 +158,19 @@ def _solve(workspace: Workspace, settings: Settings, job: Assignment, cache: Col
                 reached, job.datafit, view, standardisation, is_hard, job.support_entries, problem.l2 or 0.0
             )
     return Reached(points, probes, supports, table["leader"].copy(), stepped_groups, search_room)
+
+
+def _target(
+    problem: Problem, job: Assignment, datafit: Datafit, solver: ProxNewton
+) -> tuple[Target | None, Cap | None]:
+    """The core's, and the cap that descents must respect. A convex penalty needs its blocks only counted."""
+    if job.target is None:
+        return None, None
+    if job.target.keyword == "noise":
+        return NoiseTarget(datafit, job.target.values, problem.is_convex), None
+    cap = Cap(solver)
+    is_convex = problem.compiled_penalty.is_convex
+    return SizeTarget(cap, job.target.values, is_convex), None if is_convex else cap
 
 
 def _own_gram_pays(problem: Problem, job: Assignment, n_columns: int, room: int) -> bool:

@@ -50,6 +50,8 @@ def judge(
     table["status"][stalled] = STALLED
     # A careful fit also rests at stages on the way, which are no answers.
     is_answer = table["lam"] == lams[np.minimum(fits["count"][owner] + place, len(lams) - 1)]
+    if plan.goal.target is not None:
+        is_answer = table["on_target"]
     at_rest &= ~(is_held & is_answer & is_optimal)
     at_rest[stalled] = True
 
@@ -106,5 +108,6 @@ def _needs_care(plan: Plan, last: Array, lams: Floats) -> bool:
     """
     if plan.convex or len(plan.goal.lams) > 1:
         return False
-    ran_out_early = last["lam"] > 8 * lams[0] and 4 * last["size"] > plan.problem.matrix.shape[0]
+    is_early = last["lam"] > 8 * lams[0] and not last["on_target"]
+    ran_out_early = is_early and 4 * last["size"] > plan.problem.matrix.shape[0]
     return bool(ran_out_early or last["size"] > sizes.identifiable_size(plan))
