@@ -19,4 +19,4 @@ cdef class Cap:
     cdef int is_exceeded(self) except -1 nogil
     cdef int descend(self, Term term, Tolerance tolerance) except -1 nogil
     cdef int trim(self, Term term, Tolerance tolerance) except -1 nogil
-    cdef void _drop_weakest(self, Py_ssize_t task, Py_ssize_t count) noexcept nogil
+    cdef void _drop_weakest(self, Term term, Py_ssize_t task, Py_ssize_t count) noexcept nogil

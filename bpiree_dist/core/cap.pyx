@@ -71,12 +71,12 @@ cdef class Cap:
         while self.is_exceeded():
             for task in range(self._counts.shape[0]):
                 if self._counts[task] > self.most:
-                    self._drop_weakest(task, (self._counts[task] - self.most + 1) // 2)
+                    self._drop_weakest(term, task, (self._counts[task] - self.most + 1) // 2)
             self.datafit.forget()
             is_at_rest = self.solver.descend(term, tolerance)
         return is_at_rest
 
-    cdef void _drop_weakest(self, Py_ssize_t task, Py_ssize_t count) noexcept nogil:
+    cdef void _drop_weakest(self, Term term, Py_ssize_t task, Py_ssize_t count) noexcept nogil:
         """Those that would cost the least if nothing were refitted. Swaps mend a wrong choice."""
         cdef Py_ssize_t k, block, start, stop
         cdef double* x = &self.datafit.x[0]
@@ -87,6 +87,7 @@ cdef class Cap:
             if block // self.blocks.n_groups == task and self.blocks.factor[block] > 0.0:
                 move = size_of(x, self.blocks.starts[block], self.blocks.starts[block + 1])
                 move *= sqrt(curvature_of(self.blocks, block, 1.0)) / self.solver.scale
+                move = move if term.factor[block] else INFINITY  # a detour holds it in
                 offer(&self._weakest[0], count, key_of(1.0 / min(max(move, 1e-30), 1e30), block))
         for k in range(count):
             start = self.blocks.starts[index_of(self._weakest[k])]

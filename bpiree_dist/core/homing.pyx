@@ -45,6 +45,8 @@ cdef class Homing:
     cdef int home_in(self, double lam, int effort, bint is_near) except -1 nogil:
         """Returns False if the working set ran out first. Either way, the point is that of `self.lam`."""
         self.lam = lam
+        if self._is_empty() and self.target.miss(self.stage.term) <= 0.0:  # a search could only spoil that
+            effort = PLAIN
         if not (is_near or self._narrow(False, PLAIN, CAP_RESOLUTION)):
             return False
         return self._narrow(True, effort, self.target.resolution)

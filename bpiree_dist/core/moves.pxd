@@ -18,6 +18,8 @@ cdef class Moves:
     cdef double _saved_level
 
     cdef int improve(self, Descent part, Term term, Tolerance tolerance, double objective) except -1 nogil
+    cdef int split(self, Descent part, Term term, Tolerance tolerance, double objective) except -1 nogil
+    cdef int _enter_in_part(self, Py_ssize_t candidate) except -1 nogil
     cdef int price(self, Descent part, Term term) except -1 nogil
     cdef int make_next(self, Term term, Tolerance tolerance) except -1 nogil
     cdef void undo(self) noexcept nogil

@@ -9,7 +9,7 @@
 from bpiree_dist.core.blocks cimport Blocks, confined, size_of
 from bpiree_dist.core.descent cimport ANY, SUPPORT
 from bpiree_dist.core.penalties cimport Terms
-from bpiree_dist.core.ranking cimport index_of, key_of
+from bpiree_dist.core.ranking cimport index_of, key_of, score_of
 from bpiree_dist.core.tuning cimport FAILURES, MOST_TURNS, PRICING_BUDGET
 from bpiree_dist.core.vectors cimport copy
 
@@ -18,6 +18,7 @@ cdef enum:
     GAIN, LEAVING, ENTERING, VALUES
 
 cdef double SHORTFALL = 0.1  # of a block's penalty beyond its tangent: moves that lack less are tried too
+cdef double HALF_A_RIVAL = 0.2  # the share of a block's work that each of two must be able to do, to split it
 
 
 cdef class Moves:
@@ -54,6 +55,47 @@ cdef class Moves:
             if spent >= 0.1 * PRICING_BUDGET:
                 break
         return objective < first
+
+    cdef int split(self, Descent part, Term term, Tolerance tolerance, double objective) except -1 nogil:
+        """Put two rivals in the place of each block in turn, where that lowers F. Returns whether it did.
+
+        One column between two true ones can stand in for both, and then neither can replace it alone.
+        """
+        cdef Py_ssize_t leaving, place
+        cdef double trial, first = objective, rest = objective - part.model.objective(term)
+        cdef int64_t pair[2]
+        self.price(part, term)
+        for leaving in range(self.prices.count):
+            place = self.prices.support[leaving]
+            pair[0] = pair[1] = 0
+            self.prices.rank_for(leaving, pair, 2, 0)
+            if term.factor[part.model.blocks[place]] == 0.0 or score_of(pair[0]) < HALF_A_RIVAL:
+                continue
+            part.model.move_block(place, NULL)
+            self._enter_in_part(index_of(pair[0]))
+            self._enter_in_part(index_of(pair[1]))
+            part.minimise(term, tolerance.move, SUPPORT)
+            trial = rest + part.model.objective(term)
+            if is_below(trial, objective, tolerance):
+                objective = trial
+                self._save()
+            else:
+                self.undo()
+            self._runner.poll()
+        return objective < first
+
+    cdef int _enter_in_part(self, Py_ssize_t candidate) except -1 nogil:
+        """At a little over half of what it would take alone, since it shares the work with another."""
+        cdef Py_ssize_t i, place = self.prices.listed[candidate]
+        cdef Py_ssize_t own = self._model.layout.starts[self._model.blocks[place]]
+        cdef const double* lower = &self._model.layout.lower[own]
+        cdef const double* upper = &self._model.layout.upper[own]
+        cdef double* values = &self._moves.table[0, VALUES]
+        self.prices.entering_values(candidate, values)
+        for i in range(self._model.starts[place + 1] - self._model.starts[place]):
+            values[i] = confined(0.6 * values[i], lower[i], upper[i])
+        self._model.move_block(place, values)
+        return 0
 
     cdef int price(self, Descent part, Term term) except -1 nogil:
         """List each penalised block's drop and best replacement, and the best additions.

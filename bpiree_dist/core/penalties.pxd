@@ -6,6 +6,7 @@ cdef struct Terms:
 
 cdef class Penalty:
     cdef readonly bint is_convex
+    cdef readonly bint is_flat  # every size but zero costs the same, so λ only chooses among supports
     # Whether `terms` is the penalty itself. Otherwise it is close, and `exact_terms` has the last word.
     cdef readonly bint is_exact
 

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 class Penalty:
     is_convex: bool
+    is_flat: bool
     is_exact: bool
     def at_zero(self, lam: float) -> float: ...
     def evaluate(self, sizes: ArrayLike, lam: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...

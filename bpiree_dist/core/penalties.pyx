@@ -94,6 +94,9 @@ cdef class Penalty:
 
 
 cdef class L0(Penalty):
+    def __init__(self):
+        self.is_flat = True
+
     cdef Terms terms(self, double size, double lam) noexcept nogil:
         return Terms(lam, 0.0, 0.0) if size > 0.0 else Terms(0.0, INFINITY, -INFINITY)
 

@@ -7,7 +7,8 @@ class Effort(IntEnum):
     PLAIN = 0
     SWAPS = 1
     STARTS = 2
-    THOROUGH = 3
+    DETOURS = 3
+    THOROUGH = 4
 
 def search_bytes(n_rows: int, n_columns: int) -> int: ...
 

@@ -9,6 +9,9 @@
     where they are nearly collinear, come in by way of a higher λ
     where so large a support fits all but exactly, come in by reweighted least squares
     for a thorough search, shake the best point again and again
+    where the best subset is sought
+        split blocks in two
+        on a small problem, force each block out or in, swap, and let it go again
 
 The effort follows cheap signs, and shrinks as the support grows.
 """
@@ -19,7 +22,8 @@ from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.moves cimport is_below
 from bpiree_dist.core.starts cimport smoothing_bytes
 from bpiree_dist.core.tuning cimport (
-    AMBIGUOUS, COHERENT, COLLINEAR, CROWDED, REGROWTH, SHAKES, STARTS_BUDGET, SWAPS_BUDGET,
+    AMBIGUOUS, COHERENT, COLLINEAR, CROWDED, DETOURS_BUDGET, MOST_DETOUR_ROUNDS, REGROWTH, RIVALS, SHAKES,
+    STARTS_BUDGET, SWAPS_BUDGET,
 )
 from bpiree_dist.core.vectors cimport clear, copy
 
@@ -28,6 +32,8 @@ import numpy as np
 from bpiree_dist.core.active_set import gram_bytes
 
 cdef double[3] LASSO_SHARES = [0.6, 0.3, 0.08]  # of the penalty's thresholds; each costs more than the last
+cdef double[2] DETOUR_SHARES = [0.3, 0.08]  # of λ
+cdef double PASSES_A_DETOUR = 8.0
 cdef double NOISELESS = 0.01  # the share of F at zero that is left
 
 
@@ -55,7 +61,9 @@ cdef class Search:
         # Where the curvature fades, blocks enter at gradients far below their thresholds.
         self._first_share = 0 if self.datafit.loss.is_quadratic else 1
         self._best_x, self._lasso_x = np.empty((2, solver.blocks.size))
+        self._detour_blocks = np.empty(solver.blocks.count, np.int64)
         self._rows = np.count_nonzero(self.datafit.loss.weights)
+        self._pass_cost = self._rows * solver.blocks.size * self._all_blocks / solver.blocks.count
 
     @property
     def room_wanted(self):
@@ -66,14 +74,17 @@ cdef class Search:
         """Turn to another fit."""
         self._was_in_vain = False
         self._last_count = 0
+        self._last_effort = PLAIN
 
     cdef int seek(self, Term term, Tolerance tolerance, int effort) except -1 nogil:
-        """A point with no penalised block in its support stays as it is.
+        """A point with no penalised block in its support stays as it is, unless the best subset is sought.
 
         Along a path under another loss than the squared, swaps alone go on only for as long as they pay.
         """
         cdef bint has_sum = self.datafit.augmentation is not None and self.datafit.augmentation.has_sum
         cdef double before = self.solver.objective
+        if term.penalty.is_flat and self.cap is None and self._is_in_vain(term, effort):
+            return 0
         self._tolerance = tolerance
         self._best = INFINITY
         term.is_closed = self.cap is not None
@@ -82,7 +93,8 @@ cdef class Search:
             self._try_one_lasso(term)
         cdef Py_ssize_t count = self._count(term)
         cdef bint is_small = swaps_cost(count, self._rows) <= SWAPS_BUDGET or effort == THOROUGH
-        if not count or (effort == SWAPS and self._was_in_vain):
+        cdef bint seeks_subset = term.penalty.is_flat and effort >= DETOURS
+        if not (count or seeks_subset) or (effort == SWAPS and self._was_in_vain):
             return 0
         if is_small and self.swaps.recruit(term):
             self._search_whole(term, effort, count)
@@ -90,18 +102,36 @@ cdef class Search:
             self._last_count = count
             self._search_by_neighbourhoods(term)
         self._was_in_vain = self._best == before and not self.datafit.loss.is_quadratic
+        self._last_effort = effort
+        self._next_lam = INFINITY
         self.datafit.move_to(self._best_x)
         return self.solver.evaluate(term)
+
+    cdef int _is_in_vain(self, Term term, int effort) except -1 nogil:
+        """Under a flat penalty, a support that has been searched needs no more until a block could join it."""
+        if effort > self._last_effort or not self._has_support_of(self._best_x):
+            return False
+        if self._next_lam == INFINITY and self.swaps.recruit(term):
+            self._next_lam = 1.1 * self.swaps.best_addition  # prices are exact under least squares alone
+        return term.lam > self._next_lam
+
+    cdef bint _has_support_of(self, const double[::1] x) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(x.shape[0]):
+            if (x[i] == 0.0) != (self.datafit.x[i] == 0.0):
+                return False
+        return True
 
     cdef int _search_whole(self, Term term, int effort, Py_ssize_t count) except -1 nogil:
         """With so many blocks in the support, whose rivals have been recruited."""
         cdef double cost = swaps_cost(count, self._rows)
-        cdef double choices = count * log(self._all_blocks / count)
+        cdef double choices = count * log(self._all_blocks / max(count, 1))
         cdef bint is_crowded = count > CROWDED * self._rows or choices > AMBIGUOUS * self._rows
         self._coherence = self.swaps.coherence
         cdef bint is_hard = is_crowded or self._coherence > COHERENT
         cdef bint is_very_hard = self._coherence > COLLINEAR or (is_crowded and cost < 0.1 * STARTS_BUDGET)
         cdef bint tries_starts = is_hard and effort >= STARTS and cost <= STARTS_BUDGET
+        cdef double n_detours = min((RIVALS + 1) * (count + 4), self._all_blocks)
         self.is_hard |= is_hard
         if tries_starts:
             self._try_one_lasso(term)
@@ -116,7 +146,67 @@ cdef class Search:
             term.is_closed = False
             self.starts.shake(term, self._tolerance)
             self._enter(term)
+        if effort >= DETOURS and cost <= STARTS_BUDGET:
+            if is_hard and self.cap is None:
+                self._try_splits(term)
+            if n_detours * (cost + PASSES_A_DETOUR * self._pass_cost) <= DETOURS_BUDGET:
+                self._take_detours(term)
         return 0
+
+    cdef int _try_splits(self, Term term) except -1 nogil:
+        for _ in range(MOST_DETOUR_ROUNDS):
+            self.datafit.move_to(self._best_x)
+            self.solver.evaluate(term)
+            if not (self.swaps.recruit(term) and self.swaps.split(term, self._tolerance)):
+                break
+            self._enter(term)
+        return 0
+
+    cdef int _take_detours(self, Term term) except -1 nogil:
+        """These reach supports that differ from the best in several blocks, none of which pays alone."""
+        cdef Py_ssize_t k
+        cdef double before, lam = term.lam
+        for k in range(2 if self.cap is None else 0):  # by way of a larger support
+            self.datafit.move_to(self._best_x)
+            term.set_lam(lam * DETOUR_SHARES[k])
+            self._descend(term)
+            if self.swaps.recruit(term):
+                self.swaps.swap(term, self._tolerance)
+            term.set_lam(lam)
+            self._enter(term)
+        for _ in range(MOST_DETOUR_ROUNDS):
+            before = self._best
+            for k in range(self._list_detours(term)):
+                self._detour(term, self._detour_blocks[k])
+            if self._best == before:
+                break
+        return 0
+
+    cdef Py_ssize_t _list_detours(self, Term term) except -1 nogil:
+        """The penalised blocks of the best support, and their rivals. Returns how many."""
+        cdef Py_ssize_t k, block, count = 0
+        self.datafit.move_to(self._best_x)
+        self.solver.evaluate(term)
+        if not self.swaps.recruit(term):
+            return 0
+        for k in range(self.solver.active.count):
+            block = self.solver.active.members[k]
+            self._detour_blocks[count] = block
+            count += term.factor[block] > 0.0
+        return count
+
+    cdef int _detour(self, Term term, Py_ssize_t block) except -1 nogil:
+        """Hold the block out if the best point uses it, and otherwise in, while the others adapt."""
+        cdef Py_ssize_t start = self.solver.blocks.starts[block], stop = self.solver.blocks.starts[block + 1]
+        self.datafit.move_to(self._best_x)
+        term.factor[block] = INFINITY if size_of(&self._best_x[0], start, stop) > 0.0 else 0.0
+        term.set_lam(term.lam)
+        clear(&self.datafit.x[start], stop - start)
+        self.datafit.forget()
+        self._descend(term)
+        self.swaps.swap(term, self._tolerance)
+        term.reset_factors()
+        return self._enter(term)
 
     cdef int _search_by_neighbourhoods(self, Term term) except -1 nogil:
         if self._neighbourhoods is None:

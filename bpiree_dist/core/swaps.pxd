@@ -12,6 +12,7 @@ cdef class Swaps:
     cdef ProxNewton solver
     cdef ActiveSet active
     cdef Moves moves
+    cdef double best_addition  # the most that one more block would gain at the last `recruit`, over its factor
     cdef double coherence  # of the support, when rivals were last recruited
     cdef Py_ssize_t variables_wanted  # in one Hessian, where the budget has held fewer
 
@@ -21,6 +22,7 @@ cdef class Swaps:
     cdef double[::1] _best_x
 
     cdef int recruit(self, Term term) except -1 nogil
+    cdef int split(self, Term term, Tolerance tolerance) except -1 nogil
     cdef int swap(self, Term term, Tolerance tolerance) except -1 nogil
     cdef bint _has_room(self, double share) noexcept nogil
     cdef int _load(self, bint renews) except -1 nogil

@@ -13,7 +13,7 @@ from bpiree_dist.core.blocks cimport pull_of, size_of
 from bpiree_dist.core.descent cimport SMOOTH
 from bpiree_dist.core.moves cimport is_below
 from bpiree_dist.core.prices cimport end_of_slice
-from bpiree_dist.core.ranking cimport index_of, key_of, offer
+from bpiree_dist.core.ranking cimport index_of, key_of, offer, score_of
 from bpiree_dist.core.tuning cimport FAILURES, MOST_TURNS, PRICING_BUDGET, RIVALS
 from bpiree_dist.core.vectors cimport copy
 
@@ -59,6 +59,7 @@ cdef class Swaps:
     cdef int recruit(self, Term term) except -1 nogil:
         """Returns whether the budget allowed it."""
         cdef Py_ssize_t leaving, k, count, each, additions, stop, first = 0
+        cdef double factor
         cdef int64_t* heaps = &self._heaps[0]  # one for each block of the support, and a larger one for none
         self.solver.datafit.find_gradient()
         term.score(self.solver.datafit.gradient, self.active.products.curvature, self.solver.scores)
@@ -84,6 +85,11 @@ cdef class Swaps:
             self._prices.rank_for(count, heaps + count * each, additions, first)
             first = stop
         self.coherence = self._prices.coherence()
+        self.best_addition = 0.0
+        for k in range(count * each, count * each + additions):
+            if heaps[k]:
+                factor = term.factor[self._prices.listed[index_of(heaps[k])]]
+                self.best_addition = max(self.best_addition, 0.5 * score_of(heaps[k]) / factor)
         for k in range(count * each + additions):
             if heaps[k] and self._has_room(0.75):
                 self.active.activate(self._prices.listed[index_of(heaps[k])])
@@ -138,6 +144,16 @@ cdef class Swaps:
             if not (self.solver.descend(term, tolerance) and self._load(False)):
                 break
         return has_fallen
+
+    cdef int split(self, Term term, Tolerance tolerance) except -1 nogil:
+        """`Moves.split` among the active blocks, where the model is f itself. Returns whether x moved."""
+        if not (self._load(False) and self.active.is_exact() and term.penalty.is_exact):
+            return False
+        if not self.moves.split(self.active.part, term, tolerance, self.solver.objective):
+            return False
+        self.active.part.model.store(self.solver.datafit.x)
+        self.solver.datafit.forget()
+        return True
 
     cdef int _swap_on_loss(self, Term term, Tolerance tolerance) except -1 nogil:
         """Make the first move that lowers the true F, if there is one."""

@@ -68,6 +68,9 @@
 #define SWAPS_BUDGET 2e9
 /* Multiplications for pricing the working set, beyond which only its largest gradients are priced. */
 #define PRICING_BUDGET 3e8
+/* Multiplications for one round of detours. It covers problems that could be enumerated, and few others. */
+#define DETOURS_BUDGET 5e7
+#define MOST_DETOUR_ROUNDS 3
 /* Replacements for each block of the support that become active. */
 #define RIVALS 4
 /* Moves that may fail in one round. */

@@ -1,5 +1,6 @@
 """Choose λ, and among penalties, by cross-validation. Folds are row weights, so one scan serves them all."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -73,12 +74,7 @@ def cross_validate(
         raise InputError(f"rule must be 'min' or '1se', not {rule!r}")
     if per_task and any(isinstance(one, Rows) for one in penalties):
         raise InputError("per_task=True cannot be honoured under Rows(...), where all tasks share one λ")
-    ending: dict[str, Any] = {}
-    if isinstance(patience, str) and patience == "auto":
-        is_default_grid = lams is None and n_lams is None and lam_min_ratio is None
-        ending["turn"] = Turn(bool(per_task)) if is_default_grid else None
-    elif patience is not None:
-        ending["patience"] = Patience(check_count("patience", patience), bool(per_task))
+    ending = _ending(patience, bool(per_task), grid)
     delivery = Delivery("cross_validate", options | {"rule": rule, "per_task": per_task}, out=out)
     prepared = prepare_checked(A, B, penalties[0], shared)
     problem = prepared.problem
@@ -115,3 +111,14 @@ def cross_validate(
                 stacklevel=2,
             )
     return outcome
+
+
+def _ending(patience: Any, per_task: bool, grid: Grid) -> dict[str, Any]:
+    """The field of the goal that ends the path by its held-out rows."""
+    is_automatic = isinstance(patience, str) and patience == "auto"
+    if patience is not None and not is_automatic:
+        return {"patience": Patience(check_count("patience", patience), per_task)}
+    if grid.lams is not None or grid.n_lams is not None or grid.lam_min_ratio is not None:
+        return {}
+    # Watching for a turn shapes a nonconvex fit's route, so the full grid waits for one that never comes.
+    return {"turn": Turn(per_task) if is_automatic else Turn(per_task, rise=math.inf)}

@@ -55,7 +55,7 @@ class Turn(NamedTuple):
         merit, loss = (mean_over_folds(array, self.per_task) for array in (merits(losses, scores), losses))
         least = np.minimum.accumulate(loss)
         best = np.maximum.accumulate(merit)
-        is_past = (least > 0) & (loss > (1 + self.rise) * least) & (merit < best)
+        is_past = (least > 0) & (loss / (1 + self.rise) > least) & (merit < best)
         waited = np.zeros(loss.shape[1], np.int64)
         for k in range(len(loss)):
             waited = (waited + 1) * is_past[k]

@@ -24,7 +24,7 @@ from bpiree_dist.methods.task_bands.moves import Tolerance, find_leader
 from bpiree_dist.methods.task_bands.points import NO_SIZES, Point, Sizes, load_points, save_points
 from bpiree_dist.methods.task_bands.steps import Steps
 from bpiree_dist.methods.working_set.fits import SATURATED
-from bpiree_dist.methods.working_set.pages import SATURATION, penalty_of_zero
+from bpiree_dist.methods.working_set.pages import SATURATION, penalty_of_zero, too_many
 from bpiree_dist.methods.working_set.plan import DEFAULT_TOLERANCE, memory_for_residuals
 from bpiree_dist.methods.working_set.points import STALLED
 from bpiree_dist.methods.working_set.run import DEFAULT_MAX_SWEEPS
@@ -171,7 +171,7 @@ class BandRun(Run):
         self._idle_scans = 0
         most = self._goal.max_nonzeros
         if most is not None and point.n_features > most:
-            self._shorten(len(self._accepted) - 1, f"the next λ has more than max_nonzeros={most} nonzeros")
+            self._shorten(len(self._accepted) - 1, too_many(most))
         elif self._goal.ends_itself and point.loss <= SATURATED * self._opening.loss:
             self._shorten(len(self._accepted), SATURATION)
 

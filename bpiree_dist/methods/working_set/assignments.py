@@ -149,6 +149,8 @@ class Assigner(NamedTuple):
         if plan.goal.target is not None:
             return stages_to_target(plan, now, self._effort(fit), fit["careful"])
         targets = lams[fit["count"] :][: plan.lookahead]
+        if index % plan.fits_each and now["size"] > plan.largest_answer:  # the path may well end here
+            targets = targets[: max(self.fits["count"][index - index % plan.fits_each] - fit["count"], 1)]
         stages = stages_down(plan, now["lam"], targets, self._effort(fit), fit["careful"])
         if fit["careful"] and now["lam"] > targets[0] and now["optimality"] > plan.tolerance:
             return [Stage(float(now["lam"]), True, Effort.PLAIN), *stages]  # first come to rest here

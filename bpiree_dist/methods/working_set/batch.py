@@ -140,6 +140,8 @@ class Batch:
         lam_max = table["lam"]
         stays = (table["optimality"] <= plan.tolerance) | (table["status"] == SEPARABLE)
         stays &= plan.problem.sum_to is None
+        if plan.problem.compiled_penalty.is_flat and plan.effort and not plan.goal.relative:
+            stays &= 2 * lams[0] * self.lam_shares >= self.fits["excess"]  # or two may pay where one does not
         if plan.goal.x0 is not None and (lams[0] > 0 or not plan.goal.relative):
             stays[self._move_to(plan.goal.x0)] = False
         for lam in lams.tolist():
@@ -175,6 +177,13 @@ class Batch:
     def unfinished(self, count: int) -> Indices:
         """The fits that have done fewer than so many values of λ."""
         return (self.fits["count"] < count).nonzero()[0]
+
+    def highest_oversize_lam(self, most: int) -> float:
+        """Of the answers on all rows that have more features than this; −1 if there is none."""
+        self.accepted = [points := Points.join(self.accepted)]
+        is_over = points.sizes_before(self._plan.problem.n_features) > most
+        is_over &= points.table["fit"] % self._plan.fits_each == 0
+        return float(points.table["lam"][is_over].max(initial=-1.0))
 
     def sweep(self, lams: Floats, stops_saturated: bool) -> Scanning[None]:
         """One turn of the loop for the unfinished fits: solve their subproblems, scan, and accept."""

@@ -156,6 +156,10 @@ def _summaries(pages: Sequence[Page], length: int) -> Array:
     return summaries
 
 
+def too_many(most: int) -> str:
+    return f"the next λ has more than max_nonzeros={most} nonzeros"
+
+
 def early_end(
     plan: Plan, pages: Sequence[Page], length: int, stops_saturated: bool
 ) -> tuple[int, str] | None:
@@ -163,9 +167,7 @@ def early_end(
     goal, ends = plan.goal, []
     summaries = _summaries(pages, length)
     if goal.max_nonzeros is not None and (over := (summaries["size"] > goal.max_nonzeros).any(axis=1)).any():
-        ends.append(
-            (int(over.argmax()), f"the next λ has more than max_nonzeros={goal.max_nonzeros} nonzeros")
-        )
+        ends.append((int(over.argmax()), too_many(goal.max_nonzeros)))
     has_all_tasks = sum(page.sheet.tasks for page in pages) == plan.response.n_tasks
     if goal.ends_itself and has_all_tasks and (over := summaries["separable"].all(axis=1)).any():
         ends.append((int(over.argmax()), "the classes are separable at the next λ"))

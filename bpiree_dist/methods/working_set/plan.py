@@ -22,6 +22,8 @@ from bpiree_dist.runtime.base import Runtime
 DEFAULT_TOLERANCE = 1e-8
 _SMALL = 1 << 20  # a pass over this many entries of A costs less than handling a scan
 _FIT_OVERHEAD = 2e7  # multiplications that BLAS does while a fit's job and gradients are made ready
+_COLUMNS_A_SEARCH = 50  # of a Gram matrix that costs as much as the passes of one search
+_SEARCHED_WHOLE = 16  # working sets in A, beyond which a path's scans cost less than searching all of it
 _AMPLE_BATCH = 256  # with this many residuals, a scan runs at the full speed of BLAS
 _AMPLE_SPARSE_BATCH = 1024  # tasks for each thread, so that its last job holds up the others little
 _COPIES = 4  # of each residual while it travels from a subproblem to a scan
@@ -30,7 +32,7 @@ _MOST_PROBES = 128  # of one fit in one scan
 SUPPORT_BYTES = 32  # bytes of the coordinator's for each number of a support on its way to a scan
 _BUNDLES = 8  # that a support may have, however many the rows
 _MOST_SEARCHES = 7
-_MOST_SEARCHES_ON_PATH = 3
+_MOST_SEARCHES_AMONG_MANY = 3  # points of a path, or resamples
 _FEWEST_GRAM_ROWS = 256  # that the budget must hold of a sparse A's, or too many would be made again
 _LAST_INDEX = (1 << 31) - 1
 _STREAMED = 256 << 20  # bytes, beyond which a second reading of A costs less than the memory for a copy
@@ -57,6 +59,8 @@ class Plan:
         self.tolerance = DEFAULT_TOLERANCE if goal.tol is None else goal.tol
         self.convex = problem.compiled_penalty.is_convex
         self.effort = Effort.PLAIN if self.convex else effort
+        if self.effort == Effort.STARTS and (goal.target or problem.compiled_penalty.is_flat):
+            self.effort = Effort.DETOURS  # the best subset is what was asked for
         if problem.sum_to is not None and not (self.convex or effort):
             raise InputError(
                 "sum_to and a nonconvex penalty cannot do with search=False, since no entry can move alone"
@@ -74,10 +78,13 @@ class Plan:
         n_points = len(goal.lams) * self.joint_tasks * self._fits_heeded
         self.screens = n_points >= 8 and not problem.hides_jumps
         """Whether scans try rounded residuals first, where A's type gains by that."""
-        self.most_searches = _MOST_SEARCHES if len(goal.lams) == 1 else _MOST_SEARCHES_ON_PATH
+        has_one_answer = len(goal.lams) == 1 and not problem.n_folds
+        self.most_searches = _MOST_SEARCHES if has_one_answer else _MOST_SEARCHES_AMONG_MANY
         """At one λ. Each but the last takes a pass."""
         self.largest_answer = q if goal.max_nonzeros is None else goal.max_nonzeros + problem.n_covariates
         """In columns."""
+        self._searches_path = self.effort > Effort.PLAIN and len(goal.lams) > 1
+        """That takes many passes over the working set at each λ, which a Gram matrix or a scan may spare."""
         self.generous = problem.hides_jumps and self.effort > Effort.PLAIN
         """Under a loss whose curvature fades, scans seldom find a violator, so the first set must serve."""
 
@@ -112,7 +119,8 @@ class Plan:
         copy_bytes = 0 if matrix.resident() else matrix.nbytes
         patterns_heeded = problem.n_patterns if problem.is_convex else 1
         self._needs_gram = self._gram_pays(self._fits_heeded, patterns_heeded, copy_bytes, room)
-        is_small = copy_bytes <= room and (n * q <= _SMALL or q <= 2 * self.usual_candidates)
+        is_narrow = q <= _SEARCHED_WHOLE * self.usual_candidates or not self._searches_path
+        is_small = copy_bytes <= room and ((n * q <= _SMALL and is_narrow) or q <= 2 * self.usual_candidates)
         self.takes_all = self._needs_gram or is_small
         self.on_gram = self._needs_gram or (
             is_small and self._gram_pays(self._fits, problem.n_patterns, copy_bytes, room)
@@ -181,7 +189,8 @@ class Plan:
         users = max(1, fits // patterns)  # of each Gram matrix
         is_tall = n >= 4 * q and q <= self._widest_tall(users) * (1 if holds_both else 4)
         is_cheap = n * q * q / 2 < (users - 1) * _FIT_OVERHEAD
-        return is_tall or (is_cheap and holds_both)
+        is_searched = self._searches_path and q <= min(4 * n, _COLUMNS_A_SEARCH * len(self.goal.lams))
+        return is_tall or ((is_cheap or (is_searched and n * q <= _SMALL)) and holds_both)
 
     def _default_candidates(self, fits: int) -> int:
         """A subproblem costs a few dozen passes over its columns. A scan costs each of many fits less."""

@@ -186,6 +186,8 @@ class WorkingSetRun(Run):
     def _report(self, stage: str, batch: Batch) -> Report:
         """Also ends the path early, and closes the batch, where the last sweep calls for that."""
         plan = self._plan
+        if (most := plan.goal.max_nonzeros) is not None and batch.accepted:  # the folds need not get there
+            self._shorten(int((self._lams > batch.highest_oversize_lam(most)).sum()), pages.too_many(most))
         reached = int(batch.fits["count"].min())
         if reached and (len(self._lams) > 1 or self._earlier_legs):
             self._end_early([pages.write_page(plan, batch, reached, with_folds=False)], reached)

@@ -41,7 +41,7 @@ def stages_down(plan: Plan, lam: float, targets: Floats, effort: int, careful: b
     Stages count up from their target, so that they do not depend on which fits share a batch.
     """
     ratio = _ratio(plan)
-    has_rungs = effort == Effort.STARTS and len(plan.goal.lams) > 1
+    has_rungs = Effort.STARTS <= effort < Effort.THOROUGH and len(plan.goal.lams) > 1
     stages = []
     for target in targets.tolist():
         count = 0

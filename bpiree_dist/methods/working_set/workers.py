@@ -99,8 +99,9 @@ class Workers:
         )
         if is_free_to_send or self._plan.keeps_sparse:  # sparse tasks are small, and differ greatly in cost
             count = len(jobs)
-        elif slots > 1 and len(jobs) >= 8 * slots:
-            count = 4 * slots  # so that a slow share holds up less
+        elif slots > 1 and len(jobs) >= 8 * slots * self._plan.fits_each:
+            # So that a slow share holds up less. With few tasks, their folds do better to share columns.
+            count = 4 * slots
         else:
             count = min(len(jobs), slots)
         return [jobs[k * len(jobs) // count : (k + 1) * len(jobs) // count] for k in range(count)]
