@@ -153,13 +153,11 @@ cdef class Continuation:
             return self._measure_start()
         if not self.datafit.loss.is_quadratic:
             self._draw_in()
+        if self.homing is not None:
+            return self._follow_to_target()
         for index in range(last + 1):
             stage = self.stages[index]
-            if stage.is_near:
-                return self._home_in(stage)
-            is_at_rest = self.stage.reach(stage.lam, stage.wanted, stage.effort * (self.homing is None))
-            if self.homing is not None and self.homing.is_due(stage.lam):
-                return self._home_in(stage)
+            is_at_rest = self.stage.reach(stage.lam, stage.wanted, stage.effort)
             ends = index == last or self.stage.support_size() > self.largest_support
             ends = ends or stage.wanted != 0 and (not is_at_rest or self.datafit.value < least_loss)
             if stage.wanted or ends:
@@ -168,6 +166,26 @@ cdef class Continuation:
                 break
             if stage.wanted and self._is_exhausted():
                 return self._scout(index + 1)
+        return 0
+
+    cdef int _follow_to_target(self) except -1 nogil:
+        """λ is a share of the fit's λ_max. Every stage takes its jumps, since those blocks count too."""
+        cdef Py_ssize_t index, last = self.stages.shape[0] - 1
+        cdef bint is_at_rest, ends
+        cdef Stage stage
+        for index in range(last + 1):
+            stage = self.stages[index]
+            if stage.is_near:
+                return self._home_in(stage)
+            is_at_rest = self.stage.reach(stage.lam, stage.wanted or self.settling is not None, PLAIN)
+            if self.homing.is_due(stage.lam):
+                return self._home_in(stage)
+            ends = index == last or (stage.lam < 1.0 and self.stage.support_size() > self.largest_support)
+            ends = ends or (stage.wanted != 0 and not is_at_rest)
+            if stage.wanted or ends:
+                self._record(stage.lam, stage.wanted)
+            if ends:
+                break
         return 0
 
     cdef int _home_in(self, Stage stage) except -1 nogil:

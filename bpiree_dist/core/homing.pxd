@@ -18,6 +18,6 @@ cdef class Homing:
     cdef void begin(self, Py_ssize_t fit, double least_loss) noexcept nogil
     cdef int is_due(self, double lam) except -1 nogil
     cdef int home_in(self, double lam, int effort, bint is_near) except -1 nogil
-    cdef int _narrow(self, bint wanted, int effort, double resolution) except -1 nogil
+    cdef int _narrow(self, bint is_last, int effort) except -1 nogil
     cdef bint _is_at_bottom(self, double lam) noexcept nogil
     cdef bint _is_empty(self) noexcept nogil

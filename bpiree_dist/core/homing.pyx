@@ -47,12 +47,14 @@ cdef class Homing:
         self.lam = lam
         if self._is_empty() and self.target.miss(self.stage.term) <= 0.0:  # a search could only spoil that
             effort = PLAIN
-        if not (is_near or self._narrow(False, PLAIN, CAP_RESOLUTION)):
+        if not (is_near or self._narrow(False, PLAIN)):
             return False
-        return self._narrow(True, effort, self.target.resolution)
+        return self._narrow(True, effort)
 
-    cdef int _narrow(self, bint wanted, int effort, double resolution) except -1 nogil:
-        """The loop above, from `self.lam`, until the sides are within this distance in log λ."""
+    cdef int _narrow(self, bint is_last, int effort) except -1 nogil:
+        """The loop above, from `self.lam`."""
+        cdef double resolution = self.target.resolution if is_last else CAP_RESOLUTION
+        cdef bint wanted = is_last or self.stage.settling is not None  # a rough descent takes no jumps
         cdef Trial below = Trial(0.0, 0.0), above = Trial(INFINITY, 0.0), now = Trial(self.lam, 0.0)
         cdef bint is_below, was_below = False
         cdef double step = 0.0
@@ -68,7 +70,7 @@ cdef class Homing:
             if is_below == self.target.answers_below or not below.lam:
                 self.lam = now.lam
                 copy(&self._kept_x[0], &self.stage.solver.datafit.x[0], self._kept_x.shape[0])
-            if is_below and (now.miss > -CONVEX_RESOLUTION or (wanted and self.target.takes_any)):
+            if is_below and (now.miss > -CONVEX_RESOLUTION or (is_last and self.target.takes_any)):
                 return True
 
             step = min(max(3.0 * step, fabs(now.miss), 0.99 * resolution), LONGEST_STEP)

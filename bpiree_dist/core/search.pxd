@@ -32,7 +32,7 @@ cdef class Search:
     cdef double[::1] _best_x, _lasso_x
     cdef int64_t[::1] _detour_blocks
     cdef double _best, _coherence, _all_blocks
-    cdef double _pass_cost  # the multiplications of a gradient on all that the fit may use
+    cdef double _detour_cost  # in multiplications, beside those of its swaps
     cdef Py_ssize_t _rows, _first_share
     cdef Tolerance _tolerance
 

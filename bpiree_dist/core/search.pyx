@@ -33,7 +33,6 @@ from bpiree_dist.core.active_set import gram_bytes
 
 cdef double[3] LASSO_SHARES = [0.6, 0.3, 0.08]  # of the penalty's thresholds; each costs more than the last
 cdef double[2] DETOUR_SHARES = [0.3, 0.08]  # of λ
-cdef double PASSES_A_DETOUR = 8.0
 cdef double NOISELESS = 0.01  # the share of F at zero that is left
 
 
@@ -63,7 +62,9 @@ cdef class Search:
         self._best_x, self._lasso_x = np.empty((2, solver.blocks.size))
         self._detour_blocks = np.empty(solver.blocks.count, np.int64)
         self._rows = np.count_nonzero(self.datafit.loss.weights)
-        self._pass_cost = self._rows * solver.blocks.size * self._all_blocks / solver.blocks.count
+        # In passes over all that the fit may use. Other losses take many steps for each move that is tried.
+        self._detour_cost = 8.0 if self.datafit.loss.is_quadratic else 400.0
+        self._detour_cost *= self._rows * solver.blocks.size * self._all_blocks / solver.blocks.count
 
     @property
     def room_wanted(self):
@@ -149,7 +150,7 @@ cdef class Search:
         if effort >= DETOURS and cost <= STARTS_BUDGET:
             if is_hard and self.cap is None:
                 self._try_splits(term)
-            if n_detours * (cost + PASSES_A_DETOUR * self._pass_cost) <= DETOURS_BUDGET:
+            if n_detours * (cost + self._detour_cost) <= DETOURS_BUDGET:
                 self._take_detours(term)
         return 0
 

@@ -7,12 +7,12 @@ import scipy.sparse as sp
 
 from bpiree_dist.data.inputs.new_rows import column_groups
 from bpiree_dist.fitting.covariates import split_covariates
-from bpiree_dist.fitting.outcomes import Path, Result
 from bpiree_dist.fitting.prediction import training_means
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.methods.base import Method, Run, Solution
 from bpiree_dist.model.arrays import Floats
-from bpiree_dist.model.result import Sweep
+from bpiree_dist.model.path import PathRecord
+from bpiree_dist.model.result import ResultRecord, Sweep
 from bpiree_dist.model.sheets import unassembled
 from bpiree_dist.model.spill import Spill
 from bpiree_dist.model.training import Training
@@ -21,7 +21,7 @@ from bpiree_dist.model.training import Training
 class Driven(NamedTuple):
     """What the run of one penalty gives."""
 
-    path: Path
+    path: PathRecord
     solutions: list[Solution]
     prepared: Prepared
     """As the method had it."""
@@ -35,7 +35,7 @@ def as_path(
     fits: list[Solution],
     history: list[Sweep],
     features: dict[str, Any],
-) -> Path:
+) -> PathRecord:
     problem, response = prepared.problem, prepared.response
     baselines, bytes_read = _baselines(prepared, fits)
     passes = (run.bytes_read + bytes_read) / max(problem.matrix.nbytes, 1)
@@ -58,7 +58,7 @@ def as_path(
     xs, coefficients = split_covariates(prepared.basis, [unassembled(fit, "x") for fit in fits], run.spill)
     means = training_means(problem.matrix.features, xs, prepared.memory)
     results = [
-        Result(
+        ResultRecord(
             x_sparse=x,
             intercept=_intercept(prepared, fit),
             lam=_lam(prepared, fit),
@@ -88,7 +88,7 @@ def as_path(
         )
         for fit, x, own, baseline in zip(fits, xs, coefficients, baselines, strict=True)
     ]
-    return Path(results, passes, run.early_stop)
+    return PathRecord(results, passes, run.early_stop)
 
 
 def _lam(prepared: Prepared, fit: Solution) -> float:

@@ -8,7 +8,7 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.assembly import Driven
 from bpiree_dist.fitting.fold_fits import chosen_folds
 from bpiree_dist.fitting.mixing import mix_points
-from bpiree_dist.fitting.outcomes import CrossValidation
+from bpiree_dist.fitting.outcomes import CrossValidation, Path
 from bpiree_dist.methods.base import Solution
 from bpiree_dist.model.arrays import Array, Floats
 from bpiree_dist.model.path import standard_error
@@ -18,7 +18,9 @@ from bpiree_dist.model.status import STATUSES, Status
 
 
 def choose_lam(driven: Driven, rule: str, per_task: bool) -> CrossValidation:
-    path, solutions, prepared, _ = driven
+    path = Path.of(driven.path)
+    solutions = driven.solutions
+    prepared = driven.prepared
     (losses, scores), scorer = _held_out(solutions), prepared.problem.score
     if prepared.problem.loss_of.joins_tasks:  # its classes are parts of one prediction
         losses, scores = losses.sum(axis=2, keepdims=True), None if scores is None else scores[:, :, :1]

@@ -9,10 +9,10 @@ import warnings
 import numpy as np
 
 from bpiree_dist.data.inputs.new_rows import column_groups
-from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.problem import Problem
+from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.model.sheets import parts_of, unassembled
 from bpiree_dist.penalties import MCP, SCAD
 from bpiree_dist.penalties.base import innermost, is_shipped
@@ -23,7 +23,7 @@ _OUT_OF_SCALE = 10.0  # times the usual product of gamma and the curvature
 _SAMPLED_COLUMNS = 32
 
 
-def warn_if_lasso(prepared: Prepared, fit: Result) -> None:
+def warn_if_lasso(prepared: Prepared, fit: ResultRecord) -> None:
     """Call from a public function: the warning points at that function's caller."""
     problem = prepared.problem
     penalty = innermost(problem.penalty)
@@ -63,7 +63,7 @@ def warn_if_lasso(prepared: Prepared, fit: Result) -> None:
     )
 
 
-def _penalised_support(problem: Problem, fit: Result) -> Indices:
+def _penalised_support(problem: Problem, fit: ResultRecord) -> Indices:
     used = np.empty(0, np.int64)
     for part in parts_of(unassembled(fit, "x_sparse")):
         used = np.union1d(used, part.indices[part.data != 0])
@@ -90,7 +90,7 @@ def _scales_and_squares(prepared: Prepared, columns: Indices) -> tuple[Floats, F
     return scales, norms / problem.total_weight
 
 
-def _largest_size(problem: Problem, fit: Result, used: Indices, scales: Floats) -> float:
+def _largest_size(problem: Problem, fit: ResultRecord, used: Indices, scales: Floats) -> float:
     """Of the entries, groups or rows that the penalty measures."""
     groups = np.unique(problem.grouping.groups_of(used), return_inverse=True)[1]
     over_tasks = np.zeros(len(used))

@@ -14,7 +14,6 @@ from bpiree_dist.fitting.allowed import fits_itself
 from bpiree_dist.fitting.assembly import Driven, as_path
 from bpiree_dist.fitting.constraints import check_method_suits
 from bpiree_dist.fitting.messages import with_causes, with_target
-from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.ranges import check_in_range
 from bpiree_dist.fitting.redundancy import hold_redundant_covariates
@@ -26,7 +25,7 @@ from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.checks import check_count
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.problem import Goal
-from bpiree_dist.model.result import Sweep, span
+from bpiree_dist.model.result import ResultRecord, Sweep, span
 from bpiree_dist.model.spill import Spill
 from bpiree_dist.reports.delivery import Delivery
 from bpiree_dist.reports.progress import open_progress
@@ -173,7 +172,7 @@ def _asks_to_stop(callback: Callable[[State], object], state: State) -> bool:
         return True
 
 
-def warn_unless_converged(path: Iterable[Result], stacklevel: int = 3) -> None:
+def warn_unless_converged(path: Iterable[ResultRecord], stacklevel: int = 3) -> None:
     """Call from a public function: the warning points at that function's caller."""
     if failed := [result for result in path if not result.converged]:
         first, more = failed[0], f" and {len(failed) - 1} more" if len(failed) > 1 else ""

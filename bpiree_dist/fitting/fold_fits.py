@@ -40,7 +40,7 @@ def chosen_folds(driven: Driven, chosen: int | Indices) -> Sequence[Fold]:
     xs, covariates = split_covariates(prepared.basis, xs, driven.spill)
     means = training_means(problem.matrix.features, xs, prepared.memory)
     rows = map(np.flatnonzero, problem.held_out)
-    return [Fold(*parts, means) for parts in zip(rows, xs, intercepts, covariates, strict=True)]
+    return tuple(Fold(*parts, means) for parts in zip(rows, xs, intercepts, covariates, strict=True))
 
 
 def fold_results(cv: CrossValidationRecord) -> list[ResultRecord]:

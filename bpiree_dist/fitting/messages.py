@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bpiree_dist.fitting.outcomes import Path, Result
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.unpenalised import NoMinimum
 from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.methods.base import Run, Solution
 from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.path import PathRecord
 from bpiree_dist.model.problem import Target
-from bpiree_dist.model.result import span
+from bpiree_dist.model.result import ResultRecord, span
 from bpiree_dist.model.sheets import unassembled
 from bpiree_dist.model.status import STATUSES, Status
 from bpiree_dist.penalties.base import KnottedPenalty, innermost
@@ -19,7 +19,7 @@ from bpiree_dist.penalties.base import KnottedPenalty, innermost
 _SEPARABLE = STATUSES.index(Status.SEPARABLE)
 
 
-def with_causes(path: Path, prepared: Prepared, run: Run, no_minimum: NoMinimum | None) -> Path:
+def with_causes(path: PathRecord, prepared: Prepared, run: Run, no_minimum: NoMinimum | None) -> PathRecord:
     """Give each point that has not converged a message that names its tasks and suits its options.
 
     `no_minimum` says which tasks cannot have converged at any point, if that was known before the run.
@@ -30,7 +30,7 @@ def with_causes(path: Path, prepared: Prepared, run: Run, no_minimum: NoMinimum 
     return replace(path, results=points)
 
 
-def with_target(point: Result, prepared: Prepared, target: Target, solution: Solution) -> Result:
+def with_target(point: ResultRecord, prepared: Prepared, target: Target, solution: Solution) -> ResultRecord:
     """Record what was asked for, and name the tasks whose noise level is out of reach or met by X = 0."""
     values = target.values + prepared.problem.n_unpenalised * (target.keyword == "nonzeros")
     settings = point.settings | {"chosen_by": f"{target.keyword}={span(values, 12)}"}
@@ -69,7 +69,7 @@ def with_target(point: Result, prepared: Prepared, target: Target, solution: Sol
     return replace(point, x_sparse=unassembled(point, "x_sparse"), status=status, task_statuses=codes)
 
 
-def _with_message(point: Result, prepared: Prepared) -> Result:
+def _with_message(point: ResultRecord, prepared: Prepared) -> ResultRecord:
     if point.converged:
         return point
     status = point.status
@@ -84,7 +84,7 @@ def _with_message(point: Result, prepared: Prepared) -> Result:
     return replace(point, x_sparse=x, settings=point.settings | {"message": message})
 
 
-def _whose(point: Result, prepared: Prepared) -> str:
+def _whose(point: ResultRecord, prepared: Prepared) -> str:
     """Names the tasks that have the point's status, where tasks have their own."""
     if point.task_statuses is None:
         return ""
@@ -92,7 +92,9 @@ def _whose(point: Result, prepared: Prepared) -> str:
     return of_tasks(prepared.response, tasks.tolist())
 
 
-def _without_minimum(point: Result, prepared: Prepared, run: Run, no_minimum: NoMinimum) -> Result:
+def _without_minimum(
+    point: ResultRecord, prepared: Prepared, run: Run, no_minimum: NoMinimum
+) -> ResultRecord:
     """These tasks are SEPARABLE, unless they were cut short: their other coefficients then need more work."""
     codes = None
     if point.task_statuses is not None:

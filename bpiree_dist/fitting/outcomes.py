@@ -10,6 +10,7 @@ from bpiree_dist.fitting.prediction import Predictor
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.checks import check_count, check_number
 from bpiree_dist.model.path import CrossValidationRecord, PathRecord
+from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.model.stability import USUAL_THRESHOLD, StabilityRecord
 
 if TYPE_CHECKING:
@@ -60,6 +61,10 @@ class Outputs(ABC):
 class Result(Predictor, Outputs):
     """The coefficients at one λ, with how they were reached and how good they are."""
 
+    @classmethod
+    def of(cls, record: ResultRecord) -> Result:
+        return cls(**vars(record))
+
     def table(self) -> "pd.DataFrame":
         """The nonzero coefficients as (feature, task, value). Positions stand in for absent names."""
         from bpiree_dist.reports.tables import coefficient_table
@@ -83,12 +88,16 @@ class Result(Predictor, Outputs):
         """
         from bpiree_dist.fitting.refit import refit
 
-        return refit(self, A, B, out, options)
+        return Result.of(refit(self, A, B, out, options))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Path(PathRecord[Result], Outputs):
     """One result for each λ reached, from the largest down; at least one."""
+
+    @classmethod
+    def of(cls, record: PathRecord) -> Path:
+        return cls(list(map(Result.of, record)), record.passes, record.early_stop)
 
     def predict(self, A: Any, **options: Any) -> Floats:
         """Entry i is `path[i].predict(A)`. The columns that any point uses are read once."""

@@ -52,7 +52,7 @@ def solve_path(
     prepared = prepare_checked(A, B, penalty, shared)
     goal = grid.goal(prepared)
     with delivery:
-        path = drive(prepared, goal, delivery)[0].path
+        path = Path.of(drive(prepared, goal, delivery)[0].path)
         delivery.finish(path)
     warn_unless_converged(path)
     warn_if_lasso(prepared, path[-1])

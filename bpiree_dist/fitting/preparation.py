@@ -18,7 +18,6 @@ from bpiree_dist.fitting.features import find_features
 from bpiree_dist.fitting.gaps import separate_gaps
 from bpiree_dist.fitting.groups import find_groups
 from bpiree_dist.fitting.options import Options
-from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.responses import make_response
 from bpiree_dist.losses import Loss, Poisson, as_loss
 from bpiree_dist.losses.own import as_shipped
@@ -27,6 +26,7 @@ from bpiree_dist.model.arrays import Floats
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.response import Response
+from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.penalties import Penalty, Rows
 
 
@@ -139,7 +139,7 @@ def _row_weights(sample_weight: Any, inputs: Inputs, loss: Loss) -> Floats | Non
 def as_coefficients(name: str, given: Any, inputs: Inputs, response: Response) -> sp.csc_array:
     """An array, table or result, as an X on these columns and tasks. `name` is what errors call it."""
     shape, tasks = (inputs.matrix.shape[1], response.n_tasks), None
-    if isinstance(given, Result):
+    if isinstance(given, ResultRecord):
         given, tasks = _on_these_columns(name, given, inputs), given.task_names
     elif (table := as_labelled(given, name, inputs.columns, inputs.memory)) is not None:
         given, tasks = inputs.for_columns(name, table), table.column_names
@@ -159,7 +159,7 @@ def as_coefficients(name: str, given: Any, inputs: Inputs, response: Response) -
     return x
 
 
-def _on_these_columns(name: str, fit: Result, inputs: Inputs) -> sp.coo_array:
+def _on_these_columns(name: str, fit: ResultRecord, inputs: Inputs) -> sp.coo_array:
     x = fit.x_sparse.tocoo()
     used, position = np.unique(x.row.astype(np.int64), return_inverse=True)
     try:

@@ -14,13 +14,12 @@ from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.allowed import listing
 from bpiree_dist.fitting.driver import drive, make_goal, warn_unless_converged
 from bpiree_dist.fitting.options import parse_options
-from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.preparation import Prepared, as_coefficients
 from bpiree_dist.fitting.ranges import prepare_checked
 from bpiree_dist.fitting.support_analysis import with_analysis
 from bpiree_dist.losses import NAMED_LOSSES, Loss
+from bpiree_dist.model.problem import Problem
 from bpiree_dist.model.result import ResultRecord
-from bpiree_dist.model.sheets import unassembled
 from bpiree_dist.penalties import L1
 from bpiree_dist.reports.delivery import Delivery
 from bpiree_dist.runtime.blas import single_threaded_blas
@@ -30,7 +29,9 @@ _GIVEN_AGAIN = ("sample_weight", "offset", "bounds")  # a result does not hold t
 _MEANINGLESS = ("penalty_factor", "l2", "allowed", "exclude", "x0")
 
 
-def refit(fit: Result, A: Any, B: Any, out: str | os.PathLike[str] | None, given: dict[str, Any]) -> Result:
+def refit(
+    fit: ResultRecord, A: Any, B: Any, out: str | os.PathLike[str] | None, given: dict[str, Any]
+) -> ResultRecord:
     """Warnings point at the caller's caller."""
     options = parse_options(_model_options(fit, given))
     delivery = Delivery("refit", given, out=out)
@@ -43,7 +44,8 @@ def refit(fit: Result, A: Any, B: Any, out: str | os.PathLike[str] | None, given
         chooser = fit.settings.get("refitted_from") or fit.settings.get("penalty")
         settings = result.settings | {"penalty": None, "refitted_from": chooser}
         del settings["allowed"]
-        result = replace(result, x_sparse=unassembled(result, "x_sparse"), settings=settings, lam_max=None)
+        x = _centred(result.x_sparse, support, prepared.problem)
+        result = replace(result, x_sparse=x, settings=settings, lam_max=None)
         with single_threaded_blas():
             result = with_analysis(result, driven.prepared, support)
         delivery.finish(result)
@@ -78,7 +80,7 @@ def _loss_of(fit: ResultRecord) -> Loss:
     raise InputError(f"a result does not hold a loss of your own ({text:.60}): give it to refit as loss=")
 
 
-def _support(fit: Result, prepared: Prepared) -> sp.csc_array:
+def _support(fit: ResultRecord, prepared: Prepared) -> sp.csc_array:
     """On the columns and tasks of these data: all of each row or group in use, though some of it be 0."""
     used = sp.csc_array(fit.x_sparse != 0, dtype=float)
     q, t = used.shape
@@ -89,3 +91,12 @@ def _support(fit: Result, prepared: Prepared) -> sp.csc_array:
         used = sp.csc_array(used.sum(axis=1)[:, None]) @ sp.csc_array(np.ones((1, t)))
     whole = replace(fit, x_sparse=sp.csc_array(used))
     return sp.csc_array(as_coefficients("the result", whole, prepared.inputs, prepared.response) != 0)
+
+
+def _centred(x: sp.csc_array, support: sp.csc_array, problem: Problem) -> sp.csc_array:
+    """Only the differences between classes matter, so a feature that all may use is made to sum to 0."""
+    if not problem.loss_of.joins_tasks or problem.positive or problem.bounds is not None:
+        return x
+    n_classes = x.shape[1]
+    means = x.sum(axis=1) / n_classes * (support.sum(axis=1) == n_classes)
+    return sp.csc_array(x - sp.csc_array(means[:, None]) @ sp.csc_array(np.ones((1, n_classes))))

@@ -51,10 +51,10 @@ def solve(
     delivery = Delivery("solve", options, out=out)
     prepared, goal = strength.goal(prepare_checked(A, B, penalty, shared))
     with delivery:
-        path = drive(prepared, goal, delivery)[0].path
-        delivery.finish(path[0])
-    warn_unless_converged(path)
-    warn_if_lasso(prepared, path[0])
-    for note in path[0].settings.get("notes", ()):
+        result = Result.of(drive(prepared, goal, delivery)[0].path[0])
+        delivery.finish(result)
+    warn_unless_converged([result])
+    warn_if_lasso(prepared, result)
+    for note in result.settings.get("notes", ()):
         warnings.warn(note, stacklevel=2)
-    return path[0]
+    return result

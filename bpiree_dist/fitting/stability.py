@@ -12,7 +12,7 @@ from bpiree_dist.fitting.assembly import Driven
 from bpiree_dist.fitting.driver import drive, warn_unless_converged
 from bpiree_dist.fitting.folds import half_weights
 from bpiree_dist.fitting.options import parse_options
-from bpiree_dist.fitting.outcomes import Stability
+from bpiree_dist.fitting.outcomes import Result, Stability
 from bpiree_dist.fitting.ranges import prepare_checked
 from bpiree_dist.fitting.strength import Strength
 from bpiree_dist.model.checks import check_count
@@ -63,7 +63,7 @@ def stability_selection(
 
 def _count_selections(driven: Driven) -> Stability:
     problem = driven.prepared.problem
-    fit = driven.path[0]
+    fit = Result.of(driven.path[0])
     if (fold_fit := driven.solutions[0].fold_fit) is None:
         raise CheckpointError("the checkpoint holds no resamples; choose another folder")
     training = fit.known_losses()[0]

@@ -31,8 +31,8 @@ class Strength:
     def __post_init__(self) -> None:
         if sum(getattr(self, field.name) is not None for field in fields(self)) != 1:
             raise InputError(
-                "give either lam or lam_ratio (a share of λ_max), or in their place noise or nonzeros; "
-                "but only one of them"
+                "give either lam or lam_ratio (a share of λ_max), and not both; or in their place only one "
+                "of noise and nonzeros"
             )
         if self.lam_ratio is not None:
             check_scalar("lam_ratio", check_number("lam_ratio", self.lam_ratio, above=0), LARGEST_RATIO)

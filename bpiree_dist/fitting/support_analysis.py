@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.data.wording import some
-from bpiree_dist.fitting.outcomes import Result
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.standard_errors import Model, find_collinear, standard_errors
 from bpiree_dist.fitting.unpenalised import find_separating, task_datafits
@@ -16,6 +15,7 @@ from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.memory import format_bytes
+from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.model.sheets import unassembled
 from bpiree_dist.model.spill import NEGLIGIBLE
 from bpiree_dist.model.status import STATUSES, Status
@@ -31,7 +31,7 @@ class _Findings(NamedTuple):
     separating: tuple[str, ...] = ()
 
 
-def with_analysis(result: Result, prepared: Prepared, support: sp.csc_array) -> Result:
+def with_analysis(result: ResultRecord, prepared: Prepared, support: sp.csc_array) -> ResultRecord:
     """`result` was fitted with no penalty on the entries of `support`."""
     x = result.x_sparse
     width = result.n_tasks if prepared.problem.loss_of.joins_tasks else 1
@@ -81,7 +81,7 @@ def _bytes_needed(prepared: Prepared, n_features: int, width: int) -> int:
 
 
 def _examine(
-    result: Result,
+    result: ResultRecord,
     prepared: Prepared,
     datafit: Datafit,
     tasks: slice,
@@ -150,7 +150,9 @@ def _names(prepared: Prepared, columns: Sequence[int] | Indices) -> tuple[str, .
     return (*named, *["the covariates"] * (len(features) < len(columns)))
 
 
-def _as_separable(result: Result, prepared: Prepared, separating: dict[tuple[str, ...], list[int]]) -> Result:
+def _as_separable(
+    result: ResultRecord, prepared: Prepared, separating: dict[tuple[str, ...], list[int]]
+) -> ResultRecord:
     reasons = [
         f"Rows{of_tasks(prepared.response, tasks)} are separable along {some(names, 20)}."
         for names, tasks in list(separating.items())[:_MOST_NOTES]

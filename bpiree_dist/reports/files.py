@@ -220,7 +220,9 @@ def load(
                 best=reader.result(record["best"]),
                 scores=archive.array(record["scores"]) if record.get("scores") else None,
                 score_name=record.get("score_name"),
-                folds=[reader.fold(fold, record["best"]["n_features"]) for fold in record.get("folds", ())],
+                folds=tuple(
+                    reader.fold(fold, record["best"]["n_features"]) for fold in record.get("folds", ())
+                ),
                 n_rows=record.get("n_rows"),
             )
             compared = [read_cross_validation(one) if one else cv for one in record.get("compared", ())]

@@ -142,7 +142,7 @@ class Case:
         if result.status is bp.Status.SEPARABLE:
             assert self.loss in ("logistic", "multinomial", "cox", "poisson")
             is_unrestrained = "penalty_factor" in self.options or not np.all(result.lam)
-            assert isinstance(objective.penalty, bp.MCP | bp.SCAD) or is_unrestrained
+            assert isinstance(objective.penalty, bp.MCP | bp.SCAD | bp.L0) or is_unrestrained
             return
         objective.assert_reported()
         assert result.converged, result.status

@@ -19,6 +19,8 @@ PENALTIES = [
 
 def penalty_value(penalty, t, lam):
     t = np.abs(t)
+    if isinstance(penalty, bp.L0):
+        return lam * (t > 0)
     if isinstance(penalty, bp.Lp):
         return lam * (t + penalty.eps) ** penalty.p
     if isinstance(penalty, bp.Log):

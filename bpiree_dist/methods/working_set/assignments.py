@@ -123,7 +123,7 @@ class Assigner(NamedTuple):
     def _with_target(self, job: Assignment, stack: Indices, target: Target) -> Assignment:
         plan = self.plan
         own = target._replace(values=target.of(self.first_task + stack // plan.fits_each))
-        job = job._replace(target=own, least_lam=plan.goal.lams[0])
+        job = job._replace(target=own, least_lam=plan.goal.lams[0], takes_jumps=plan.problem.hides_jumps)
         return job._replace(least_losses=exact_losses(self.fits[stack])) if own.keyword == "nonzeros" else job
 
     def in_place(self, which: Indices, lams: Floats) -> list[Assignment]:

@@ -50,7 +50,6 @@ class Batch:
         self.datafits = (SparseDatafits if plan.keeps_sparse else Datafits)(plan, start, stop)
         self.fits = np.zeros(len(self.datafits.nulls), FIT)
         held_out = np.zeros((len(self.fits), plan.joint_tasks * plan.measures))
-        self.fits["null_loss"] = np.nan
         self.now = Points.at_zero(np.arange(len(self.fits)), self.datafits.nulls.copy(), held_out)
         self.candidates = [self.now.support] * len(self.fits)
         """Each fit's violators and runners-up at its last scan, best first."""

@@ -24,7 +24,7 @@ FIT = np.dtype(
         ("floor", "f8"),  # the least that the loss could be; NaN if that is not known
         ("excess", "f8"),  # of the loss over that, once all that has no penalty is fitted
         ("scale", "f8"),  # moves are measured against this
-        ("null_loss", "f8"),  # the loss there; NaN where an older checkpoint lacked it
+        ("null_loss", "f8"),  # the loss there
         ("lam_max", "f8"),
         ("count", "i8"),  # how many values of λ are done
         ("least_candidates", "i8"),  # the least number of candidates that the next working set must take

@@ -195,7 +195,7 @@ class Plan:
     def _default_candidates(self, fits: int) -> int:
         """A subproblem costs a few dozen passes over its columns. A scan costs each of many fits less."""
         n, q = self.problem.matrix.shape
-        sharing = min(fits, 8)
+        sharing = min(max(fits, self.problem.n_folds // 8), 8)
         fewest = max(128 if sharing > 2 else 256, min(65536 // n, 512))
         columns = min(max(q // (64 * sharing), fewest), 8192)
         if self.generous:

@@ -76,6 +76,8 @@ def load_batch(batch: Batch, snapshot: Snapshot) -> None:
     batch.datafits.measure_nulls(batch.fits, batch.now)
     for name, key in _FIT_KEYS.items():
         batch.fits[name] = snapshot.get(key, batch.fits[name])
+    if _FIT_KEYS["null_loss"] not in snapshot:
+        batch.fits["null_loss"] = batch.fits["floor"] + batch.fits["excess"]
     whole = Points(
         _load_points("lanes", snapshot), *(snapshot[f"lanes.{name}"] for name in Points._fields[1:])
     )
