@@ -24,7 +24,7 @@ cdef inline double between(Trial below, Trial above, bint halves) noexcept nogil
 
 
 cdef class Homing:
-    """λ falls no lower than `least_lam`, nor beyond a support of `largest_support` columns."""
+    """λ is a share of λ_max. It falls no lower than `least_lam`, nor past `largest_support` columns."""
 
     def __init__(self, StageSolver stage, Target target, double least_lam, Py_ssize_t largest_support):
         self.stage = stage
@@ -81,9 +81,9 @@ cdef class Homing:
                     return False
                 now.lam = max(now.lam * exp(-step), self._least_lam)
             elif above.lam == INFINITY:
-                if self._is_empty():
+                if self._is_empty() or (now.lam >= 1.0 and self.target.answers_below):
                     return True
-                now.lam *= exp(step)
+                now.lam = min(now.lam * exp(step), 1.0) if now.lam < 1.0 else now.lam * exp(step)
             else:
                 self.stage.solver.datafit.move_to(self._kept_x)
                 if log(above.lam / below.lam) <= resolution:

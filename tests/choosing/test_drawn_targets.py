@@ -45,7 +45,7 @@ def test_nonzeros_holds_at_a_stationary_point(seed, tmp_path):
     objective.assert_stationary()
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(80) if seed % 8 in (0, 2, 3)])
+@pytest.mark.parametrize("seed", [seed for seed in [*range(80), 715] if seed % 8 in (0, 2, 3)])
 def test_noise_is_met_at_a_minimum(seed, tmp_path):
     case = Case.draw(seed)
     weights = case.options.get("sample_weight")

@@ -124,7 +124,11 @@ class Assigner(NamedTuple):
         plan = self.plan
         own = target._replace(values=target.of(self.first_task + stack // plan.fits_each))
         job = job._replace(target=own, least_lam=plan.goal.lams[0], takes_jumps=plan.problem.hides_jumps)
-        return job._replace(least_losses=exact_losses(self.fits[stack])) if own.keyword == "nonzeros" else job
+        if own.keyword == "noise":
+            return job
+        # Classes that are all but separated would draw λ down for ever, with nothing more to enter.
+        least_losses = saturated_losses if plan.problem.loss_of.can_diverge else exact_losses
+        return job._replace(least_losses=least_losses(self.fits[stack]))
 
     def in_place(self, which: Indices, lams: Floats) -> list[Assignment]:
         """Only measure each point, at its fit's next values of λ."""
