@@ -12,7 +12,7 @@ from pathlib import Path
 import out_of_core
 import start_up
 from common import scratch
-from peers import jobs, minima, nonconvex, on_dask, report, sizes, tasks, twins
+from peers import choosing, jobs, minima, nonconvex, on_dask, report, sizes, tasks, twins
 from peers.run import Run
 
 PARTS = {
@@ -23,6 +23,11 @@ PARTS = {
     "twins": (twins.measure, report.every_row),
     "constraints": (tasks.measure, report.every_row),
     "recommender": (tasks.large_recommender, report.every_row),
+    "deconvolution": (choosing.deconvolution, report.every_row),
+    "subsets": (choosing.best_subsets, report.every_row),
+    "ebic": (choosing.selection, report.every_row),
+    "turn": (choosing.default_cross_validation, report.every_row),
+    "resamples": (choosing.resamples, report.every_row),
     "sizes": (sizes.measure, report.every_row),
     "sources": (minima.sources, report.sources),
     "spikes": (minima.spikes, report.reweighted),

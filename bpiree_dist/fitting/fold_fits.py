@@ -16,6 +16,7 @@ from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.memory import resolve_memory
 from bpiree_dist.model.path import CrossValidationRecord, Fold
 from bpiree_dist.model.result import ResultRecord
+from bpiree_dist.model.sheets import kept_columns
 from bpiree_dist.model.spill import bands, zeros_within
 
 
@@ -35,7 +36,7 @@ def chosen_folds(driven: Driven, chosen: int | Indices) -> Sequence[Fold]:
             intercepts.append(np.zeros(1) if intercept is None else np.asarray(intercept))
         else:
             fits = [fold_fit(fold) for fold_fit in fold_fit_at]
-            xs.append(mix_columns([fit.x for fit in fits], chosen))
+            xs.append(kept_columns(mix_columns([fit.x for fit in fits], chosen), driven.spill))
             intercepts.append(pick([fit.intercept for fit in fits], [0.0] * len(fits), chosen))
     xs, covariates = split_covariates(prepared.basis, xs, driven.spill)
     means = training_means(problem.matrix.features, xs, prepared.memory)

@@ -52,11 +52,15 @@ def mix_points[Point: ResultRecord](
 
 def mix_columns(xs: Sequence[sp.csc_array | Pieces], chosen: Indices) -> sp.csc_array:
     """Each task's column of X at its chosen point."""
-    points = np.unique(chosen).tolist()
-    x = sp.csc_array(sum(whole(xs[k]) @ sp.diags_array((chosen == k).astype(float)) for k in points))
-    x.eliminate_zeros()
-    x.sort_indices()
-    return x
+    values, rows, tasks = [], [], []
+    for point in np.unique(chosen).tolist():
+        x = whole(xs[point])
+        owners = np.arange(len(chosen)).repeat(np.diff(x.indptr))
+        is_taken = chosen[owners] == point
+        values.append(x.data[is_taken])
+        rows.append(x.indices[is_taken])
+        tasks.append(owners[is_taken].astype(x.indices.dtype))
+    return sp.csc_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(tasks))), xs[0].shape)
 
 
 def pick(rows: Sequence[ByTask | None], shared: Sequence[float], chosen: Indices) -> Array:

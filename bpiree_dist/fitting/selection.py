@@ -9,6 +9,7 @@ from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.mixing import mix_points
 from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.criteria import EXACT
 from bpiree_dist.model.path import PathRecord
 from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.model.sheets import unassembled
@@ -46,7 +47,7 @@ def _may_fall_further(path: PathRecord, values: Array, chosen: Array) -> Array:
     own = sizes[chosen, np.arange(len(chosen))]
     has_rival = ((sizes > own) & (values < np.inf)).any(axis=0)
     n_choices = training.n_choices + training.n_unpenalised
-    is_exact = losses <= 1e-14 * np.asarray(training.null_losses)
+    is_exact = losses <= EXACT * np.asarray(training.null_losses)
     is_sparse_and_exact = is_exact & (2 * own < training.n_rows)
     return ~has_rival & (own > sizes[0]) & (own < n_choices.min()) & ~is_sparse_and_exact
 

@@ -28,24 +28,24 @@ class PathRecord[Point: ResultRecord]:
     @property
     def losses(self) -> Floats:
         """On the training rows: (λ,), or (λ, tasks) where B has columns that the model does not join."""
-        return self._stacked([result.known_losses()[1] for result in self])
+        return self._shaped(np.array([result.known_losses()[1] for result in self]))
 
     @property
     def sizes(self) -> Indices:
         """Shaped like `losses`: the nonzeros, or under `Rows` or `Groups`, the rows or groups in use."""
         training, losses = self[0].known_losses()
-        counts = (training.count_selected(unassembled(result, "x_sparse")) for result in self)
-        return self._stacked([own.reshape(len(losses), -1).sum(axis=1) for own in counts])
+        counts = np.array([training.count_selected(unassembled(result, "x_sparse")) for result in self])
+        return self._shaped(counts.reshape(len(self), len(losses), -1).sum(axis=2))
 
     def criterion(self, name: str = "ebic", gamma: float | None = None) -> Floats:
         """What `select` minimises, shaped like `losses`."""
-        from bpiree_dist.model.criteria import criterion_of
+        from bpiree_dist.model.criteria import criterion_along
 
-        return self._stacked([criterion_of(result, name, gamma) for result in self])
+        return self._shaped(criterion_along(self.results, name, gamma))
 
-    def _stacked(self, by_fit: list[Array]) -> Array:
-        is_one_fit = self[0].is_vector or len(by_fit[0]) < self[0].n_tasks
-        return np.concatenate(by_fit) if is_one_fit else np.array(by_fit)
+    def _shaped(self, by_fit: Array) -> Array:
+        is_one_fit = self[0].is_vector or by_fit.shape[1] < self[0].n_tasks
+        return by_fit[:, 0] if is_one_fit else by_fit
 
     @property
     def converged(self) -> bool:

@@ -132,6 +132,12 @@ def x_at_each(
     return [Pieces(sheets, point, shape, latest if is_on_disk else {}) for point in range(length)]
 
 
+def kept_columns(x: sp.csc_array, spill: Spill) -> sp.csc_array | Pieces:
+    """X, on disk if the spill has no room for it."""
+    sheet = Sheet.create(np.diff(x.indptr)[None], x.indices, x.data).kept(spill)
+    return x_at_each([sheet], 1, x.shape[0])[0]
+
+
 def whole(x: sp.csc_array | Pieces) -> sp.csc_array:
     return x.whole() if isinstance(x, Pieces) else x
 
@@ -164,6 +170,10 @@ def parts_of(x: sp.csc_array | Pieces, max_bytes: int = BAND_BYTES) -> Iterator[
     if isinstance(x, Pieces):
         return x.parts(max_bytes)
     return _cut(x.shape[0], x.indptr, x.indices, x.data, max_bytes) if size_of(x) > max_bytes else iter([x])
+
+
+def nonzeros_by_task(x: sp.csc_array | Pieces) -> Indices:
+    return np.concatenate([part.indptr[1:] - part.indptr[:-1] for part in parts_of(x)], dtype=np.int64)
 
 
 def _cut(q: int, pointers: Array, rows: Kept, values: Kept, max_bytes: int) -> Iterator[sp.csc_array]:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.by_task import ByTask
-from bpiree_dist.model.sheets import Pieces, parts_of
+from bpiree_dist.model.sheets import Pieces, nonzeros_by_task, parts_of
 
 
 class Training(NamedTuple):
@@ -34,12 +34,11 @@ class Training(NamedTuple):
 
     def count_selected(self, x: sp.csc_array | Pieces) -> Indices:
         """The features or groups that each task uses; under `Rows`, one count for all."""
+        if self.groups is None and not self.joins_tasks:
+            return nonzeros_by_task(x)
         counts = []
         shared = np.empty(0, np.int64)
         for part in parts_of(x):
-            if self.groups is None and not self.joins_tasks:
-                counts.append(np.diff(part.indptr))
-                continue
             chosen = part.indices if self.groups is None else self.groups[part.indices]
             if self.joins_tasks:
                 shared = np.union1d(shared, chosen)
