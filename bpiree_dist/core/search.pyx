@@ -22,8 +22,8 @@ from bpiree_dist.core.blocks cimport size_of
 from bpiree_dist.core.moves cimport is_below
 from bpiree_dist.core.starts cimport smoothing_bytes
 from bpiree_dist.core.tuning cimport (
-    AMBIGUOUS, COHERENT, COLLINEAR, CROWDED, DETOURS_BUDGET, MOST_DETOUR_ROUNDS, REGROWTH, RIVALS, SHAKES,
-    STARTS_BUDGET, SWAPS_BUDGET,
+    AMBIGUOUS, COHERENT, COLLINEAR, CROWDED, DETOURS_BUDGET, FREE_DETOURS, MOST_DETOUR_ROUNDS, REGROWTH,
+    RIVALS, SHAKES, STARTS_BUDGET, SWAPS_BUDGET,
 )
 from bpiree_dist.core.vectors cimport clear, copy
 
@@ -84,8 +84,11 @@ cdef class Search:
         """
         cdef bint has_sum = self.datafit.augmentation is not None and self.datafit.augmentation.has_sum
         cdef double before = self.solver.objective
-        if term.penalty.is_flat and self.cap is None and self._is_in_vain(term, effort):
-            return 0
+        if term.penalty.is_flat and self.cap is None:
+            if self._all_blocks * self._detour_cost <= FREE_DETOURS:
+                effort = max(effort, <int>DETOURS)
+            elif self._is_in_vain(term, effort):
+                return 0
         self._tolerance = tolerance
         self._best = INFINITY
         term.is_closed = self.cap is not None

@@ -70,6 +70,8 @@
 #define PRICING_BUDGET 3e8
 /* Multiplications for one round of detours. It covers problems that could be enumerated, and few others. */
 #define DETOURS_BUDGET 5e7
+/* Up to this they take about a millisecond, and a path under L0 has them at every lambda. */
+#define FREE_DETOURS 1e6
 #define MOST_DETOUR_ROUNDS 3
 /* Replacements for each block of the support that become active. */
 #define RIVALS 4

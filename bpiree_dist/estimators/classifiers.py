@@ -147,7 +147,7 @@ class SparseClassifier(_Classifier, AtOneAlpha):
     More than two classes are fitted one against the rest, as the tasks of one run; so are the columns
     of a 0/1 matrix y. With `loss="multinomial"` they are fitted together, and two classes as before.
     `class_weight` is a dict or "balanced". The other parameters and the fitted attributes
-    are those of `SparseRegressor`, with `classes_`.
+    are those of `SparseRegressor`, with `classes_` and without `noise`.
     """
 
     def fit(

@@ -116,7 +116,7 @@ class SparseCox(_Survival, AtOneAlpha):
     """Minimise −log(partial likelihood)/n + penalty(w), with the penalty's λ set to `alpha`.
 
     `ties` is "efron" or "breslow". The other parameters and the fitted attributes are those of
-    `SparseRegressor`, with `unique_times_`.
+    `SparseRegressor`, with `unique_times_` and without `noise`.
     """
 
     def fit(

@@ -32,3 +32,21 @@ def test_it_goes_on_from_where_it_stood(name, folder, tmp_path):
     assert sweeps[0] > 1
     truth = Lasso(1.0, fit_intercept=False, tol=1e-12, max_iter=100_000).fit(A, B)
     np.testing.assert_allclose(result.predict(A), truth.predict(A), atol=1e-4)
+
+
+def test_a_cross_validation_from_before_the_automatic_patience_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "format_2" / "cross_validation", tmp_path / "run")
+    options = {"penalty": bp.L1(), "folds": 2, "method": METHODS["working_set"]}
+    cv = bp.cross_validate(A, B, checkpoint=folder, **options)
+    fresh = bp.cross_validate(A, B, **options)
+    np.testing.assert_allclose(cv.losses, fresh.losses, rtol=1e-5)
+    np.testing.assert_allclose(cv.path.criterion(), fresh.path.criterion(), rtol=1e-5)
+    with pytest.raises(bp.InputError, match="without its folds"):
+        cv.predict_out_of_fold(A)
+
+
+def test_resamples_go_on_to_their_targets(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "format_3" / "stability", tmp_path / "run")
+    options = {"penalty": bp.L1(), "nonzeros": 3, "resamples": 4, "method": METHODS["working_set"]}
+    resumed = bp.stability_selection(A, B, checkpoint=folder, **options)
+    np.testing.assert_array_equal(resumed.frequency, bp.stability_selection(A, B, **options).frequency)
