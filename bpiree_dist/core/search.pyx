@@ -9,9 +9,9 @@
     where they are nearly collinear, come in by way of a higher λ
     where so large a support fits all but exactly, come in by reweighted least squares
     for a thorough search, shake the best point again and again
-    where the best subset is sought
+    where the one answer is worth more effort
         split blocks in two
-        on a small problem, force each block out or in, swap, and let it go again
+        under ℓ0 on a small problem, force each block out or in, swap, and let it go again
 
 The effort follows cheap signs, and shrinks as the support grows.
 """
@@ -112,7 +112,7 @@ cdef class Search:
         return self.solver.evaluate(term)
 
     cdef int _is_in_vain(self, Term term, int effort) except -1 nogil:
-        """Under a flat penalty, a support that has been searched needs no more until a block could join it."""
+        """Under a flat penalty, a searched support needs no more until a block could join it."""
         if effort > self._last_effort or not self._has_support_of(self._best_x):
             return False
         if self._next_lam == INFINITY and self.swaps.recruit(term):
@@ -153,7 +153,7 @@ cdef class Search:
         if effort >= DETOURS and cost <= STARTS_BUDGET:
             if is_hard and self.cap is None:
                 self._try_splits(term)
-            if n_detours * (cost + self._detour_cost) <= DETOURS_BUDGET:
+            if term.penalty.is_flat and n_detours * (cost + self._detour_cost) <= DETOURS_BUDGET:
                 self._take_detours(term)
         return 0
 

@@ -12,7 +12,7 @@ cdef class Swaps:
     cdef ProxNewton solver
     cdef ActiveSet active
     cdef Moves moves
-    cdef double best_addition  # the most that one more block would gain at the last `recruit`, over its factor
+    cdef double best_addition  # at the last `recruit`: the most that one more block gains, over its factor
     cdef double coherence  # of the support, when rivals were last recruited
     cdef Py_ssize_t variables_wanted  # in one Hessian, where the budget has held fewer
 

@@ -8,31 +8,48 @@ import numpy as np
 from bpiree_dist.data.wording import some
 from bpiree_dist.errors import InputError
 from bpiree_dist.fitting.mixing import mix_points
-from bpiree_dist.model.arrays import Array
+from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.criteria import EXACT
 from bpiree_dist.model.path import PathRecord
 from bpiree_dist.model.result import ResultRecord
 from bpiree_dist.model.sheets import unassembled
 
 _TIE = 1e-9  # of a criterion. Points with one support differ by rounding alone
+_HUMP = 2.0  # the least rise of a criterion that counts as evidence
 
 
 def select_point[Point: ResultRecord](path: PathRecord[Point], criterion: str, gamma: float | None) -> Point:
     """Each task takes its first point with the least criterion. Warnings point at the caller's caller."""
     values = path.criterion(criterion, gamma).reshape(len(path), -1)
-    least = values.min(axis=0)
-    if (is_hopeless := least == np.inf).any():
+    if (is_hopeless := values.min(axis=0) == np.inf).any():
         raise InputError(
             f"no point of the path has a finite {criterion.upper()}{_whose(path[0], is_hopeless)}: each is "
             "separable, or has as many coefficients as rows"
         )
-    chosen = (values <= least + _TIE * np.maximum(np.abs(least), 1.0)).argmax(axis=0)
-    if (may_fall := _may_fall_further(path, values, chosen)).any():
+    sizes = path.sizes.reshape(values.shape)
+    chosen = _first_least(values)
+    is_crowded = _is_crowded(path, sizes, chosen)
+    if (
+        criterion == "ebic"
+        and (is_moved := is_crowded & ((earlier := _before_hump(values, chosen)) < chosen)).any()
+    ):
+        chosen = np.where(is_moved, earlier, chosen)
+        is_crowded &= ~is_moved
         warnings.warn(
-            f"The {criterion.upper()}{_whose(path[0], may_fall)} is least at the end of the path. If that "
-            "was cut short, a larger model may be better. If it nearly interpolates the rows, the criterion "
-            "cannot be trusted there: use 'ebic', or give max_nonzeros.",
+            f"The EBIC{_whose(path[0], is_moved)} rises and then falls again as the model nears the number "
+            "of rows, where it fits noise. The minimum before that rise was taken; `path.criterion()` has "
+            "all the values. Give max_nonzeros to end the path sooner.",
             stacklevel=3,
+        )
+    if (is_doubtful := _is_at_end(path, values, sizes, chosen)).any():
+        advice = "a larger model may be better; let the path go on"
+        if (is_doubtful & is_crowded).any():
+            advice = (
+                "the model nears the number of rows, where a criterion cannot be trusted; give max_nonzeros"
+            )
+        whose = _whose(path[0], is_doubtful)
+        warnings.warn(
+            f"The {criterion.upper()}{whose} is least at the end of the path, so {advice}.", stacklevel=3
         )
     point = path[int(chosen[0])] if len(chosen) == 1 else mix_points(path, chosen)
     name = criterion + f" with gamma={gamma:g}" if gamma is not None else criterion
@@ -40,16 +57,42 @@ def select_point[Point: ResultRecord](path: PathRecord[Point], criterion: str, g
     return replace(point, x_sparse=unassembled(point, "x_sparse"), settings=settings)
 
 
-def _may_fall_further(path: PathRecord, values: Array, chosen: Array) -> Array:
-    """Whether no larger model with a finite criterion was seen, though there could be one."""
-    training, losses = path[-1].known_losses()
-    sizes = path.sizes.reshape(len(path), -1)
-    own = sizes[chosen, np.arange(len(chosen))]
-    has_rival = ((sizes > own) & (values < np.inf)).any(axis=0)
-    n_choices = training.n_choices + training.n_unpenalised
-    is_exact = losses <= EXACT * np.asarray(training.null_losses)
-    is_sparse_and_exact = is_exact & (2 * own < training.n_rows)
-    return ~has_rival & (own > sizes[0]) & (own < n_choices.min()) & ~is_sparse_and_exact
+def _first_least(values: Array) -> Indices:
+    least = values.min(axis=0)
+    return (values <= least + _TIE * np.maximum(np.abs(least), 1.0)).argmax(axis=0)
+
+
+def _before_hump(values: Array, chosen: Indices) -> Indices:
+    """The least point before the highest rise on the way to the chosen one; that one, if there is no rise."""
+    points = np.arange(len(values))[:, None]
+    is_on_the_way = (points < chosen) & (values < np.inf)
+    rises = np.subtract(values, np.minimum.accumulate(values), np.zeros(values.shape), where=is_on_the_way)
+    top = np.where(rises.max(axis=0) > _HUMP, rises.argmax(axis=0), chosen)
+    return _first_least(np.where(points <= top, values, np.inf))
+
+
+def _is_proved(path: PathRecord, size: Indices, chosen: Indices) -> Array:
+    """An exact fit with fewer features than half the rows is no accident."""
+    training = path[0].known_losses()[0]
+    losses = path.losses.reshape(len(path), -1)[chosen, np.arange(len(chosen))]
+    return (losses <= EXACT * np.asarray(training.null_losses)) & (2 * size < training.n_rows)
+
+
+def _is_crowded(path: PathRecord, sizes: Array, chosen: Indices) -> Array:
+    """Whether the chosen model is so large that a search among many features could fit it to noise."""
+    training = path[0].known_losses()[0]
+    size = sizes[chosen, np.arange(len(chosen))]
+    has_many = 2 * training.n_choices.max() > training.n_rows
+    return has_many & (5 * size > training.n_rows) & ~_is_proved(path, size, chosen)
+
+
+def _is_at_end(path: PathRecord, values: Array, sizes: Array, chosen: Indices) -> Array:
+    """Whether no larger model with a finite criterion was seen, though there could be a better one."""
+    training = path[0].known_losses()[0]
+    size = sizes[chosen, np.arange(len(chosen))]
+    has_rival = ((sizes > size) & (values < np.inf)).any(axis=0)
+    is_full = size >= training.n_choices.min() + training.n_unpenalised
+    return ~has_rival & (size > sizes[0]) & ~is_full & ~_is_proved(path, size, chosen)
 
 
 def _whose(point: ResultRecord, is_named: Array) -> str:

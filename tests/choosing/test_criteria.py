@@ -112,6 +112,14 @@ def test_a_choice_at_the_end_of_the_path_warns():
         bp.solve_path(A, b, penalty=bp.L0(), max_nonzeros=4).select()
 
 
+def test_ebic_does_not_follow_a_path_into_interpolation():
+    A, b, x = regression(n=80, q=200, k=4, noise=0.5)
+    path = bp.solve_path(A, b, penalty=bp.L0())
+    assert path.sizes[path.criterion().argmin()] > 25
+    with pytest.warns(UserWarning, match="minimum before that rise"):
+        assert np.array_equal(path.select().x != 0, x != 0)
+
+
 def test_a_separable_point_is_never_chosen():
     A, b, _ = regression(q=20, k=2)
     with pytest.warns(bp.ConvergenceWarning):

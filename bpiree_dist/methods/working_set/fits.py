@@ -17,7 +17,7 @@ from bpiree_dist.model.arrays import Array, Floats, Indices
 
 _LEAST_LOSS = 1e-280
 SATURATED = 1e-3  # the share of the loss at which an automatic path ends
-_EXACT = 1e-20  # the share at which the rest is rounding error, so that no further block should enter
+_EXACT = 1e-14  # the share at which a fit counts as exact, so that no further block should enter
 
 FIT = np.dtype(
     [

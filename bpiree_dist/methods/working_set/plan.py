@@ -60,7 +60,7 @@ class Plan:
         self.convex = problem.compiled_penalty.is_convex
         self.effort = Effort.PLAIN if self.convex else effort
         if self.effort == Effort.STARTS and (goal.target or problem.compiled_penalty.is_flat):
-            self.effort = Effort.DETOURS  # the best subset is what was asked for
+            self.effort = Effort.DETOURS  # one answer stands for a whole path, or the best subset is sought
         if problem.sum_to is not None and not (self.convex or effort):
             raise InputError(
                 "sum_to and a nonconvex penalty cannot do with search=False, since no entry can move alone"
