@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -5,6 +6,13 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_terminal_summary(terminalreporter):
+    """With SKIPPED_TESTS set, list what was skipped in that file, which `pytest @FILE` runs."""
+    if file := os.environ.get("SKIPPED_TESTS"):
+        skipped = sorted({report.nodeid for report in terminalreporter.stats.get("skipped", ())})
+        Path(file).write_text("".join(f"{test}\n" for test in skipped), "utf-8")
 
 
 @pytest.fixture(scope="session")

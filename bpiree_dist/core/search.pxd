@@ -26,6 +26,7 @@ cdef class Search:
     cdef bint _was_in_vain  # the last one, under a loss that makes swaps dear
     cdef Py_ssize_t _last_count  # of the blocks at the last search by neighbourhoods
     cdef int _last_effort  # the most that has been spent on the support of `_best_x`
+    cdef double _last_lam  # at which that was
     cdef double _next_lam  # at which a block could join that support; infinite until it has been priced
     cdef double _smoothing_room  # bytes that it wanted and did not have
 

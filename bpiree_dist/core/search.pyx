@@ -107,13 +107,14 @@ cdef class Search:
             self._search_by_neighbourhoods(term)
         self._was_in_vain = self._best == before and not self.datafit.loss.is_quadratic
         self._last_effort = effort
+        self._last_lam = term.lam
         self._next_lam = INFINITY
         self.datafit.move_to(self._best_x)
         return self.solver.evaluate(term)
 
     cdef int _is_in_vain(self, Term term, int effort) except -1 nogil:
-        """Under a flat penalty, a searched support needs no more until a block could join it."""
-        if effort > self._last_effort or not self._has_support_of(self._best_x):
+        """Under a flat penalty, a searched support needs no more until λ falls to where a block joins it."""
+        if effort > self._last_effort or term.lam > self._last_lam or not self._has_support_of(self._best_x):
             return False
         if self._next_lam == INFINITY and self.swaps.recruit(term):
             self._next_lam = 1.1 * self.swaps.best_addition  # prices are exact under least squares alone

@@ -132,6 +132,7 @@ class SparseModel(BaseEstimator):
 
     def _training_data(self, X: Any, y: Any, sample_weight: Any, groups: Any = None, **more: Any) -> Training:
         self.__dict__.pop("result_", None)
+        self.__dict__.pop("alpha_", None)
         memory = resolve_memory(self.memory)
         if _is_out_of_core(X, memory):
             X = load_matrix(X, memory, has_workers=self.client is not None or self.cluster is not None)

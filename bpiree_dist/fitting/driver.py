@@ -13,11 +13,12 @@ from bpiree_dist.errors import ConvergenceWarning
 from bpiree_dist.fitting.allowed import fits_itself
 from bpiree_dist.fitting.assembly import Driven, as_path
 from bpiree_dist.fitting.constraints import check_method_suits
-from bpiree_dist.fitting.messages import with_causes, with_target
+from bpiree_dist.fitting.messages import with_causes
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.ranges import check_in_range
 from bpiree_dist.fitting.redundancy import hold_redundant_covariates
 from bpiree_dist.fitting.runs import Runs
+from bpiree_dist.fitting.target_messages import with_target
 from bpiree_dist.fitting.unpenalised import examine_unpenalised, may_have_unpenalised
 from bpiree_dist.methods.base import Run, WantsMore
 from bpiree_dist.methods.working_set.method import WorkingSet

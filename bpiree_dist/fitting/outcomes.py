@@ -178,6 +178,6 @@ def load_result(path: "PathLike", *, memory: int | str | None = None) -> Any:
 
     Raises InputError if the file is damaged or was written in a newer format.
     """
-    from bpiree_dist.reports.files import load
+    from bpiree_dist.reports.loading import load
 
     return load(path, Result, Path, CrossValidation, Stability, memory)

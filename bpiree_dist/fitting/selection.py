@@ -1,7 +1,6 @@
 """Choose a point of a path by an information criterion."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,10 +11,11 @@ from bpiree_dist.model.arrays import Array, Indices
 from bpiree_dist.model.criteria import EXACT
 from bpiree_dist.model.path import PathRecord
 from bpiree_dist.model.result import ResultRecord
-from bpiree_dist.model.sheets import unassembled
 
 _TIE = 1e-9  # of a criterion. Points with one support differ by rounding alone
 _HUMP = 2.0  # the least rise of a criterion that counts as evidence
+_CUT_SHORT = "A larger model may be better, so let the path go on."
+_TOO_LARGE = "The model nears the number of rows, where a criterion cannot be trusted; give max_nonzeros."
 
 
 def select_point[Point: ResultRecord](path: PathRecord[Point], criterion: str, gamma: float | None) -> Point:
@@ -29,10 +29,8 @@ def select_point[Point: ResultRecord](path: PathRecord[Point], criterion: str, g
     sizes = path.sizes.reshape(values.shape)
     chosen = _first_least(values)
     is_crowded = _is_crowded(path, sizes, chosen)
-    if (
-        criterion == "ebic"
-        and (is_moved := is_crowded & ((earlier := _before_hump(values, chosen)) < chosen)).any()
-    ):
+    earlier = _before_hump(values, chosen) if criterion == "ebic" else chosen
+    if (is_moved := is_crowded & (earlier < chosen)).any():
         chosen = np.where(is_moved, earlier, chosen)
         is_crowded &= ~is_moved
         warnings.warn(
@@ -42,19 +40,12 @@ def select_point[Point: ResultRecord](path: PathRecord[Point], criterion: str, g
             stacklevel=3,
         )
     if (is_doubtful := _is_at_end(path, values, sizes, chosen)).any():
-        advice = "a larger model may be better; let the path go on"
-        if (is_doubtful & is_crowded).any():
-            advice = (
-                "the model nears the number of rows, where a criterion cannot be trusted; give max_nonzeros"
-            )
-        whose = _whose(path[0], is_doubtful)
-        warnings.warn(
-            f"The {criterion.upper()}{whose} is least at the end of the path, so {advice}.", stacklevel=3
-        )
+        advice = _TOO_LARGE if (is_doubtful & is_crowded).any() else _CUT_SHORT
+        subject = criterion.upper() + _whose(path[0], is_doubtful)
+        warnings.warn(f"The {subject} is least at the end of the path. {advice}", stacklevel=3)
     point = path[int(chosen[0])] if len(chosen) == 1 else mix_points(path, chosen)
     name = criterion + f" with gamma={gamma:g}" if gamma is not None else criterion
-    settings = point.settings | {"chosen_by": name}
-    return replace(point, x_sparse=unassembled(point, "x_sparse"), settings=settings)
+    return point.changed(settings=point.settings | {"chosen_by": name})
 
 
 def _first_least(values: Array) -> Indices:

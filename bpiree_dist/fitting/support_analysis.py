@@ -1,7 +1,6 @@
 """After a refit: each task's standard errors, and the names of columns that are collinear or separate it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.result import ResultRecord
-from bpiree_dist.model.sheets import unassembled
 from bpiree_dist.model.spill import NEGLIGIBLE
 from bpiree_dist.model.status import STATUSES, Status
 
@@ -66,9 +64,7 @@ def with_analysis(result: ResultRecord, prepared: Prepared, support: sp.csc_arra
             f"memory={format_bytes(prepared.memory)} cannot hold a support's columns, so it has no standard "
             f"errors and was not checked for collinearity; {format_bytes(needed, round_up=True)} would do."
         )
-    result = replace(
-        result,
-        x_sparse=unassembled(result, "x_sparse"),
+    result = result.changed(
         entry_errors=np.concatenate(errors),
         settings=result.settings | ({"notes": notes} if notes else {}),
     )
@@ -169,9 +165,7 @@ def _as_separable(
         codes[tasks] = np.maximum(codes[tasks], code)
     if STATUSES.index(result.status) > code:
         message += f" {result.message}"
-    return replace(
-        result,
-        x_sparse=unassembled(result, "x_sparse"),
+    return result.changed(
         status=STATUSES[max(STATUSES.index(result.status), code)],
         task_statuses=codes,
         settings=result.settings | {"message": message},

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -122,6 +122,10 @@ class ResultRecord:
         errors = np.full(entries.shape, np.nan)
         errors[entries.row, entries.col] = self.entry_errors
         return errors[:, 0] if self.is_vector else errors
+
+    def changed(self, **changes: Any) -> Self:
+        """As `dataclasses.replace`, which would put together an X that lies in pieces."""
+        return type(self)(**vars(self) | changes)
 
     def known_losses(self) -> tuple[Training, Floats]:
         """`training`, and each fit's loss. Refuses a result that lacks them."""

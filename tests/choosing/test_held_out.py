@@ -1,7 +1,5 @@
 """Where a cross-validation ends, and its out-of-fold predictions."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from helpers.models import sample
@@ -10,8 +8,6 @@ from sklearn.linear_model import Lasso
 from sklearn.model_selection import KFold, cross_val_predict
 
 import bpiree_dist as bp
-
-SETS = Path(__file__).parents[3] / "shared" / "data" / "sets"
 
 
 def assert_ends_early_with_the_same_choice(A, b, **options):
@@ -34,9 +30,8 @@ def test_counts_turn_too_though_their_loss_is_negative():
     assert_ends_early_with_the_same_choice(A, 10 * b, penalty=bp.L1(), loss="poisson")
 
 
-@pytest.mark.skipif(not SETS.exists(), reason="needs the public sets")
-def test_the_choice_on_real_data_is_that_of_the_full_grid():
-    with np.load(SETS / "mice_eqtl.npz") as mice:
+def test_the_choice_on_real_data_is_that_of_the_full_grid(shared_data):
+    with np.load(shared_data / "sets" / "mice_eqtl.npz") as mice:
         assert_ends_early_with_the_same_choice(
             mice["A"], mice["B"][:, 4], penalty=bp.Lp(0.5), standardize=True
         )

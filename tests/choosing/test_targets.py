@@ -96,6 +96,13 @@ def test_a_noise_level_that_is_out_of_reach_or_already_met_says_so(penalty, meth
     assert not result.x[:, 1].any()
 
 
+def test_a_run_that_is_stopped_claims_nothing_of_its_target():
+    A, b, _ = regression()
+    with pytest.warns(bp.ConvergenceWarning) as caught:
+        result = bp.solve(A, b, penalty=bp.L1(), noise=0.5, callback=lambda state: True)
+    assert result.status is bp.Status.STOPPED and len(caught) == 1
+
+
 def test_responses_that_are_zero_meet_any_target():
     A, _, _ = regression()
     assert not bp.solve(A, np.zeros(60), penalty=bp.L0(), nonzeros=3).x.any()

@@ -279,9 +279,8 @@ class Batch:
         is_unproved &= (table["lam"] == 0) | plan.convex | (plan.problem.sum_to is not None)
         least = np.where(is_unproved, table["optimality"], 0.0)
         on_all = np.maximum(optimality(moves, found.excess, plan.tolerance), least)
-        table["optimality"] = np.where(
-            table["is_capped"], table["optimality"], on_all
-        )  # nothing else may enter
+        # Where a cap binds, nothing may enter, so the working set has seen all that could move.
+        table["optimality"] = np.where(table["is_capped"], table["optimality"], on_all)
         if not found.keys.size:
             return found
 

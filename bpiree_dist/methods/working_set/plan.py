@@ -272,7 +272,9 @@ class Plan:
             count = min(count, residuals_held)
         if not self.takes_all:
             return count
-        if rule := self.goal.held_out_rule:  # a sweep is cheap, and what lies beyond the end is wasted
+        # What lies beyond the end is wasted, but short sweeps cost a convex path more than all its tail does.
+        rule = self.goal.patience if self.convex else self.goal.held_out_rule
+        if rule is not None:
             count = min(count, max(rule.limit, 10))
         points_held = self.runtime.jobs_memory // (128 * self._widest() * self.joint_tasks)
         return max(1, min(count, points_held))
