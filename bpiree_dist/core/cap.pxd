@@ -18,5 +18,6 @@ cdef class Cap:
     cdef Py_ssize_t largest_count(self) except -1 nogil
     cdef int is_exceeded(self) except -1 nogil
     cdef int descend(self, Term term, Tolerance tolerance) except -1 nogil
+    cdef int _admit_one(self, Term term) except -1 nogil
     cdef int trim(self, Term term, Tolerance tolerance) except -1 nogil
     cdef void _drop_weakest(self, Term term, Py_ssize_t task, Py_ssize_t count) noexcept nogil

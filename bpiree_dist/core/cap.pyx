@@ -4,7 +4,7 @@
     close the support, so that only a swap can bring a block in
     repeat until the cap holds
         drop the weakest half of the excess, and descend
-    go back to the start if that was lower
+    if the start was lower, go back to it, and fill any room that it has one block at a time
 
 So a term that is left closed shows that the cap binds: more blocks would enter if they could.
 """
@@ -61,7 +61,36 @@ cdef class Cap:
         if before == INFINITY or is_below(self.solver.objective, before, tolerance):
             return is_at_rest
         self.datafit.move_to(self._origin)
-        return self.solver.descend(term, tolerance)
+        is_at_rest = self.solver.descend(term, tolerance)
+        for _ in range(self.most):
+            if self.largest_count() == self.most or not self._admit_one(term):
+                break
+            is_at_rest = self.solver.descend(term, tolerance)
+        return is_at_rest
+
+    cdef int _admit_one(self, Term term) except -1 nogil:
+        """Move the worst violator to its prox, though the term is closed. Returns whether it entered."""
+        cdef Py_ssize_t block, start, best = -1
+        cdef double size, top_score = 1.0, curvature = self.solver.active.products.curvature
+        cdef double* x = &self.datafit.x[0]
+        self.datafit.find_gradient()
+        term.score(self.datafit.gradient, curvature, self.solver.scores)
+        for block in range(self.blocks.count):
+            size = size_of(x, self.blocks.starts[block], self.blocks.starts[block + 1])
+            if size == 0.0 and self.solver.scores[block] > top_score:
+                top_score = self.solver.scores[block]
+                best = block
+        if best < 0:
+            return False
+        start = self.blocks.starts[best]
+        curvature = curvature_of(self.blocks, best, curvature)
+        cdef double* values = &self._origin[start]  # which has served its turn
+        term.is_closed = False
+        size = term.prox(best, x + start, &self.datafit.gradient[start], curvature, 0.0, values)
+        term.is_closed = True
+        copy(x + start, values, self.blocks.starts[best + 1] - start)
+        self.datafit.forget()
+        return size > 0.0
 
     cdef int trim(self, Term term, Tolerance tolerance) except -1 nogil:
         """From a point that exceeds the cap. Returns whether it ends at rest."""

@@ -59,5 +59,7 @@ cdef class SizeTarget(Target):
         self._cap.most = <Py_ssize_t>self._sizes[fit]
 
     cdef double miss(self, Term term) except? -1 nogil:
-        """A count does not tell how far off the crossing is."""
-        return -CAP_RESOLUTION if term.is_closed or self._cap.is_exceeded() else CAP_RESOLUTION
+        """A count does not tell how far off the crossing is. A trimmed support may have lost too many."""
+        cdef Py_ssize_t count = self._cap.largest_count()
+        cdef bint has_crossed = count > self._cap.most or (count == self._cap.most and term.is_closed)
+        return -CAP_RESOLUTION if has_crossed else CAP_RESOLUTION

@@ -131,6 +131,18 @@ def test_no_size_is_skipped(penalty, method):
     assert [fit.nonzeros for fit in fits] == list(range(14))
 
 
+@pytest.mark.parametrize("penalty", [bp.Log(0.1), bp.L0()], ids=repr)
+@pytest.mark.parametrize("search", [False, True])
+def test_nor_among_columns_so_alike_that_dropping_one_drops_others(penalty, search):
+    sizes = np.arange(1, 17)
+    for seed in range(4):
+        A, b, _ = regression(n=50, q=80, k=15, rho=0.95, noise=1.0, seed=seed)
+        options = {"penalty": penalty, "nonzeros": sizes, "method": bp.WorkingSet(search=search)}
+        result = bp.solve(A, np.tile(b[:, None], len(sizes)), **options)
+        assert np.array_equal(np.count_nonzero(result.x, axis=0), sizes)
+        assert result.lam.min() > 1e-6 * result.lam_max
+
+
 def test_an_exact_fit_takes_no_more_than_it_needs():
     A, b, x = regression(noise=0.0)
     np.testing.assert_allclose(bp.solve(A, b, penalty=bp.L0(), nonzeros=20).x, x, atol=1e-9)
