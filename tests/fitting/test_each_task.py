@@ -61,7 +61,7 @@ def test_batches_on_disk_serve_a_path_its_file_and_its_pickle(tmp_path):
 
 
 def test_a_loaded_path_keeps_its_objectives_within_the_budget(tmp_path, monkeypatch):
-    monkeypatch.setattr("bpiree_dist.reports.files.NEGLIGIBLE", 0)
+    monkeypatch.setattr("bpiree_dist.reports.loading.NEGLIGIBLE", 0)
     path = bp.solve_path(A, B, penalty=bp.L1(), lams=[1e3])
     nothing = path[0].x_sparse[:, np.zeros(20_000, int)]
     points = [replace(path[0], x_sparse=nothing, task_objectives=np.full(20_000, k + 0.5)) for k in range(30)]

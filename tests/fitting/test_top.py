@@ -141,7 +141,7 @@ def test_what_cannot_be_ranked_is_refused(result, given, arguments, cause):
 
 
 def test_many_tasks_from_a_file_stay_within_the_budget(tmp_path, monkeypatch):
-    monkeypatch.setattr("bpiree_dist.reports.files.NEGLIGIBLE", 0)
+    monkeypatch.setattr("bpiree_dist.reports.loading.NEGLIGIBLE", 0)
     x = np.tile(counts((50, 1000), 0.6, seed=2), 30)  # 11 MB as a sparse matrix
     rows = counts((3, 50), 0.5, seed=3)
     replace(made_result(x[:, :1]), x_sparse=sp.csc_array(x), is_vector=False).save(tmp_path / "r")
