@@ -1,7 +1,6 @@
 """What the commands print on stdout: JSON for programs, and a few aligned lines for people."""
 
 import json
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from bpiree_dist.model.stability import USUAL_THRESHOLD
 from bpiree_dist.reports.text import aligned, labelled_lines, plain, spelt
 
 _ROWS_SHOWN = 10
+_OF_STABILITY = ("resamples", "mean_selected", "converged", "passes")
 
 
 def print_json(summary: dict[str, Any]) -> None:
@@ -48,10 +48,9 @@ def print_outcome(outcome: Result | Path | CrossValidation | Stability, as_json:
 
 def _summarise(outcome: Result | Path | CrossValidation | Stability) -> dict[str, Any]:
     if isinstance(outcome, Stability):
-        names = ("resamples", "mean_selected", "converged", "passes")
         return (
             {"kind": "stability"}
-            | {name: getattr(outcome, name) for name in names}
+            | {name: getattr(outcome, name) for name in _OF_STABILITY}
             | {
                 "threshold": USUAL_THRESHOLD,
                 "false_selections": outcome.false_selections(),
@@ -120,7 +119,7 @@ def _print_comparison(cv: CrossValidation) -> None:
         mark = "chosen" if one.path is cv.path else ""
         rows.append([name, span(one.best.lam), features_per_task(one.best), *measures, mark])
     print()
-    _print_columns(rows)
+    print(aligned(rows))
     curves = [(one.features, one.mean_loss) for one in cv.compared]
     most = max(features.max() for features, _ in curves)
     limits = [step * 10**power for power in range(10) for step in (1, 2, 5)]
@@ -128,7 +127,7 @@ def _print_comparison(cv: CrossValidation) -> None:
     for limit in limits[: np.searchsorted(limits, most) + 1][-_ROWS_SHOWN:]:
         rows.append([limit, *(min(losses[features <= limit], default="-") for features, losses in curves)])
     print("\nThe least held-out loss:")
-    _print_columns(rows)
+    print(aligned(rows))
 
 
 def _with_error(by_fold: Floats) -> str:
@@ -141,13 +140,10 @@ def _point(result: Result) -> dict[str, Any]:
 
 
 def _print_stability(stable: Stability) -> None:
-    summary = _summarise(stable)
-    print_summary(
-        {name: summary[name] for name in ("resamples", "mean_selected", "converged", "passes")}, False
-    )
+    print_summary({name: getattr(stable, name) for name in _OF_STABILITY}, False)
     table = stable.table(0.0).head(_ROWS_SHOWN)
     print("\nThe most often selected:")
-    _print_columns([list(table.columns), *table.itertuples(index=False)])
+    print(aligned([list(table.columns), *table.itertuples(index=False)]))
     bound = span(stable.false_selections(), 3)
     print(f"\nAt most {bound} irrelevant features are expected to reach a frequency of {USUAL_THRESHOLD}.")
 
@@ -156,8 +152,4 @@ def _print_points(path: Path) -> None:
     points = np.unique(np.linspace(0, len(path) - 1, min(len(path), _ROWS_SHOWN)).round().astype(int))
     rows = [(at, path[at].lam, path[at].nonzeros, path[at].objective, path[at].status.value) for at in points]
     print()
-    _print_columns([("point", "lam", "nonzeros", "objective", "status"), *rows])
-
-
-def _print_columns(rows: Sequence[Sequence[Any]]) -> None:
-    print(aligned(rows))
+    print(aligned([("point", "lam", "nonzeros", "objective", "status"), *rows]))

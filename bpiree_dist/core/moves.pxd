@@ -19,6 +19,9 @@ cdef class Moves:
 
     cdef int improve(self, Descent part, Term term, Tolerance tolerance, double objective) except -1 nogil
     cdef int split(self, Descent part, Term term, Tolerance tolerance, double objective) except -1 nogil
+    cdef int _keep_if_lower(
+        self, Term term, Tolerance tolerance, double rest, double* objective
+    ) except -1 nogil
     cdef int _enter_in_part(self, Py_ssize_t candidate) except -1 nogil
     cdef int price(self, Descent part, Term term) except -1 nogil
     cdef int make_next(self, Term term, Tolerance tolerance) except -1 nogil

@@ -31,22 +31,14 @@ cdef class Moves:
     cdef int improve(self, Descent part, Term term, Tolerance tolerance, double objective) except -1 nogil:
         """The loop above, from a point where F is `objective`. Returns whether F fell."""
         cdef double rest = objective - part.model.objective(term)  # of F, outside the model
-        cdef double trial, before, spent, first = objective
+        cdef double before, spent, first = objective
         cdef Py_ssize_t turn, chances
         for turn in range(MOST_TURNS):
             self.price(part, term)
             before = objective
             chances = FAILURES + 2 * self._blind_tries() + self.prices.count // 16
             while chances and self.make_next(term, tolerance):
-                part.minimise(term, tolerance.move, SUPPORT)
-                trial = rest + part.model.objective(term)
-                if is_below(trial, objective, tolerance):
-                    objective = trial
-                    self._save()
-                else:
-                    self.undo()
-                    chances -= 1
-                self._runner.poll()
+                chances -= not self._keep_if_lower(term, tolerance, rest, &objective)
             if objective == before:
                 break
             part.minimise(term, tolerance.move, ANY)
@@ -62,7 +54,7 @@ cdef class Moves:
         One column between two true ones can stand in for both, and then neither can replace it alone.
         """
         cdef Py_ssize_t leaving, place
-        cdef double trial, first = objective, rest = objective - part.model.objective(term)
+        cdef double first = objective, rest = objective - part.model.objective(term)
         cdef int64_t pair[2]
         self.price(part, term)
         for leaving in range(self.prices.count):
@@ -74,15 +66,23 @@ cdef class Moves:
             part.model.move_block(place, NULL)
             self._enter_in_part(index_of(pair[0]))
             self._enter_in_part(index_of(pair[1]))
-            part.minimise(term, tolerance.move, SUPPORT)
-            trial = rest + part.model.objective(term)
-            if is_below(trial, objective, tolerance):
-                objective = trial
-                self._save()
-            else:
-                self.undo()
-            self._runner.poll()
+            self._keep_if_lower(term, tolerance, rest, &objective)
         return objective < first
+
+    cdef int _keep_if_lower(
+        self, Term term, Tolerance tolerance, double rest, double* objective
+    ) except -1 nogil:
+        """Refit the support after a move, and undo it unless F fell. `rest` is F's part outside the model."""
+        self._part.minimise(term, tolerance.move, SUPPORT)
+        cdef double trial = rest + self._model.objective(term)
+        cdef bint has_fallen = is_below(trial, objective[0], tolerance)
+        if has_fallen:
+            objective[0] = trial
+            self._save()
+        else:
+            self.undo()
+        self._runner.poll()
+        return has_fallen
 
     cdef int _enter_in_part(self, Py_ssize_t candidate) except -1 nogil:
         """At a little over half of what it would take alone, since it shares the work with another."""

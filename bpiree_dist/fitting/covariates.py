@@ -109,8 +109,7 @@ def split_covariates(
     for x in xs:
         q, sheets, rest = x.shape[0] - basis.transform.shape[1], [], []
         for part in parts_of(x):
-            own = part[:q]
-            sheets.append(Sheet.create(np.diff(own.indptr)[None], own.indices, own.data).kept(spill))
+            sheets.append(Sheet.of(part[:q]).kept(spill))
             rest.append(part[q:].toarray())
         features += x_at_each(sheets, 1, q, latest)
         coefficients.append(basis.transform @ np.hstack(rest))

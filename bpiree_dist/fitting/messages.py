@@ -10,6 +10,7 @@ from bpiree_dist.fitting.wording import of_tasks
 from bpiree_dist.methods.base import Run
 from bpiree_dist.model.path import PathRecord
 from bpiree_dist.model.result import ResultRecord
+from bpiree_dist.model.spill import Spill
 from bpiree_dist.model.status import STATUSES, Status
 from bpiree_dist.penalties.base import KnottedPenalty, innermost
 
@@ -53,15 +54,20 @@ def _without_minimum(
     point: ResultRecord, prepared: Prepared, run: Run, no_minimum: NoMinimum
 ) -> ResultRecord:
     """These tasks are SEPARABLE, unless they were cut short: their other coefficients then need more work."""
-    codes = None
-    if point.task_statuses is not None:
-        own = np.array(point.task_statuses)
-        own[no_minimum.tasks] = np.maximum(own[no_minimum.tasks], _SEPARABLE)
-        codes = run.spill.keep(own)
     message = no_minimum.reason
     repeats_it = point.status is Status.SEPARABLE and not _whose(point, prepared)
     if not point.converged and not repeats_it:
         message += f" {point.message}"
+    return as_separable(point, no_minimum.tasks, message, run.spill)
+
+
+def as_separable(point: ResultRecord, tasks: list[int], message: str, spill: Spill) -> ResultRecord:
+    """These tasks become SEPARABLE, unless their status is worse."""
+    codes = None
+    if point.task_statuses is not None:
+        own = np.array(point.task_statuses)
+        own[tasks] = np.maximum(own[tasks], _SEPARABLE)
+        codes = spill.keep(own)
     return point.changed(
         status=STATUSES[max(STATUSES.index(point.status), _SEPARABLE)],
         task_statuses=codes,

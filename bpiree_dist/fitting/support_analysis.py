@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bpiree_dist.data.wording import some
+from bpiree_dist.fitting.messages import as_separable
 from bpiree_dist.fitting.preparation import Prepared
 from bpiree_dist.fitting.standard_errors import Model, find_collinear, standard_errors
 from bpiree_dist.fitting.unpenalised import find_separating, task_datafits
@@ -15,7 +16,7 @@ from bpiree_dist.losses.datafit import Datafit
 from bpiree_dist.model.arrays import Floats, Indices
 from bpiree_dist.model.memory import format_bytes
 from bpiree_dist.model.result import ResultRecord
-from bpiree_dist.model.spill import NEGLIGIBLE
+from bpiree_dist.model.spill import NEGLIGIBLE, Spill
 from bpiree_dist.model.status import STATUSES, Status
 
 _COPIES = 5  # of a support's columns, while they are examined
@@ -38,14 +39,14 @@ def with_analysis(result: ResultRecord, prepared: Prepared, support: sp.csc_arra
     collinear: dict[tuple[str, ...], list[int]] = {}
     separating: dict[tuple[str, ...], list[int]] = {}
     needed = 0
-    for task, _, datafit in task_datafits(prepared):
+    for task, weighting, datafit in task_datafits(prepared):
         tasks = slice(task, task + width)
         features = np.unique(support.indices[support.indptr[task] : support.indptr[task + width]])
         found = _Findings(np.full((width, len(features)), np.nan))
         if (size := _bytes_needed(prepared, len(features), width)) > max(prepared.memory, NEGLIGIBLE):
             needed = max(needed, size)
         elif len(features):
-            found = _examine(result, prepared, datafit, tasks, features.astype(np.int64), support)
+            found = _examine(result, prepared, datafit, weighting, tasks, features.astype(np.int64), support)
         if found.collinear:
             collinear.setdefault(found.collinear, []).append(task)
         if found.separating or statuses[task] is Status.SEPARABLE:
@@ -68,7 +69,7 @@ def with_analysis(result: ResultRecord, prepared: Prepared, support: sp.csc_arra
         entry_errors=np.concatenate(errors),
         settings=result.settings | ({"notes": notes} if notes else {}),
     )
-    return _as_separable(result, prepared, separating) if separating else result
+    return _with_separation(result, prepared, separating) if separating else result
 
 
 def _bytes_needed(prepared: Prepared, n_features: int, width: int) -> int:
@@ -80,6 +81,7 @@ def _examine(
     result: ResultRecord,
     prepared: Prepared,
     datafit: Datafit,
+    weighting: int,
     tasks: slice,
     features: Indices,
     support: sp.csc_array,
@@ -87,7 +89,6 @@ def _examine(
     """Of one fit. Its columns are the features, any covariates, and any ones of the intercept."""
     problem = prepared.problem
     weights = datafit.weights
-    weighting = int(problem.weightings(range(tasks.start, tasks.start + 1))[0, 0])
     n_covariates = len(prepared.basis.kept) if prepared.basis else 0
     covariates = problem.n_features + np.arange(n_covariates)
     covariates = np.setdiff1d(covariates, (problem.redundant or {}).get(weighting, covariates[:0]))
@@ -146,7 +147,7 @@ def _names(prepared: Prepared, columns: Sequence[int] | Indices) -> tuple[str, .
     return (*named, *["the covariates"] * (len(features) < len(columns)))
 
 
-def _as_separable(
+def _with_separation(
     result: ResultRecord, prepared: Prepared, separating: dict[tuple[str, ...], list[int]]
 ) -> ResultRecord:
     reasons = [
@@ -157,16 +158,6 @@ def _as_separable(
         f"{' '.join(reasons)} With no penalty there is then no finite minimum: the size of those "
         "coefficients is arbitrary, and there are no standard errors. Keep the penalised fit instead."
     )
-    code = STATUSES.index(Status.SEPARABLE)
-    codes = None
-    if result.task_statuses is not None:
-        codes = np.array(result.task_statuses)
-        tasks = np.concatenate(list(separating.values()))
-        codes[tasks] = np.maximum(codes[tasks], code)
-    if STATUSES.index(result.status) > code:
+    if STATUSES.index(result.status) > STATUSES.index(Status.SEPARABLE):
         message += f" {result.message}"
-    return result.changed(
-        status=STATUSES[max(STATUSES.index(result.status), code)],
-        task_statuses=codes,
-        settings=result.settings | {"message": message},
-    )
+    return as_separable(result, [task for tasks in separating.values() for task in tasks], message, Spill())

@@ -32,6 +32,11 @@ class Sheet:
     def create(cls, counts: Array, rows: Array, values: Floats) -> Sheet:
         return cls(counts, rows, values, np.concatenate([[0], counts.sum(axis=1, dtype=np.int64).cumsum()]))
 
+    @classmethod
+    def of(cls, x: sp.csc_array) -> Sheet:
+        """At one λ."""
+        return cls.create(np.diff(x.indptr)[None], x.indices, x.data)
+
     @property
     def tasks(self) -> int:
         return self.counts.shape[1]
@@ -134,8 +139,7 @@ def x_at_each(
 
 def kept_columns(x: sp.csc_array, spill: Spill) -> sp.csc_array | Pieces:
     """X, on disk if the spill has no room for it."""
-    sheet = Sheet.create(np.diff(x.indptr)[None], x.indices, x.data).kept(spill)
-    return x_at_each([sheet], 1, x.shape[0])[0]
+    return x_at_each([Sheet.of(x).kept(spill)], 1, x.shape[0])[0]
 
 
 def whole(x: sp.csc_array | Pieces) -> sp.csc_array:
